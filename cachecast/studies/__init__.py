@@ -1,0 +1,1 @@
+"""Sweeps, trace replays and the paper's figures."""

@@ -1,0 +1,1 @@
+"""A fleet on one machine, with an emulated channel and receivers."""

@@ -1,0 +1,1 @@
+"""Decides who caches what, and keeps the fleet so. Internal."""

@@ -1,0 +1,1 @@
+"""From a round of requests to slots, precoders and airtime."""

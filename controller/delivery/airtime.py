@@ -1,0 +1,65 @@
+"""The closed form for the time that a round of requests takes, in files."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from controller.network import Network
+from protocol.arrays import FloatArray, IntArray
+
+
+def users_per_state(network: Network) -> IntArray:
+    each, extra = divmod(network.users, network.states)
+    return np.where(np.arange(network.states) < extra, each + 1, each)
+
+
+def pass_airtime(network: Network, loads: FloatArray) -> FloatArray:
+    """One pass over all slots, each as long as its slowest state. The last axis of `loads` is the state."""
+    return np.sort(loads, axis=-1) @ _slowest_shares(network.states, network.states_per_subfile)
+
+
+@cache
+def _slowest_shares(states: int, per_subfile: int) -> FloatArray:
+    """C(Λ−r, t) / C(Λ, t), for the slots in which the r-th slowest state is the slowest; fastest first."""
+    remaining = np.arange(states, 0, -1)
+    return np.cumprod(np.maximum(remaining - per_subfile, 0) / remaining)[::-1].copy()
+
+
+def coded_airtime(network: Network, asked: IntArray, copies: Sequence[float], merged: bool) -> FloatArray:
+    """The airtime of each round, where `asked[q, round, state]` users want coded sub-library q."""
+    if merged and len(copies):
+        order = np.argsort(copies)[::-1]
+        return pass_airtime(network, merged_load(asked[order].cumsum(axis=0), [copies[q] for q in order]))
+    total = np.zeros(asked.shape[1])
+    for users, mean in zip(asked, copies, strict=True):
+        whole = math.floor(mean)
+        for share, holders in (1 - (mean - whole), whole), (mean - whole, whole + 1):
+            if share:
+                total += share * pass_airtime(network, np.maximum(users > 0, users / holders))
+    return total
+
+
+def merged_load(ends: Sequence[IntArray] | IntArray, copies: Sequence[float]) -> FloatArray:
+    """The cost of a state's cheapest runs, where its first `ends[q]` users have at least `copies[q]` copies.
+
+    Copies fall with q. Going up from the user with the fewest, a best run either takes just as many users
+    as it has lanes, or stops at the end of a level: anywhere else its last user is no cheaper in the next.
+    """
+    edges = [np.zeros(ends[0].shape), *(end.astype(float) for end in ends)]
+    cost_up_to = [edges[0]]
+    for level in range(len(copies)):
+        left, full_runs = edges[level + 1], edges[0]
+        best = np.where(left > 0, np.inf, 0.0)
+        for lowest in range(level, -1, -1):
+            lanes, here = copies[lowest], left > edges[lowest]
+            rest = cost_up_to[0] + np.maximum(1, left / lanes)
+            for stop in range(1, lowest + 1):
+                np.minimum(rest, cost_up_to[stop] + np.maximum(1, (left - edges[stop]) / lanes), out=rest)
+            best = np.where(here, np.minimum(best, full_runs + rest), best)
+            if lowest:
+                run = here * np.maximum(lanes, left - edges[lowest])
+                left, full_runs = left - run, full_runs + run / lanes
+        cost_up_to.append(best)
+    return cost_up_to[-1]

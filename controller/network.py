@@ -1,0 +1,134 @@
+"""The network being modelled, and the paper's two scenarios."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Integral, Real
+
+from protocol.errors import InputError
+
+MAX_USERS = 10**8
+MAX_TRANSMITTERS = 10**5
+MAX_STATES = 10**4
+# Lets 0.333333 stand for a third.
+_TYPING_SLACK = 2e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    """Users and transmitters, and the share of the library that each one caches."""
+
+    users: int
+    transmitters: int
+    tx_cache: float
+    rx_cache: float
+    states: int
+
+    def __post_init__(self) -> None:
+        for name, most in ("users", MAX_USERS), ("transmitters", MAX_TRANSMITTERS), ("states", MAX_STATES):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+                raise InputError(f"--{name} must be a whole number from 1 to {most:,}, not {value!r}.")
+            object.__setattr__(self, name, int(value))
+        _check_rx_cache(self.rx_cache)
+        if not isinstance(self.tx_cache, Real) or not 0 < self.tx_cache <= 1:
+            raise InputError(f"--tx-cache is a share of the library, in (0, 1], not {self.tx_cache!r}.")
+        object.__setattr__(self, "tx_cache", float(self.tx_cache))
+        object.__setattr__(self, "rx_cache", float(self.rx_cache))
+        if self.mean_copies < 1:
+            raise InputError(
+                f"--tx-cache {self.tx_cache:g} is below 1/{self.transmitters}, so {self.transmitters} "
+                f"transmitters cannot hold the library. Raise it to {1 / self.transmitters:.6g} or more."
+            )
+        per_subfile = self.states * self.rx_cache
+        if abs(per_subfile - round(per_subfile)) > _TYPING_SLACK * self.states / 2:
+            step = _state_step(self.rx_cache)
+            below = self.states // step * step
+            choices = " or ".join(str(states) for states in (below, below + step) if states)
+            raise InputError(
+                f"--states {self.states} with --rx-cache {self.rx_cache:g} gives {per_subfile:g} states "
+                f"per subfile, which must be whole. Try {choices}."
+            )
+
+    @property
+    def mean_copies(self) -> float:
+        """L: the copies of each file under uniform placement."""
+        copies = self.transmitters * self.tx_cache
+        whole = round(copies)
+        return float(whole) if abs(copies - whole) <= _TYPING_SLACK * self.transmitters / 2 else copies
+
+    @property
+    def states_per_subfile(self) -> int:
+        """t: the receiver states that cache each subfile."""
+        return round(self.states * self.rx_cache)
+
+    @property
+    def subfiles(self) -> int:
+        return math.comb(self.states, self.states_per_subfile)
+
+    @property
+    def pass_delay(self) -> float:
+        """The time to serve one user of every state: the least that a coded sub-library costs."""
+        return (self.states - self.states_per_subfile) / (1 + self.states_per_subfile)
+
+    @property
+    def single_antenna_delay(self) -> float:
+        """The paper's (3)."""
+        return self.pass_delay * self.users / self.states
+
+    @property
+    def uniform_delay(self) -> float:
+        """The paper's (4), with copies capped at the users of one state."""
+        return max(self.pass_delay, self.single_antenna_delay / self.mean_copies)
+
+
+def most_states(rx_cache: float, max_subfiles: int) -> int:
+    """The largest number of states that cuts a file into at most `max_subfiles` parts."""
+    _check_rx_cache(rx_cache)
+    step = _state_step(rx_cache)
+    if rx_cache == 0 and max_subfiles >= 1:
+        return 1  # Empty caches are all alike.
+    fitting = 0
+    for states in range(step, MAX_STATES + 1, step):
+        if math.comb(states, round(states * rx_cache)) > max_subfiles:
+            break
+        fitting = states
+    if not fitting:
+        raise InputError(
+            f"--max-subfiles {max_subfiles} is too few for --rx-cache {rx_cache:g}. Raise it, or use "
+            f"a rounder --rx-cache: this one needs at least {step} states."
+        )
+    return fitting
+
+
+def _check_rx_cache(rx_cache: float) -> None:
+    if not isinstance(rx_cache, Real) or not 0 <= rx_cache < 1 - _TYPING_SLACK:
+        raise InputError(f"--rx-cache is a share of the library, in [0, 1), not {rx_cache!r}.")
+
+
+def _state_step(rx_cache: float) -> int:
+    return Fraction(rx_cache).limit_denominator(MAX_STATES).denominator
+
+
+@dataclass(frozen=True)
+class Scenario:
+    files: int
+    network: Network
+    max_subfiles: int
+    users_in_paper: tuple[int, ...]
+
+
+SCENARIOS = {
+    "tv": Scenario(
+        6000,
+        Network(users=2000, transmitters=50, tx_cache=0.1, rx_cache=0.1, states=40),
+        10**5,
+        (300, 500, 1000, 2000),
+    ),
+    "movies": Scenario(
+        3000,
+        Network(users=2000, transmitters=20, tx_cache=0.1, rx_cache=0.02, states=150),
+        10**6,
+        (500, 1000, 2000),
+    ),
+}

@@ -1,0 +1,1 @@
+"""From a popularity to copies, and from copies to transmitters."""

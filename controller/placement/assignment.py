@@ -1,0 +1,225 @@
+"""Deals copies to transmitters, keeping in place whatever it can.
+
+On empty caches of equal size, giving each copy to the transmitter with the most room is the paper's
+cyclic deal (Appendix A). Whole copies are dealt even where they overflow. The overflow then flows to
+those with room, which is the only time that a copy is split.
+"""
+
+import heapq
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.placement.spread import Assignment, segments
+from protocol import ranges
+from protocol.arrays import FloatArray, IntArray
+
+# Split copies, per transmitter: left alone up to the first, and rejoined at any cost above the second.
+_SPLITS_TOLERATED, _SPLITS_AT_MOST = 2, 8
+
+
+class Want(NamedTuple):
+    """`whole` copies of a file, and one more of its bytes before `cut`: memory sharing."""
+
+    digest: bytes
+    size: int
+    whole: int
+    cut: int
+
+
+def wants(digests: Sequence[bytes], sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> list[Want]:
+    """The copies in bytes. Where they cannot be dealt, fractions give way first, then whole copies."""
+    copies = copies.round(9).clip(max=len(capacities))
+    for fallback in np.floor(copies), np.full(len(copies), np.floor(copies.min())), np.ones(len(copies)):
+        if _can_be_dealt(sizes, copies, capacities):
+            break
+        if _can_be_dealt(sizes, fallback, capacities):
+            low, high = 0.0, 1.0
+            for _ in range(30):
+                middle = (low + high) / 2
+                fits = _can_be_dealt(sizes, fallback + middle * (copies - fallback), capacities)
+                low, high = (middle, high) if fits else (low, middle)
+            copies = fallback + low * (copies - fallback)
+    whole, cut = _in_bytes(sizes, copies)
+    return list(map(Want, digests, sizes.tolist(), whole.tolist(), cut.tolist()))
+
+
+def _in_bytes(sizes: IntArray, copies: FloatArray) -> tuple[IntArray, IntArray]:
+    return np.divmod(np.floor(sizes * copies + 1e-6).astype(np.int64), sizes)
+
+
+def _can_be_dealt(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> bool:
+    """Gale and Ryser: the most copied bytes must fit, with no transmitter taking a byte twice."""
+    whole, cut = _in_bytes(sizes, copies)
+    amounts = np.zeros(int(whole.max()) + 2, dtype=np.int64)
+    np.add.at(amounts, np.concatenate([whole, whole + 1]), np.concatenate([sizes - cut, cut]))
+    counts = np.flatnonzero(amounts)[::-1]
+    distinct, stored = amounts[counts].cumsum(), (amounts[counts] * counts).cumsum()
+    return bool((stored <= np.minimum(distinct[:, None], np.array(capacities)).sum(axis=1)).all())
+
+
+def assign(
+    wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment, *, tidy: bool = True
+) -> Assignment:
+    """Give every file exactly its copies. `tidy` allows a few extra moves to rejoin split ones."""
+    dealer = _Dealer(wanted, capacities, current)
+    short, surplus = dealer.survey()
+    if tidy and (short or surplus):
+        short = {*short, *dealer.dissolve_splits()}
+    ordered = sorted((want for want in wanted if want in short), key=lambda want: -want.size)
+    # Changes that leave no choice come first, so that the others can even out the load.
+    for want in ordered:
+        dealer.extend(want)
+    for want in sorted(surplus, key=lambda want: len(dealer.spreads[want.digest]) > want.whole + 1):
+        dealer.trim(want)
+    dealer.deal(ordered)
+    for seat in capacities:
+        dealer.relieve(seat)
+    return dealer.spreads
+
+
+class _Dealer:
+    def __init__(self, wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment) -> None:
+        self.wanted, self.current = {want.digest: want for want in wanted}, current
+        self.room = dict(capacities)
+        self.files: dict[int, dict[bytes, None]] = {seat: {} for seat in capacities}
+        self.spreads: Assignment = {want.digest: {} for want in wanted}
+        for want in wanted:
+            for seat, held in current.get(want.digest, {}).items():
+                if seat in capacities:
+                    self._set(want.digest, seat, held if held[-1][1] <= want.size else ())
+
+    def survey(self) -> tuple[set[Want], list[Want]]:
+        """The files with too few copies of some byte, and those with too many."""
+        short, surplus = set(), []
+        for want in self.wanted.values():
+            lacks = [lack for _, _, _, lack in self._lacks(want, want.cut)] if self.spreads[want.digest] else [1]
+            if max(lacks) > 0:
+                short.add(want)
+            if min(lacks) < 0:
+                surplus.append(want)
+        return short, surplus
+
+    def dissolve_splits(self) -> Iterator[Want]:
+        """Drop the smallest strays, so that the rest of their copy grows back whole."""
+        strays = []
+        for want in self.wanted.values():
+            if extra := _splits(self.spreads[want.digest]):
+                held = self.spreads[want.digest].items()
+                parts = sorted((b - a, seat, a, b) for seat, part in held for a, b in part if b - a < want.size)
+                strays += [(*part, want) for part in parts[:extra]]
+        seats = len(self.room)
+        allowance = seats * sum(want.size for want in self.wanted.values()) / len(self.wanted) / 8
+        for done, (size, seat, start, stop, want) in enumerate(sorted(strays)):
+            allowance -= size
+            if len(strays) - done <= seats * (_SPLITS_TOLERATED if allowance >= 0 else _SPLITS_AT_MOST):
+                return
+            self._take(want.digest, seat, start, stop)
+            yield want
+
+    def extend(self, want: Want) -> None:
+        """Fill gaps from transmitters that already hold another part of the file."""
+        spread = self.spreads[want.digest]
+        for cut in dict.fromkeys((0, want.cut)) if spread else ():
+            for start, stop, holders, lack in self._lacks(want, cut):
+                for seat in self._neighbours(want, start, stop, holders)[:lack] if lack > 0 else ():
+                    self._give(want.digest, seat, start, stop)
+
+    def trim(self, want: Want) -> None:
+        """From the end back, so that the copy which loses its tail is the one that is cut further."""
+        spread = self.spreads[want.digest]
+        for start, stop, holders, lack in reversed(self._lacks(want, want.cut)):
+            if lack < 0:
+                holders.sort(key=lambda seat: (ranges.length(spread[seat]), self.room[seat]))
+                for seat in holders[:-lack]:
+                    self._take(want.digest, seat, start, stop)
+
+    def deal(self, wanted: Sequence[Want]) -> None:
+        """All whole copies first, so that the partial ones are spread evenly too."""
+        roomiest = sorted((-room, seat) for seat, room in self.room.items())
+        for want, cut in [(want, 0) for want in wanted] + [(want, want.cut) for want in wanted if want.cut]:
+            for start, stop, holders, lack in self._lacks(want, cut):
+                if lack <= 0:
+                    continue
+                chosen, passed = self._neighbours(want, start, stop, holders)[:lack], set()
+                while len(chosen) < lack:
+                    room, seat = heapq.heappop(roomiest)
+                    if -room == self.room[seat]:
+                        passed.add(seat)
+                        chosen += [] if seat in holders or seat in chosen else [seat]
+                for seat in chosen:
+                    self._give(want.digest, seat, start, stop)
+                for seat in passed.union(chosen):
+                    heapq.heappush(roomiest, (-self.room[seat], seat))
+
+    def relieve(self, seat: int) -> None:
+        def handiness(digest: bytes) -> tuple[bool, bool, int]:
+            """Parts of split copies go first, then what has not been fetched yet, then the smallest."""
+            size = ranges.length(self.spreads[digest][seat])
+            stray = size < self.wanted[digest].size and _splits(self.spreads[digest]) > 0
+            return not stray, seat in self.current.get(digest, ()), size
+
+        if self.room[seat] < 0:
+            self.files[seat] = dict.fromkeys(sorted(self.files[seat], key=handiness))
+        while self.room[seat] < 0:
+            path = self._way_to_room(seat)
+            amount = min(-self.room[seat], self.room[path[0][1]], *(b - a for _, _, _, a, b in path))
+            for giver, taker, digest, _, stop in path:
+                self._take(digest, giver, stop - amount, stop)
+                self._give(digest, taker, stop - amount, stop)
+
+    def _way_to_room(self, source: int) -> list[tuple[int, int, bytes, int, int]]:
+        """The shortest chain of hand-overs that ends where there is room, last link first."""
+        unvisited = sorted(self.room.keys() - {source}, key=lambda seat: (-self.room[seat], seat))
+        paths: deque[tuple[int, list[tuple[int, int, bytes, int, int]]]] = deque([(source, [])])
+        while paths:
+            giver, path = paths.popleft()
+            for taker in list(unvisited):
+                for digest in self.files[giver]:
+                    spread = self.spreads[digest]
+                    if lacked := ranges.without(spread[giver], spread.get(taker, ())):
+                        longer = [(giver, taker, digest, *lacked[-1]), *path]
+                        if self.room[taker] > 0:
+                            return longer
+                        unvisited.remove(taker)
+                        paths.append((taker, longer))
+                        break
+        raise ValueError("these copies do not fit these capacities")
+
+    def _lacks(self, want: Want, cut: int) -> list[tuple[int, int, list[int], int]]:
+        spread = self.spreads[want.digest]
+        stretches = segments(spread, (0, cut, want.size)) if spread or cut else [(0, want.size, [])]
+        return [(a, b, holders, want.whole + (a < cut) - len(holders)) for a, b, holders in stretches]
+
+    def _neighbours(self, want: Want, start: int, stop: int, holders: list[int]) -> list[int]:
+        """Those that hold other parts of the file, first the ones whose part touches this stretch."""
+        spread = self.spreads[want.digest]
+        if len(spread) == len(holders):
+            return []
+
+        def apartness(seat: int) -> tuple[int, int]:
+            return -sum((b == start) + (a == stop) for a, b in spread[seat]), -self.room[seat]
+
+        return sorted((seat for seat in spread if seat not in holders), key=apartness)
+
+    def _give(self, digest: bytes, seat: int, start: int, stop: int) -> None:
+        held = self.spreads[digest].get(seat)
+        self._set(digest, seat, ranges.merged([*held, (start, stop)]) if held else ((start, stop),))
+
+    def _take(self, digest: bytes, seat: int, start: int, stop: int) -> None:
+        self._set(digest, seat, ranges.without(self.spreads[digest][seat], ((start, stop),)))
+
+    def _set(self, digest: bytes, seat: int, held: ranges.Ranges) -> None:
+        spread = self.spreads[digest]
+        self.room[seat] += (ranges.length(spread[seat]) if seat in spread else 0) - ranges.length(held)
+        if held:
+            spread[seat], self.files[seat][digest] = held, None
+        elif seat in spread:
+            del spread[seat], self.files[seat][digest]
+
+
+def _splits(spread: dict[int, ranges.Ranges]) -> int:
+    """Every unsplit copy starts at byte 0, so each range that starts elsewhere is one split."""
+    return sum(start > 0 for held in spread.values() for start, _ in held)

@@ -1,0 +1,114 @@
+"""The placement problem, and the best copies for given boundaries."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from controller.network import Network
+from protocol.arrays import FloatArray
+
+MASS_SLACK = 1e-12
+
+
+@dataclass(frozen=True)
+class Solution:
+    boundaries: tuple[int, ...]
+    copies: tuple[float, ...]
+    delay: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Ranked files on a network. `mass[n]` and `size[n]` are sums over the n most popular files.
+
+    Sizes are in units of the mean file. A file's mass is its share of the requested bytes, so a long
+    file counts as many chunks of its popularity would.
+    """
+
+    network: Network
+    mass: FloatArray
+    size: FloatArray
+    mean_copies: float
+    least_copies: int
+    most_copies: int
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        ranked_weights: FloatArray,
+        sizes: FloatArray | None = None,
+        *,
+        mean_copies: float | None = None,
+        least_copies: int = 1,
+        most_copies: int | None = None,
+    ) -> "Problem":
+        sizes = np.ones(len(ranked_weights)) if sizes is None else sizes / sizes.mean()
+        mass = np.concatenate([[0.0], np.cumsum(ranked_weights / ranked_weights.max() * sizes)])
+        return cls(
+            network,
+            mass / mass[-1],
+            np.concatenate([[0.0], np.cumsum(sizes)]),
+            mean_copies or network.mean_copies,
+            least_copies,
+            most_copies or network.transmitters,
+        )
+
+    @property
+    def files(self) -> int:
+        return len(self.mass) - 1
+
+    @property
+    def budget(self) -> float:
+        return self.mean_copies * float(self.size[-1])
+
+    @property
+    def least_mass(self) -> float:
+        """A coded sub-library must expect one user in every state."""
+        return self.network.states / self.network.users
+
+    def cap(self, mass: float) -> float:
+        return max(self.least_copies, min(self.most_copies, mass / self.least_mass))
+
+    def split(self, boundaries: Sequence[int]) -> tuple[list[float], list[float]]:
+        """The mass and the size of each coded sub-library."""
+        edges = list(pairwise([*boundaries, self.files])) if boundaries[0] < self.files else []
+        mass, size = self.mass.item, self.size.item
+        return [mass(b) - mass(a) for a, b in edges], [size(b) - size(a) for a, b in edges]
+
+    def with_copies(self, boundaries: Sequence[int], copies: Sequence[float]) -> Solution:
+        masses, _ = self.split(boundaries)
+        total = delay(self.network, self.size.item(boundaries[0]), masses, copies)
+        return Solution(tuple(boundaries), tuple(copies), total)
+
+    def solve_copies(self, boundaries: Sequence[int]) -> Solution:
+        """The paper's (25). The delay is infinite where a sub-library has too little mass."""
+        masses, sizes = self.split(boundaries)
+        if masses and (min(masses) < self.least_mass - MASS_SLACK or min(sizes) <= 0):
+            return Solution(tuple(boundaries), (), math.inf)
+        least = self.least_copies
+        roots = [math.sqrt(mass / size) for mass, size in zip(masses, sizes, strict=True)]
+        caps = [self.cap(mass) for mass in masses]
+        # Storage is piecewise linear in the scale: it bends where a sub-library leaves a limit or meets one.
+        bends = [(least / root, root * size) for root, size in zip(roots, sizes, strict=True)]
+        bends += [(cap / root, -root * size) for cap, root, size in zip(caps, roots, sizes, strict=True)]
+        spare, scale, slope = self.budget - least * self.size.item(-1), 0.0, 0.0
+        for bend, change in sorted(bends):
+            if slope > 0 and slope * (bend - scale) >= spare:
+                scale += spare / slope
+                break
+            spare, scale, slope = spare - slope * (bend - scale), bend, slope + change
+        copies = [float(min(cap, max(least, scale * root))) for cap, root in zip(caps, roots, strict=True)]
+        return self.with_copies(boundaries, copies)
+
+
+def coded_delay(network: Network, mass: float, copies: float) -> float:
+    """Time to serve a sub-library's expected demand, in files. Copies beyond its cap do not help."""
+    return max(network.pass_delay, network.single_antenna_delay * mass / copies)
+
+
+def delay(network: Network, broadcast: float, masses: Sequence[float], copies: Sequence[float]) -> float:
+    return broadcast + sum(coded_delay(network, *part) for part in zip(masses, copies, strict=True))

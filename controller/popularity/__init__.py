@@ -1,0 +1,1 @@
+"""From users' files and reported requests to a popularity."""

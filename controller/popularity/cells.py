@@ -1,0 +1,82 @@
+"""What one cell means: a name, a number in some country's spelling, or a time."""
+
+import re
+from datetime import UTC, date, datetime
+from typing import TypeAlias
+
+# Spreadsheets and JSON give typed cells; text formats give strings.
+Cell: TypeAlias = str | int | float
+
+_MISSING = {"", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "–", "—"}
+_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’_](?=\d{3}(?!\d))")
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{mark}\d*)?|\{mark}\d+)"
+        r"(?:[eE][-+]?\d+)?"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/[A-Za-z]{3}/\d{4}")
+_EPOCH_SECONDS = (6e8, 4e9)
+
+
+def name_of(cell: Cell) -> str:
+    if isinstance(cell, str):
+        name = cell.strip()
+        return name[2:-1] if name.startswith('="') and name.endswith('"') else name
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def cell_of(value: object) -> Cell:
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        return value
+    if isinstance(value, date):
+        return value.isoformat()
+    return "" if value is None else str(value)
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.strip().casefold() in _MISSING
+
+
+def number_of(cell: Cell, mark: str) -> float | None:
+    """The cell's value if `mark` is the decimal mark, or None if it is then no number."""
+    if not isinstance(cell, str):
+        return float(cell) if abs(cell) < 1e308 or isinstance(cell, float) else float("inf")
+    text = _SPACES.sub("", name_of(cell)).replace("−", "-").removeprefix("'")
+    if text.casefold().lstrip("+-") in ("nan", "inf", "infinity"):
+        return float(text[-3:] if text.casefold().endswith("nan") else "inf")
+    digits = text.removesuffix("%").rstrip()
+    if not _NUMBERS[mark].fullmatch(digits):
+        return None
+    value = float(digits.replace("," if mark == "." else ".", "").replace(",", "."))
+    return value / 100 if text.endswith("%") else value
+
+
+def is_number(cell: Cell) -> bool:
+    return number_of(cell, ".") is not None or number_of(cell, ",") is not None
+
+
+def is_date(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_DATE.match(cell.strip()))
+
+
+def is_epoch(cell: Cell) -> bool:
+    value = number_of(cell, ".") or 0
+    return any(_EPOCH_SECONDS[0] < value / unit < _EPOCH_SECONDS[1] for unit in (1, 1e3, 1e6, 1e9))
+
+
+def time_of(cell: Cell) -> float | None:
+    """A number that orders requests: the cell's own, or the seconds since 1970 of an ISO time."""
+    try:
+        value = float(cell.replace(",", ".") if isinstance(cell, str) else cell)
+        return value if abs(value) < float("inf") else None
+    except OverflowError:
+        return None
+    except ValueError:
+        pass
+    try:
+        moment = datetime.fromisoformat(str(cell).strip().replace("/", "-").removesuffix(" UTC"))
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None

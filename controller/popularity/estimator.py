@@ -1,0 +1,70 @@
+"""Popularity from a table, moved by the requests that are reported after it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.arrays import FloatArray, IntArray
+
+_RESCALE_AT_HALF_LIVES = 200
+# What the smoothing may add at most, once enough requests have been seen.
+_LEAST_SMOOTHING = 0.02
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Weights by file. `sampled` is the part of them that is counted requests, and so has noise."""
+
+    weights: FloatArray
+    sampled: FloatArray
+
+    @classmethod
+    def of_table(cls, weights: FloatArray) -> "Estimate":
+        counted = bool((weights == weights.round()).all() and weights.max() < 2**53)
+        return cls(weights, weights if counted else np.zeros_like(weights))
+
+
+class Estimator:
+    """A request counts half as much after `half_life` later ones, and so does the table.
+
+    Smoothing spreads weight evenly over all files. Its share is that of the recent requests which were
+    for a file that the estimate had all but forgotten, so it grows when popularity moves on.
+    """
+
+    def __init__(self, table: FloatArray, half_life: float) -> None:
+        self.table, self.half_life = table, half_life
+        self.counts = np.zeros_like(table)
+        self.seen = 0
+        # `counts` is kept in the units of this many requests ago, so that a batch costs only its own size.
+        self._age = 0
+
+    def observe(self, files: IntArray) -> None:
+        step = max(1, int(self.half_life * _RESCALE_AT_HALF_LIVES))
+        for start in range(0, len(files), step):
+            batch = files[start : start + step]
+            if self._age + len(batch) > step:
+                self.settle()
+            ages = np.arange(self._age + 1, self._age + len(batch) + 1)
+            np.add.at(self.counts, batch, np.exp2(ages / self.half_life))
+            self._age += len(batch)
+            self.seen += len(batch)
+
+    def settle(self) -> FloatArray:
+        """The decayed counts, as of now."""
+        self.counts *= 0.5 ** (self._age / self.half_life)
+        self._age = 0
+        return self.counts
+
+    def estimate(self) -> Estimate:
+        if not self.seen:
+            return Estimate.of_table(self.table)
+        fade = 0.5 ** (self.seen / self.half_life)
+        memory = self.half_life / np.log(2)
+        counts = self.settle()
+        weights = counts + self.table / self.table.sum() * memory * fade
+        # Good and Turing: files seen about once show how many requests go to files not yet seen.
+        surprise = float(np.minimum(weights, 1)[weights < 1.5].sum()) / weights.sum()
+        smoothing = max(_LEAST_SMOOTHING, surprise) * weights.sum() / len(weights)
+        # Faded requests are many and light: their sum has the noise of this many times as many whole ones.
+        sample = 2 / (1 + fade)
+        return Estimate((weights + smoothing) * sample, counts * sample)

@@ -1,0 +1,30 @@
+"""Matches the names in users' files to the paths of a library."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator
+from urllib.parse import unquote
+
+
+class NameIndex:
+    """Finds a file across Unicode normal forms, and behind a log's leading slash and percent-encoding."""
+
+    def __init__(self, positions: Iterable[tuple[str, int]]) -> None:
+        self.exact = dict(positions)
+        self._loose = {_loosened(name): position for name, position in self.exact.items()}
+
+    def find(self, name: str) -> int | None:
+        if name in self.exact:
+            return self.exact[name]
+        return next((self._loose[form] for form in _forms(name) if form in self._loose), None)
+
+
+def _loosened(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().removeprefix("./").lstrip("/")
+
+
+def _forms(name: str) -> Iterator[str]:
+    yield _loosened(name)
+    yield _loosened(unquote(name))
+    yield _loosened(name.replace("\\", "/"))
+    # nginx writes bytes outside ASCII as \xNN.
+    yield _loosened(unquote(name.replace("\\x", "%")))

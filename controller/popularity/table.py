@@ -1,0 +1,79 @@
+"""Names and how often each is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.arrays import FloatArray, IntArray
+from protocol.errors import InputError
+
+MAX_NAMES = 5_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Popularity:
+    """Distinct names, each with a count or a probability, in any order."""
+
+    names: Sequence[str]
+    weights: FloatArray
+
+    def __post_init__(self) -> None:
+        weights = np.array(self.weights, dtype=float)
+        object.__setattr__(self, "weights", weights)
+        if weights.shape != (len(self.names),):
+            raise InputError(f"There are {len(self.names)} names but {weights.size} counts. Give one each.")
+        if not len(weights):
+            raise InputError("The popularity names no file. Give at least one name with a count.")
+        if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+            raise InputError(
+                f"The count of {self.names[bad[0]]!r} is {weights[bad[0]]:g}. "
+                "Counts must be finite and not negative."
+            )
+        if not weights.any():
+            raise InputError("Every count is zero, so no file is more popular than another. Give real counts.")
+        if weights.max() > 1e290:
+            raise InputError("The counts are too large to add up. Scale them down.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"Popularity({len(self):,} files, total {self.total:,.6g})"
+
+    @property
+    def total(self) -> float:
+        return float(self.weights.sum())
+
+    def ranking(self) -> IntArray:
+        """Positions from the most popular down. Ties keep their order."""
+        return np.argsort(-self.weights, kind="stable")
+
+    def top(self, count: int = 10) -> list[tuple[str, float]]:
+        return [(self.names[index], float(self.weights[index])) for index in self.ranking()[:count]]
+
+    def zipf_exponent(self) -> float:
+        """The Zipf exponent under which the ranked weights are likeliest."""
+        shares = self.weights[self.ranking()] / self.total
+        log_ranks = np.log(np.arange(1, len(self) + 1))
+        observed, exponent = float(shares @ log_ranks), 0.0
+        # Newton's method: the model's mean log rank falls with the exponent, at the rate of its variance.
+        for _ in range(60):
+            model = np.exp(-exponent * log_ranks)
+            model /= model.sum()
+            mean = float(model @ log_ranks)
+            step = (mean - observed) / max(float(model @ log_ranks**2) - mean**2, 1e-12)
+            exponent += min(0.5, max(-0.5, step))
+            if abs(step) < 1e-9:
+                break
+        return max(0.0, exponent)
+
+
+def zipf(files: int, exponent: float) -> Popularity:
+    """Files named 1 to `files`, where file n is asked for in proportion to n^-exponent."""
+    if not isinstance(files, int | np.integer) or not 1 <= files <= MAX_NAMES:
+        raise InputError(f"--files must be a whole number from 1 to {MAX_NAMES:,}, not {files!r}.")
+    if not 0 <= exponent < np.inf:
+        raise InputError(f"--zipf must be 0 or more, not {exponent!r}.")
+    weights = np.arange(1, files + 1, dtype=float) ** -exponent
+    return Popularity([str(rank) for rank in range(1, files + 1)], weights / weights.sum())

@@ -1,0 +1,1 @@
+"""What the controller and the agents agree on. Internal: import `cachecast` instead."""

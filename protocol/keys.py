@@ -1,0 +1,50 @@
+"""A folder of CURVE keys. `NAME.key` is public and `NAME.key_secret` is not."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import zmq
+
+from protocol.errors import InputError
+
+CONTROLLER, OPERATOR = "controller", "operator"
+
+
+def create(folder: Path, names: Iterable[str]) -> list[str]:
+    """Make the keys that the folder lacks, for its owner's eyes only, and return their names."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    created = [name for name in names if not (folder / f"{name}.key").exists()]
+    for name in created:
+        for suffix, key in zip((".key", ".key_secret"), zmq.curve_keypair(), strict=True):
+            descriptor = os.open(folder / (name + suffix), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(key + b"\n")
+    return created
+
+
+def public(folder: Path, name: str) -> bytes:
+    return _read(folder / f"{name}.key")
+
+
+def secret(folder: Path, name: str) -> bytes:
+    return _read(folder / f"{name}.key_secret")
+
+
+def allowed(folder: Path) -> dict[bytes, str]:
+    """The allow-list: who each public key in the folder is."""
+    names = {_read(path): path.stem for path in sorted(folder.glob("*.key")) if path.stem != CONTROLLER}
+    if not names:
+        raise InputError(f"{folder} has no agent's public key, so nobody could connect. Run `cachecast keys`.")
+    return names
+
+
+def _read(path: Path) -> bytes:
+    try:
+        key = path.read_bytes().strip()
+    except OSError as error:
+        raise InputError(f"Cannot read the key {path}: {error.strerror}. Make keys with `cachecast keys`.") from None
+    if not re.fullmatch(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}", key):
+        raise InputError(f"{path} is not a CURVE key. Make keys with `cachecast keys`.")
+    return key

@@ -1,0 +1,37 @@
+"""Log lines for people or for machines, in which users' text stays text."""
+
+import json
+import logging
+import re
+import time
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Spells out the characters that could steer a terminal or forge a line."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool, timed: bool) -> None:
+        super().__init__()
+        self.as_json, self.timed = as_json, timed
+
+    def format(self, record: logging.LogRecord) -> str:
+        level, message = record.levelname.lower(), record.getMessage()
+        trace = self.formatException(record.exc_info) if record.exc_info else ""
+        if self.as_json:
+            fields = {"time": record.created, "level": level, "source": record.name, "message": message}
+            return json.dumps(fields | ({"traceback": trace} if trace else {}))
+        clock = time.strftime("%H:%M:%S ", time.localtime(record.created)) if self.timed else ""
+        label = f"{level}: " if record.levelno >= logging.WARNING else ""
+        return clock + label + printable(message) + (trace and "\n" + trace)
+
+
+def configure(level: str = "info", as_json: bool = False, timed: bool = True) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(as_json, timed))
+    logger = logging.getLogger("cachecast")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(level.upper())

@@ -1,0 +1,159 @@
+"""What an agent and the controller say to each other. docs/protocol.md gives the rules."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from msgspec import Meta, Struct
+
+from protocol import ranges
+from protocol.ranges import CHUNK_BYTES, Holdings
+
+Count: TypeAlias = Annotated[int, Meta(ge=0, le=1 << 62)]
+Token: TypeAlias = Annotated[str, Meta(max_length=64, pattern=r"\A[\w.-]*\Z")]
+Text: TypeAlias = Annotated[str, Meta(max_length=1000)]
+Hash: TypeAlias = Annotated[bytes, Meta(min_length=32, max_length=32)]
+WireSpan: TypeAlias = tuple[Hash, Count, Count]
+Modulation: TypeAlias = Literal["bpsk", "qpsk", "16qam", "256qam"]
+
+# An agent has at most this many fetches unanswered or unwritten, each of at most one chunk's bytes.
+FETCH_WINDOW = 8
+MAX_SPANS_PER_FETCH = 1024
+
+
+class Message(Struct, frozen=True, tag=str.lower):
+    pass
+
+
+class Report(Message, frozen=True, kw_only=True):
+    """All that the controller needs to know of an agent. Sent on every change, and as its heartbeat."""
+
+    name: Token
+    session: Token
+    previous_session: Token = ""
+    serial: Count
+    pid: Count = 0
+    fleet: Token = ""
+    ticket: Count = 0
+    step: Count = 0
+    refused_step: Count = 0
+    epoch: Count = 0
+    capacity: Count | None = None
+    used: Count = 0
+    missing: Count = 0
+    fetched: Count = 0
+    revision: Count = 0
+    held: Holdings | None = None
+    problem: Text = ""
+    bad_messages: Count = 0
+
+    def __post_init__(self) -> None:
+        ranges.check(self.held or {})
+
+
+class Ack(Message, frozen=True):
+    """Admits an agent under a ticket, and names the revision of its holdings that is known."""
+
+    ticket: Count
+    revision: Count | None = None
+    heartbeat: Annotated[float, Meta(ge=0.01, le=3600)] = 2.0
+
+
+class Refusal(Message, frozen=True):
+    reason: Text
+
+
+class Manifest(Message, frozen=True, kw_only=True):
+    """Everything that one agent should hold, most urgent first."""
+
+    fleet: Token
+    ticket: Count
+    step: Count
+    epoch: Count
+    capacity: Count
+    holdings: Holdings
+    fetch_bytes: Annotated[int, Meta(ge=1, le=CHUNK_BYTES)] = CHUNK_BYTES
+
+    def __post_init__(self) -> None:
+        ranges.check(self.holdings)
+
+
+class Fetch(Message, frozen=True):
+    id: Count
+    spans: Annotated[list[WireSpan], Meta(max_length=MAX_SPANS_PER_FETCH)]
+
+    def __post_init__(self) -> None:
+        if any(start >= stop or start // CHUNK_BYTES != (stop - 1) // CHUNK_BYTES for _, start, stop in self.spans):
+            raise ValueError("a span must lie within one chunk")
+        if sum(stop - start for _, start, stop in self.spans) > CHUNK_BYTES:
+            raise ValueError("a fetch may ask for one chunk's worth of bytes")
+
+
+class Piece(Struct, frozen=True, array_like=True, gc=False):
+    digest: Hash
+    start: Count
+    hash: Hash
+    content: Annotated[bytes, Meta(min_length=1, max_length=CHUNK_BYTES)]
+
+    @property
+    def span(self) -> ranges.Span:
+        return self.digest, self.start, self.start + len(self.content)
+
+
+class Data(Message, frozen=True):
+    """Answers a fetch. What the library cannot give now is left out."""
+
+    id: Count
+    pieces: Annotated[list[Piece], Meta(max_length=MAX_SPANS_PER_FETCH)]
+
+
+class Audit(Message, frozen=True):
+    """Re-read the disk. With `repair`, forget what is bad, so that it is fetched again."""
+
+    id: Count
+    repair: bool = False
+
+
+class Findings(Message, frozen=True):
+    id: Count
+    intact: list[tuple[Hash, Count, Count, Hash]]
+    problems: list[Text]
+
+
+class Stream(Struct, frozen=True, array_like=True, gc=False):
+    """Bytes `start..stop` of a file for a user of `state`, from the `offset`-th of each subfile on."""
+
+    digest: Hash
+    start: Count
+    stop: Count
+    state: Count
+    offset: Count
+    real: float
+    imaginary: float
+
+
+class Transmit(Message, frozen=True, kw_only=True):
+    """Send `length` bytes of each stream in the slots led by subfiles `first` up to `last`."""
+
+    id: Count = 0
+    states: Annotated[int, Meta(ge=1, le=10_000)]
+    states_per_subfile: Count
+    first: Count
+    last: Count
+    length: Annotated[int, Meta(ge=1)]
+    modulation: Modulation
+    streams: Annotated[list[Stream], Meta(max_length=100_000)]
+
+
+class Signal(Message, frozen=True):
+    """Little-endian complex64 samples, slot by slot, or why there are none."""
+
+    id: Count
+    samples: bytes
+    problem: Text = ""
+
+
+FromAgent: TypeAlias = Report | Fetch | Findings | Signal
+ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Audit | Transmit
+
+
+def agent_name(seat: int) -> str:
+    return f"tx-{seat}"

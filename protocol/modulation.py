@@ -1,0 +1,42 @@
+"""Bytes to Gray-coded constellation points of unit mean power, and back."""
+
+from functools import cache
+
+import numpy as np
+
+from protocol.arrays import ByteArray, ComplexArray
+from protocol.messages import Modulation
+
+BITS: dict[Modulation, int] = {"bpsk": 1, "qpsk": 2, "16qam": 4, "256qam": 8}
+
+
+class Constellation:
+    def __init__(self, modulation: Modulation) -> None:
+        self.bits = bits = BITS[modulation]
+        self.per_byte = 8 // bits
+        self._columns, self._rows = 1 << (bits + 1) // 2, 1 << bits // 2
+        column, row = np.divmod(np.arange(1 << bits), self._rows)
+        points = 2 * column - (self._columns - 1) + 1j * (2 * row - (self._rows - 1))
+        self._scale = float(np.sqrt(np.mean(np.abs(points) ** 2)))
+        self._labels = ((column ^ column >> 1) * self._rows + (row ^ row >> 1)).astype(np.uint8)
+        self._shifts = np.arange(8 - bits, -1, -bits, dtype=np.uint8)
+        by_label = points[np.argsort(self._labels)] / self._scale
+        self._table = by_label[self.labels(np.arange(256, dtype=np.uint8))].astype(np.complex64)
+
+    def labels(self, content: ByteArray) -> ByteArray:
+        """The bits that each symbol of a byte carries, along a new last axis."""
+        return content[..., None] >> self._shifts & np.uint8((1 << self.bits) - 1)
+
+    def modulate(self, content: ByteArray) -> ComplexArray:
+        return self._table.take(content, axis=0)
+
+    def demodulate(self, symbols: ComplexArray) -> ByteArray:
+        """The nearest points' bytes. The last axis is the symbols of one byte."""
+        column = (symbols.real * (self._scale / 2) + self._columns / 2).clip(0, self._columns - 1)
+        row = (symbols.imag * (self._scale / 2) + self._rows / 2).clip(0, self._rows - 1)
+        labels = self._labels.take(column.astype(np.intp) * self._rows + row.astype(np.intp), mode="clip")
+        content: ByteArray = np.bitwise_or.reduce(labels << self._shifts, axis=-1)
+        return content
+
+
+constellation = cache(Constellation)

@@ -1,0 +1,48 @@
+"""Runs a controller or an agent as the one job of a process."""
+
+import asyncio
+import contextlib
+import resource
+import signal
+from collections.abc import Coroutine
+from typing import Any
+
+
+def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
+    """SIGINT and SIGTERM cancel the job, which is the normal way for it to end."""
+
+    async def main() -> None:
+        task = asyncio.create_task(job)
+        for stop in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(stop, task.cancel)
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(main())
+
+
+async def run_together(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Like a task group, but the first failure is raised as itself."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for job in jobs:
+                group.create_task(job)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0]  # noqa: B904
+
+
+async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
+    """Until it is set or the time is up. It is clear afterwards."""
+    timer = asyncio.get_running_loop().call_later(seconds, event.set)
+    try:
+        await event.wait()
+    finally:
+        timer.cancel()
+        event.clear()
+
+
+def allow_many_files() -> None:
+    """Each agent costs a few descriptors, and the usual soft limit is a thousand."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(65536, hard % (1 << 63))), hard))

@@ -1,0 +1,95 @@
+"""Sets of bytes: ranges within a file, and holdings across files."""
+
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
+
+# Half-open, rising, and never touching.
+Ranges: TypeAlias = tuple[tuple[int, int], ...]
+# By content hash. A file of which nothing is held has no entry.
+Holdings: TypeAlias = dict[bytes, Ranges]
+Span: TypeAlias = tuple[bytes, int, int]
+
+# Files are hashed, sent and stored in parts that never cross a multiple of this.
+CHUNK_BYTES = 1 << 20
+
+
+def merged(ranges: Iterable[tuple[int, int]]) -> Ranges:
+    result: list[tuple[int, int]] = []
+    for start, stop in sorted(ranges):
+        if result and start <= result[-1][1]:
+            result[-1] = (result[-1][0], max(stop, result[-1][1]))
+        elif start < stop:
+            result.append((start, stop))
+    return tuple(result)
+
+
+def without(ranges: Ranges, removed: Ranges) -> Ranges:
+    if not removed or ranges == removed:
+        return () if removed else ranges
+    result = []
+    for start, stop in ranges:
+        for low, high in removed:
+            if low < stop and start < high:
+                if start < low:
+                    result.append((start, low))
+                start = high
+        if start < stop:
+            result.append((start, stop))
+    return tuple(result)
+
+
+def within(ranges: Ranges, kept: Ranges) -> Ranges:
+    return ranges if ranges == kept else without(ranges, without(ranges, kept))
+
+
+def length(ranges: Ranges) -> int:
+    return ranges[0][1] - ranges[0][0] if len(ranges) == 1 else sum(stop - start for start, stop in ranges)
+
+
+def total(holdings: Holdings) -> int:
+    return sum(map(length, holdings.values()))
+
+
+def difference(holdings: Holdings, removed: Holdings) -> Holdings:
+    return {
+        digest: rest
+        for digest, ranges in holdings.items()
+        if (gone := removed.get(digest, ())) != ranges and (rest := without(ranges, gone))
+    }
+
+
+def intersection(holdings: Holdings, kept: Holdings) -> Holdings:
+    return {digest: both for digest, ranges in holdings.items() if (both := within(ranges, kept.get(digest, ())))}
+
+
+def add(holdings: Holdings, added: Iterable[Span]) -> Holdings:
+    """Adds in place, and returns `holdings`."""
+    for digest, start, stop in added:
+        old = holdings.get(digest)
+        holdings[digest] = merged([*old, (start, stop)]) if old else ((start, stop),)
+    return holdings
+
+
+def spans(holdings: Holdings) -> Iterator[Span]:
+    return ((digest, start, stop) for digest, ranges in holdings.items() for start, stop in ranges)
+
+
+def pieces(whole: Iterable[Span], longest: int = CHUNK_BYTES) -> Iterator[Span]:
+    """The same bytes, cut at chunk ends and to at most `longest` each."""
+    for digest, start, stop in whole:
+        while start < stop:
+            end = min(stop, start + longest, (start // CHUNK_BYTES + 1) * CHUNK_BYTES)
+            yield digest, start, end
+            start = end
+
+
+def check(holdings: Holdings) -> None:
+    """Raises ValueError unless holdings from the wire are in the one proper form."""
+    for digest, ranges in holdings.items():
+        if len(digest) != 32 or not 0 < len(ranges) <= 10_000:
+            raise ValueError("each file needs a 32-byte hash and from 1 to 10,000 ranges")
+        previous = -1
+        for start, stop in ranges:
+            if not previous < start < stop < 1 << 50:
+                raise ValueError("ranges must rise and not touch")
+            previous = stop

@@ -1,0 +1,77 @@
+"""ZeroMQ sockets with safe settings, closed to other hosts unless told otherwise."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from protocol import keys
+from protocol.codec import MAX_MESSAGE_BYTES
+from protocol.errors import InputError
+
+# High-water marks count messages. This many leaves room for a full window of data, twice over.
+_QUEUED_MESSAGES = 32
+
+
+def check_address(address: str, key_folder: Path | str | None, insecure: bool) -> None:
+    if address.startswith("ipc://"):
+        return
+    found = re.fullmatch(r"tcp://([\w.*-]+|\[[0-9a-fA-F:.]+\]):(\d{1,5}|\*)", address)
+    if not found or int(found[2].replace("*", "0")) > 65535:
+        raise InputError(f"{address!r} is not an address. Write it like tcp://127.0.0.1:7400.")
+    if not (key_folder or insecure or _is_loopback(found[1])):
+        raise InputError(
+            f"{address} is not on loopback, so it needs CURVE. Give --keys DIR (made by `cachecast keys`), "
+            "or --insecure on a network that you trust."
+        )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _configure(socket: zmq.Socket[Any], address: str) -> None:
+    socket.linger = 0
+    socket.maxmsgsize = MAX_MESSAGE_BYTES
+    socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
+    socket.ipv6 = "[" in address
+    # The kernel notices a peer that has vanished without a word, at no cost to an idle fleet.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 5
+    socket.tcp_maxrt = 15_000
+
+
+def connect(socket: zmq.Socket[Any], address: str, name: str, key_folder: Path | None, insecure: bool) -> None:
+    check_address(address, key_folder, insecure)
+    _configure(socket, address)
+    # Queue nothing while there is no connection, so that nothing stale is replayed on the next.
+    socket.immediate = 1
+    socket.reconnect_ivl, socket.reconnect_ivl_max, socket.connect_timeout = 50, 500, 3000
+    if key_folder:
+        socket.curve_serverkey = keys.public(key_folder, keys.CONTROLLER)
+        socket.curve_secretkey = own = keys.secret(key_folder, name)
+        socket.curve_publickey = zmq.curve_public(own)
+    try:
+        socket.connect(address)
+    except zmq.ZMQError as error:
+        raise InputError(f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Check it.") from None
+
+
+def listen(socket: zmq.Socket[Any], address: str, key_folder: Path | None, insecure: bool) -> str:
+    """Bind a ROUTER, and return the address with its port filled in."""
+    check_address(address, key_folder, insecure)
+    _configure(socket, address)
+    socket.router_mandatory, socket.backlog = 1, 4096
+    if key_folder:
+        socket.curve_secretkey = keys.secret(key_folder, keys.CONTROLLER)
+        socket.curve_server, socket.zap_domain = True, b"cachecast"
+    try:
+        socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+    except zmq.ZMQError as error:
+        reason = zmq.strerror(error.errno or 0)
+        raise InputError(f"Cannot listen on {address}: {reason}. Pick another --listen.") from None
+    return socket.getsockopt_string(zmq.LAST_ENDPOINT)

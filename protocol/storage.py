@@ -1,0 +1,58 @@
+"""What the journal and the agents' stores share: a locked folder and a versioned SQLite file."""
+
+import fcntl
+import os
+import sqlite3
+from pathlib import Path
+
+from protocol.errors import InputError
+
+
+class FolderLock:
+    """Keeps a second process out of a folder. The kernel lets go however the first one ends."""
+
+    def __init__(self, folder: Path, holder: str) -> None:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._descriptor: int | None = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        except OSError as error:
+            raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Pick another.") from None
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.release()
+            raise InputError(f"{holder} is already running in {folder}. Stop it, or pick another --state.") from None
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+
+def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
+    """Each commit is on the disk when it returns. The caller uses it from one thread at a time."""
+    database = sqlite3.connect(path, check_same_thread=False)
+    try:
+        # A rollback journal writes new content once, where a write-ahead log would write it twice.
+        database.executescript(
+            "PRAGMA journal_mode=TRUNCATE; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
+            "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF; PRAGMA page_size=8192;"
+        )
+        (found,) = database.execute("PRAGMA user_version").fetchone()
+        if found == 0:
+            database.executescript(f"BEGIN; {schema}; PRAGMA user_version={version}; COMMIT;")
+        elif found != version:
+            raise InputError(f"{path} has format {found}, but this release reads {version}. Upgrade cachecast.")
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether the file itself is ruined or gone, as opposed to the disk being full or busy."""
+    if isinstance(error, OSError | InputError):
+        return False
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR)
+    ruined = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
+    return code & 0xFF in ruined or code == sqlite3.SQLITE_READONLY_DBMOVED

@@ -1,0 +1,1 @@
+"""One transmitter: its cache, and the signal it sends. Internal."""

@@ -1,0 +1,213 @@
+"""The shell around an agent's state: its socket, its disk and its clock."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import sqlite3
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import zmq
+import zmq.asyncio
+
+from protocol import codec, sockets
+from protocol.errors import FleetError, InputError
+from protocol.messages import Ack, Audit, Data, Findings, FromAgent, Manifest, Refusal, Signal, ToAgent, Transmit
+from protocol.process import run_together, wait_for_event
+from transmitter_agent.state import Action, Agent, Commit, Write
+from transmitter_agent.store import Damaged, Store
+
+if TYPE_CHECKING:
+    from transmitter_agent.antenna import Antenna
+
+T = TypeVar("T")
+
+# Long enough for the controller to notice that the earlier holder of a name has died.
+_REFUSALS_BEFORE_LEAVING = 6
+_WAITING_ORDERS = 8
+_DISK_ERRORS = (OSError, sqlite3.Error, Damaged, InputError)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgentSettings:
+    name: str
+    connect: str
+    store: str
+    capacity: int | None = None
+    keys: str | None = None
+    insecure: bool = False
+    scrub: float = 120.0
+    probe_file: str | None = None
+
+
+class Runtime:
+    """Runs until cancelled. Clearing `awake` freezes it, as SIGSTOP would a process."""
+
+    def __init__(self, settings: AgentSettings, context: zmq.asyncio.Context) -> None:
+        self.settings, self._context = settings, context
+        self.awake = asyncio.Event()
+        self.awake.set()
+        self._log = logging.getLogger(f"cachecast.agent.{settings.name}")
+        self._changed = asyncio.Event()
+        self._disk_jobs: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
+        self._antenna: Antenna | None = None
+        self._refusals, self._last_warning = 0, ""
+
+    async def run(self) -> None:
+        settings, session = self.settings, os.urandom(8).hex()
+        with self._context.socket(zmq.DEALER) as self._socket:
+            # An empty message on every new connection has the controller ask who this is.
+            self._socket.probe_router = 1
+            keys = Path(settings.keys) if settings.keys else None
+            sockets.connect(self._socket, settings.connect, settings.name, keys, settings.insecure)
+            with contextlib.closing(Store(Path(settings.store), session)) as self._store:
+                try:
+                    stored = await self._on_disk(self._store.open)
+                except (OSError, sqlite3.Error, Damaged) as error:
+                    raise FleetError(f"Cannot open the store in {settings.store}: {error}.") from None
+                self._agent = Agent(settings.name, session, stored, settings.capacity, os.getpid())
+                self._log.info("started with %s bytes of epoch %d", f"{self._agent.used:,}", stored.epoch)
+                await run_together(self._listen(), self._keep_time(), self._work_disk(), self._scrub())
+
+    async def _listen(self) -> None:
+        while True:
+            frames = await self._socket.recv_multipart(copy=False)
+            await self.awake.wait()
+            try:
+                self._on_message(codec.decode(frames[0].buffer if len(frames) == 1 else b"", ToAgent))
+            except codec.BadMessage as error:
+                self._agent.bad_messages += 1
+                self._warn(f"refused a message: {error}")
+            await asyncio.sleep(0)
+
+    def _on_message(self, message: ToAgent) -> None:
+        now = time.monotonic()
+        match message:
+            case Ack():
+                self._refusals = 0 if message.ticket else self._refusals
+                self._perform(self._agent.on_ack(message, now))
+            case Manifest():
+                self._perform(self._agent.on_manifest(message, now))
+            case Data():
+                self._perform(self._agent.on_data(message, now))
+            case Refusal():
+                self._refusals += 1
+                self._warn(f"the controller refuses this agent: {message.reason}")
+                if self._refusals > _REFUSALS_BEFORE_LEAVING:
+                    raise FleetError(f"The controller refuses this agent: {message.reason}. Its store is untouched.")
+            case Audit() if self._disk_jobs.qsize() < _WAITING_ORDERS:
+                self._disk_jobs.put_nowait(partial(self._answer_audit, message))
+            case Transmit() if self._disk_jobs.qsize() < _WAITING_ORDERS:
+                self._disk_jobs.put_nowait(partial(self._transmit, message))
+
+    def _perform(self, actions: list[Action]) -> None:
+        for action in actions:
+            if isinstance(action, Commit | Write):
+                self._disk_jobs.put_nowait(partial(self._change_store, action))
+            else:
+                self._send(action)
+        self._changed.set()
+
+    def _send(self, message: FromAgent) -> None:
+        # With no controller or a full queue the message is lost, which the protocol allows for.
+        self._socket.send(codec.encode(message), zmq.DONTWAIT).add_done_callback(asyncio.Future.exception)
+
+    async def _keep_time(self) -> None:
+        while True:
+            await self.awake.wait()
+            self._perform(self._agent.on_tick(time.monotonic()))
+            if self.settings.probe_file:
+                with contextlib.suppress(OSError):
+                    Path(self.settings.probe_file).touch()
+            self._changed.clear()
+            await wait_for_event(self._changed, self._agent.next_tick() - time.monotonic())
+
+    async def _work_disk(self) -> None:
+        while True:
+            job = await self._disk_jobs.get()
+            await self.awake.wait()
+            await job()
+
+    async def _on_disk(self, work: Callable[[], T]) -> T:
+        future = asyncio.get_running_loop().run_in_executor(None, work)
+        try:
+            return await asyncio.shield(future)
+        except asyncio.CancelledError:
+            # The store must not be closed under a thread that is still using it.
+            await asyncio.gather(future, return_exceptions=True)
+            raise
+
+    async def _change_store(self, change: Commit | Write) -> None:
+        self._antenna = None
+        try:
+            if isinstance(change, Write):
+                stored = await self._on_disk(partial(self._store.write, change.pieces))
+                self._perform(self._agent.on_written(stored, time.monotonic()))
+            else:
+                await self._on_disk(partial(self._store.commit, change.fleet, change.epoch, change.keep))
+                self._log.info("accepted a manifest of epoch %d", change.epoch)
+                self._perform(self._agent.on_committed(time.monotonic()))
+        except _DISK_ERRORS as error:
+            if isinstance(error, Damaged):
+                await self._audit(repair=True)
+            self._warn(reason := f"cannot write to its store, so check its disk and free space: {error}")
+            self._perform(self._agent.on_disk_failed(reason, time.monotonic()))
+
+    async def _scrub(self) -> None:
+        async def scrub_once() -> None:
+            started = time.monotonic()
+            await self._audit(repair=True)
+            took.set_result(time.monotonic() - started)
+
+        pause = self.settings.scrub
+        while self.settings.scrub:
+            await asyncio.sleep(pause)
+            took: asyncio.Future[float] = asyncio.Future()
+            self._disk_jobs.put_nowait(scrub_once)
+            # A large store is scrubbed less often, so that it takes little of the disk's time.
+            pause = max(self.settings.scrub, 50 * await took)
+
+    async def _audit(self, repair: bool, audit_id: int = 0) -> Findings:
+        self._antenna = None
+        try:
+            intact, problems = await self._on_disk(partial(self._store.audit, repair))
+        except _DISK_ERRORS as error:
+            intact, problems = [], [f"cannot check its store: {error!s:.300}"]
+        if problems:
+            self._log.warning("%s%s", "; ".join(problems), "; fetching it again" if repair else "")
+            if repair:
+                self._perform(self._agent.on_rescanned(self._store.holdings(), time.monotonic()))
+        return Findings(audit_id, intact, problems)
+
+    async def _answer_audit(self, audit: Audit) -> None:
+        self._send(await self._audit(audit.repair, audit.id))
+
+    async def _transmit(self, order: Transmit) -> None:
+        try:
+            self._send(Signal(order.id, await self._on_disk(partial(self._signal, order))))
+        except (ValueError, *_DISK_ERRORS) as error:
+            if isinstance(error, Damaged):
+                await self._audit(repair=True)
+            self._send(Signal(order.id, b"", f"{error!s:.300}"))
+
+    def _signal(self, order: Transmit) -> bytes:
+        # Imported late: numpy doubles the memory of an agent that may never transmit.
+        from transmitter_agent.antenna import Antenna
+
+        self._antenna = self._antenna or Antenna(self._store.read)
+        return self._antenna.signal(order)
+
+    def _warn(self, warning: str) -> None:
+        if warning != self._last_warning:
+            self._log.warning("%s", warning)
+        self._last_warning = warning
+
+
+async def serve(settings: AgentSettings) -> None:
+    with zmq.asyncio.Context() as context:
+        await Runtime(settings, context).run()

@@ -1,0 +1,258 @@
+"""An agent's decisions, with no I/O: an event and the time go in, actions come out.
+
+The disk does one thing at a time. A manifest first commits, which drops what it leaves out, and only
+then is anything fetched for it, so content never exceeds capacity. Nothing is reported as held until
+the disk has it. Any message may be lost or come twice: heartbeats and timed fetches make up for it.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import TypeAlias
+
+from protocol import ranges
+from protocol.messages import FETCH_WINDOW, MAX_SPANS_PER_FETCH, Ack, Data, Fetch, Manifest, Piece, Report
+from protocol.ranges import Holdings, Span
+
+_RETRY_SECONDS = 2.0
+_FETCH_TIMEOUT = 5.0
+_PROGRESS_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Commit:
+    """Record the fleet and the epoch, and drop every byte outside `keep`, all at once."""
+
+    fleet: str
+    epoch: int
+    keep: Holdings
+
+
+@dataclass(frozen=True)
+class Write:
+    """Store those of the pieces that match their hashes."""
+
+    pieces: list[Piece]
+
+
+# A Report or a Fetch is to be sent. The other two are for the disk, which answers each.
+Action: TypeAlias = Report | Fetch | Commit | Write
+
+
+@dataclass
+class Stored:
+    """What an agent finds on its disk when it starts."""
+
+    fleet: str = ""
+    epoch: int = 0
+    session: str = ""
+    held: Holdings = field(default_factory=dict)
+
+
+class Agent:
+    def __init__(self, name: str, session: str, stored: Stored, capacity: int | None, pid: int = 0) -> None:
+        self.name, self.session, self.own_capacity, self.pid = name, session, capacity, pid
+        self.fleet, self.epoch, self.held = stored.fleet, stored.epoch, dict(stored.held)
+        self.used, self.fetched, self.bad_messages = ranges.total(self.held), 0, 0
+        self.heartbeat = 2.0
+        self._previous_session = stored.session
+        self._ticket = self._offered_ticket = self._step = self._refused_step = self._serial = 0
+        self._revision, self._known_revision = 1, 0
+        self._refusal = self._trouble = ""
+        self._manifest: Manifest | None = None
+        self._next: Manifest | None = None
+        self._committing: Manifest | None = None
+        self._wanted_bytes = 0
+        self._writing: list[Piece] = []
+        self._queue: Iterator[Span] | None = None
+        self._ahead: deque[Span] = deque()
+        self._asked: dict[int, tuple[Fetch, float]] = {}
+        self._arrived: list[list[Piece]] = []
+        self._unwritten = self._fetches = 0
+        self._resume_at, self._reported_at, self._report_due = 0.0, float("-inf"), True
+
+    @property
+    def missing(self) -> int:
+        return self._wanted_bytes - self.used if self._manifest else 0
+
+    def next_tick(self) -> float:
+        times = [self._reported_at + self.heartbeat, *(deadline for _, deadline in self._asked.values())]
+        return min(times + ([self._resume_at] if self._resume_at else []))
+
+    def on_tick(self, now: float) -> list[Action]:
+        late = [fetch for fetch, deadline in self._asked.values() if deadline <= now]
+        self._asked |= {fetch.id: (fetch, now + _FETCH_TIMEOUT) for fetch in late}
+        self._report_due |= now >= self._reported_at + self.heartbeat
+        return [*late, *self._reconcile(now)]
+
+    def on_ack(self, ack: Ack, now: float) -> list[Action]:
+        self.heartbeat = ack.heartbeat
+        if ack.ticket > self._offered_ticket:
+            self._offered_ticket, self._next = ack.ticket, None
+        elif ack.ticket == self._ticket and ack.revision is not None:
+            self._known_revision = ack.revision
+        # Ticket 0 is a controller that asks who is there.
+        self._report_due |= ack.ticket == 0
+        return self._reconcile(now)
+
+    def on_manifest(self, manifest: Manifest, now: float) -> list[Action]:
+        waiting = [m.step for m in (self._next, self._committing) if m and m.ticket == manifest.ticket]
+        current = manifest.ticket == self._ticket == self._offered_ticket
+        if not current or manifest.step <= max(self._step, self._refused_step, *waiting):
+            return []
+        if refusal := self._objection(manifest):
+            self._refusal, self._refused_step, self._report_due = refusal, manifest.step, True
+        else:
+            self._next = manifest
+        return self._reconcile(now)
+
+    def on_data(self, data: Data, now: float) -> list[Action]:
+        if data.id not in self._asked:
+            return []
+        fetch, _ = self._asked.pop(data.id)
+        asked = set(fetch.spans)
+        pieces = list({piece.span: piece for piece in data.pieces if piece.span in asked}.values())
+        self.fetched += sum(len(piece.content) for piece in pieces)
+        self._arrived.append(pieces)
+        if len(pieces) < len(asked):
+            self._trouble = "the controller cannot read a file of its library"
+        return self._reconcile(now)
+
+    def on_committed(self, now: float) -> list[Action]:
+        assert self._committing is not None
+        self._manifest = manifest = self._committing
+        self.fleet, self.epoch, self._step = manifest.fleet, manifest.epoch, manifest.step
+        self._committing, self._trouble, self._wanted_bytes = None, "", ranges.total(manifest.holdings)
+        self._refusal = self._refusal if self._refused_step > manifest.step else ""
+        return self.on_rescanned(ranges.intersection(self.held, manifest.holdings), now)
+
+    def on_written(self, stored: list[Span], now: float) -> list[Action]:
+        if len(stored) < len(self._writing):
+            self._trouble = "a piece did not match its hash"
+        ranges.add(self.held, stored)
+        self.used += sum(stop - start for _, start, stop in stored)
+        self._writing, self._unwritten, self._revision = [], 0, self._revision + 1
+        self._trouble = self._trouble if self.missing else ""
+        self._report_due |= not self.missing or now >= self._reported_at + _PROGRESS_SECONDS
+        return self._reconcile(now)
+
+    def on_disk_failed(self, reason: str, now: float) -> list[Action]:
+        """The last Commit or Write did not happen. It is tried again after a pause."""
+        if self._committing and self._committing.ticket == self._offered_ticket:
+            self._next = self._next or self._committing
+        self._committing, self._writing, self._unwritten, self._arrived = None, [], 0, []
+        self._asked.clear()
+        self._trouble, self._resume_at, self._report_due = reason, now + _RETRY_SECONDS, True
+        self._queue = None
+        return self._reconcile(now)
+
+    def on_rescanned(self, held: Holdings, now: float) -> list[Action]:
+        """The disk holds exactly this."""
+        self.held, self.used = held, ranges.total(held)
+        self._revision, self._queue, self._report_due = self._revision + 1, None, True
+        return self._reconcile(now)
+
+    def _objection(self, manifest: Manifest) -> str:
+        size = ranges.total(manifest.holdings)
+        capacity = manifest.capacity if self.own_capacity is None else self.own_capacity
+        if self.fleet not in ("", manifest.fleet):
+            return "refused a manifest from another fleet"
+        if manifest.epoch < self.epoch:
+            return f"refused epoch {manifest.epoch}, which is older than its own {self.epoch}"
+        if size > capacity:
+            return f"refused epoch {manifest.epoch}: it needs {size:,} bytes, and capacity is {capacity:,}"
+        return ""
+
+    def _reconcile(self, now: float) -> list[Action]:
+        actions: list[Action] = []
+        if self._offered_ticket > self._ticket and not self._committing:
+            # Only now is it certain that no earlier controller's manifest will drop anything.
+            self._ticket, self._report_due = self._offered_ticket, True
+            self._step = self._refused_step = self._known_revision = 0
+            self._asked = {key: (fetch, now) for key, (fetch, _) in self._asked.items()}
+        if now >= self._resume_at:
+            self._resume_at = 0.0
+            actions += self._disk_work()
+            actions += self._new_fetches(now)
+        return [self._report(now), *actions] if self._report_due else actions
+
+    def _disk_work(self) -> list[Action]:
+        if self._committing or self._writing:
+            return []
+        if self._next:
+            self._committing, self._next = self._next, None
+            return [Commit(self._committing.fleet, self._committing.epoch, self._committing.holdings)]
+        self._writing = [piece for piece in chain(*self._arrived) if self._is_needed(*piece.span)]
+        self._unwritten, self._arrived = len(self._arrived) if self._writing else 0, []
+        return [Write(self._writing)] if self._writing else []
+
+    def _is_needed(self, digest: bytes, start: int, stop: int) -> bool:
+        wanted = self._manifest.holdings.get(digest, ()) if self._manifest else ()
+        return any(a <= start and stop <= b for a, b in ranges.without(wanted, self.held.get(digest, ())))
+
+    def _new_fetches(self, now: float) -> list[Action]:
+        if not self._manifest or self._committing or not self.missing:
+            return []
+        fetches: list[Action] = []
+        while len(self._asked) + len(self._arrived) + self._unwritten < FETCH_WINDOW:
+            if batch := self._next_batch(self._manifest):
+                self._fetches += 1
+                fetch = Fetch(self._fetches, batch)
+                self._asked[fetch.id] = (fetch, now + _FETCH_TIMEOUT)
+                fetches.append(fetch)
+            elif self._asked or self._arrived or self._writing:
+                break
+            else:
+                # Everything was asked for, yet something is missing: go round again.
+                self._queue = None
+                if self._trouble:
+                    self._resume_at, self._report_due = now + _RETRY_SECONDS, True
+                    break
+        return fetches
+
+    def _next_batch(self, manifest: Manifest) -> list[Span]:
+        if self._queue is None:
+            coming = [span for fetch, _ in self._asked.values() for span in fetch.spans]
+            coming += [piece.span for piece in chain(self._writing, *self._arrived)]
+            lacking = ranges.difference(ranges.difference(manifest.holdings, self.held), ranges.add({}, coming))
+            self._queue = ranges.pieces(ranges.spans(lacking), manifest.fetch_bytes)
+            self._ahead.clear()
+        batch: list[Span] = []
+        room = manifest.fetch_bytes
+        while len(batch) < MAX_SPANS_PER_FETCH:
+            span = self._ahead.pop() if self._ahead else next(self._queue, None)
+            if span is None:
+                break
+            room -= span[2] - span[1]
+            if room < 0:
+                self._ahead.append(span)
+                break
+            batch.append(span)
+        return batch
+
+    def _report(self, now: float) -> Report:
+        # Holdings are long, so progress reports leave them out.
+        in_full = not self.missing or self._trouble or not self._known_revision or self._serial % 8 == 0
+        in_full = in_full or now >= self._reported_at + self.heartbeat
+        self._serial, self._reported_at, self._report_due = self._serial + 1, now, False
+        return Report(
+            name=self.name,
+            session=self.session,
+            previous_session=self._previous_session,
+            serial=self._serial,
+            pid=self.pid,
+            fleet=self.fleet,
+            ticket=self._ticket,
+            step=self._step,
+            refused_step=self._refused_step,
+            epoch=self.epoch,
+            capacity=self.own_capacity,
+            used=self.used,
+            missing=self.missing,
+            fetched=self.fetched,
+            revision=self._revision,
+            held=dict(self.held) if in_full and self._known_revision != self._revision else None,
+            problem=(self._trouble or self._refusal)[:1000],
+            bad_messages=self.bad_messages,
+        )
