@@ -120,15 +120,9 @@ class Scenario:
 
 SCENARIOS = {
     "tv": Scenario(
-        6000,
-        Network(users=2000, transmitters=50, tx_cache=0.1, rx_cache=0.1, states=40),
-        10**5,
-        (300, 500, 1000, 2000),
+        6000, Network(users=2000, transmitters=50, tx_cache=0.1, rx_cache=0.1, states=40), 10**5, (300, 500, 1000, 2000)
     ),
     "movies": Scenario(
-        3000,
-        Network(users=2000, transmitters=20, tx_cache=0.1, rx_cache=0.02, states=150),
-        10**6,
-        (500, 1000, 2000),
+        3000, Network(users=2000, transmitters=20, tx_cache=0.1, rx_cache=0.02, states=150), 10**6, (500, 1000, 2000)
     ),
 }

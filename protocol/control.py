@@ -42,6 +42,12 @@ class GetHoldings(Message, frozen=True):
     """Gives, for each agent, the Ranges that it is known to hold of each file."""
 
 
+class GetPlacement(Message, frozen=True):
+    """Gives the group of each of these files, and the copies of each group. Group 0 is broadcast."""
+
+    names: list[str]
+
+
 class Update(Message, frozen=True, kw_only=True):
     """Gives a Decision. With no names, the estimate stays as it is."""
 
@@ -103,6 +109,7 @@ Request: TypeAlias = (
     | GetOverview
     | GetEvents
     | GetHoldings
+    | GetPlacement
     | Update
     | Observe
     | Verify
@@ -126,7 +133,7 @@ class Decision(Struct, frozen=True, kw_only=True):
     deferred: bool = False
     dry_run: bool = False
     time: float = 0.0
-    unknown_names: list[str] = []  # noqa: RUF012
+    unknown_names: list[str] = []
     unknown_count: int = 0
 
 
@@ -148,6 +155,7 @@ class PlanStatus(Struct, frozen=True, kw_only=True):
     scheme: str
     files: int
     library_bytes: int
+    mean_file_bytes: float
     boundaries: list[int]
     copies: list[float]
     delay: float
@@ -197,7 +205,7 @@ class Verdict(Struct, frozen=True):
     ok: bool
     problems: list[str]
     checked_bytes: int
-    repaired: list[str] = []  # noqa: RUF012
+    repaired: list[str] = []
 
 
 class Location(Struct, frozen=True):

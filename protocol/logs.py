@@ -1,8 +1,10 @@
 """Log lines for people or for machines, in which users' text stays text."""
 
+import contextlib
 import json
 import logging
 import re
+import sys
 import time
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -29,8 +31,15 @@ class _Formatter(logging.Formatter):
         return clock + label + printable(message) + (trace and "\n" + trace)
 
 
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, because a progress bar stands in for the stream while it shows.
+        with contextlib.suppress(OSError):
+            sys.stderr.write(self.format(record) + "\n")
+
+
 def configure(level: str = "info", as_json: bool = False, timed: bool = True) -> None:
-    handler = logging.StreamHandler()
+    handler = _Handler()
     handler.setFormatter(_Formatter(as_json, timed))
     logger = logging.getLogger("cachecast")
     logger.handlers, logger.propagate = [handler], False

@@ -28,7 +28,8 @@ class Constellation:
         return content[..., None] >> self._shifts & np.uint8((1 << self.bits) - 1)
 
     def modulate(self, content: ByteArray) -> ComplexArray:
-        return self._table.take(content, axis=0)
+        symbols: ComplexArray = self._table.take(content, axis=0)
+        return symbols
 
     def demodulate(self, symbols: ComplexArray) -> ByteArray:
         """The nearest points' bytes. The last axis is the symbols of one byte."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import zmq
+import zmq.asyncio
 
 from protocol import keys
 from protocol.codec import MAX_MESSAGE_BYTES
@@ -59,6 +60,12 @@ def connect(socket: zmq.Socket[Any], address: str, name: str, key_folder: Path |
         socket.connect(address)
     except zmq.ZMQError as error:
         raise InputError(f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Check it.") from None
+
+
+def send_now(socket: zmq.asyncio.Socket, *frames: bytes) -> bool:
+    """Never waits: with a full queue the message is lost. False means that a ROUTER's peer is gone."""
+    sent: Any = socket.send_multipart(frames, zmq.DONTWAIT, copy=False)
+    return isinstance(sent.exception(), zmq.Again | None)
 
 
 def listen(socket: zmq.Socket[Any], address: str, key_folder: Path | None, insecure: bool) -> str:

@@ -37,7 +37,8 @@ class Layout:
 
     def slots_led_by(self, subfiles: IntArray) -> IntArray:
         """How many slots each subfile leads: one for every state above its own."""
-        return self.states - 1 - self.holders(subfiles).max(axis=-1, initial=-1)
+        highest: IntArray = self.holders(subfiles).max(axis=-1, initial=-1)
+        return self.states - 1 - highest
 
 
 class Slots:
@@ -77,7 +78,7 @@ slots = lru_cache(maxsize=2)(Slots)
 
 def positions(count: int, subfiles: IntArray, start: int | IntArray, offset: int | IntArray) -> IntArray:
     """Where the `offset`-th byte of each of `count` subfiles lies in a range, counted from its `start`."""
-    return (subfiles - start) % count + offset * count
+    return np.asarray((subfiles - start) % count + offset * count)
 
 
 def gather(content: ByteArray, at: IntArray) -> tuple[ByteArray, BoolArray]:

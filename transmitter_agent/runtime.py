@@ -115,7 +115,7 @@ class Runtime:
 
     def _send(self, message: FromAgent) -> None:
         # With no controller or a full queue the message is lost, which the protocol allows for.
-        self._socket.send(codec.encode(message), zmq.DONTWAIT).add_done_callback(asyncio.Future.exception)
+        sockets.send_now(self._socket, codec.encode(message))
 
     async def _keep_time(self) -> None:
         while True:

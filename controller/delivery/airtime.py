@@ -24,7 +24,7 @@ def pass_airtime(network: Network, loads: FloatArray) -> FloatArray:
 def _slowest_shares(states: int, per_subfile: int) -> FloatArray:
     """C(Λ−r, t) / C(Λ, t), for the slots in which the r-th slowest state is the slowest; fastest first."""
     remaining = np.arange(states, 0, -1)
-    return np.cumprod(np.maximum(remaining - per_subfile, 0) / remaining)[::-1].copy()
+    return np.cumprod(np.maximum(remaining - per_subfile, 0) / remaining)[::-1].astype(float)
 
 
 def coded_airtime(network: Network, asked: IntArray, copies: Sequence[float], merged: bool) -> FloatArray:

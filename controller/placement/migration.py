@@ -38,7 +38,8 @@ def next_manifest(
         return {digest: wanted[digest] for digest in scarcest} | wanted
     kept = ranges.add(ranges.intersection(wanted, held), ranges.spans(staying))
     lacking = {digest: lacking[digest] for digest in scarcest}
-    room, manifest = capacity - ranges.total(kept), {}
+    room = capacity - ranges.total(kept)
+    manifest: Holdings = {}
     for queue in ranges.intersection(lacking, promised), ranges.difference(lacking, promised):
         for digest, start, stop in ranges.spans(queue):
             if room > 0:

@@ -45,9 +45,7 @@ def is_one_pass(scheme: Scheme, copies: Sequence[float]) -> bool:
     return scheme == "merged" and all(float(count).is_integer() for count in copies)
 
 
-def evaluate(
-    problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies: Sequence[float] | None
-) -> Solution:
+def evaluate(problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies: Sequence[float] | None) -> Solution:
     """A placement given by hand. Every constraint that it breaks is named in the error."""
     files = problem.files
     boundaries = list(boundaries[:-1] if len(boundaries) > 1 and boundaries[-1] == files else boundaries)

@@ -87,9 +87,7 @@ class Pricer:
         problem = self.problem
         return problem.size[cells.low] * (1 + price * problem.least_copies) - price * problem.budget
 
-    def step_back(
-        self, starts: Cells, ends: Cells, onward: FloatArray, price: float
-    ) -> tuple[FloatArray, IntArray]:
+    def step_back(self, starts: Cells, ends: Cells, onward: FloatArray, price: float) -> tuple[FloatArray, IntArray]:
         """For each start, the least cost of one sub-library plus `onward` from its end, and that end."""
         return self._row_minima(self._as_start(starts), self._as_end(ends), onward, price)
 
@@ -150,9 +148,7 @@ class Pricer:
     def _as_end(self, cells: Cells) -> _Side:
         return _Side(self.problem.mass[cells.low], self.problem.size[cells.low], self.problem.mass[cells.high])
 
-    def _row_minima(
-        self, rows: _Side, columns: _Side, onward: FloatArray, price: float
-    ) -> tuple[FloatArray, IntArray]:
+    def _row_minima(self, rows: _Side, columns: _Side, onward: FloatArray, price: float) -> tuple[FloatArray, IntArray]:
         best = np.full(len(rows.mass), np.inf)
         choice = np.zeros(len(rows.mass), dtype=np.int64)
         usable = np.flatnonzero(np.isfinite(onward))

@@ -76,7 +76,7 @@ def choose(sample: Sequence[Row], options: Options, *, has_header: bool = False,
     width = len(header) if header is not None else Counter(map(len, body)).most_common(1)[0][0]
     headings = [(name_of(header[i]) if header else "") or f"column {i + 1}" for i in range(width)]
     values = [[row[i] for row in body if len(row) > i and not is_missing(row[i])] for i in range(width)]
-    roles = [role_of(heading) for heading in header] if header else [None] * width
+    roles = [role_of(header[at]) if header else None for at in range(width)]
     return Columns(headings, header, first_row, *_Chooser(headings, roles, values, options, trace).choose())
 
 
@@ -192,10 +192,10 @@ class _Chooser:
         texts = [at for at in unknown if at not in self.numeric]
         if len(texts) == 1 and (len(unknown) <= 2 or self._is_distinct(texts[0])):
             return texts
-        if not texts and len(unknown) == 2 == len(self.free) and self._is_distinct(unknown[0]):
-            # Two columns of numbers are a name and a count, unless `uniq -c` could have written them.
-            if self.headed or not self._is_distinct(unknown[1]) or not self._falls(unknown[0]):
-                return unknown[:1]
+        # Two columns of numbers are a name and a count, unless the first falls as sorted counts do.
+        pair = not texts and len(unknown) == 2 == len(self.free) and self._is_distinct(unknown[0])
+        if pair and (self.headed or not self._is_distinct(unknown[1]) or not self._falls(unknown[0])):
+            return unknown[:1]
         # A column of numbers is not a name just because the others look less like one.
         return unknown if len(unknown) > 1 else [at for at in self.free if self.roles[at] != "count"]
 

@@ -121,11 +121,8 @@ def read_trace(path: PathLike, options: Options, progress: Progress | None = Non
 
 
 def warn(path: PathLike, tally: Tally) -> None:
-    for reason, skipped in tally.skipped.items():
-        where = ", ".join(map(str, skipped.lines)) + (", …" if skipped.count > len(skipped.lines) else "")
-        log.warning("%s: skipped %s (%s): %s %s", path, f"{skipped.count:,}", reason, tally.unit, where)
-    for note in tally.notes:
-        log.warning("%s: %s", path, note)
+    for remark in tally.remarks():
+        log.warning("%s: %s", path, remark)
 
 
 @contextmanager

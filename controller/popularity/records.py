@@ -104,7 +104,7 @@ def _unwrap(document: Any) -> Any:
     """Finds the counts or the records inside the shapes that APIs and data frames write."""
     if not isinstance(document, _Object):
         return document
-    inner = {key: value for key, value in document.items() if isinstance(value, list | dict)}
+    inner: dict[str, Any] = {key: value for key, value in document.items() if isinstance(value, list | dict)}
     if not inner:
         return document
     if isinstance(columns := inner.get("columns"), list) and isinstance(inner.get("data"), list):

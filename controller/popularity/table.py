@@ -27,8 +27,7 @@ class Popularity:
             raise InputError("The popularity names no file. Give at least one name with a count.")
         if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
             raise InputError(
-                f"The count of {self.names[bad[0]]!r} is {weights[bad[0]]:g}. "
-                "Counts must be finite and not negative."
+                f"The count of {self.names[bad[0]]!r} is {weights[bad[0]]:g}. Counts must be finite and not negative."
             )
         if not weights.any():
             raise InputError("Every count is zero, so no file is more popular than another. Give real counts.")

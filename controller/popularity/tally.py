@@ -64,6 +64,15 @@ class Tally:
         if len(entry.lines) < _LINES_REMEMBERED:
             entry.lines.append(line)
 
+    def remarks(self) -> list[str]:
+        """What was skipped or assumed, a line each."""
+        skips = [
+            f"skipped {entry.count:,} ({reason}): {self.unit} {', '.join(map(str, entry.lines))}"
+            + (", …" if entry.count > len(entry.lines) else "")
+            for reason, entry in self.skipped.items()
+        ]
+        return skips + self.notes
+
     def add_requests(self, names: list[str], times: list[float] | None = None) -> None:
         if self.sink:
             self.sink(names, times)
@@ -100,7 +109,7 @@ class Tally:
             for name, count in self._plain.items():
                 totals[unicodedata.normalize("NFC", name)] += count + marked.get(name, 0)
         if not totals:
-            why = "".join(f" ({reason}, first at {self.unit} {s.lines[0]})" for reason, s in self.skipped.items())
+            why = "".join(f"; {remark}" for remark in self.remarks())
             raise InputError(f"it is empty or has no usable row{why}. Give names and counts, or requests.")
         return Popularity(list(totals), np.fromiter(totals.values(), float, len(totals)))
 

@@ -37,7 +37,7 @@ def marked_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     sample = head[: min(len(head), 4096) & ~1]
-    for encoding, zeros, others in ("utf-16-le", sample[1::2], sample[::2]), ("utf-16-be", sample[::2], sample[1::2]):
+    for encoding, zeros, others in (("utf-16-le", sample[1::2], sample[::2]), ("utf-16-be", sample[::2], sample[1::2])):
         if zeros.count(0) > len(zeros) / 4 and others.count(0) < len(others) / 20:
             return encoding
     return None

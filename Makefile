@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench simulate soak fuzz
+
+demo: .venv/product
+	$(BIN)/cachecast demo
+
+test: .venv/tools
+	$(BIN)/pytest
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/tools
+	$(BIN)/python -m benchmarks
+
+simulate: .venv/tools
+	$(BIN)/python -m tests.simulation --schedules 10000
+
+soak: .venv/tools
+	SOAK_KILLS=300 $(BIN)/pytest tests/cachecast/test_soak.py
+
+fuzz: .venv/tools
+	$(BIN)/pip install --quiet -e '.[fuzz]'
+	$(BIN)/python -m tests.fuzz messages -max_total_time=120
+	$(BIN)/python -m tests.fuzz popularity -max_total_time=120
+
+.venv/product: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/tools: .venv/product
+	$(BIN)/pip install --quiet -e '.[dev]'
+	touch $@

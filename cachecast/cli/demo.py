@@ -1,0 +1,60 @@
+"""`cachecast demo`: plan, fill, deliver, follow a change, and survive a loss."""
+
+import sys
+
+import click
+import numpy as np
+
+import cachecast
+from cachecast.cli import output, reports
+from cachecast.cli.flags import common
+from controller.placement.planner import SCHEMES
+
+_FILES, _NEW_HITS = 500, 5
+
+
+@click.command("demo")
+@common
+def demo_command(as_json: bool) -> None:
+    """See the whole story on a small fleet of real processes.
+
+    \b
+    Example:
+      cachecast demo
+    """
+
+    def step(title: str) -> bool:
+        if not as_json:
+            click.secho(f"\n{title}", bold=True)
+        return not as_json
+
+    network = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
+    popularity = cachecast.zipf(_FILES, 1.0)
+    plans = {scheme: cachecast.plan(network, popularity, scheme=scheme) for scheme in SCHEMES}
+    if step(f"1. Plan {_FILES} files for {network.users} users and {network.transmitters} transmitters"):
+        rows = [
+            (name, f"{plan.delay:.2f}", f"{plan.airtime and plan.airtime.mean:.2f}") for name, plan in plans.items()
+        ]
+        output.table("scheme|>delay|>airtime", rows)
+    with cachecast.Testbed(network, popularity, scheme="merged") as bed:
+        if step("2. Fill the agents' caches with the merged plan"):
+            output.say(reports.headline(bed.status()))
+        delivered = bed.deliver(seed=1)
+        if step("3. Deliver a round over the emulated air"):
+            reports.show_delivery(delivered, noisy=False)
+        weights = popularity.weights.copy()
+        weights[-_NEW_HITS:] = np.median(weights[:_NEW_HITS])
+        decision, verdict = bed.update(cachecast.Popularity(popularity.names, weights)), bed.verify()
+        if step(f"4. The {_NEW_HITS} least popular files become hits"):
+            reports.show_decision(decision)
+            reports.show_verdict(verdict)
+        bed.agents[3].kill()
+        degraded = bed.deliver(seed=1)
+        if step("5. Kill tx-3, and deliver again"):
+            reports.show_delivery(degraded, noisy=False)
+    if as_json:
+        summaries = {name: plan.summary() for name, plan in plans.items()}
+        output.say_json(
+            {"plans": summaries, "delivery": delivered, "update": decision, "verify": verdict, "degraded": degraded}
+        )
+    sys.exit(0 if delivered.ok and verdict.ok and degraded.ok else 1)

@@ -1,0 +1,135 @@
+"""The options that several commands share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+
+from cachecast.cli import output
+from cachecast.cli.flags import PATH, Bytes, flag, option, prefers
+from cachecast.client import Client
+from controller.fleet.settings import Policy, Settings
+from controller.network import SCENARIOS, Network, most_states
+from controller.placement.planner import SCHEMES
+from controller.popularity import reader, table
+from controller.popularity.table import Popularity
+from controller.popularity.tally import Options, Tally
+from protocol.errors import InputError
+
+DEFAULT_ZIPF = 0.8
+
+scheme_option = option("--scheme", click.Choice(SCHEMES), "Least delay, least airtime, or equal copies.", "paper")
+seed_option = option("--seed", click.IntRange(0, 1 << 60), "Makes random draws repeatable.", 0)
+
+
+@dataclass(frozen=True)
+class NetworkFlags:
+    scenario: str | None = flag(click.Choice(list(SCENARIOS)), "Start from one of the paper's networks.")
+    users: int | None = flag(int, "Receivers; each asks for one file a round.")
+    transmitters: int | None = flag(int, "Single-antenna transmitters.")
+    tx_cache: float | None = flag(float, "Share of the library that one transmitter holds.")
+    rx_cache: float | None = flag(float, "Share of the library that one user holds.")
+    states: int | None = flag(int, "Different receiver caches.")
+    max_subfiles: int | None = flag(int, "Use the most states that cut a file into this many parts or fewer.")
+
+    def network(self, fallback: Network | None = None) -> Network:
+        base = SCENARIOS[self.scenario].network if self.scenario else fallback
+        names = "users", "transmitters", "tx_cache", "rx_cache", "states"
+        values = {name: getattr(base, name, None) if (own := getattr(self, name)) is None else own for name in names}
+        fits = self.max_subfiles is not None and (self.states is None or prefers("max_subfiles", "states"))
+        if fits and self.max_subfiles is not None and values["rx_cache"] is not None:
+            values["states"] = most_states(values["rx_cache"], self.max_subfiles)
+        if missing := [f"--{name.replace('_', '-')}" for name, value in values.items() if value is None]:
+            raise InputError(f"The network lacks {', '.join(missing)}. Give them, or start from --scenario tv.")
+        return Network(**values)  # type: ignore[arg-type]
+
+    @property
+    def files(self) -> int | None:
+        return SCENARIOS[self.scenario].files if self.scenario else None
+
+
+@dataclass(frozen=True)
+class ReaderFlags:
+    name_column: str | None = flag(str, "The column of names, by heading or position.")
+    count_column: str | None = flag(str, "The column of counts, or `none` for one request a row.")
+    time_column: str | None = flag(str, "The column of times, or `none`.")
+    format: str | None = flag(str, f"Where content does not tell: {', '.join(reader.FORMATS)}.")
+    encoding: str | None = flag(str, "The text's encoding, if it is not UTF-8 or UTF-16.")
+    decimal: str | None = flag(str, "The decimal mark, a point or a comma.")
+    sheet: str | None = flag(str, "The sheet of a workbook.")
+
+    @property
+    def options(self) -> Options:
+        return Options(**vars(self))
+
+    def count(self, path: Path) -> tuple[Popularity, Tally]:
+        with output.progress("reading", in_bytes=True) as advance:
+            return reader.count_file(path, self.options, advance)
+
+    def trace(self, path: Path) -> reader.Trace:
+        with output.progress("reading", in_bytes=True) as advance:
+            return reader.read_trace(path, self.options, advance)
+
+
+@dataclass(frozen=True)
+class PopularityFlags:
+    files: int | None = flag(int, "The number of Zipf files, named from 1.")
+    zipf: float | None = flag(float, f"The Zipf exponent; {DEFAULT_ZIPF} if only the number of files is known.")
+    popularity: Path | None = flag(PATH, "A table of counts or a trace; - is standard input.")
+
+    def from_file(self, reading: ReaderFlags) -> Popularity | None:
+        if self.popularity is None or prefers("zipf", "popularity") or prefers("files", "popularity"):
+            return None
+        popularity, tally = reading.count(self.popularity)
+        reader.warn(self.popularity, tally)
+        return popularity
+
+    def read(self, reading: ReaderFlags, default_files: int | None) -> Popularity:
+        if popularity := self.from_file(reading):
+            return popularity
+        if (files := default_files if self.files is None else self.files) is None:
+            raise InputError("No popularity is given. Use --popularity FILE, or --files N with --zipf A.")
+        return table.zipf(files, DEFAULT_ZIPF if self.zipf is None else self.zipf)
+
+    @property
+    def is_given(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+
+@dataclass(frozen=True)
+class PolicyFlags:
+    threshold: float = flag(float, "Re-place for a gain above this share.", Policy.threshold)
+    cooldown: float = flag(float, "Seconds between re-placements; rounds in a replay.", Policy.cooldown)
+    half_life: float = flag(float, "Rounds after which a reported request counts half.", Policy.half_life)
+
+
+@dataclass(frozen=True)
+class AccessFlags:
+    state: Path = flag(PATH, "The folder of the controller and its agents.", Path(".cachecast"))
+    keys: Path | None = flag(PATH, "A folder of CURVE keys, from `cachecast keys`.")
+    insecure: bool = flag(bool, "Allow addresses off loopback without keys.")
+
+
+@dataclass(frozen=True)
+class FleetFlags(AccessFlags):
+    connect: str | None = flag(str, "A remote controller, such as tcp://10.0.0.5:7400.")
+
+    def client(self) -> Client:
+        return Client(self.state, self.connect, self.keys, self.insecure)
+
+
+@dataclass(frozen=True)
+class ControllerFlags(AccessFlags):
+    library: Path | None = flag(PATH, "The folder of files to serve. Without it, they are generated.")
+    file_size: int = flag(Bytes(), "The size of each generated file.", Settings.file_size)
+    plan: Path | None = flag(PATH, "Deploy this file from `plan --out`.")
+    min_copies: int = flag(int, "Keep every byte on at least this many transmitters.", 1)
+    max_rate: int | None = flag(Bytes(), "The most bytes a second that all agents together may fetch.")
+    grace: float = flag(float, "Seconds after which an absent agent is planned around.", Settings.grace)
+    heartbeat: float = flag(float, "Seconds between an agent's reports.", Settings.heartbeat)
+    listen: str | None = flag(str, "The address for agents; by default a free loopback port.")
+    watch: Path | None = flag(PATH, "Follow this popularity file as it changes.")
+    dashboard: int | None = flag(
+        click.IntRange(0, 65535), "Serve a live page on loopback.", is_flag=False, flag_value=0, metavar="[PORT]"
+    )
+    metrics: str | None = flag(str, "Serve only /metrics, /healthz and /readyz here.", metavar="[HOST:]PORT")

@@ -1,0 +1,79 @@
+"""The command's entry point, and the one place where errors become exit statuses."""
+
+import os
+import re
+import sys
+
+import click
+from click.shell_completion import get_completion_class
+
+import cachecast
+from cachecast.cli import demo, operating, planning, serving, studying
+from protocol.errors import FleetError, InputError
+from protocol.logs import printable
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(cachecast.__version__, "--version", message="cachecast %(version)s")
+def cli() -> None:
+    """Place files on transmitters by popularity, and prove it by delivering real bytes.
+
+    Options can also come from CACHECAST_* variables or from --config FILE.
+
+    \b
+    Examples:
+      cachecast demo
+      cachecast plan --scenario tv --zipf 0.8
+      cachecast up --scenario tv --zipf 0.8 --dashboard
+    """
+
+
+@cli.command("completion")
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion_command(shell: str) -> None:
+    """Print the script that completes commands and options in a shell.
+
+    \b
+    Example:
+      eval "$(cachecast completion bash)"
+    """
+    completer = get_completion_class(shell)
+    assert completer
+    click.echo(completer(cli, {}, "cachecast", "_CACHECAST_COMPLETE").source())
+
+
+for module in demo, planning, serving, operating, studying:
+    for member in vars(module).values():
+        if isinstance(member, click.Command):
+            cli.add_command(member)
+
+
+def _joined_lists(arguments: list[str]) -> list[str]:
+    """Lets `--boundaries 0 172 665` mean `--boundaries 0,172,665`."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-2:-1] in (["--boundaries"], ["--copies"]) and re.fullmatch(r"[\d.,]+", argument):
+            joined[-1] += "," + argument
+        else:
+            joined.append(argument)
+    return joined
+
+
+def main() -> None:
+    try:
+        sys.exit(cli.main(_joined_lists(sys.argv[1:]) or ["--help"], "cachecast", standalone_mode=False) or 0)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "cachecast"
+        status, message = 2, f"{' '.join(error.format_message().split())} See `{command} --help`."
+    except InputError as error:
+        status, message = 2, str(error)
+    except FleetError as error:
+        status, message = 1, str(error)
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(130)
+    except OSError as error:
+        # A path that cannot be used is bad input; a disk that fills up is a failure.
+        status = 2 if error.filename else 1
+        message = f"{os.fsdecode(error.filename)}: {error.strerror}. Check the path." if status == 2 else str(error)
+    click.echo(f"error: {printable(message)}", err=True)
+    sys.exit(status)

@@ -1,0 +1,198 @@
+"""The commands that talk to a running fleet."""
+
+import contextlib
+import logging
+import sys
+from pathlib import Path
+
+import click
+
+from cachecast.cli import output, reports
+from cachecast.cli.flags import PATH, common, group, option
+from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option
+from cachecast.client import NoController, NotConverged
+from cachecast.testbed import delivery
+from controller.fleet.demand import warn_of_unknown
+from controller.popularity import reader
+from protocol.control import Decision
+from protocol.errors import FleetError, InputError
+from protocol.messages import Modulation
+from protocol.modulation import BITS
+
+log = logging.getLogger("cachecast.operator")
+
+_SECONDS = click.FloatRange(0, 1e9)
+_PATIENCE = 300
+
+
+@click.command("status")
+@group("fleet", FleetFlags)
+@option("--wait", _SECONDS, "Wait this many seconds for convergence, and exit 1 without it.")
+@common
+def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None:
+    """Show the epoch, the latest decision and every agent.
+
+    \b
+    Example:
+      cachecast status --wait 60
+    """
+    show = output.say_json if as_json else reports.show_status
+    with fleet.client() as client:
+        try:
+            with output.progress("filling caches", in_bytes=True) as advance:
+                status = client.status() if wait is None else client.wait_converged(wait, reports.filling(advance))
+        except NotConverged as error:
+            if error.status:
+                show(error.status)
+            elif as_json:
+                output.say_json({"epoch": None, "converged": False, "agents": []})
+            raise
+    show(status)
+
+
+@click.command("update")
+@group("source", PopularityFlags)
+@option("--force", bool, "Re-place whatever the gain and the cooldown.")
+@option("--dry-run", bool, "Show the gain and the cost, and change nothing.")
+@option("--rescan", bool, "Pick up added, removed and edited library files.")
+@option("--wait", _SECONDS, "Wait this many seconds for convergence, and exit 1 without it.")
+@group("fleet", FleetFlags)
+@group("reading", ReaderFlags)
+@common
+def update_command(
+    source: PopularityFlags,
+    reading: ReaderFlags,
+    fleet: FleetFlags,
+    force: bool,
+    dry_run: bool,
+    rescan: bool,
+    wait: float | None,
+    as_json: bool,
+) -> None:
+    """Offer the controller a new popularity.
+
+    \b
+    Examples:
+      cachecast update --popularity today.csv --wait 60
+      cachecast update --zipf 1.2 --dry-run
+      cachecast update --rescan
+    """
+
+    def show(decision: Decision) -> None:
+        warn_of_unknown(decision.unknown_names, decision.unknown_count)
+        (output.say_json if as_json else reports.show_decision)(decision)
+
+    if not (source.is_given or rescan or force or dry_run):
+        raise InputError("There is nothing to update. Give --popularity FILE, --zipf A or --rescan.")
+    with fleet.client() as client:
+        popularity = source.from_file(reading)
+        if source.is_given and not popularity:
+            popularity = source.read(reading, client.status().plan.files)
+        decision = client.update(popularity, force=force, dry_run=dry_run, rescan=rescan)
+        try:
+            if wait is not None and not dry_run:
+                with output.progress("moving", in_bytes=True) as advance:
+                    decision = client.settle(decision, wait, reports.filling(advance))
+        finally:
+            show(decision)
+
+
+@click.command("feed")
+@click.argument("file", type=PATH, default="-")
+@group("fleet", FleetFlags)
+@group("reading", ReaderFlags)
+@common
+def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: bool) -> None:
+    """Report requests as they arrive on standard input, or from FILE.
+
+    \b
+    Example:
+      tail -F access.log | cachecast feed
+    """
+    totals = {"requests": 0, "known": 0}
+
+    def send(names: list[str], times: list[float] | None) -> None:
+        while names:
+            try:
+                totals["known"] += client.report(names, sync=False)
+                totals["requests"] += len(names)
+                return
+            except (NoController, FleetError) as error:
+                log.warning("waiting for the controller to come back: %s", error)
+                client.wait_until(lambda status: True, _PATIENCE)
+
+    with fleet.client() as client:
+        client.status()
+        with contextlib.suppress(KeyboardInterrupt):
+            reader.stream_requests(str(file), reading.options, send)
+        client.report([])
+    if as_json:
+        output.say_json(totals)
+    else:
+        output.say(f"Reported {totals['requests']:,} requests, {totals['known']:,} of them for files of the library.")
+
+
+@click.command("verify")
+@option("--repair", bool, "Fetch again whatever is bad, and check once more.")
+@group("fleet", FleetFlags)
+@common
+def verify_command(fleet: FleetFlags, repair: bool, as_json: bool) -> None:
+    """Have every agent re-read its disk; check hashes, copies and capacity.
+
+    \b
+    Example:
+      cachecast verify --repair
+    """
+    with fleet.client() as client:
+        verdict = client.verify(repair, _PATIENCE)
+    (output.say_json if as_json else reports.show_verdict)(verdict)
+    sys.exit(0 if verdict.ok else 1)
+
+
+@click.command("deliver")
+@option("--rounds", int, "Rounds to serve; by default one, or all of --requests.")
+@seed_option
+@option("--requests", PATH, "A trace to serve, in place of random requests.")
+@option("--snr-db", float, "Add noise, at this ratio to the total transmit power.")
+@option("--modulation", click.Choice(list(BITS)), "The constellation.", "256qam")
+@option("--out", PATH, "Write what users decode to OUT/ROUND/USER/NAME.")
+@group("fleet", FleetFlags)
+@group("reading", ReaderFlags)
+@common
+def deliver_command(
+    fleet: FleetFlags,
+    reading: ReaderFlags,
+    rounds: int | None,
+    seed: int,
+    requests: Path | None,
+    snr_db: float | None,
+    modulation: Modulation,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    """Serve requests over an emulated channel, and compare what arrives with the library.
+
+    \b
+    Examples:
+      cachecast deliver --rounds 5 --seed 1
+      cachecast deliver --snr-db 30 --modulation qpsk
+    """
+    trace = reading.trace(requests) if requests else None
+    with fleet.client() as client, output.progress("delivering rounds") as advance:
+        report = delivery.deliver(
+            client,
+            rounds=rounds,
+            seed=seed,
+            requests=[trace.names[at] for at in trace.requests.tolist()] if trace else None,
+            snr_db=snr_db,
+            modulation=modulation,
+            out=out,
+            progress=advance,
+        )
+    if as_json:
+        output.say_json(report)
+        for name in report.unavailable:
+            log.error("no live holder: %s", name)
+    else:
+        reports.show_delivery(report, snr_db is not None)
+    sys.exit(0 if report.ok else 1)

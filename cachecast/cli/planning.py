@@ -1,0 +1,144 @@
+"""The commands that need no fleet: `plan` and `popularity`."""
+
+import logging
+from pathlib import Path
+
+import click
+
+from cachecast.cli import output, reports
+from cachecast.cli.flags import PATH, Numbers, common, group, option
+from cachecast.cli.groups import NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
+from cachecast.studies.spreadsheet import write_csv
+from controller.fleet.demand import Demand, warn_of_unknown
+from controller.fleet.library import Library
+from controller.placement.plan import plan
+from controller.placement.plan_file import save_plan
+from controller.placement.planner import Scheme, Solver
+from controller.popularity import reader
+from controller.popularity.table import Popularity
+
+log = logging.getLogger("cachecast.plan")
+
+
+@click.command("plan")
+@group("network", NetworkFlags)
+@group("source", PopularityFlags)
+@option("--library", PATH, "Plan for the files of this folder, as if their sizes were equal.")
+@scheme_option
+@option("--solver", click.Choice(["exact", "bisection"]), "Ours, or the paper's Algorithm 1.", "exact")
+@option("--max-coded", int, "Use at most this many coded sub-libraries.")
+@option("--boundaries", Numbers(int), "Judge these boundaries instead of searching.")
+@option("--copies", Numbers(float), "The copies for --boundaries; by default the best.")
+@option("--rounds", int, "Random rounds for the airtime; 0 skips them.", 1000)
+@seed_option
+@option("--out", PATH, "Save the plan, for `up --plan`.")
+@option("--plot", PATH, "Draw popularity and copies against rank.")
+@group("reading", ReaderFlags)
+@common
+def plan_command(
+    network: NetworkFlags,
+    source: PopularityFlags,
+    reading: ReaderFlags,
+    library: Path | None,
+    scheme: Scheme,
+    solver: Solver,
+    max_coded: int | None,
+    boundaries: list[int] | None,
+    copies: list[float] | None,
+    rounds: int,
+    seed: int,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Decide how many transmitters hold each file.
+
+    \b
+    Examples:
+      cachecast plan --scenario tv --zipf 0.8 --users 2000
+      cachecast plan --scenario tv --popularity views.csv --scheme merged
+      cachecast plan --scenario tv --zipf 0.8 --boundaries 0,191,1439
+    """
+    output.check_picture(plot)
+    output.check_writable(out)
+    net, popularity = network.network(), source.read(reading, network.files)
+    if library:
+        demand = Demand(Library.scan(library), popularity, half_life=1)
+        warn_of_unknown(demand.unknown, len(demand.unknown))
+        popularity = Popularity(demand.library.names, demand.estimator.table)
+    result = plan(
+        net,
+        popularity,
+        scheme=scheme,
+        solver=solver,
+        max_coded=max_coded,
+        boundaries=boundaries,
+        copies=copies,
+        rounds=rounds,
+        seed=seed,
+    )
+    if out:
+        save_plan(result, out)
+    if plot:
+        from cachecast.studies import plots
+
+        plots.save(plots.plan_figure(result), plot)
+    if as_json:
+        output.say_json(result.summary())
+        for note in result.notes:
+            log.info("%s", note)
+    else:
+        reports.show_plan(result)
+
+
+@click.command("popularity")
+@click.argument("file", type=PATH)
+@group("reading", ReaderFlags)
+@option("--out", PATH, "Save what was read as a plain CSV, most popular first.")
+@common
+def popularity_command(file: Path, reading: ReaderFlags, out: Path | None, as_json: bool) -> None:
+    """Show how a table or a trace is read.
+
+    \b
+    Examples:
+      cachecast popularity views.xlsx
+      zcat access.log.gz | cachecast popularity -
+    """
+    output.check_writable(out)
+    popularity, tally = reading.count(file)
+    exponent, kind = popularity.zipf_exponent(), "trace" if tally.is_trace else "table"
+    if out:
+        write_csv(out, [{"name": name, "count": _plain(count)} for name, count in popularity.top(len(popularity))])
+    if as_json:
+        reader.warn(file, tally)
+        output.say_json(
+            {
+                "format": tally.format,
+                "kind": kind,
+                "encoding": tally.encoding or None,
+                "columns": tally.columns,
+                "items": len(popularity),
+                "total": _plain(popularity.total),
+                "skipped": sum(entry.count for entry in tally.skipped.values()),
+                "skipped_reasons": dict(tally.skipped),
+                "notes": tally.notes,
+                "zipf": exponent,
+                "top": [(name, _plain(count)) for name, count in popularity.top()],
+            }
+        )
+        return
+    columns = "".join(f"; {role}: {heading}" for role, heading in tally.columns.items())
+    output.say(
+        f"A {kind} in {tally.format} format{f' ({tally.encoding})' if tally.encoding else ''}{columns}",
+        f"{len(popularity):,} items, total {popularity.total:,.12g}, fitted Zipf exponent {exponent:.3f}",
+        *tally.remarks(),
+        "",
+    )
+    top = enumerate(popularity.top(), 1)
+    output.table(
+        ">rank|>weight|>share|name", [(n, f"{w:,.12g}", f"{w / popularity.total:.2%}", name) for n, (name, w) in top]
+    )
+
+
+def _plain(number: float) -> float:
+    return int(number) if number.is_integer() and number < 2**53 else number

@@ -1,0 +1,281 @@
+"""The commands that run a fleet or one of its members: `up`, `controller`, `agent` and `keys`."""
+
+import contextlib
+import dataclasses
+import functools
+import logging
+import math
+import re
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import click
+import msgspec
+import numpy as np
+
+from cachecast.cli import output, reports
+from cachecast.cli.flags import PATH, Bytes, common, group, option, prefers
+from cachecast.cli.groups import (
+    ControllerFlags,
+    FleetFlags,
+    NetworkFlags,
+    PolicyFlags,
+    PopularityFlags,
+    ReaderFlags,
+    scheme_option,
+)
+from cachecast.client import Client, NotConverged
+from cachecast.testbed.launcher import Launcher, LaunchOptions
+from cachecast.testbed.recipe import Recipe
+from cachecast.watch import watch
+from controller.fleet import addresses
+from controller.fleet.library import Library
+from controller.fleet.settings import MAX_AGENTS, Policy, Settings
+from controller.placement.plan_file import load_plan
+from controller.placement.planner import Scheme
+from controller.popularity.table import Popularity
+from protocol import keys, sockets
+from protocol.control import Status
+from protocol.errors import InputError
+from protocol.messages import agent_name
+from protocol.process import allow_many_files, run_until_stopped
+from transmitter_agent import runtime
+from transmitter_agent.runtime import AgentSettings
+
+log = logging.getLogger("cachecast.up")
+
+_scrub_option = option(
+    "--scrub", click.FloatRange(0), "Seconds between an agent's checks of its disk; 0 for none.", AgentSettings.scrub
+)
+
+
+def _controller_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Hands the command a finished `recipe`, with the `flags` and `reading` that its side jobs need."""
+
+    @group("network", NetworkFlags)
+    @group("source", PopularityFlags)
+    @scheme_option
+    @group("flags", ControllerFlags)
+    @group("policy", PolicyFlags)
+    @group("reading", ReaderFlags)
+    @common
+    @functools.wraps(command)
+    def call(
+        network: NetworkFlags,
+        source: PopularityFlags,
+        scheme: Scheme,
+        flags: ControllerFlags,
+        policy: PolicyFlags,
+        reading: ReaderFlags,
+        **rest: object,
+    ) -> None:
+        command(recipe=_recipe(network, source, scheme, flags, policy, reading), flags=flags, reading=reading, **rest)
+
+    return call
+
+
+def _absolute(path: Path | None) -> str | None:
+    return str(path.absolute()) if path else None
+
+
+def _recipe(
+    network: NetworkFlags,
+    source: PopularityFlags,
+    scheme: Scheme,
+    flags: ControllerFlags,
+    policy: PolicyFlags,
+    reading: ReaderFlags,
+) -> Recipe:
+    plan = load_plan(flags.plan) if flags.plan else None
+    net = network.network(plan.network if plan else None)
+    if plan and (net != plan.network or source.is_given):
+        raise InputError("A --plan brings its own network and popularity. Leave those options out, or plan again.")
+    if flags.listen:
+        sockets.check_address(flags.listen, flags.keys, flags.insecure)
+    settings = Settings(
+        network=net,
+        state=str(flags.state.absolute()),
+        scheme=plan.scheme if plan else scheme,
+        policy=Policy(**vars(policy)),
+        library=str(flags.library.absolute()) if flags.library and not prefers("file_size", "library") else None,
+        file_size=flags.file_size,
+        min_copies=flags.min_copies,
+        max_rate=flags.max_rate,
+        grace=flags.grace,
+        heartbeat=flags.heartbeat,
+        listen=flags.listen,
+        keys=_absolute(flags.keys),
+        insecure=flags.insecure,
+    )
+    if plan:
+        return Recipe(settings, plan.popularity, plan)
+    if flags.watch and not source.is_given:
+        source = dataclasses.replace(source, popularity=flags.watch)
+    if settings.library and not source.is_given:
+        names = Library.names_in(Path(settings.library), flags.state)
+        return Recipe(settings, Popularity(names, np.full(len(names), 1 / len(names))))
+    return Recipe(settings, source.read(reading, network.files))
+
+
+@contextlib.contextmanager
+def _side_jobs(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags) -> Iterator[str | None]:
+    """Runs the file watcher and the web servers. Gives the dashboard's address."""
+    with Client(flags.state) as client, contextlib.ExitStack() as stack:
+        page = None
+        if flags.dashboard is not None or flags.metrics:
+            from cachecast.dashboard import server
+
+            if flags.dashboard is not None:
+                page = stack.enter_context(server.serving(client, "127.0.0.1", flags.dashboard, with_page=True))
+                log.info("dashboard at %s", page)
+            if flags.metrics:
+                address = stack.enter_context(server.serving(client, *server.split(flags.metrics), with_page=False))
+                log.info("metrics at %smetrics", address)
+        if flags.watch:
+            stop = threading.Event()
+            stack.callback(stop.set)
+            arguments = flags.watch, reading.options, client, len(recipe.popularity), stop
+            threading.Thread(target=watch, args=arguments, daemon=True).start()
+        yield page
+
+
+@click.command("up")
+@_controller_options
+@option("--capacity", Bytes(), "Every agent's capacity; by default --tx-cache times the library.")
+@_scrub_option
+def up_command(
+    recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags, capacity: int | None, scrub: float, as_json: bool
+) -> None:
+    """Run a controller and all its agents here, until Ctrl-C.
+
+    \b
+    Examples:
+      cachecast up --scenario tv --zipf 0.8 --dashboard
+      cachecast up --config network.toml --library videos --watch views.csv
+    """
+    given = click.get_current_context().params
+    capacities = dict.fromkeys(range(recipe.settings.network.transmitters), capacity) if capacity else {}
+    options = LaunchOptions(
+        capacities=capacities, scrub=scrub, log_level=given["log_level"], log_json=given["log_json"]
+    )
+    launcher = Launcher(recipe, options)
+    for stop in signal.SIGINT, signal.SIGTERM:
+        signal.signal(stop, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+        launcher.start()
+        stack.callback(launcher.stop)
+        page = stack.enter_context(_side_jobs(recipe, flags, reading))
+        controller_log = stack.enter_context((launcher.logs / "controller.log").open(errors="replace"))
+
+        def relay() -> None:
+            sys.stderr.write(controller_log.read())
+            if launcher.failure:
+                raise launcher.failure
+
+        status = _watch_filling(launcher.client, relay)
+        relay()
+        if as_json:
+            output.say_json(msgspec.to_builtins(status) | {"dashboard": page})
+        else:
+            output.say(reports.headline(status), "Running until Ctrl-C. Try `cachecast status` in another terminal.")
+        while True:
+            time.sleep(0.25)
+            relay()
+
+
+def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
+    for note in client.wait_until(lambda status: True, math.inf).plan.notes:
+        log.warning("%s", note)
+    with output.progress("filling caches", in_bytes=True) as advance:
+        while True:
+            relay()
+            with contextlib.suppress(NotConverged):
+                return client.wait_converged(0.5, reports.filling(advance))
+
+
+@click.command("controller")
+@_controller_options
+def controller_command(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags, as_json: bool) -> None:
+    """Run only the controller, for agents that are started elsewhere.
+
+    \b
+    Example:
+      cachecast controller --config network.toml --library videos \\
+        --popularity views.csv --listen tcp://0.0.0.0:7400 --keys keys
+    """
+    allow_many_files()
+    with _side_jobs(recipe, flags, reading):
+        run_until_stopped(recipe.serve())
+
+
+@click.command("agent")
+@option("--name", str, "Its seat, from tx-0; by default the host's name, if that is one.")
+@group("fleet", FleetFlags)
+@option("--store", PATH, "The folder for its cache; by default agents/NAME in --state.")
+@option("--capacity", Bytes(), "The most that it will hold; by default --tx-cache times the library.")
+@_scrub_option
+@option("--probe-file", PATH, "Touch this file while alive, for a liveness probe.")
+@common
+def agent_command(
+    name: str | None,
+    fleet: FleetFlags,
+    store: Path | None,
+    capacity: int | None,
+    scrub: float,
+    probe_file: Path | None,
+    as_json: bool,
+) -> None:
+    """Run one transmitter.
+
+    \b
+    Examples:
+      cachecast agent --name tx-0
+      cachecast agent --name tx-7 --connect tcp://10.0.0.5:7400 --keys keys
+    """
+    name = name or socket.gethostname().partition(".")[0]
+    if not re.fullmatch(r"tx-(0|[1-9][0-9]{0,4})", name):
+        raise InputError(f"{name!r} is not an agent's name. Give --name tx-0, tx-1 and so on.")
+    if not (address := fleet.connect or addresses.recorded_address(fleet.state)):
+        log.info("waiting for a controller to start in %s", fleet.state)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    while not address:
+        time.sleep(0.1)
+        address = addresses.recorded_address(fleet.state)
+    settings = AgentSettings(
+        name=name,
+        connect=fleet.connect or addresses.from_this_host(address),
+        store=str(store or fleet.state / "agents" / name),
+        capacity=capacity,
+        keys=_absolute(fleet.keys),
+        insecure=fleet.insecure,
+        scrub=scrub,
+        probe_file=_absolute(probe_file),
+    )
+    run_until_stopped(runtime.serve(settings))
+
+
+@click.command("keys")
+@option("--transmitters", click.IntRange(1, MAX_AGENTS), "How many agents need a key.", required=True)
+@option("--out", PATH, "The folder for the keys.", Path("keys"))
+@common
+def keys_command(transmitters: int, out: Path, as_json: bool) -> None:
+    """Make CURVE keys for a controller, an operator and the agents. Existing keys are kept.
+
+    \b
+    Example:
+      cachecast keys --transmitters 10 --out keys
+    """
+    created = keys.create(out, [keys.CONTROLLER, keys.OPERATOR, *map(agent_name, range(transmitters))])
+    if as_json:
+        output.say_json({"folder": str(out), "created": created})
+    else:
+        output.say(
+            f"Made {len(created)} key pair(s) in {out}.",
+            "The controller needs controller.key_secret, and the .key of everyone it should let in.",
+            "Anyone else needs controller.key, and their own .key_secret.",
+        )

@@ -1,0 +1,137 @@
+"""The web server: a client of the controller, on a thread of its own."""
+
+import asyncio
+import contextlib
+import re
+import socket
+import threading
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from importlib import resources
+
+import msgspec
+from aiohttp import web
+
+from cachecast.client import Client
+from cachecast.dashboard import metrics
+from protocol.control import GetOverview, Overview, Status
+from protocol.errors import FleetError, InputError
+
+_ASSETS = {
+    "/": ("index.html", "text/html"),
+    "/app.js": ("app.js", "text/javascript"),
+    "/charts.js": ("charts.js", "text/javascript"),
+    "/style.css": ("style.css", "text/css"),
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_LOOPBACK_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?", re.I)
+_OVERVIEW_SECONDS = 60
+
+
+def split(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--metrics {address!r} is not an address. Write it like 9400 or 0.0.0.0:9400.")
+    return host or "127.0.0.1", int(port)
+
+
+@contextlib.contextmanager
+def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterator[str]:
+    """Serve until the block ends. Gives the URL."""
+    try:
+        listener = socket.create_server((host, port))
+    except OSError as error:
+        raise InputError(f"Cannot serve on {host}:{port}: {error.strerror}. Pick another port.") from None
+    loop, stop = asyncio.new_event_loop(), asyncio.Event()
+
+    async def run() -> None:
+        runner = web.AppRunner(_Site(client).application(with_page), access_log=None, shutdown_timeout=1)
+        await runner.setup()
+        await web.SockSite(runner, listener).start()
+        await stop.wait()
+        await runner.cleanup()
+
+    thread = threading.Thread(target=loop.run_until_complete, args=[run()], daemon=True)
+    thread.start()
+    try:
+        yield f"http://{host}:{listener.getsockname()[1]}/"
+    finally:
+        loop.call_soon_threadsafe(stop.set)
+        thread.join()
+        loop.close()
+
+
+@web.middleware
+async def _only_as_loopback(
+    request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+) -> web.StreamResponse:
+    """A web page elsewhere can point its own host name at 127.0.0.1, but cannot forge this header."""
+    if not _LOOPBACK_HOST.fullmatch(request.headers.get("Host", "")):
+        raise web.HTTPForbidden(text="This page answers only as localhost.\n")
+    response = await handler(request)
+    response.headers.update(_HEADERS)
+    return response
+
+
+class _Site:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._overview: Overview | None = None
+        self._overview_of: object = None
+        self._rest_until = 0.0
+
+    def application(self, with_page: bool) -> web.Application:
+        application = web.Application(middlewares=[_only_as_loopback] if with_page else [])
+        application.add_routes(
+            [web.get("/metrics", self.metrics), web.get("/healthz", self.health), web.get("/readyz", self.readiness)]
+        )
+        if with_page:
+            application.add_routes(
+                [web.get("/api/state", self.state), *(web.get(path, self.asset) for path in _ASSETS)]
+            )
+        return application
+
+    async def _status(self) -> Status | None:
+        try:
+            return await asyncio.to_thread(self._client.status)
+        except (InputError, FleetError):
+            return None
+
+    async def metrics(self, _: web.Request) -> web.Response:
+        body = metrics.exposition(await self._status())
+        return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def health(self, _: web.Request) -> web.Response:
+        alive = await self._status()
+        return web.Response(text="ok\n") if alive else web.Response(status=503, text="no controller\n")
+
+    async def readiness(self, _: web.Request) -> web.Response:
+        status = await self._status()
+        ready = status and status.converged
+        return web.Response(text="converged\n") if ready else web.Response(status=503, text="not converged\n")
+
+    async def asset(self, request: web.Request) -> web.Response:
+        name, kind = _ASSETS[request.path]
+        return web.Response(text=(resources.files(__package__) / "static" / name).read_text("utf-8"), content_type=kind)
+
+    async def state(self, _: web.Request) -> web.Response:
+        if (status := await self._status()) is None:
+            return web.json_response({"error": "no controller"}, status=503)
+        basis = (
+            status.decision,
+            status.reported_requests,
+            [agent.used_bytes for agent in status.agents],
+            status.converged,
+        )
+        if basis != self._overview_of and (started := time.monotonic()) >= self._rest_until:
+            with contextlib.suppress(InputError, FleetError):
+                self._overview = await asyncio.to_thread(self._client.call, GetOverview(), Overview, _OVERVIEW_SECONDS)
+                self._overview_of = basis
+            # An overview of a big library is costly, so it may take a fifth of the controller's time at most.
+            self._rest_until = started + 5 * (time.monotonic() - started)
+        body = msgspec.json.encode({"status": status, "overview": self._overview})
+        return web.Response(body=body, content_type="application/json")

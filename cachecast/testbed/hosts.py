@@ -1,0 +1,191 @@
+"""Where a local fleet's members run: as processes, or as tasks on a thread of this one."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any
+
+import zmq
+import zmq.asyncio
+
+from cachecast.testbed.recipe import Recipe
+from protocol.errors import FleetError, InputError
+from protocol.process import allow_many_files
+from transmitter_agent.runtime import AgentSettings, Runtime
+
+_PATIENCE = 30
+
+
+class Host(ABC):
+    """`on_exit` is told of every member that ends, and why."""
+
+    def __init__(self, logs: Path, on_exit: Callable[[str, Exception], None]) -> None:
+        self.logs, self._on_exit = logs, on_exit
+        self.pids: dict[str, int] = {}
+        self._change = threading.Condition()
+
+    def start(self, jobs: dict[str, Recipe | AgentSettings]) -> None:
+        with self._change:
+            jobs = {name: job for name, job in jobs.items() if name not in self.pids}
+            self.pids |= dict.fromkeys(jobs, 0)
+        for name, job in jobs.items():
+            self._start(name, job)
+        self._wait(lambda: all(self.pids.get(name) != 0 for name in jobs))
+
+    def kill(self, name: str) -> None:
+        self._kill(name)
+        self._wait(lambda: name not in self.pids)
+
+    def _wait(self, condition: Callable[[], bool]) -> None:
+        with self._change:
+            if not self._change.wait_for(condition, _PATIENCE):
+                raise FleetError(f"The fleet's launcher is stuck. See the logs in {self.logs}.")
+
+    def _started(self, name: str, pid: int) -> None:
+        with self._change:
+            self.pids[name] = pid
+            self._change.notify_all()
+
+    def _ended(self, name: str, reason: Exception) -> None:
+        with self._change:
+            self.pids.pop(name, None)
+            self._on_exit(name, reason)
+            self._change.notify_all()
+
+    @abstractmethod
+    def _start(self, name: str, job: Recipe | AgentSettings) -> None: ...
+
+    @abstractmethod
+    def _kill(self, name: str) -> None: ...
+
+    @abstractmethod
+    def freeze(self, name: str, frozen: bool) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Processes(Host):
+    def __init__(self, logs: Path, on_exit: Callable[[str, Exception], None], log_level: str, log_json: bool) -> None:
+        super().__init__(logs, on_exit)
+        self._logging = {"log_level": log_level, "log_json": log_json}
+        # In a session of its own, so that Ctrl-C reaches only the launcher, which then stops things in order.
+        self._nursery = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cachecast.testbed.nursery"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+        self._sending = threading.Lock()
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
+
+    def _listen(self) -> None:
+        for news in map(json.loads, self._nursery.stdout or ()):
+            if "pid" in news:
+                self._started(news["name"], news["pid"])
+                continue
+            log, message = self.logs / f"{news['name']}.log", None
+            with contextlib.suppress(OSError):
+                message = log.with_suffix(".error").read_text()
+                log.with_suffix(".error").unlink()
+            kind = InputError if news["exit"] == 2 else FleetError
+            self._ended(news["name"], kind(message or f"{news['name']} ended with status {news['exit']}. See {log}."))
+        for name in list(self.pids):
+            self._ended(name, FleetError("The parent of the fleet's processes has ended."))
+
+    def _order(self, **order: object) -> None:
+        assert self._nursery.stdin
+        try:
+            with self._sending:
+                self._nursery.stdin.write(json.dumps(order).encode() + b"\n")
+                self._nursery.stdin.flush()
+        except (OSError, ValueError):
+            raise FleetError("The parent of the fleet's processes has ended. Start the fleet again.") from None
+
+    def _start(self, name: str, job: Recipe | AgentSettings) -> None:
+        log = str(self.logs / f"{name}.log")
+        if isinstance(job, Recipe):
+            job.save(recipe := self.logs.parent / "launch.msgpack")
+            self._order(name=name, log=log, controller=str(recipe), **self._logging)
+        else:
+            self._order(name=name, log=log, agent=vars(job), **self._logging)
+
+    def _kill(self, name: str) -> None:
+        self._order(name=name, signal=signal.SIGKILL)
+
+    def freeze(self, name: str, frozen: bool) -> None:
+        self._order(name=name, signal=signal.SIGSTOP if frozen else signal.SIGCONT)
+
+    def close(self) -> None:
+        assert self._nursery.stdin and self._nursery.stdout
+        with self._sending, contextlib.suppress(OSError):
+            self._nursery.stdin.close()
+        self._nursery.wait()
+        self._listener.join()
+        self._nursery.stdout.close()
+
+
+class Tasks(Host):
+    """The same agents and controller, on the same sockets and disks, without the wait for processes."""
+
+    def __init__(self, logs: Path, on_exit: Callable[[str, Exception], None]) -> None:
+        super().__init__(logs, on_exit)
+        allow_many_files()
+        self._context = zmq.asyncio.Context()
+        self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._agents: dict[str, Runtime] = {}
+        self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._handler = logging.FileHandler(logs / "fleet.log")
+        self._handler.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s"))
+        self._handler.addFilter(lambda record: record.thread == self._thread.ident)
+        logging.getLogger("cachecast").addHandler(self._handler)
+        self._thread.start()
+
+    def _run(self) -> None:
+        # The runner cancels whatever is left, and waits for it.
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._closing.wait())
+
+    def _start(self, name: str, job: Recipe | AgentSettings) -> None:
+        def begin() -> None:
+            if isinstance(job, AgentSettings):
+                self._agents[name] = Runtime(job, self._context)
+            work: Coroutine[Any, Any, None] = job.serve() if isinstance(job, Recipe) else self._agents[name].run()
+            self._tasks[name] = asyncio.create_task(work)
+            self._tasks[name].add_done_callback(end)
+            self._started(name, os.getpid())
+
+        def end(task: asyncio.Task[None]) -> None:
+            error = None if task.cancelled() else task.exception()
+            self._ended(name, error if isinstance(error, Exception) else FleetError(f"{name} was stopped."))
+
+        self._loop.call_soon_threadsafe(begin)
+
+    def _kill(self, name: str) -> None:
+        self._loop.call_soon_threadsafe(self._tasks[name].cancel)
+
+    def freeze(self, name: str, frozen: bool) -> None:
+        if name not in self._agents:
+            raise InputError("An in-process controller cannot be paused. Use in_process=False.")
+        awake = self._agents[name].awake
+        self._loop.call_soon_threadsafe(awake.clear if frozen else awake.set)
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._closing.set)
+        self._thread.join()
+        self._context.destroy(0)
+        logging.getLogger("cachecast").removeHandler(self._handler)
+        self._handler.close()

@@ -1,0 +1,138 @@
+"""Starts a controller and its agents on this machine, and restarts those that crash."""
+
+import contextlib
+import dataclasses
+import logging
+import queue
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cachecast.client import Client, NoController
+from cachecast.testbed.hosts import Host, Processes, Tasks
+from cachecast.testbed.recipe import Recipe
+from controller.fleet.addresses import from_this_host
+from protocol.errors import FleetError, InputError
+from protocol.messages import agent_name
+from protocol.storage import FolderLock
+from transmitter_agent.runtime import AgentSettings
+
+log = logging.getLogger("cachecast.launcher")
+
+CONTROLLER = "controller"
+_FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY_SECONDS = 0.25, 15.0, 30.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaunchOptions:
+    """`capacities` gives some seats a capacity of their own, in bytes."""
+
+    capacities: Mapping[int, int] = field(default_factory=dict)
+    scrub: float = AgentSettings.scrub
+    in_process: bool = False
+    log_level: str = "info"
+    log_json: bool = False
+
+
+class Launcher:
+    def __init__(self, recipe: Recipe, options: LaunchOptions) -> None:
+        self.recipe, self.options = recipe, options
+        self.state = Path(recipe.settings.state)
+        self.logs = self.state / "logs"
+        self.jobs: dict[str, Recipe | AgentSettings] = {}
+        # Members that were killed on purpose, and so stay dead.
+        self.held_down: set[str] = set()
+        self.failure: Exception | None = None
+        self._exits: queue.SimpleQueue[tuple[str, Exception] | None] = queue.SimpleQueue()
+        self._cleanup = contextlib.ExitStack()
+        self._stopping = False
+
+    def start(self) -> None:
+        """Returns once the controller answers and every agent is started. Caches then begin to fill."""
+        try:
+            self._cleanup.callback(FolderLock(self.state, "A fleet").release)
+            self._clear_logs()
+            options = self.options
+            self.host: Host = (
+                Tasks(self.logs, self._on_exit)
+                if options.in_process
+                else Processes(self.logs, self._on_exit, options.log_level, options.log_json)
+            )
+            self._cleanup.callback(self.host.close)
+            self.client = self._cleanup.enter_context(Client(self.state))
+            self.host.start({CONTROLLER: self.recipe})
+            self._write_jobs(self._wait_for_controller())
+            self.host.start(self.jobs)
+            supervisor = threading.Thread(target=self._supervise, daemon=True)
+            supervisor.start()
+            self._cleanup.callback(supervisor.join)
+            self._cleanup.callback(self._exits.put, None)
+        except BaseException:
+            self.stop()
+            raise
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._cleanup.close()
+
+    def store_of(self, name: str) -> Path:
+        return self.state / "agents" / name
+
+    def _clear_logs(self) -> None:
+        self.logs.mkdir(exist_ok=True)
+        for pattern in "tx-*.log", "controller.log", "fleet.log", "*.error":
+            for old in self.logs.glob(pattern):
+                old.unlink()
+
+    def _on_exit(self, name: str, reason: Exception) -> None:
+        if name not in self.held_down and not self._stopping:
+            self._exits.put((name, reason))
+
+    def _wait_for_controller(self) -> str:
+        while True:
+            with contextlib.suppress(queue.Empty):
+                if ended := self._exits.get(timeout=0.005):
+                    raise ended[1]
+            with contextlib.suppress(NoController, FleetError):
+                status = self.client.status()
+                # Another controller may own the folder, in which case ours is about to say so.
+                if status.pid == self.host.pids.get(CONTROLLER):
+                    return status.address
+
+    def _write_jobs(self, address: str) -> None:
+        settings = self.recipe.settings
+        self.jobs[CONTROLLER] = dataclasses.replace(self.recipe, settings=dataclasses.replace(settings, listen=address))
+        for seat in range(settings.network.transmitters):
+            self.jobs[agent_name(seat)] = AgentSettings(
+                name=agent_name(seat),
+                connect=from_this_host(address),
+                store=str(self.store_of(agent_name(seat))),
+                capacity=self.options.capacities.get(seat),
+                keys=settings.keys,
+                insecure=settings.insecure,
+                scrub=self.options.scrub,
+            )
+
+    def _supervise(self) -> None:
+        due: dict[str, float] = {}
+        last: dict[str, tuple[float, float]] = {}
+        while True:
+            with contextlib.suppress(queue.Empty):
+                wait = max(0, min(due.values()) - time.monotonic()) if due else None
+                if (ended := self._exits.get(timeout=wait)) is None:
+                    return
+                name, now = ended[0], time.monotonic()
+                restarted_at, pause = last.get(name, (-_HEALTHY_SECONDS, 0.0))
+                pause = min(2 * pause, _LONGEST_PAUSE) if now < restarted_at + _HEALTHY_SECONDS else 0
+                pause = max(pause, _FIRST_PAUSE)
+                due[name], last[name] = now + pause, (now + pause, pause)
+                log.warning("%s Restarting %s in %g s.", ended[1], name, pause)
+            ready = [name for name, at in due.items() if at <= time.monotonic()]
+            due = {name: at for name, at in due.items() if name not in ready}
+            try:
+                self.host.start({name: self.jobs[name] for name in ready if name not in self.held_down})
+            except (FleetError, InputError, OSError) as error:
+                self.failure = error
+                return

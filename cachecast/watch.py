@@ -1,0 +1,78 @@
+"""Follows a popularity file, and offers each finished version to the controller."""
+
+import contextlib
+import fcntl
+import logging
+import signal
+import threading
+from pathlib import Path
+
+from cachecast.client import Client, NoController
+from controller.popularity import reader
+from controller.popularity.table import Popularity
+from controller.popularity.tally import Options
+from protocol.errors import FleetError, InputError
+
+log = logging.getLogger("cachecast.watch")
+
+_QUIET_SECONDS = 0.5
+_LINE_FORMATS = ("csv", "tsv", "uniq", "lines", "counts", "jsonl")
+
+
+def watch(path: Path, options: Options, client: Client, known_files: int, stop: threading.Event) -> None:
+    """A version counts once it has stood still, and nobody has it open for writing."""
+    handled = previous = _stamp(path)
+    while not stop.wait(_QUIET_SECONDS):
+        previous, settled = (stamp := _stamp(path)), stamp == previous
+        if stamp == handled or not settled or _is_being_written(path):
+            continue
+        try:
+            popularity = _read_whole(path, options, known_files)
+            if _stamp(path) != stamp:
+                continue
+            decision = client.update(popularity, force=False, dry_run=False, rescan=False)
+        except (NoController, FleetError):
+            continue  # Offered again until the controller takes it.
+        except InputError as error:
+            log.warning("ignored a change: %s", error)
+        else:
+            known_files = len(popularity)
+            log.info("%s changed: %s", path, decision.reason)
+        handled = stamp
+
+
+def _read_whole(path: Path, options: Options, known_files: int) -> Popularity:
+    popularity, tally = reader.count_file(path, options)
+    cut_short = {"too few fields", "not valid JSON"} & tally.skipped.keys()
+    if cut_short or (tally.format in _LINE_FORMATS and len(popularity) < known_files and _ends_mid_line(path)):
+        raise InputError(f"{path} looks half-written: a line is cut short. Finish it, with a final newline.")
+    reader.warn(path, tally)
+    return popularity
+
+
+def _ends_mid_line(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        compressed = file.read(2) in (b"\x1f\x8b", b"\x28\xb5")
+        file.seek(-2, 2)
+        return not compressed and not file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
+    return True
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+def _is_being_written(path: Path) -> bool:
+    """Linux refuses a read lease on a file that is open for writing. Elsewhere this cannot tell."""
+    try:
+        with path.open("rb") as file:
+            # A writer that arrives during the lease sends a signal, and the usual one would kill us.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except (OSError, AttributeError) as error:
+        return isinstance(error, BlockingIOError)
+    return False

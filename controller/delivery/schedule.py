@@ -1,0 +1,119 @@
+"""Turns requests into ticks: stretches of a slot in which the same streams are on the air.
+
+Every slot of a pass follows the same timetable. A state's users are cut into runs, and a run's subfiles
+are laid end to end and wrapped over as many lanes as its scarcest file has holders.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.delivery.airtime import pass_airtime
+from controller.network import Network
+
+
+class Part(NamedTuple):
+    """Bytes `start..stop` of the file that a user wants, and the transmitters that hold them now."""
+
+    user: int
+    digest: bytes
+    start: int
+    stop: int
+    holders: tuple[int, ...]
+
+
+class Lane(NamedTuple):
+    """A part on the air, from the `offset`-th byte of each of its subfiles."""
+
+    part: Part
+    offset: int
+
+
+@dataclass(frozen=True)
+class Tick:
+    """For `length` bytes' time, the lanes of every state."""
+
+    length: int
+    lanes: list[list[Lane]]
+
+
+@dataclass(frozen=True)
+class Pass:
+    ticks: list[Tick]
+    # The closed form, in bytes' time. It knows no rounding to whole bytes.
+    predicted: float
+
+
+class _Stretch(NamedTuple):
+    begin: int
+    end: int
+    lane: Lane
+
+
+def schedule(network: Network, jobs: Sequence[Sequence[Part]]) -> Pass:
+    """One pass, in which each job is the parts that one user is sent."""
+    timetables: list[list[_Stretch]] = [[] for _ in range(network.states)]
+    by_state: list[list[Sequence[Part]]] = [[] for _ in range(network.states)]
+    for job in sorted(jobs, key=lambda job: (-lanes_of(job), -_size(job))):
+        by_state[job[0].user % network.states].append(job)
+    loads = np.zeros(network.states)
+    for state, queue in enumerate(by_state):
+        loads[state], runs = _cheapest_runs(queue)
+        for run in runs:
+            begin = max((stretch.end for stretch in timetables[state]), default=0)
+            timetables[state] += _wrap(run, network.subfiles, begin)
+    edges = sorted({edge for timetable in timetables for stretch in timetable for edge in stretch[:2]})
+    ticks = [Tick(end - begin, [[] for _ in timetables]) for begin, end in pairwise(edges)]
+    tick_at = {edge: index for index, edge in enumerate(edges)}
+    for state, timetable in enumerate(timetables):
+        for begin, end, (part, offset) in timetable:
+            for index in range(tick_at[begin], tick_at[end]):
+                ticks[index].lanes[state].append(Lane(part, offset + edges[index] - begin))
+    return Pass(ticks, float(pass_airtime(network, loads)))
+
+
+def lanes_of(job: Sequence[Part]) -> int:
+    """With m holders, a stream can be nulled at m − 1 other users and no more."""
+    return min(len(part.holders) for part in job)
+
+
+def _size(job: Sequence[Part]) -> int:
+    return sum(part.stop - part.start for part in job)
+
+
+def _cheapest_runs(jobs: list[Sequence[Part]]) -> tuple[float, list[list[Sequence[Part]]]]:
+    """Jobs come with the most lanes first. A run takes as long as its longest job, or all over its lanes."""
+    sizes = np.array([_size(job) for job in jobs], dtype=float)
+    cost, cut = np.zeros(len(jobs) + 1), [0] * (len(jobs) + 1)
+    for end, job in enumerate(jobs, 1):
+        backward = sizes[:end][::-1]
+        times = np.maximum(np.maximum.accumulate(backward), backward.cumsum() / lanes_of(job))[::-1]
+        # Among equal costs the longest run wins, since every run rounds up to whole bytes.
+        totals = cost[:end] + times
+        cut[end] = int((totals <= totals.min() * (1 + 1e-12)).argmax())
+        cost[end] = totals[cut[end]]
+    runs, end = [], len(jobs)
+    while end:
+        runs.append(jobs[cut[end] : end])
+        end = cut[end]
+    return float(cost[-1]), runs
+
+
+def _wrap(run: list[Sequence[Part]], subfiles: int, begin: int) -> Iterator[_Stretch]:
+    """No job is longer than the run, so one that wraps onto the next lane never overlaps itself."""
+
+    def depth(part: Part) -> int:
+        return -(-(part.stop - part.start) // subfiles)
+
+    depths = [sum(map(depth, job)) for job in run]
+    duration, laid = max(*depths, -(-sum(depths) // lanes_of(run[-1]))), 0
+    for part in (part for job in run for part in job):
+        done = 0
+        while done < depth(part):
+            at = laid % duration
+            step = min(depth(part) - done, duration - at)
+            yield _Stretch(begin + at, begin + at + step, Lane(part, done))
+            done, laid = done + step, laid + step

@@ -1,0 +1,115 @@
+"""The connections to agents: sending to them, asking them, and serving their fetches."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from controller.fleet.gate import Peer
+from controller.fleet.library import Library
+from controller.fleet.state import Fleet
+from protocol.messages import FETCH_WINDOW, Data, Fetch, Findings, Signal, ToAgent
+
+_DELAYED_MESSAGES = 2 * FETCH_WINDOW
+
+
+@dataclass
+class Link:
+    peer: Peer | None = None
+    fetches: dict[int, Fetch] = field(default_factory=dict)
+    questions: dict[int, asyncio.Future[Findings | Signal]] = field(default_factory=dict)
+    # Emulated faults, and the messages that the delay is holding.
+    delay: float = 0.0
+    cut: bool = False
+    delayed: int = 0
+
+
+class Links:
+    """Memory is bounded: an agent has one window of fetches waiting, and one queue in its socket."""
+
+    def __init__(self, fleet: Fleet, library: Callable[[], Library], max_rate: int | None) -> None:
+        self.fleet, self._library, self._max_rate = fleet, library, max_rate
+        self.all = [Link() for _ in fleet.seats]
+        self.seat_of: dict[bytes, int] = {}
+        self.served_bytes = 0
+        # A seat is in line whenever it has a fetch waiting.
+        self._line: asyncio.Queue[int] = asyncio.Queue()
+        self._in_line: set[int] = set()
+        self._ids = itertools.count(1)
+
+    def attach(self, seat: int, peer: Peer) -> None:
+        link = self.all[seat]
+        if link.peer != peer:
+            if link.peer:
+                self.seat_of.pop(link.peer.route, None)
+            link.peer, self.seat_of[peer.route] = peer, seat
+            link.fetches.clear()
+
+    def send(self, seat: int, message: ToAgent) -> None:
+        link = self.all[seat]
+        if link.cut or link.delayed >= _DELAYED_MESSAGES:
+            return
+        link.delayed += 1
+        if link.delay:
+            asyncio.get_running_loop().call_later(link.delay, self._send_now, seat, message)
+        else:
+            self._send_now(seat, message)
+
+    def _send_now(self, seat: int, message: ToAgent) -> None:
+        link = self.all[seat]
+        link.delayed -= 1
+        if link.peer and not link.peer.send(message):
+            self.seat_of.pop(link.peer.route, None)
+            link.peer = None
+            link.fetches.clear()
+            self.fleet.on_lost(seat)
+
+    async def ask(self, seat: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
+        """The agent's answer, or None if it goes offline or takes too long."""
+        link, number, ticket = self.all[seat], next(self._ids), self.fleet.seats[seat].ticket
+        answer = link.questions[number] = asyncio.get_running_loop().create_future()
+        deadline = time.monotonic() + patience
+        try:
+            self.send(seat, question(number))
+            while not answer.done() and 0 < ticket == self.fleet.seats[seat].ticket and time.monotonic() < deadline:
+                await asyncio.wait([answer], timeout=0.1)
+        finally:
+            del link.questions[number]
+        return answer.result() if answer.done() else None
+
+    def on_answer(self, seat: int, answer: Findings | Signal) -> None:
+        waiting = self.all[seat].questions.get(answer.id)
+        if waiting and not waiting.done():
+            waiting.set_result(answer)
+
+    def on_fetch(self, seat: int, fetch: Fetch) -> None:
+        fetches = self.all[seat].fetches
+        if fetch.id not in fetches and len(fetches) >= FETCH_WINDOW:
+            del fetches[next(iter(fetches))]  # The agent has given up on its oldest.
+        fetches[fetch.id] = fetch
+        self._queue(seat)
+
+    def _queue(self, seat: int) -> None:
+        if self.all[seat].fetches and seat not in self._in_line:
+            self._in_line.add(seat)
+            self._line.put_nowait(seat)
+
+    async def serve(self) -> None:
+        """Answers one fetch for each agent in turn."""
+        paid_until = 0.0
+        while True:
+            seat = await self._line.get()
+            link = self.all[seat]
+            if fetch := next(iter(link.fetches.values()), None):
+                peer, pieces = link.peer, await asyncio.to_thread(self._library().read, fetch.spans)
+                size = sum(len(piece.content) for piece in pieces)
+                if self._max_rate:
+                    paid_until = max(paid_until, time.monotonic() - 0.02) + size / self._max_rate
+                    await asyncio.sleep(paid_until - time.monotonic())
+                if link.peer is peer:
+                    link.fetches.pop(fetch.id, None)
+                    self.served_bytes += size
+                    self.send(seat, Data(fetch.id, pieces))
+            self._in_line.discard(seat)
+            self._queue(seat)

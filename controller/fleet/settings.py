@@ -1,0 +1,56 @@
+"""Everything that a controller is told when it starts."""
+
+import math
+from dataclasses import dataclass, field
+
+from controller.network import Network
+from controller.placement.planner import SCHEMES, Scheme
+from protocol.errors import InputError
+
+MAX_AGENTS = 10_000
+
+
+def _require(holds: bool, flag: str, rule: str, value: object) -> None:
+    if not holds:
+        raise InputError(f"{flag} must be {rule}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """When to re-place. `half_life` is in rounds of requests, and `cooldown` in seconds."""
+
+    threshold: float = 0.02
+    cooldown: float = 5.0
+    half_life: float = 25.0
+
+    def __post_init__(self) -> None:
+        _require(0 <= self.threshold < 1, "--threshold", "a share from 0 up to 1", self.threshold)
+        _require(0 <= self.cooldown < math.inf, "--cooldown", "0 or more seconds", self.cooldown)
+        _require(0.01 <= self.half_life <= 1e9, "--half-life", "0.01 or more rounds", self.half_life)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    network: Network
+    state: str
+    scheme: Scheme = "paper"
+    policy: Policy = field(default_factory=Policy)
+    library: str | None = None
+    file_size: int = 4096
+    min_copies: int = 1
+    max_rate: int | None = None
+    grace: float = 30.0
+    heartbeat: float = 2.0
+    listen: str | None = None
+    keys: str | None = None
+    insecure: bool = False
+
+    def __post_init__(self) -> None:
+        network, most = self.network, math.floor(self.network.mean_copies)
+        _require(self.scheme in SCHEMES, "--scheme", "paper, merged or uniform", self.scheme)
+        _require(network.transmitters <= MAX_AGENTS, "--transmitters", "10,000 at most", network.transmitters)
+        _require(1 <= self.file_size <= 1 << 40, "--file-size", "from 1 byte to 1 TiB", self.file_size)
+        _require(1 <= self.min_copies <= most, "--min-copies", f"from 1 to the mean copies, {most}", self.min_copies)
+        _require(self.max_rate is None or self.max_rate > 0, "--max-rate", "above 0", self.max_rate)
+        _require(self.grace > 0, "--grace", "above 0 seconds", self.grace)
+        _require(0.01 <= self.heartbeat <= 3600, "--heartbeat", "from 0.01 to 3600 seconds", self.heartbeat)

@@ -1,0 +1,90 @@
+"""What operators are shown of a running fleet."""
+
+import numpy as np
+
+from controller.fleet.replacer import Replacer
+from controller.fleet.seat import Seat
+from controller.placement import spread
+from protocol import ranges
+from protocol.arrays import FloatArray
+from protocol.control import AgentStatus, Location, Overview
+from protocol.errors import InputError
+
+_BANDS, _TOP, _DECISIONS = 240, 12, 50
+
+
+def agent_status(seat: Seat, default_capacity: int) -> AgentStatus:
+    report = seat.report
+    given = seat.manifest.capacity if seat.manifest else default_capacity
+    used = report.used if report else 0
+    return AgentStatus(
+        name=seat.name,
+        pid=report.pid if report else None,
+        online=seat.online,
+        state=seat.state,
+        epoch=report.epoch if report else 0,
+        used_bytes=used,
+        # An agent keeps its old default until it acts on the manifest that lowers it.
+        capacity_bytes=max(given, used) if seat.own_capacity is None else seat.own_capacity,
+        target_bytes=seat.wanted_bytes,
+        missing_bytes=seat.missing_bytes,
+        fetched_bytes=report.fetched if report else 0,
+        problem=report.problem if report else "",
+    )
+
+
+def holdings(replacer: Replacer) -> dict[str, dict[str, ranges.Ranges]]:
+    copies = replacer.library.copies
+    return {
+        seat.name: {file.name: part for digest, part in seat.held.items() for file in copies.get(digest, ())}
+        for seat in replacer.fleet.seats
+    }
+
+
+def placement(replacer: Replacer, names: list[str]) -> tuple[list[int], tuple[float, ...]]:
+    groups = [*replacer.deployment.groups, 0]
+    return [groups[replacer.library.number_of(name)] for name in names], replacer.deployment.copies
+
+
+def locate(replacer: Replacer, names: list[str]) -> list[Location]:
+    library, fleet, deployment = replacer.library, replacer.fleet, replacer.deployment
+    found = []
+    for file in map(library.number_of, names):
+        if file == len(library):
+            found.append(Location(b"", 0, 0, 0, {}))
+            continue
+        digest, size, group = library.digests[file], int(library.sizes[file]), deployment.groups[file]
+        cut = spread.stored_bytes(fleet.target.assignment[digest]) % size
+        shared = 1 if deployment.is_one_pass and group else group
+        found.append(Location(digest, size, shared, cut, dict(fleet.safe.get(digest, {}))))
+    return found
+
+
+def overview(replacer: Replacer, weights: FloatArray, held: list[ranges.Holdings]) -> Overview:
+    """Bands widen with rank, so that the few files which matter most each get their own."""
+    library, placement = replacer.library, replacer.deployment.placement
+    if len(placement.groups) != len(weights) or len(library) != len(weights):
+        raise InputError("The library is being rescanned. Try again.")
+    order = np.lexsort((placement.groups, -weights))
+    ends = np.unique(np.geomspace(1, len(order), _BANDS).round().astype(np.int64))
+    widths = np.diff(ends, prepend=0)
+    band_of = np.empty(len(order), dtype=np.int64)
+    band_of[order] = np.repeat(np.arange(len(ends)), widths)
+    band_by_digest = dict(zip(library.digests, band_of.tolist(), strict=True))
+    band_bytes, shares, copies = (np.bincount(band_of, library.sizes), weights / weights.sum(), placement.file_copies())
+    rows = []
+    for holding in held:
+        row = [0] * len(ends)
+        for digest, part in holding.items():
+            if digest in band_by_digest:
+                row[band_by_digest[digest]] += ranges.length(part)
+        rows.append((row / band_bytes).round(3).tolist())
+    return Overview(
+        ranks=ends.tolist(),
+        names=[library.names[file] for file in order[ends - widths].tolist()],
+        popularity=(np.bincount(band_of, shares) / widths).tolist(),
+        copies=(np.bincount(band_of, copies) / widths).tolist(),
+        held=rows,
+        top=[(library.names[file], float(shares[file]), float(copies[file])) for file in order[:_TOP].tolist()],
+        decisions=replacer.journal.decisions[-_DECISIONS:],
+    )
