@@ -29,7 +29,9 @@ def public(folder: Path, name: str) -> bytes:
 
 
 def secret(folder: Path, name: str) -> bytes:
-    return _read(folder / f"{name}.key_secret")
+    """An agent's key may also be mounted as `agent.key_secret`, where its name cannot be part of a path."""
+    path, mounted = folder / f"{name}.key_secret", folder / "agent.key_secret"
+    return _read(mounted if name.startswith("tx-") and not os.path.lexists(path) and os.path.lexists(mounted) else path)
 
 
 def allowed(folder: Path) -> dict[bytes, str]:

@@ -38,9 +38,13 @@ def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
             "PRAGMA journal_mode=TRUNCATE; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
             "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF; PRAGMA page_size=8192;"
         )
-        (found,) = database.execute("PRAGMA user_version").fetchone()
+        # The version is written twice, so that a flipped bit cannot pass for a later format.
+        found, again = database.execute("SELECT * FROM pragma_user_version, pragma_application_id").fetchone()
+        if found != again:
+            raise sqlite3.DatabaseError("its header is damaged")
         if found == 0:
-            database.executescript(f"BEGIN; {schema}; PRAGMA user_version={version}; COMMIT;")
+            stamp = f"PRAGMA user_version={version}; PRAGMA application_id={version}"
+            database.executescript(f"BEGIN; {schema}; {stamp}; COMMIT;")
         elif found != version:
             raise InputError(f"{path} has format {found}, but this release reads {version}. Upgrade cachecast.")
     except BaseException:
@@ -49,10 +53,12 @@ def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
     return database
 
 
-def is_damage(error: Exception) -> bool:
+def is_damage(error: Exception, path: Path) -> bool:
     """Whether the file itself is ruined or gone, as opposed to the disk being full or busy."""
     if isinstance(error, OSError | InputError):
         return False
     code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR)
-    ruined = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
-    return code & 0xFF in ruined or code == sqlite3.SQLITE_READONLY_DBMOVED
+    if code & 0xFF == sqlite3.SQLITE_READONLY:
+        # A writable file is called read-only if it was moved away, or its header is damaged.
+        return code == sqlite3.SQLITE_READONLY_DBMOVED or (os.access(path, os.W_OK) and code == sqlite3.SQLITE_READONLY)
+    return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)

@@ -61,7 +61,7 @@ class Store:
                     self._fleet, self._epoch, previous = fleet, epoch, session
             self._rows = self._list(database)
         except (sqlite3.Error, UnicodeError) as error:
-            if not is_damage(error):
+            if not is_damage(error, self._folder / FILE_NAME):
                 raise
         self._forget_all_but(self._rows)
         return Stored(self._fleet, self._epoch, previous, self.holdings())
@@ -104,7 +104,7 @@ class Store:
         rows = sorted(row for row in self._rows.get(digest, ()) if row.start < stop and start < row.stop)
         if sum(min(stop, row.stop) - max(start, row.start) for row in rows) != stop - start:
             return None
-        with _as_damage():
+        with self._as_damage():
             return b"".join(self._content(row)[max(0, start - row.start) : stop - row.start] for row in rows)
 
     def audit(self, repair: bool) -> tuple[list[tuple[bytes, int, int, bytes]], list[str]]:
@@ -112,7 +112,7 @@ class Store:
         sound: dict[bytes, list[_Row]] = {}
         problems = []
         try:
-            with _as_damage():
+            with self._as_damage():
                 self._disconnect()
                 if not (self._folder / FILE_NAME).exists():
                     raise Damaged("the store is gone")
@@ -167,7 +167,7 @@ class Store:
     def _changing(self) -> Iterator[tuple[sqlite3.Connection, dict[bytes, list[_Row]]]]:
         """A transaction. The rows put in the dictionary enter the index only if it commits."""
         changed: dict[bytes, list[_Row]] = {}
-        with _as_damage(), self._connect() as database:
+        with self._as_damage(), self._connect() as database:
             yield database, changed
         for digest, rows in changed.items():
             self._rows[digest] = rows
@@ -209,17 +209,16 @@ class Store:
 
     def _is_sound(self, row: _Row) -> bool:
         try:
-            with _as_damage():
+            with self._as_damage():
                 return bool(self._content(row))
         except Damaged:
             return False
 
-
-@contextmanager
-def _as_damage() -> Iterator[None]:
-    try:
-        yield
-    except (sqlite3.Error, UnicodeError) as error:
-        if is_damage(error):
-            raise Damaged(f"the store is unreadable ({str(error)!a:.200})") from None
-        raise
+    @contextmanager
+    def _as_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, UnicodeError) as error:
+            if is_damage(error, self._folder / FILE_NAME):
+                raise Damaged(f"the store is unreadable ({str(error)!a:.200})") from None
+            raise

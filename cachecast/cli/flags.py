@@ -119,7 +119,9 @@ def _load_config(context: click.Context, _: click.Parameter, path: Path | None) 
     commands = root.commands.values() if isinstance(root, click.Group) else [root]
     known = {p.opts[0][2:].replace("-", "_"): p for c in commands for p in c.params if isinstance(p, click.Option)}
     try:
-        table = tomllib.loads(decode_document(source.whole(source.read_chunks(str(path)))).replace("\r", "\n"))
+        table = tomllib.loads(
+            decode_document(source.whole(source.read_chunks(str(path)))).replace("\r", "\n").replace("\u00a0", " ")
+        )
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
     except InputError as error:

@@ -18,13 +18,15 @@ from protocol.errors import InputError
 
 DEFAULT_ZIPF = 0.8
 
-scheme_option = option("--scheme", click.Choice(SCHEMES), "Least delay, least airtime, or equal copies.", "paper")
+scheme_option = option(
+    "--scheme", click.Choice(SCHEMES, False), "Least delay, least airtime, or equal copies.", "paper"
+)
 seed_option = option("--seed", click.IntRange(0, 1 << 60), "Makes random draws repeatable.", 0)
 
 
 @dataclass(frozen=True)
 class NetworkFlags:
-    scenario: str | None = flag(click.Choice(list(SCENARIOS)), "Start from one of the paper's networks.")
+    scenario: str | None = flag(click.Choice(list(SCENARIOS), False), "Start from one of the paper's networks.")
     users: int | None = flag(int, "Receivers; each asks for one file a round.")
     transmitters: int | None = flag(int, "Single-antenna transmitters.")
     tx_cache: float | None = flag(float, "Share of the library that one transmitter holds.")

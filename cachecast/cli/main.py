@@ -1,5 +1,6 @@
 """The command's entry point, and the one place where errors become exit statuses."""
 
+import io
 import os
 import re
 import sys
@@ -60,6 +61,8 @@ def _joined_lists(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(cli.main(_joined_lists(sys.argv[1:]) or ["--help"], "cachecast", standalone_mode=False) or 0)
     except click.UsageError as error:

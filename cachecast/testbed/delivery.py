@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -248,7 +249,7 @@ def divide(
 def _harmless(component: str) -> str:
     """Generated files can be named anything, but what is written must stay inside the output folder."""
     if len(component.encode()) > 255:
-        return component[:50].replace("\0", "") + "-" + hashlib.sha256(component.encode()).hexdigest()[:16]
+        return quote(component[:15]) + "-" + hashlib.sha256(component.encode()).hexdigest()[:16]
     if component in ("", ".", "..") or "\0" in component:
         return quote(component).replace(".", "%2E") or "%2F"
-    return component
+    return os.fsdecode(component.encode())

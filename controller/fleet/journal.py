@@ -34,7 +34,7 @@ class Journal:
         try:
             self._load()
         except (sqlite3.Error, msgspec.DecodeError, UnicodeError) as error:
-            if not is_damage(error):
+            if not is_damage(error, self._path):
                 raise FleetError(f"Cannot open {self._path}: {error}.") from None
             log.warning("%s is damaged (%s); it is kept as *.damaged", self._path, error)
             self._path.replace(self._path.with_suffix(".damaged"))

@@ -232,6 +232,7 @@ class Replacer:
         records |= self._records(demand) if demand is not self.demand else {}
         await self._commit(decision, deployment=deployment, **records)
         self.demand, self.deployment = demand, deployment
+        demand.estimator.note_placed()
         self.fleet.set_target(deployment.target)
         self._on_decision(decision)
 

@@ -16,6 +16,7 @@ from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
 _JUDGING_DRAWS, _HELD_OUT_SHARE, _SPLITS = 40_000, 0.2, 8
+_STANDARD_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -72,22 +73,24 @@ class Placer:
         shares = self._shares(estimate.weights)
         before = self._objective(current, shares, _masses(current, shares))
         apparent = 1 - self._objective(proposal, shares, _masses(proposal, shares)) / before
-        counts = estimate.sampled.round().astype(np.int64)
-        if not counts.any() or apparent <= 0:
+        if not estimate.sampled.any() or apparent <= 0:
             return Gain(apparent, apparent)
         random, groups_by_rank = np.random.default_rng(0), np.sort(proposal.groups)
+        counts = np.floor(estimate.sampled + random.random(len(shares))).astype(np.int64)
         old_masses, new_masses = np.zeros(len(current.copies)), np.zeros(len(proposal.copies))
         for _ in range(_SPLITS):
-            held_out = random.binomial(counts, _HELD_OUT_SHARE) + (estimate.weights - counts) * _HELD_OUT_SHARE
-            order, tested = _ranking(estimate.weights - held_out, current), held_out * self.sizes
+            held_out = random.binomial(counts, _HELD_OUT_SHARE)
+            known = estimate.weights - held_out * estimate.sampled / np.maximum(counts, 1)
+            order, tested = np.lexsort((random.random(len(known)), -known)), held_out * self.sizes
             old_masses += _masses(current, tested)
             new_masses += np.bincount(groups_by_rank, tested[order], len(proposal.copies))
-        old_masses, new_masses = old_masses.clip(1e-300), new_masses.clip(1e-300)
+        if not old_masses.any():
+            return Gain(apparent, 0.0)
         old = self._objective(current, shares, old_masses / old_masses.sum())
         new = self._objective(proposal, shares, new_masses / new_masses.sum())
-        saving = self._request_costs(current) - self._request_costs(proposal)
-        spread = math.sqrt(float(counts @ ((saving - shares @ saving) * self.sizes) ** 2))
-        return Gain(apparent, min(apparent, 1 - new / old) - 2 * spread / float(estimate.weights @ self.sizes) / before)
+        saving, asked = self._request_costs(current) - self._request_costs(proposal), counts * self.sizes
+        error = math.sqrt(counts @ ((saving - np.average(saving, weights=asked)) * self.sizes) ** 2) / asked.sum()
+        return Gain(apparent, min(apparent, 1 - (new + _STANDARD_ERRORS * float(error)) / old))
 
     def delay(self, placement: Placement, weights: FloatArray) -> float:
         return self._delay(placement, _masses(placement, self._shares(weights)))

@@ -42,7 +42,8 @@ def read_workbook(data: bytes, tally: Tally) -> None:
     if len(candidates := counted or used) > 1 or not sheets:
         names = " or ".join(map(repr, candidates or workbook.sheet_names))
         raise InputError(f"the table could be on the sheet {names}. Pick one with --sheet.")
-    tally.unit = "row"
+    # A real fraction would be a number cell, so a mark in a text cell parts thousands.
+    tally.unit, tally.customary_marks = "row", {".": ",", ",": "."}
     for name in candidates:
         RowReader(tally).read(tables[name])
         tally.columns["sheet"] = name

@@ -1,6 +1,7 @@
 """What one cell means: a name, a number in some country's spelling, or a time."""
 
 import re
+import unicodedata
 from datetime import UTC, date, datetime
 from typing import TypeAlias
 
@@ -8,7 +9,7 @@ from typing import TypeAlias
 Cell: TypeAlias = str | int | float
 
 _MISSING = {"", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "–", "—"}
-_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’_](?=\d{3}(?!\d))")
+_SPACES = re.compile(r"(?<=\d)[ '’_](?=\d{3}(?!\d))")
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{mark}\d*)?|\{mark}\d+)"
@@ -43,7 +44,7 @@ def number_of(cell: Cell, mark: str) -> float | None:
     """The cell's value if `mark` is the decimal mark, or None if it is then no number."""
     if not isinstance(cell, str):
         return float(cell) if abs(cell) < 1e308 or isinstance(cell, float) else float("inf")
-    text = _SPACES.sub("", name_of(cell)).replace("−", "-").removeprefix("'")
+    text = _SPACES.sub("", unicodedata.normalize("NFKC", name_of(cell))).replace("−", "-").removeprefix("'")
     if text.casefold().lstrip("+-") in ("nan", "inf", "infinity"):
         return float(text[-3:] if text.casefold().endswith("nan") else "inf")
     digits = text.removesuffix("%").rstrip()

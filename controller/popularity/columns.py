@@ -197,7 +197,8 @@ class _Chooser:
         if pair and (self.headed or not self._is_distinct(unknown[1]) or not self._falls(unknown[0])):
             return unknown[:1]
         # A column of numbers is not a name just because the others look less like one.
-        return unknown if len(unknown) > 1 else [at for at in self.free if self.roles[at] != "count"]
+        others = [at for at in self.free if self.roles[at] != "count"]
+        return unknown if len(unknown) > 1 else [] if timed and not unknown else others
 
     def _count(self, name: int, timed: bool) -> int | None:
         named = [at for at in self.free if self.roles[at] == "count"]

@@ -13,7 +13,7 @@ _LEAST_SMOOTHING = 0.02
 
 @dataclass(frozen=True)
 class Estimate:
-    """Weights by file. `sampled` is the part of them that is counted requests, and so has noise."""
+    """Weights by file. `sampled` is the part that is counted requests, new to the placement in force."""
 
     weights: FloatArray
     sampled: FloatArray
@@ -37,6 +37,7 @@ class Estimator:
         self.seen = 0
         # `counts` is kept in the units of this many requests ago, so that a batch costs only its own size.
         self._age = 0
+        self._acted_on, self._acted_at = np.zeros_like(table), 0
 
     def observe(self, files: IntArray) -> None:
         step = max(1, int(self.half_life * _RESCALE_AT_HALF_LIVES))
@@ -55,6 +56,10 @@ class Estimator:
         self._age = 0
         return self.counts
 
+    def note_placed(self) -> None:
+        """The requests so far have shaped a placement, so they can no longer be used to judge it."""
+        self._acted_on, self._acted_at = self.settle().copy(), self.seen
+
     def estimate(self) -> Estimate:
         if not self.seen:
             return Estimate.of_table(self.table)
@@ -66,5 +71,6 @@ class Estimator:
         surprise = float(np.minimum(weights, 1)[weights < 1.5].sum()) / weights.sum()
         smoothing = max(_LEAST_SMOOTHING, surprise) * weights.sum() / len(weights)
         # Faded requests are many and light: their sum has the noise of this many times as many whole ones.
-        sample = 2 / (1 + fade)
-        return Estimate((weights + smoothing) * sample, counts * sample)
+        sample = 2 / (1 + 0.5 ** ((self.seen - self._acted_at) / self.half_life))
+        fresh = (counts - self._acted_on * 0.5 ** ((self.seen - self._acted_at) / self.half_life)).clip(0)
+        return Estimate((weights + smoothing) * sample, fresh * sample)

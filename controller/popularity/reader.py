@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import unicodedata
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
@@ -161,7 +162,12 @@ def _binary_format(head: bytes, options: Options, by_name: str | None) -> str | 
         return "xlsx"
     if b"\0" in head and binary.is_oracle(head):
         return "oracleGeneral"
-    if b"\0" not in head[:4096] or options.encoding or text.marked_encoding(head):
+    if (
+        not re.search(rb"[\x01-\x08\x0e-\x19]", head[:4096])
+        or b"\0" not in head[:4096]
+        or options.encoding
+        or text.marked_encoding(head)
+    ):
         return None
     if by_name == "oracleGeneral":
         return by_name
@@ -187,13 +193,13 @@ def _read_text(head: bytes, chunks: Iterator[bytes], tally: Tally, by_name: str 
         delimited.read(text.blocks(texts), delimiter or fallback, tally)
     tally.encoding = decoder.encoding
     if decoder.guessed:
-        tally.notes.append(f"not UTF-8, so read as {decoder.encoding}; --encoding changes that")
+        tally.notes.append(f"some bytes are not UTF-8; read it as {decoder.encoding}, which --encoding changes")
 
 
 def _text_format(sample: str, by_name: str | None, is_csv: bool) -> str:
     first = [line for line in sample.split("\n", 200)[:200] if line.strip()]
     if kind := records.kind_of(sample) or (by_name if by_name in ("json", "jsonl") else None):
-        return "jsonl" if by_name == "jsonl" else kind
+        return "jsonl" if by_name == "jsonl" and not sample.lstrip().startswith("[") else kind
     if not first:
         return "lines"
     if lines.is_log(first):

@@ -52,7 +52,7 @@ def read_document(text: str, tally: Tally) -> None:
         document = _parse(text)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}). Mend it.") from None
-    tally.unit = "record"
+    tally.unit, tally.customary_marks = "record", {",": "."}
     document = _unwrap(document)
     if isinstance(document, _Object):
         for number, (name, count) in enumerate(document.pairs, 1):
@@ -97,7 +97,7 @@ def _parse(text: str) -> Any:
 
 def _text(value: str) -> str:
     """JSON can spell half a surrogate pair, which is not text."""
-    return value if value.isascii() else value.encode(errors="replace").decode()
+    return (value if value.isascii() else value.encode(errors="replace").decode()).replace("\0", "")
 
 
 def _unwrap(document: Any) -> Any:

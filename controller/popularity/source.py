@@ -15,7 +15,7 @@ Progress = Callable[[int, int | None], None]
 _READ_BYTES = 8 << 20
 # Small, so that one slice of a hostile archive cannot expand to much.
 _COMPRESSED_SLICE = 2048
-MAX_EXPANSION, _EXPANSION_FREE_BYTES = 900, 128 << 20
+MAX_EXPANSION, _EXPANSION_FREE_BYTES = 900, 32 << 20
 MAX_DOCUMENT_BYTES = 256 << 20
 
 

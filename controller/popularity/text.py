@@ -17,7 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "koi8_r"]
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "koi8_r"]
 _CODE_PAGES += ["cp932", "euc_jp", "gb18030", "cp950", "cp949"]
 
 
@@ -55,32 +55,43 @@ class Decoder:
             raise InputError(f"--encoding {encoding!r} is unknown. Try cp1252, cp1251 or shift_jis.") from None
 
     def decode(self, chunks: Iterable[bytes]) -> Iterator[str]:
-        decoder, plain, line = codecs.getincrementaldecoder(self.encoding)(), not self._certain, 1
+        decoder, plain, line = codecs.getincrementaldecoder(self.encoding)(), True, 1
         for chunk, final in chain(((chunk, False) for chunk in chunks), [(b"", True)]):
             chunk_with_rest = decoder.getstate()[0] + chunk
             try:
                 text = decoder.decode(chunk, final)
             except UnicodeError as error:
-                start = getattr(error, "start", 0)
-                if not (plain and chunk_with_rest[:start].isascii()):
-                    line += chunk_with_rest.count(b"\n", 0, start)
+                if self._certain:
+                    line += chunk_with_rest.count(b"\n", 0, getattr(error, "start", 0))
                     raise InputError(f"line {line} is not {self.encoding}. Name the right --encoding.") from None
-                self.encoding, self.guessed = _code_page(chunk_with_rest), True
-                decoder = codecs.getincrementaldecoder(self.encoding)("replace")
+                self.encoding, self.guessed = _code_page(chunk_with_rest) if plain else "utf-8", True
+                decoder = codecs.getincrementaldecoder(self.encoding)("cachecast-stray")
                 text = decoder.decode(chunk_with_rest, final)
             plain, line = plain and text.isascii(), line + text.count("\n")
-            yield text.replace("\ufeff", "")
+            yield text.replace("\ufeff", "").replace("\0", "")
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """A stray byte in otherwise sound text was most likely pasted from a Western Windows program."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("cachecast-stray", _as_western)
 
 
 def _code_page(data: bytes) -> str:
     sample = b"\n".join([line for line in data[: 8 << 20].splitlines() if not line.isascii()][:2000])
     runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum("\ufffd" not in run.decode(errors="replace") for run in runs) > max(1, len(runs) / 2):
+        return "utf-8"
     # Detectors misjudge a few accents in Latin text, which is by far the commonest case.
     if sum(map(len, runs)) < 1.6 * len(runs) and not re.search(rb"[\x81\x83\x8d\x8f\x90\x9d]", sample):
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    latin = sum(map(len, runs)) < 3 * len(runs)
+    best = from_bytes(sample, cp_isolation=["cp1252", "cp1250"] * latin + _CODE_PAGES).best()
     return best.encoding if best else "cp1252"
 
 
@@ -97,7 +108,7 @@ def blocks(texts: Iterable[str]) -> Iterator[Block]:
             text = re.sub(r"\r+\n|\r(?!\Z)", "\n", text.replace("\r\n", "\n"))
         _check_lengths(text, line)
         end = text.rfind("\n") + 1
-        if end:
+        if end and not text.isspace():
             yield Block(line, text[:end])
         line, rest = line + text.count("\n"), text[end:]
     if rest := rest.rstrip("\r\x1a"):

@@ -1,0 +1,165 @@
+"""Filling, starting, re-placing, delivering and reporting, on real fleets."""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import psutil
+import zmq
+
+import cachecast
+from benchmarks.measure import COMMAND, Result, run_together, seconds
+from benchmarks.planning import TV
+
+PATIENCE = 1800
+
+
+def _fill(network: cachecast.Network, files: int, size: int, scratch: Path) -> tuple[float, float]:
+    """From an empty state folder to convergence, start-up and scan included; then rsync of the same copies."""
+    (library := scratch / "library").mkdir()
+    random = np.random.default_rng(0)
+    for name in range(1, files + 1):
+        (library / str(name)).write_bytes(random.bytes(size))
+    os.sync()
+    options = {"scheme": "uniform", "library": library, "state": scratch / "state", "timeout": PATIENCE}
+    testbed, started = cachecast.Testbed(network, cachecast.zipf(files, 0.8), **options), time.perf_counter()
+    with testbed as bed:
+        ours, holdings = time.perf_counter() - started, bed.holdings()
+    for agent, held in holdings.items():
+        (scratch / f"{agent}.list").write_text("\n".join(held))
+    copy = ["rsync", "-a", "--fsync"]
+    commands = [
+        [*copy, f"--files-from={scratch}/{agent}.list", f"{library}/", f"{scratch}/{agent}/"] for agent in holdings
+    ]
+    os.sync()
+    return ours, seconds(lambda: run_together(commands))
+
+
+def fill_large(mebibytes: int, scratch: Path) -> list[Result]:
+    network = dataclasses.replace(TV, transmitters=10, tx_cache=0.4)
+    times = _fill(network, mebibytes, 256 << 10, scratch)
+    return [Result(f"fill 10 agents with {mebibytes:,} MiB", *times, limit=1 if mebibytes == 1024 else None)]
+
+
+def fill_small(copies: int, scratch: Path) -> list[Result]:
+    times = _fill(TV, copies // 5, 4096, scratch)
+    return [Result(f"fill 50 agents with {copies:,} small copies", *times, limit=0.5 if copies == 30_000 else None)]
+
+
+def start(files: int, scratch: Path) -> list[Result]:
+    baseline = seconds(lambda: run_together([[sys.executable, "-c", "import zmq, msgpack"]] * 50), 3)
+    command = [
+        COMMAND,
+        *f"up --scenario tv --files {files} --zipf 0.8 --file-size 4096 --json --state".split(),
+        scratch,
+    ]
+    started = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as up:
+        try:
+            status = json.loads(up.stdout.readline())
+            ours, family = (
+                time.perf_counter() - started,
+                [psutil.Process(up.pid), *psutil.Process(up.pid).children(True)],
+            )
+            time.sleep(2)
+            before = sum(map(_cpu_seconds, family))
+            time.sleep(20)
+            idle = 100 * (sum(map(_cpu_seconds, family)) - before) / 20
+            memory = max(psutil.Process(agent["pid"]).memory_info().rss for agent in status["agents"]) / 1e6
+        finally:
+            up.terminate()
+    name, judged = f"up on tv, {files:,} files", files == 6000
+    return [
+        Result(name, ours, baseline, limit=3 if judged else None),
+        Result(f"{name}: an idle agent", memory, 1, "MB", 40 if judged else None),
+        Result(f"{name}: the idle fleet", idle, 1, "% of a core", 2 if judged else None),
+    ]
+
+
+def _cpu_seconds(process: psutil.Process) -> float:
+    """In nanoseconds from the scheduler: the usual clock ticks are too coarse for an idle process."""
+    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{process.pid}/task").glob("*/schedstat")) / 1e9
+
+
+def new_hit(files: int, scratch: Path) -> list[Result]:
+    popularity = cachecast.zipf(files, 0.8)
+    weights = popularity.weights.copy()
+    weights[2 * files // 3] = weights[0]
+    started = time.perf_counter()
+    with cachecast.Testbed(TV, popularity, file_size=64 << 10, state=scratch, timeout=PATIENCE) as bed:
+        filled = time.perf_counter() - started
+        moved = seconds(lambda: bed.update(cachecast.Popularity(popularity.names, weights), force=True))
+        extra = {"moved_files": bed.status().moved_bytes / (64 << 10)}
+    return [
+        Result(f"one new hit on tv, {files:,} files", moved, filled, limit=0.2 if files == 6000 else None, extra=extra)
+    ]
+
+
+def many_agents(agents: int, scratch: Path) -> list[Result]:
+    """Five copies of a hundred files for each agent. The runner compares its two sizes."""
+    network = dataclasses.replace(TV, transmitters=agents, tx_cache=5 / agents)
+    options = {"file_size": 256, "state": scratch, "in_process": True, "timeout": PATIENCE}
+    testbed, before = (
+        cachecast.Testbed(network, cachecast.zipf(100 * agents, 0.8), **options),
+        psutil.Process().memory_info(),
+    )
+    started = time.perf_counter()
+    with testbed:
+        took, grown = time.perf_counter() - started, psutil.Process().memory_info().rss - before.rss
+    name = f"{agents:,} in-process agents"
+    return [Result(name, took, 1), Result(f"{name}: memory added", grown / 1e6, 1, "MB")]
+
+
+def whole_round(users: int, scratch: Path) -> list[Result]:
+    network = dataclasses.replace(TV, users=users)
+    with cachecast.Testbed(
+        network, cachecast.zipf(6000, 0.8), file_size=91_390, state=scratch, timeout=PATIENCE
+    ) as bed:
+        started = time.perf_counter()
+        report = bed.deliver(seed=1)
+        ours = time.perf_counter() - started
+    if not report.ok:
+        raise RuntimeError(f"not everything was decoded: {report}")
+    # For each symbol delivered: precoding at its holders, the sum over antennas, and cancelling t states' lanes.
+    plan = cachecast.plan(network, cachecast.zipf(6000, 0.8), rounds=0)
+    holders = sum(part.mass * part.copies for part in plan.sub_libraries)
+    products = users * 91_390 * 0.9 * (holders + 50 + 4 * holders)
+    square = np.ones((1000, 1000), np.complex64)
+    baseline = seconds(lambda: square @ square, 5) * products / 1e9
+    limit = 300 / baseline if users == 2000 else None
+    return [Result(f"one tv round, {users:,} users", ours, baseline, limit=limit, extra={"airtime": report.airtime})]
+
+
+def reports(requests: int, scratch: Path) -> list[Result]:
+    popularity, size = cachecast.zipf(6000, 0.8), 10_000
+    batch = np.random.default_rng(0).choice(popularity.names, size, p=popularity.weights).tolist()
+    with zmq.Context() as context, context.socket(zmq.REQ) as sender, context.socket(zmq.REP) as receiver:
+        receiver.bind(f"ipc://{scratch}/bare")
+        sender.connect(f"ipc://{scratch}/bare")
+
+        def answer() -> None:
+            for _ in range(requests // size):
+                receiver.send(msgpack.packb(len(msgpack.unpackb(receiver.recv()))))
+
+        def ask() -> None:
+            for _ in range(requests // size):
+                sender.send(msgpack.packb(batch))
+                sender.recv()
+
+        (thread := threading.Thread(target=answer)).start()
+        baseline = seconds(ask)
+        thread.join()
+    with cachecast.Testbed(dataclasses.replace(TV, transmitters=10, tx_cache=0.5), popularity, file_size=64) as bed:
+        everything = batch * (requests // size)
+        ours = seconds(lambda: bed.report(everything))
+    extra = {"millions_a_second": requests / ours / 1e6}
+    return [
+        Result(f"report {requests:,} requests", ours, baseline, limit=2 if requests == 10**7 else None, extra=extra)
+    ]

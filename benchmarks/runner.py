@@ -1,0 +1,81 @@
+"""python -m benchmarks [--json] [NAME ...]"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import platform
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from benchmarks import fleet, planning
+from benchmarks.measure import Result, peak_memory
+from cachecast.cli.output import table
+
+# Each runs at sizes ten times apart, to show how time and memory grow.
+BENCHMARKS = {
+    planning.plan: (6000, 60_000, 100_000, 10**6),
+    planning.plan_merged: (6000, 60_000),
+    planning.count_trace: (10**6, 10**7),
+    fleet.fill_large: (1024, 10_240),
+    fleet.fill_small: (30_000, 300_000),
+    fleet.start: (6000, 60_000),
+    fleet.new_hit: (600, 6000),
+    fleet.many_agents: (100, 1000),
+    fleet.whole_round: (200, 2000),
+    fleet.reports: (10**6, 10**7),
+}
+MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000, (fleet.whole_round, 2000): 4000}
+
+
+def measure(benchmark, size) -> list[Result]:
+    with tempfile.TemporaryDirectory() as scratch, peak_memory() as memory:
+        results = benchmark(size, Path(scratch))
+    results[0].extra |= memory
+    if limit := MEMORY_LIMITS_MB.get((benchmark, size)):
+        results.append(Result(f"{results[0].work}: largest process", memory["peak_mb"], 1, "MB", limit))
+    return results
+
+
+def run(benchmark) -> list[Result]:
+    by_size = []
+    for size in BENCHMARKS[benchmark]:
+        print(f"{benchmark.__name__} at {size:,}", file=sys.stderr)
+        # A fresh process, so that its peak memory is this benchmark's alone.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            by_size.append(fresh.submit(measure, benchmark, size).result())
+    if benchmark is fleet.many_agents:
+        for small, large in zip(*by_size, strict=True):
+            large.baseline, large.limit = small.value, 10
+    return [result for results in by_size for result in results]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=" ".join(benchmark.__name__ for benchmark in BENCHMARKS))
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.names) - {benchmark.__name__ for benchmark in BENCHMARKS}:
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    results = [r for b in BENCHMARKS if not options.names or b.__name__ in options.names for r in run(b)]
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    if options.json:
+        rows = [vars(result) | {"ratio": result.ratio, "verdict": result.verdict} for result in results]
+        return print(json.dumps({"machine": machine, "results": rows}))
+    print(machine)
+    return table("work|>ours|>baseline|>ratio|>limit|verdict|also", map(_row, results))
+
+
+def _row(result: Result) -> list[str]:
+    relative = result.baseline != 1
+    return [
+        result.work,
+        f"{result.value:.3g} {result.unit}",
+        f"{result.baseline:.3g} {result.unit}" if relative else "",
+        f"{result.ratio:.2f}" if relative else "",
+        f"{result.limit:.3g}" if result.limit else "",
+        result.verdict,
+        ", ".join(f"{name} {value:.4g}" for name, value in result.extra.items()),
+    ]

@@ -1,0 +1,70 @@
+import os
+import re
+import signal
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.helpers import SMALL_FLAGS, eventually, get, tool
+
+HOSTILE = "<img src=x onerror=document.title='hacked'>"
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+
+
+@pytest.fixture
+def site(cli, tmp_path):
+    (tmp_path / "views.csv").write_text(
+        f"name,count\n{HOSTILE},900\n" + "".join(f"f{n},{500 // n}\n" for n in range(1, 40))
+    )
+    up = cli.start(f"up {SMALL_FLAGS} --popularity views.csv --dashboard --metrics 0")
+    cli.converged()
+    found = eventually(lambda: re.search(r"dashboard at (\S+).*metrics at (\S+)metrics", up.output(), re.S))
+    return up, found[1], found[2]
+
+
+def test_metrics_probes_and_guards(site, cli):
+    _, page, bare = site
+    samples = [s for family in text_string_to_metric_families(get(page + "metrics")[1]) for s in family.samples]
+    used = {s.labels["agent"]: s.value for s in samples if s.name == "cachecast_agent_used_bytes"}
+    assert used == {agent["name"]: agent["used_bytes"] for agent in cli.json("status")["agents"]}
+    assert [get(bare + path)[0] for path in ("healthz", "readyz", "api/state", "")] == [200, 200, 404, 404]
+    assert [get(page, Host=host)[0] for host in ("localhost:1", "evil.example", "127.0.0.1.evil.example")] == [
+        200,
+        403,
+        403,
+    ]
+    assert get(page + "api/state", "POST")[0] == 405
+    os.kill(cli.json("status")["agents"][0]["pid"], signal.SIGSTOP)
+    cli.run("update --force --popularity -", input="name,count\nf39,5\nf38,5\n")
+    assert [get(bare + path)[0] for path in ("healthz", "readyz")] == [200, 503]
+
+
+def test_the_page_is_live_keeps_names_as_text_and_says_when_it_is_lost(site, cli):
+    up, url, _ = site
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=tool("chromium", "chromium-browser", "google-chrome"), args=QUIET
+        )
+        page, errors, requested = browser.new_page(), [], []
+        page.on("pageerror", errors.append)
+        page.on("request", lambda request: requested.append(request.url))
+        expect.set_options(timeout=60_000)
+        page.goto(url)
+        expect(page.locator("#state")).to_have_text("converged")
+        expect(page.locator("#agents li")).to_have_count(4)
+        expect(page.locator("#top td").first).to_have_text(HOSTILE)
+        assert (page.locator("img").count(), page.title()) == (0, "cachecast")
+        for chart in "ranks", "map":
+            pixels = f"document.getElementById('{chart}').getContext('2d').getImageData(80, 0, 400, 200).data"
+            assert page.evaluate(f"{pixels}.filter(Boolean).length") > 5000
+        page.locator("#map").hover(position={"x": 62, "y": 5})
+        expect(page.locator("#pointed")).to_contain_text(f"of rank 1: {HOSTILE}")
+
+        decision = cli.json("update --force --popularity -", input="name,count\nf39,500\nf38,500\nf1,1\n")
+        expect(page.locator("#decisions tr").first).to_contain_text(f"{decision['gain']:.1%}")
+        expect(page.locator("#lost")).to_be_hidden()
+        up.terminate()
+        expect(page.locator("#lost")).to_be_visible()
+        assert errors == []
+        assert all(address.startswith(url) for address in requested)

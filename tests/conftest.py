@@ -1,0 +1,23 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from tests.helpers import Processes
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_settings_from_the_shell(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("CACHECAST_")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Runs the installed command in a scratch folder, and ends whatever it started."""
+    processes = Processes(tmp_path)
+    yield processes
+    processes.end_all()

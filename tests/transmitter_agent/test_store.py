@@ -1,0 +1,88 @@
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+from blake3 import blake3
+
+from protocol.errors import InputError
+from protocol.messages import Piece
+from tests.helpers import on_disk
+from transmitter_agent.store import Damaged, Store
+
+A, B = b"a" * 32, b"b" * 32
+CONTENT = np.random.default_rng(0).bytes(20_000)
+
+
+def piece(digest, start, stop):
+    return Piece(digest, start, blake3(CONTENT[start:stop]).digest(), CONTENT[start:stop])
+
+
+@pytest.fixture
+def store(tmp_path):
+    with closing(Store(tmp_path, "first")) as store:
+        store.open()
+        store.commit("fleet", 7, {})
+        store.write([piece(A, 0, 10_000), piece(B, 15_000, 20_000)])
+        yield store
+
+
+def test_a_reopened_store_has_what_was_kept(store, tmp_path):
+    store.commit("fleet", 8, {A: ((5, 50), (70, 20_000))})
+    store.close()
+    with closing(Store(tmp_path, "second")) as again:
+        stored = again.open()
+        assert (stored.fleet, stored.epoch, stored.session) == ("fleet", 8, "first")
+        assert stored.held == {A: ((5, 50), (70, 10_000))}
+        assert again.read(A, 80, 900) == CONTENT[80:900]
+        assert again.read(A, 40, 80) is None
+
+
+def test_a_piece_with_the_wrong_hash_is_not_stored(store, tmp_path):
+    assert store.write([Piece(B, 0, bytes(32), b"lie")]) == []
+    assert len(on_disk(tmp_path)) == 2
+
+
+def test_many_small_extensions_do_not_pile_up(store, tmp_path):
+    for start in range(10_000, 10_100):
+        store.write([piece(A, start, start + 1)])
+    assert len(on_disk(tmp_path)) <= 4
+    assert store.read(A, 0, 10_100) == CONTENT[:10_100]
+
+
+def test_bad_bytes_are_never_read_out(store, tmp_path):
+    data = bytearray((tmp_path / "store.sqlite").read_bytes())
+    data[data.index(CONTENT[9_000:9_032])] ^= 4
+    (tmp_path / "store.sqlite").write_bytes(data)
+    assert store.audit(repair=False)[1] == ["1 stored piece is damaged or gone"]
+    with pytest.raises(Damaged):
+        store.read(A, 0, 10)
+    store.audit(repair=True)
+    assert store.holdings() == {B: ((15_000, 20_000),)}
+
+
+def test_no_flipped_bit_gives_wrong_bytes_or_a_store_that_cannot_be_used(store, tmp_path):
+    store.close()
+    path = tmp_path / "store.sqlite"
+    sound = path.read_bytes()
+    # The file's header, each page's header, and the rows at the ends of the pages.
+    places = [*range(100), *(page + at for page in range(0, len(sound), 8192) for at in (0, 3, 5, 9, 8100, 8150, 8191))]
+    for place in places:
+        path.write_bytes(sound[:place] + bytes([sound[place] ^ 2]) + sound[place + 1 :])
+        with closing(Store(tmp_path, "again")) as again:
+            again.open()
+            again.audit(repair=True)
+            for digest, held in again.holdings().items():
+                assert [again.read(digest, *part) for part in held] == [CONTENT[slice(*part)] for part in held]
+            assert again.write([piece(B, 0, 5)])
+
+
+def test_a_store_has_one_owner_and_a_newer_format_is_left_alone(store, tmp_path):
+    with pytest.raises(InputError, match="already running"):
+        Store(tmp_path, "second")
+    store.close()
+    with closing(sqlite3.connect(tmp_path / "store.sqlite")) as database:
+        database.executescript("PRAGMA user_version=2; PRAGMA application_id=2")
+    with closing(Store(tmp_path, "second")) as again, pytest.raises(InputError, match="format 2"):
+        again.open()
+    assert len(on_disk(tmp_path)) == 2
