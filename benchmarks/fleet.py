@@ -17,6 +17,7 @@ import zmq
 import cachecast
 from benchmarks.measure import COMMAND, Result, run_together, seconds
 from benchmarks.planning import TV
+from cachecast.client import REQUESTS_PER_MESSAGE
 
 PATIENCE = 1800
 
@@ -138,8 +139,9 @@ def whole_round(users: int, scratch: Path) -> list[Result]:
 
 
 def reports(requests: int, scratch: Path) -> list[Result]:
-    popularity, size = cachecast.zipf(6000, 0.8), 10_000
-    batch = np.random.default_rng(0).choice(popularity.names, size, p=popularity.weights).tolist()
+    popularity, size = cachecast.zipf(6000, 0.8), REQUESTS_PER_MESSAGE
+    drawn = np.random.default_rng(0).choice(6000, requests, p=popularity.weights)
+    names = [popularity.names[file] for file in drawn.tolist()]
     with zmq.Context() as context, context.socket(zmq.REQ) as sender, context.socket(zmq.REP) as receiver:
         receiver.bind(f"ipc://{scratch}/bare")
         sender.connect(f"ipc://{scratch}/bare")
@@ -149,16 +151,15 @@ def reports(requests: int, scratch: Path) -> list[Result]:
                 receiver.send(msgpack.packb(len(msgpack.unpackb(receiver.recv()))))
 
         def ask() -> None:
-            for _ in range(requests // size):
-                sender.send(msgpack.packb(batch))
+            for start in range(0, requests, size):
+                sender.send(msgpack.packb(names[start : start + size]))
                 sender.recv()
 
         (thread := threading.Thread(target=answer)).start()
         baseline = seconds(ask)
         thread.join()
     with cachecast.Testbed(dataclasses.replace(TV, transmitters=10, tx_cache=0.5), popularity, file_size=64) as bed:
-        everything = batch * (requests // size)
-        ours = seconds(lambda: bed.report(everything))
+        ours = seconds(lambda: bed.report(names))
     extra = {"millions_a_second": requests / ours / 1e6}
     return [
         Result(f"report {requests:,} requests", ours, baseline, limit=2 if requests == 10**7 else None, extra=extra)

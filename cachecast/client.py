@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from protocol.messages import Ack, Refusal
 from protocol.ranges import Ranges
 
 _STATUS_SECONDS = 10
-_REQUESTS_PER_MESSAGE = 20_000
+REQUESTS_PER_MESSAGE = 100_000
 
 
 class NoController(InputError):
@@ -130,11 +130,11 @@ class Client:
             return decision
         return replace(final, unknown_names=decision.unknown_names, unknown_count=decision.unknown_count)
 
-    def report(self, names: Iterable[str], sync: bool = True) -> int:
+    def report(self, names: list[str], sync: bool = True) -> int:
         """Returns how many of the requests were for files of the library."""
-        names, known = names if isinstance(names, list) else list(names), 0
-        for start in range(0, len(names) or 1, _REQUESTS_PER_MESSAGE):
-            end = start + _REQUESTS_PER_MESSAGE
+        known = 0
+        for start in range(0, len(names) or 1, REQUESTS_PER_MESSAGE):
+            end = start + REQUESTS_PER_MESSAGE
             known += self.call(control.Observe(names[start:end], sync and end >= len(names)), int)
         return known
 

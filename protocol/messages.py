@@ -54,7 +54,7 @@ class Ack(Message, frozen=True):
 
     ticket: Count
     revision: Count | None = None
-    heartbeat: Annotated[float, Meta(ge=0.01, le=3600)] = 2.0
+    heartbeat: Annotated[float, Meta(ge=0.01, le=3600)] = 3.0
 
 
 class Refusal(Message, frozen=True):

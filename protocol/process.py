@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import resource
 import signal
+import sys
 from collections.abc import Coroutine
 from typing import Any
 
@@ -18,6 +19,8 @@ def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
+    # The loop gives up the interpreter at every socket call, and must not wait long behind a planning thread.
+    sys.setswitchinterval(0.001)
     asyncio.run(main())
 
 

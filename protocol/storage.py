@@ -31,12 +31,12 @@ class FolderLock:
 
 def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
     """Each commit is on the disk when it returns. The caller uses it from one thread at a time."""
-    database = sqlite3.connect(path, check_same_thread=False)
+    database = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
     try:
         # A rollback journal writes new content once, where a write-ahead log would write it twice.
         database.executescript(
             "PRAGMA journal_mode=TRUNCATE; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
-            "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF; PRAGMA page_size=8192;"
+            "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF; PRAGMA page_size=16384; PRAGMA cache_size=12;"
         )
         # The version is written twice, so that a flipped bit cannot pass for a later format.
         found, again = database.execute("SELECT * FROM pragma_user_version, pragma_application_id").fetchone()

@@ -55,7 +55,7 @@ class Agent:
         self.name, self.session, self.own_capacity, self.pid = name, session, capacity, pid
         self.fleet, self.epoch, self.held = stored.fleet, stored.epoch, dict(stored.held)
         self.used, self.fetched, self.bad_messages = ranges.total(self.held), 0, 0
-        self.heartbeat = 2.0
+        self.heartbeat = 3.0
         self._previous_session = stored.session
         self._ticket = self._offered_ticket = self._step = self._refused_step = self._serial = 0
         self._revision, self._known_revision = 1, 0

@@ -26,6 +26,7 @@ CREATE TABLE pieces (
 """
 # Touching pieces are joined once a chunk has more than this, so that small changes rewrite nothing.
 _PIECES_PER_CHUNK = 3
+_ROWS_A_STATEMENT, _REMNANTS_AT_ONCE, _BIG_PIECE = 128, 16, 32 << 10
 
 
 class Damaged(Exception):
@@ -41,6 +42,10 @@ class _Row(NamedTuple):
 
 def _seal(*values: object) -> int:
     return zlib.crc32(ascii(values).encode())
+
+
+def _piece(digest: bytes, start: int, content: bytes) -> Piece:
+    return Piece(digest, start, blake3(content).digest(), content)
 
 
 class Store:
@@ -60,6 +65,8 @@ class Store:
                 if seal == _seal(fleet, epoch, session):
                     self._fleet, self._epoch, previous = fleet, epoch, session
             self._rows = self._list(database)
+            if not self._rows and not self._fleet and not database.execute("SELECT id FROM pieces").fetchone():
+                return Stored()
         except (sqlite3.Error, UnicodeError) as error:
             if not is_damage(error, self._folder / FILE_NAME):
                 raise
@@ -76,27 +83,31 @@ class Store:
     def commit(self, fleet: str, epoch: int, keep: Holdings) -> None:
         with self._changing() as (database, changed):
             self._write_identity(database, fleet, epoch)
+            doomed, remnants = [], []
             for digest, gone in ranges.difference(self.holdings(), keep).items():
-                rows = changed[digest] = []
+                changed[digest] = []
                 for row in self._rows[digest]:
                     left = ranges.without(((row.start, row.stop),), gone)
                     if left == ((row.start, row.stop),):
-                        rows.append(row)
+                        changed[digest].append(row)
                         continue
+                    doomed.append(row.id)
                     content = self._content(row) if left else b""
-                    database.execute("DELETE FROM pieces WHERE id = ?", (row.id,))
-                    rows += [self._insert(digest, a, content[a - row.start : b - row.start]) for a, b in left]
+                    remnants += [_piece(digest, a, content[a - row.start : b - row.start]) for a, b in left]
+                if len(remnants) >= _REMNANTS_AT_ONCE:
+                    self._replace(doomed, remnants, changed)
+                    doomed, remnants = [], []
+            self._replace(doomed, remnants, changed)
         self._fleet, self._epoch = fleet, epoch
 
     def write(self, pieces: list[Piece]) -> list[Span]:
         """Store the pieces that match their hashes, in one synced batch."""
         sound = [piece for piece in pieces if blake3(piece.content).digest() == piece.hash]
         with self._changing() as (_, changed):
-            for piece in sound:
-                rows = changed.setdefault(piece.digest, list(self._rows.get(piece.digest, ())))
-                rows.append(self._insert(piece.digest, piece.start, piece.content, piece.hash))
-                if len(rows) > _PIECES_PER_CHUNK:
-                    self._join(piece.digest, rows, piece.start // CHUNK_BYTES)
+            self._replace([], sound, changed)
+            for digest, chunk in {(piece.digest, piece.start // CHUNK_BYTES) for piece in sound}:
+                if len(changed[digest]) > _PIECES_PER_CHUNK:
+                    self._join(digest, chunk, changed)
         return [piece.span for piece in sound]
 
     def read(self, digest: bytes, start: int, stop: int) -> bytes | None:
@@ -137,8 +148,8 @@ class Store:
             ids = {row.id for rows in kept.values() for row in rows}
             try:
                 with self._changing() as (database, _):
-                    others = [key for key in database.execute("SELECT id FROM pieces") if key[0] not in ids]
-                    database.executemany("DELETE FROM pieces WHERE id = ?", others)
+                    others = [key for (key,) in database.execute("SELECT id FROM pieces") if key not in ids]
+                    self._replace(others, [], {})
                     self._write_identity(database, self._fleet, self._epoch)
                 return
             except Damaged:
@@ -185,21 +196,33 @@ class Store:
         values = fleet, epoch, self._session
         database.execute("REPLACE INTO identity VALUES (1, ?, ?, ?, ?)", (*values, _seal(*values)))
 
-    def _insert(self, digest: bytes, start: int, content: bytes, known_hash: bytes | None = None) -> _Row:
-        columns = digest, start, start + len(content), known_hash or blake3(content).digest()
-        cursor = self._connect().execute(
-            "INSERT INTO pieces VALUES (NULL, ?, ?, ?, ?, ?, ?)", (*columns, _seal(*columns), content)
-        )
-        return _Row(*columns[1:], cursor.lastrowid or 0)
+    def _replace(self, doomed: list[int], pieces: list[Piece], changed: dict[bytes, list[_Row]]) -> None:
+        """Many rows a statement: each statement gives up the interpreter lock, and must win it back."""
+        database = self._connect()
+        for at in range(0, len(doomed), _ROWS_A_STATEMENT):
+            ids = doomed[at : at + _ROWS_A_STATEMENT]
+            database.execute(f"DELETE FROM pieces WHERE id IN ({','.join('?' * len(ids))})", ids)
+        # SQLite copies the values of a many-row statement once more, which big pieces would feel.
+        step = 1 if pieces and len(pieces[0].content) > _BIG_PIECE else _ROWS_A_STATEMENT
+        for at in range(0, len(pieces), step):
+            batch, values = pieces[at : at + step], list[object]()
+            (highest,) = database.execute("SELECT coalesce(max(id), 0) FROM pieces").fetchone()
+            for key, piece in enumerate(batch, highest + 1):
+                columns = *piece.span, piece.hash
+                values += key, *columns, _seal(*columns), piece.content
+                if piece.digest not in changed:
+                    changed[piece.digest] = list(self._rows.get(piece.digest, ()))
+                changed[piece.digest].append(_Row(*columns[1:], key))
+            database.execute(f"INSERT INTO pieces VALUES {','.join(['(?,?,?,?,?,?,?)'] * len(batch))}", values)
 
-    def _join(self, digest: bytes, rows: list[_Row], chunk: int) -> None:
-        crowd = sorted(row for row in rows if row.start // CHUNK_BYTES == chunk)
+    def _join(self, digest: bytes, chunk: int, changed: dict[bytes, list[_Row]]) -> None:
+        crowd = sorted(row for row in changed[digest] if row.start // CHUNK_BYTES == chunk)
         for start, stop in ranges.merged(row[:2] for row in crowd):
             run = [row for row in crowd if start <= row.start < stop]
             if len(run) > _PIECES_PER_CHUNK:
-                content = b"".join(map(self._content, run))
-                self._connect().executemany("DELETE FROM pieces WHERE id = ?", [(row.id,) for row in run])
-                rows[:] = [row for row in rows if row not in run] + [self._insert(digest, start, content)]
+                changed[digest] = [row for row in changed[digest] if row not in run]
+                joined = _piece(digest, start, b"".join(map(self._content, run)))
+                self._replace([row.id for row in run], [joined], changed)
 
     def _content(self, row: _Row) -> bytes:
         found = self._connect().execute("SELECT content FROM pieces WHERE id = ?", (row.id,)).fetchone()

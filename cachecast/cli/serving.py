@@ -1,8 +1,6 @@
 """The commands that run a fleet or one of its members: `up`, `controller`, `agent` and `keys`."""
 
 import contextlib
-import dataclasses
-import functools
 import logging
 import math
 import re
@@ -16,30 +14,18 @@ from pathlib import Path
 
 import click
 import msgspec
-import numpy as np
 
 from cachecast.cli import output, reports
-from cachecast.cli.flags import PATH, Bytes, common, group, option, prefers
-from cachecast.cli.groups import (
-    ControllerFlags,
-    FleetFlags,
-    NetworkFlags,
-    PolicyFlags,
-    PopularityFlags,
-    ReaderFlags,
-    scheme_option,
-)
+from cachecast.cli.flags import PATH, Bytes, common, group, option
+from cachecast.cli.groups import ControllerFlags, FleetFlags, ReaderFlags
+from cachecast.cli.recipes import absolute, controller_options
 from cachecast.client import Client, NotConverged
 from cachecast.testbed.launcher import Launcher, LaunchOptions
 from cachecast.testbed.recipe import Recipe
 from cachecast.watch import watch
 from controller.fleet import addresses
-from controller.fleet.library import Library
-from controller.fleet.settings import MAX_AGENTS, Policy, Settings
-from controller.placement.plan_file import load_plan
-from controller.placement.planner import Scheme
-from controller.popularity.table import Popularity
-from protocol import keys, sockets
+from controller.fleet.settings import MAX_AGENTS
+from protocol import keys
 from protocol.control import Status
 from protocol.errors import InputError
 from protocol.messages import agent_name
@@ -52,74 +38,6 @@ log = logging.getLogger("cachecast.up")
 _scrub_option = option(
     "--scrub", click.FloatRange(0), "Seconds between an agent's checks of its disk; 0 for none.", AgentSettings.scrub
 )
-
-
-def _controller_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Hands the command a finished `recipe`, with the `flags` and `reading` that its side jobs need."""
-
-    @group("network", NetworkFlags)
-    @group("source", PopularityFlags)
-    @scheme_option
-    @group("flags", ControllerFlags)
-    @group("policy", PolicyFlags)
-    @group("reading", ReaderFlags)
-    @common
-    @functools.wraps(command)
-    def call(
-        network: NetworkFlags,
-        source: PopularityFlags,
-        scheme: Scheme,
-        flags: ControllerFlags,
-        policy: PolicyFlags,
-        reading: ReaderFlags,
-        **rest: object,
-    ) -> None:
-        command(recipe=_recipe(network, source, scheme, flags, policy, reading), flags=flags, reading=reading, **rest)
-
-    return call
-
-
-def _absolute(path: Path | None) -> str | None:
-    return str(path.absolute()) if path else None
-
-
-def _recipe(
-    network: NetworkFlags,
-    source: PopularityFlags,
-    scheme: Scheme,
-    flags: ControllerFlags,
-    policy: PolicyFlags,
-    reading: ReaderFlags,
-) -> Recipe:
-    plan = load_plan(flags.plan) if flags.plan else None
-    net = network.network(plan.network if plan else None)
-    if plan and (net != plan.network or source.is_given):
-        raise InputError("A --plan brings its own network and popularity. Leave those options out, or plan again.")
-    if flags.listen:
-        sockets.check_address(flags.listen, flags.keys, flags.insecure)
-    settings = Settings(
-        network=net,
-        state=str(flags.state.absolute()),
-        scheme=plan.scheme if plan else scheme,
-        policy=Policy(**vars(policy)),
-        library=str(flags.library.absolute()) if flags.library and not prefers("file_size", "library") else None,
-        file_size=flags.file_size,
-        min_copies=flags.min_copies,
-        max_rate=flags.max_rate,
-        grace=flags.grace,
-        heartbeat=flags.heartbeat,
-        listen=flags.listen,
-        keys=_absolute(flags.keys),
-        insecure=flags.insecure,
-    )
-    if plan:
-        return Recipe(settings, plan.popularity, plan)
-    if flags.watch and not source.is_given:
-        source = dataclasses.replace(source, popularity=flags.watch)
-    if settings.library and not source.is_given:
-        names = Library.names_in(Path(settings.library), flags.state)
-        return Recipe(settings, Popularity(names, np.full(len(names), 1 / len(names))))
-    return Recipe(settings, source.read(reading, network.files))
 
 
 @contextlib.contextmanager
@@ -145,7 +63,7 @@ def _side_jobs(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags) -> 
 
 
 @click.command("up")
-@_controller_options
+@controller_options
 @option("--capacity", Bytes(), "Every agent's capacity; by default --tx-cache times the library.")
 @_scrub_option
 def up_command(
@@ -184,7 +102,7 @@ def up_command(
         else:
             output.say(reports.headline(status), "Running until Ctrl-C. Try `cachecast status` in another terminal.")
         while True:
-            time.sleep(0.25)
+            time.sleep(0.5)
             relay()
 
 
@@ -199,7 +117,7 @@ def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
 
 
 @click.command("controller")
-@_controller_options
+@controller_options
 def controller_command(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags, as_json: bool) -> None:
     """Run only the controller, for agents that are started elsewhere.
 
@@ -251,10 +169,10 @@ def agent_command(
         connect=fleet.connect or addresses.from_this_host(address),
         store=str(store or fleet.state / "agents" / name),
         capacity=capacity,
-        keys=_absolute(fleet.keys),
+        keys=absolute(fleet.keys),
         insecure=fleet.insecure,
         scrub=scrub,
-        probe_file=_absolute(probe_file),
+        probe_file=absolute(probe_file),
     )
     run_until_stopped(runtime.serve(settings))
 

@@ -19,6 +19,13 @@ from protocol.ranges import Ranges
 _LOG_LINES_SHOWN, _LOGS_SHOWN = 15, 5
 
 
+def _as_names(requests: Iterable[str]) -> list[str]:
+    """Zipf files are named by numbers, so arrays and numbers are taken too."""
+    if isinstance(requests, list) and requests and isinstance(requests[0], str):
+        return requests
+    return [requests] if isinstance(requests, str) else list(map(str, requests))
+
+
 class BlockingTestbed:
     """What `with Testbed(...)` gives. A wait that passes its time-out raises `TimeoutError`."""
 
@@ -53,7 +60,7 @@ class BlockingTestbed:
 
     def report(self, requests: Iterable[str]) -> int:
         """Report requests by file name, and return how many were for files of the library."""
-        return self._launcher.client.report(list(map(str, [requests] if isinstance(requests, str) else requests)))
+        return self._launcher.client.report(_as_names(requests))
 
     def verify(self, *, repair: bool = False) -> Verdict:
         """Have every agent re-read its disk, and check hashes, copies and capacity."""
@@ -74,7 +81,7 @@ class BlockingTestbed:
             self._launcher.client,
             rounds=rounds,
             seed=seed,
-            requests=None if requests is None else list(map(str, requests)),
+            requests=None if requests is None else _as_names(requests),
             snr_db=snr_db,
             modulation=modulation,
             out=None if out is None else Path(out),

@@ -23,6 +23,14 @@ from protocol.process import allow_many_files
 from transmitter_agent.runtime import AgentSettings, Runtime
 
 _PATIENCE = 30
+_TUNING = {
+    # The processes already outnumber the cores.
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    # Otherwise glibc returns each message's buffer to the kernel, and faults it in again for the next.
+    "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(16 << 20),
+}
 
 
 class Host(ABC):
@@ -83,7 +91,7 @@ class Processes(Host):
             [sys.executable, "-P", "-m", "cachecast.testbed.nursery"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            env=_TUNING | os.environ,
             start_new_session=True,
         )
         self._sending = threading.Lock()

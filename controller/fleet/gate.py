@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from protocol.errors import InputError
 
 log = logging.getLogger("cachecast.controller")
 
+_TURN_SECONDS = 0.05
 _FREE_PORT = "tcp://127.0.0.1:*"
 
 
@@ -69,6 +71,7 @@ class Gate:
 
     async def receive(self, socket: zmq.asyncio.Socket) -> AsyncIterator[tuple[Peer, memoryview | None]]:
         """Each message and its sender. None stands for one of several frames, which nobody should send."""
+        turn_ends = 0.0
         while True:
             route, body, *extra = await socket.recv_multipart(copy=False)
             if socket is self.local:
@@ -80,7 +83,9 @@ class Gate:
                 peer = Peer(socket, route.bytes, None, self.settings.insecure)
             yield peer, None if extra else body.buffer
             # A socket that always has a message ready would otherwise starve the loop.
-            await asyncio.sleep(0)
+            if time.monotonic() > turn_ends:
+                await asyncio.sleep(0)
+                turn_ends = time.monotonic() + _TURN_SECONDS
 
     async def disconnections(self) -> AsyncIterator[None]:
         while True:

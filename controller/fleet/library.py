@@ -121,13 +121,13 @@ class Library:
             index, offset = divmod(start, CHUNK_BYTES)
             if not same or not start < stop <= min(same[0].size, (index + 1) * CHUNK_BYTES):
                 continue
+            whole = offset == 0 and stop == min(same[0].size, start + CHUNK_BYTES)
             if self.root is None:
                 content: bytes | None = generated_bytes(same[0].path, start, stop)
             else:
-                chunk = next(filter(None, (self._chunk(file, index) for file in same)), None)
+                chunk = next(filter(None, (self._chunk(file, index, whole) for file in same)), None)
                 content = chunk and chunk[offset : offset + stop - start]
             if content:
-                whole = offset == 0 and stop == min(same[0].size, start + CHUNK_BYTES)
                 digest_of_piece = same[0].chunk_hashes[index] if whole else blake3(content).digest()
                 pieces.append(Piece(digest, start, digest_of_piece, content))
         return pieces
@@ -155,7 +155,8 @@ class Library:
         except OSError:
             return ()
 
-    def _chunk(self, file: File, index: int) -> bytes | None:
+    def _chunk(self, file: File, index: int, goes_whole: bool) -> bytes | None:
+        """A whole chunk of an untouched file is not hashed again: its taker checks it against the scan's hash."""
         if file.path in self._stale and self._stale[file.path] == self._stamp_of(file.path):
             return None
         try:
@@ -163,18 +164,19 @@ class Library:
             descriptor = os.open(os.fsencode(self.root or "") + b"/" + file.path, os.O_RDONLY | os.O_NONBLOCK)
             try:
                 chunk = os.pread(descriptor, min(CHUNK_BYTES, file.size - index * CHUNK_BYTES), index * CHUNK_BYTES)
+                untouched = _stamp(descriptor) == file.stamp
             finally:
                 os.close(descriptor)
         except OSError:
-            chunk = b""
-        if blake3(chunk).digest() == file.chunk_hashes[index]:
+            chunk, untouched = b"", False
+        if (goes_whole and untouched) or blake3(chunk).digest() == file.chunk_hashes[index]:
             self._stale.pop(file.path, None)
             return chunk
         self._stale[file.path] = self._stamp_of(file.path)
         return None
 
 
-def _stamp(path: Path | bytes) -> tuple[int, ...]:
+def _stamp(path: Path | bytes | int) -> tuple[int, ...]:
     status = os.stat(path)  # noqa: PTH116
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
 

@@ -12,6 +12,7 @@ from controller.fleet.state import Fleet
 from protocol.messages import FETCH_WINDOW, Data, Fetch, Findings, Signal, ToAgent
 
 _DELAYED_MESSAGES = 2 * FETCH_WINDOW
+_BYTES_A_TRIP = 4 << 20
 
 
 @dataclass
@@ -96,14 +97,21 @@ class Links:
             self._line.put_nowait(seat)
 
     async def serve(self) -> None:
-        """Answers one fetch for each agent in turn."""
+        """Answers one fetch for each agent in turn. Small ones share a trip to the thread that reads."""
         paid_until = 0.0
         while True:
-            seat = await self._line.get()
-            link = self.all[seat]
-            if fetch := next(iter(link.fetches.values()), None):
-                peer, pieces = link.peer, await asyncio.to_thread(self._library().read, fetch.spans)
-                size = sum(len(piece.content) for piece in pieces)
+            seats, turns, asked = [await self._line.get()], [], 0
+            while True:
+                link = self.all[seats[-1]]
+                if fetch := next(iter(link.fetches.values()), None):
+                    turns.append((seats[-1], link.peer, fetch))
+                    asked += sum(stop - start for _, start, stop in fetch.spans)
+                if self._line.empty() or asked >= _BYTES_A_TRIP:
+                    break
+                seats.append(self._line.get_nowait())
+            reading = map(self._library().read, [fetch.spans for _, _, fetch in turns])
+            for (seat, peer, fetch), pieces in zip(turns, await asyncio.to_thread(list, reading), strict=True):
+                size, link = sum(len(piece.content) for piece in pieces), self.all[seat]
                 if self._max_rate:
                     paid_until = max(paid_until, time.monotonic() - 0.02) + size / self._max_rate
                     await asyncio.sleep(paid_until - time.monotonic())
@@ -111,5 +119,6 @@ class Links:
                     link.fetches.pop(fetch.id, None)
                     self.served_bytes += size
                     self.send(seat, Data(fetch.id, pieces))
-            self._in_line.discard(seat)
-            self._queue(seat)
+            for seat in seats:
+                self._in_line.discard(seat)
+                self._queue(seat)

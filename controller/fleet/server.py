@@ -3,37 +3,29 @@
 import asyncio
 import contextlib
 import logging
-import os
 import time
-from collections import deque
-from functools import partial
-from typing import Any
 
-import numpy as np
 import zmq.asyncio
-from msgspec.structs import replace
 
-from controller.fleet import addresses, startup, verification, views
+from controller.fleet import addresses, startup
+from controller.fleet.events import EventLog
 from controller.fleet.gate import Gate, Peer
 from controller.fleet.journal import Journal
 from controller.fleet.links import Links
+from controller.fleet.operations import Operations
 from controller.fleet.replacer import Replacer
 from controller.fleet.settings import Settings
 from controller.fleet.state import Fleet
 from controller.placement.plan import Plan
 from controller.popularity.table import Popularity
-from protocol import codec, control, ranges
-from protocol.control import Call, Decision, Event, Reply, Status
-from protocol.errors import FleetError, InputError
-from protocol.messages import Ack, Fetch, FromAgent, Refusal, Report, Signal, Transmit
+from protocol import codec, ranges
+from protocol.control import Call, Decision
+from protocol.messages import Ack, Fetch, FromAgent, Refusal, Report
 from protocol.process import run_together, wait_for_event
 from protocol.storage import FolderLock
 
 log = logging.getLogger("cachecast.controller")
 
-_EVENTS_KEPT, _REFUSALS_KEPT, _OPEN_CALLS = 10_000, 20, 256
-_SIGNAL_SECONDS = 60
-_READ_BYTES = 32 << 20
 _INCOMING = FromAgent | Call
 
 
@@ -55,7 +47,7 @@ async def serve(settings: Settings, popularity: Popularity, plan: Plan | None = 
 class Server:
     def __init__(self, settings: Settings, gate: Gate, journal: Journal, start: startup.Start) -> None:
         self.settings, self.gate = settings, gate
-        self.events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
+        self.events = EventLog()
         self.fleet = Fleet(
             settings.network.transmitters,
             start.identity,
@@ -65,14 +57,12 @@ class Server:
             grace=settings.grace,
             # Small fetches keep a capped transfer smooth.
             fetch_bytes=min(ranges.CHUNK_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
-            on_event=self._record,
+            on_event=self.events.record,
         )
         self.replacer = Replacer(settings, journal, start, self.fleet, self._on_decision)
         self.links = Links(self.fleet, lambda: self.replacer.library, settings.max_rate)
-        self.refused_messages = self.reported_requests = 0
-        self._refusals: dict[str, float] = {}
+        self.operations = Operations(gate, self.replacer, self.links, self.events)
         self._changed, self._disconnected = asyncio.Event(), asyncio.Event()
-        self._calls: set[asyncio.Task[None]] = set()
 
     async def run(self) -> None:
         gate = self.gate
@@ -89,8 +79,7 @@ class Server:
                 self.replacer.run(),
             )
         finally:
-            for call in self._calls:
-                call.cancel()
+            self.operations.cancel()
 
     async def _listen(self, socket: zmq.asyncio.Socket) -> None:
         async for peer, body in self.gate.receive(socket):
@@ -109,7 +98,7 @@ class Server:
 
     def _on_message(self, peer: Peer, seat: int | None, message: FromAgent | Call) -> None:
         if isinstance(message, Call):
-            self._on_call(peer, message)
+            self.operations.on_call(peer, message)
         elif isinstance(message, Report):
             self._on_report(peer, seat, message)
         elif seat is None:
@@ -135,16 +124,12 @@ class Server:
                 if answer:
                     self.links.send(seat.number, answer)
                 if report.problem and report.problem != (previous and previous.problem):
-                    self._record("problem", seat.name, report.problem)
+                    self.events.record("problem", seat.name, report.problem)
                 if answer or not seat.is_ready or report.step != (previous and previous.step):
                     self._changed.set()
 
     def _refuse(self, peer: Peer, reason: str) -> None:
-        self.refused_messages += 1
-        if reason not in self._refusals and len(self._refusals) < _REFUSALS_KEPT:
-            self._record("refused", None, reason)
-        if reason in self._refusals or len(self._refusals) < _REFUSALS_KEPT:
-            self._refusals[reason] = time.monotonic()
+        self.events.refuse(reason)
         peer.send(Refusal(reason[:1000]))
 
     async def _notice_disconnections(self) -> None:
@@ -174,133 +159,12 @@ class Server:
             if self.fleet.reason_to_replace(now):
                 self.replacer.wake.set()
             if converged != (converged := self.fleet.converged) and converged:
-                self._record("converged", None, f"epoch {self.fleet.target.epoch}")
-            self._refusals = {why: at for why, at in self._refusals.items() if at > now - 30}
+                self.events.record("converged", None, f"epoch {self.fleet.target.epoch}")
             # A tick looks at every seat, so a big fleet's ticks are spaced out.
             await asyncio.sleep(max(0.002, min(0.2, 2 * (time.monotonic() - now))))
 
-    def _record(self, kind: str, agent: str | None, detail: str) -> None:
-        self.events.append(Event(self.events[-1].serial + 1 if self.events else 1, time.time(), kind, agent, detail))
-        level = {"online": logging.DEBUG, "kept": logging.DEBUG, "replaced": logging.INFO, "converged": logging.INFO}
-        log.log(
-            level.get(kind, logging.WARNING), "%s", " ".join(filter(None, [agent, kind + ":" * bool(detail), detail]))
-        )
-
     def _on_decision(self, decision: Decision) -> None:
-        self._record("replaced" if decision.replaced else "kept", None, f"epoch {decision.epoch}, {decision.reason}")
-        self._changed.set()
-
-    def _on_call(self, peer: Peer, call: Call) -> None:
-        may_look = peer.key_name is None and isinstance(call.request, control.GetStatus)
-        if not (peer.is_operator or may_look):
-            self.refused_messages += 1
-            why = "Only an operator may do that. Use --state on the controller's host, or an operator's --keys."
-            peer.send(Reply(call.id, error=why, bad_input=True))
-        elif len(self._calls) >= _OPEN_CALLS:
-            peer.send(Reply(call.id, error="The controller has too many open requests. Try again."))
-        else:
-            task = asyncio.create_task(self._reply(peer, call))
-            self._calls.add(task)
-            task.add_done_callback(self._calls.discard)
-
-    async def _reply(self, peer: Peer, call: Call) -> None:
-        try:
-            result = codec.encode(await self._answer(call.request))
-            if len(result) > codec.MAX_MESSAGE_BYTES - 1000:
-                raise InputError(f"The answer is over the limit of {codec.MAX_MESSAGE_BYTES >> 20} MiB. Ask for less.")
-            reply = Reply(call.id, result)
-        except (InputError, FleetError) as error:
-            reply = Reply(call.id, error=str(error), bad_input=isinstance(error, InputError))
-        except Exception as error:
-            log.exception("a request failed")
-            reply = Reply(call.id, error=f"The controller failed on this request: {error!r}. See its log.")
-        peer.send(reply)
-
-    async def _answer(self, request: control.Request) -> Any:
-        replacer = self.replacer
-        match request:
-            case control.GetStatus():
-                return self._status()
-            case control.GetOverview():
-                weights, held = (replacer.demand.estimator.estimate().weights, [s.held for s in self.fleet.seats])
-                return await asyncio.to_thread(views.overview, replacer, weights, held)
-            case control.GetEvents(after):
-                return [event for event in self.events if event.serial > after]
-            case control.GetHoldings():
-                return views.holdings(replacer)
-            case control.GetPlacement(names):
-                return views.placement(replacer, names)
-            case control.Update():
-                return await replacer.offer(request)
-            case control.Observe(names, sync):
-                known = replacer.demand.observe(names)
-                self.reported_requests += known
-                if sync:
-                    await replacer.save_observed()
-                    replacer.wake.set()
-                return known
-            case control.Verify(repair):
-                return await verification.verify(self.links, replacer.library, repair)
-            case control.Draw(seed, number):
-                weights, random = (replacer.demand.estimator.estimate().weights, np.random.default_rng([seed, number]))
-                files = random.choice(len(weights), self.settings.network.users, p=weights / weights.sum())
-                return [replacer.library.names[file] for file in files.tolist()]
-            case control.Locate(names):
-                return views.locate(replacer, names)
-            case control.Read(spans):
-                return await self._read(spans)
-            case control.Radiate(orders):
-                return dict(zip(orders, await asyncio.gather(*map(self._radiate, orders.items())), strict=True))
-            case control.Impair(agent, delay, cut):
-                if agent not in self.fleet.by_name:
-                    raise InputError(f"This fleet has no agent named {agent}.")
-                link = self.links.all[self.fleet.by_name[agent].number]
-                link.delay, link.cut = delay, cut
-                return None
-
-    async def _read(self, spans: list[ranges.Span]) -> list[bytes]:
-        library = self.replacer.library
-        if sum(abs(stop - start) for _, start, stop in spans) > _READ_BYTES:
-            raise InputError(f"Read at most {_READ_BYTES >> 20} MiB at once.")
-        pieces = await asyncio.to_thread(library.read, spans)
-        if len(pieces) < len(spans):
-            raise FleetError(" ".join(library.problems()) or "The library has no such bytes.")
-        return [piece.content for piece in pieces]
-
-    async def _radiate(self, order: tuple[int, Transmit]) -> Signal:
-        seat, transmit = order
-        answer = None
-        if 0 <= seat < len(self.fleet.seats):
-            answer = await self.links.ask(seat, partial(_numbered, transmit), _SIGNAL_SECONDS)
-        return answer if isinstance(answer, Signal) else Signal(0, b"", "it is offline or did not answer")
-
-    def _status(self) -> Status:
-        fleet, replacer = self.fleet, self.replacer
-        agents = [views.agent_status(seat, fleet.target.default_capacity) for seat in fleet.seats]
-        problems = [*filter(None, [replacer.problem]), *replacer.library.problems()]
-        if fleet.adopting_since is not None:
-            problems.append("The journal is new or behind, so it waits to hear what every agent holds.")
-        planning = replacer.is_planning
-        return Status(
-            epoch=fleet.target.epoch,
-            converged=fleet.converged and not planning,
-            agents=agents,
-            problems=problems + [f"Refused: {reason}" for reason in self._refusals],
-            plan=replacer.deployment.plan,
-            decision=replacer.journal.decisions[-1],
-            planning=planning,
-            moved_bytes=replacer.deployment.moved_bytes,
-            missing_bytes=sum(agent.missing_bytes for agent in agents if agent.state != "out"),
-            served_bytes=self.links.served_bytes,
-            reported_requests=self.reported_requests,
-            refused_messages=self.refused_messages
-            + self.gate.strangers
-            + sum(seat.report.bad_messages for seat in fleet.seats if seat.report) % (1 << 62),
-            network=vars(self.settings.network),
-            address=self.gate.address,
-            pid=os.getpid(),
+        self.events.record(
+            "replaced" if decision.replaced else "kept", None, f"epoch {decision.epoch}, {decision.reason}"
         )
-
-
-def _numbered(order: Transmit, number: int) -> Transmit:
-    return replace(order, id=number)
+        self._changed.set()

@@ -40,7 +40,7 @@ class Settings:
     min_copies: int = 1
     max_rate: int | None = None
     grace: float = 30.0
-    heartbeat: float = 2.0
+    heartbeat: float = 3.0
     listen: str | None = None
     keys: str | None = None
     insecure: bool = False

@@ -64,7 +64,7 @@ class Fleet:
         # While adopting, no manifest goes out: the target was made without knowing what agents hold.
         self.adopting_since: float | None = None
         self._on_event, self._serial = on_event, identity.generation << 32
-        self._changed = True
+        self._changed, self._ticked_at = True, now
         for seat in self.seats:
             capacity = target.capacities.get(seat.number, target.default_capacity)
             seat.own_capacity = None if capacity == target.default_capacity else capacity
@@ -141,7 +141,10 @@ class Fleet:
 
     def on_tick(self, now: float) -> Sends:
         """Call it soon after any report, and at least once a heartbeat."""
+        # Time in which the controller was itself frozen or swamped is not held against the agents.
+        deaf, self._ticked_at = max(0.0, now - self._ticked_at - self.heartbeat), now
         for seat in self.seats:
+            seat.heard_at = min(now, seat.heard_at + deaf)
             if seat.ticket and now > seat.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
                 self.on_lost(seat.number)
             if not seat.online and not seat.out and now > seat.heard_at + self.grace:

@@ -5,8 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from controller.popularity.cells import is_date, is_number, name_of
-from controller.popularity.columns import Columns, Row, is_heading
+from controller.popularity.arrow import ArrowCounter
+from controller.popularity.cells import is_date, is_number
+from controller.popularity.columns import Row, is_heading
 from controller.popularity.rows import SAMPLE_ROWS, RowReader
 from controller.popularity.tally import Tally
 from controller.popularity.text import MAX_LINE, Block
@@ -16,8 +17,6 @@ from protocol.errors import InputError
 _DELIMITERS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?\n', re.I)
 _CUSTOMARY_MARKS = {";": {".": ","}, "\t": {",": "."}}
-# Below this, loading Arrow takes longer than it saves.
-_ARROW_FROM_CHARACTERS = 1 << 20
 NO_DELIMITER = "\x1f"
 
 
@@ -55,11 +54,11 @@ def read(blocks: Iterable[Block], delimiter: str, tally: Tally) -> None:
     if csv.field_size_limit() < MAX_LINE:
         csv.field_size_limit(MAX_LINE)
     tally.customary_marks = _CUSTOMARY_MARKS.get(delimiter, tally.customary_marks)
-    reader, splitter = RowReader(tally), _Splitter(delimiter, tally)
+    reader, splitter, counter = RowReader(tally), _Splitter(delimiter, tally), ArrowCounter(delimiter, tally)
     for block in _short_first(blocks):
-        columns = reader.columns
-        if not (columns and splitter.open is None and _count_with_arrow(block.text, delimiter, columns, tally)):
+        if not (reader.columns and splitter.open is None and counter.count(block.text, reader.columns)):
             reader.read(splitter.rows(block))
+    counter.flush()
     while (unfinished := splitter.open) is not None:
         splitter.open = None
         reader.read(splitter.rows(unfinished, last=True))
@@ -110,32 +109,3 @@ class _Splitter:
                 else:
                     raise InputError(f"line {block.line + at}: a quote is never closed. Mend the row.") from None
                 at += 1
-
-
-def _count_with_arrow(text: str, delimiter: str, columns: Columns, tally: Tally) -> bool:
-    """Count a regular block of a trace. Anything odd is left to the row reader, which knows line numbers."""
-    if columns.count is not None or tally.sink or len(text) < _ARROW_FROM_CHARACTERS or delimiter == " ":
-        return False
-    edge = re.escape(delimiter)
-    if '"' in text and (text.count('"') % 2 or re.search(f'(?<=[^{edge}\\n"])"[^{edge}\\n"]', text)):
-        return False
-    import pyarrow
-    from pyarrow import csv as arrow_csv
-
-    fields = [str(at) for at in range(len(columns.headings))]
-    name = str(columns.name)
-    try:
-        table = arrow_csv.read_csv(
-            pyarrow.py_buffer(text.encode()),
-            arrow_csv.ReadOptions(column_names=fields),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
-            arrow_csv.ConvertOptions(include_columns=[name], column_types={name: pyarrow.string()}),
-        )
-    except pyarrow.ArrowInvalid:
-        return False
-    counted = table[name].value_counts()
-    names = list(map(name_of, counted.field("values").to_pylist()))
-    if "" in names or (columns.header and columns.described()["name"] in names):
-        return False
-    tally.add_counted(zip(names, counted.field("counts").to_pylist(), strict=True))
-    return True

@@ -29,7 +29,8 @@ def test_the_table_warns_of_poor_airtime_and_of_a_binding_cap(cli):
 
 
 def test_flags_beat_variables_which_beat_the_file_which_beats_the_scenario(cli, tmp_path):
-    config = 'scenario = "tv"\r\n[network]\r\nusers = 300\r\ntransmitters = 20\r\nTX-cache = 0.2\r\nstates = 10\r\nthreshold = 0.1\r\n'
+    config = 'scenario = "tv"\r\n[network]\r\nusers = 300\r\n'
+    config += "transmitters = 20\r\nTX-cache = 0.2\r\nstates = 10\r\nthreshold = 0.1\r\n"
     (tmp_path / "c.toml").write_bytes(config.encode("utf-16"))
     variables = os.environ | {"CACHECAST_USERS": "400", "CACHECAST_TRANSMITTERS": "30"}
     plan = cli.json("plan --config c.toml --users 500 --max-subfiles 200 --rounds 0", env=variables)
@@ -68,7 +69,9 @@ def test_bad_input_gets_one_line_with_the_cause(cli, tmp_path, line, content, ca
 
 
 def test_a_saved_plan_loads_whole_and_is_drawn(cli, tmp_path):
-    shown = cli.json(PLAN, *["--boundaries", "1", "9", "--copies", "3", "1.5", "--out", "plan.json", "--plot", "plan.png"])
+    shown = cli.json(
+        PLAN, *["--boundaries", "1", "9", "--copies", "3", "1.5", "--out", "plan.json", "--plot", "plan.png"]
+    )
     assert (shown["boundaries"], shown["copies"]) == ([1, 9], [3, 1.5])
     assert cachecast.load_plan(tmp_path / "plan.json").summary() == shown
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")

@@ -8,7 +8,8 @@ from tests.helpers import SMALL
 
 
 def test_the_plugin_costs_other_suites_no_imports():
-    code = "import sys, cachecast.testbed.pytest_plugin; print({'numpy', 'zmq', 'msgspec', 'controller'} & set(sys.modules))"
+    code = "import sys, cachecast.testbed.pytest_plugin\n"
+    code += "print({'numpy', 'zmq', 'msgspec', 'controller'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True).strip() == "set()"
 
 

@@ -149,7 +149,8 @@ TRACES = {
 
 @pytest.mark.parametrize("form", TRACES)
 def test_traces_are_counted_and_put_in_time_order(file, form):
-    assert counts(path := file(TRACES[form])) == {"7": 2, "8": 1}
+    path = file(TRACES[form])
+    assert counts(path) == {"7": 2, "8": 1}
     trace = reader.read_trace(path, Options())
     assert [trace.names[at] for at in trace.requests] == ["8", "7", "7"]
 

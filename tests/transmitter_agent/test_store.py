@@ -66,7 +66,10 @@ def test_no_flipped_bit_gives_wrong_bytes_or_a_store_that_cannot_be_used(store, 
     path = tmp_path / "store.sqlite"
     sound = path.read_bytes()
     # The file's header, each page's header, and the rows at the ends of the pages.
-    places = [*range(100), *(page + at for page in range(0, len(sound), 8192) for at in (0, 3, 5, 9, 8100, 8150, 8191))]
+    places = [
+        *range(100),
+        *(page + at for page in range(0, len(sound), 16384) for at in (0, 3, 5, 9, 16_300, 16_350, 16_383)),
+    ]
     for place in places:
         path.write_bytes(sound[:place] + bytes([sound[place] ^ 2]) + sound[place + 1 :])
         with closing(Store(tmp_path, "again")) as again:

@@ -1,0 +1,87 @@
+"""Turns the options of `up` and `controller` into what a controller is started with."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from cachecast.cli.flags import common, group, prefers
+from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
+from cachecast.testbed.recipe import Recipe
+from controller.fleet.library import Library
+from controller.fleet.settings import Policy, Settings
+from controller.placement.plan_file import load_plan
+from controller.placement.planner import Scheme
+from controller.popularity.table import Popularity
+from protocol import sockets
+from protocol.errors import InputError
+
+
+def controller_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Hands the command a finished `recipe`, with the `flags` and `reading` that its side jobs need."""
+
+    @group("network", NetworkFlags)
+    @group("source", PopularityFlags)
+    @scheme_option
+    @group("flags", ControllerFlags)
+    @group("policy", PolicyFlags)
+    @group("reading", ReaderFlags)
+    @common
+    @functools.wraps(command)
+    def call(
+        network: NetworkFlags,
+        source: PopularityFlags,
+        scheme: Scheme,
+        flags: ControllerFlags,
+        policy: PolicyFlags,
+        reading: ReaderFlags,
+        **rest: object,
+    ) -> None:
+        command(recipe=_recipe(network, source, scheme, flags, policy, reading), flags=flags, reading=reading, **rest)
+
+    return call
+
+
+def absolute(path: Path | None) -> str | None:
+    return str(path.absolute()) if path else None
+
+
+def _recipe(
+    network: NetworkFlags,
+    source: PopularityFlags,
+    scheme: Scheme,
+    flags: ControllerFlags,
+    policy: PolicyFlags,
+    reading: ReaderFlags,
+) -> Recipe:
+    plan = load_plan(flags.plan) if flags.plan else None
+    net = network.network(plan.network if plan else None)
+    if plan and (net != plan.network or source.is_given):
+        raise InputError("A --plan brings its own network and popularity. Leave those options out, or plan again.")
+    if flags.listen:
+        sockets.check_address(flags.listen, flags.keys, flags.insecure)
+    settings = Settings(
+        network=net,
+        state=str(flags.state.absolute()),
+        scheme=plan.scheme if plan else scheme,
+        policy=Policy(**vars(policy)),
+        library=str(flags.library.absolute()) if flags.library and not prefers("file_size", "library") else None,
+        file_size=flags.file_size,
+        min_copies=flags.min_copies,
+        max_rate=flags.max_rate,
+        grace=flags.grace,
+        heartbeat=flags.heartbeat,
+        listen=flags.listen,
+        keys=absolute(flags.keys),
+        insecure=flags.insecure,
+    )
+    if plan:
+        return Recipe(settings, plan.popularity, plan)
+    if flags.watch and not source.is_given:
+        source = dataclasses.replace(source, popularity=flags.watch)
+    if settings.library and not source.is_given:
+        names = Library.names_in(Path(settings.library), flags.state)
+        return Recipe(settings, Popularity(names, np.full(len(names), 1 / len(names))))
+    return Recipe(settings, source.read(reading, network.files))
