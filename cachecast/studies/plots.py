@@ -56,7 +56,7 @@ def _line(axes: Axes, x: Any, y: Any, index: int, label: str) -> None:
 def _legend(axes: Axes, **styles: Any) -> None:
     """The axes' own entries, and a grey one for each named line style."""
     extra = [Line2D([], [], color=_GREY, linestyle=style, linewidth=1, label=name) for name, style in styles.items()]
-    axes.legend(handles=[*axes.get_legend_handles_labels()[0], *extra], frameon=False, fontsize=8)
+    axes.legend(handles=[*axes.get_legend_handles_labels()[0], *extra], edgecolor="none", framealpha=0.9, fontsize=8)
 
 
 def plan_figure(plan: Plan) -> Figure:
@@ -74,8 +74,9 @@ def plan_figure(plan: Plan) -> Figure:
     below.axhline(plan.network.mean_copies, color=_GREY, linestyle="--", linewidth=1, label="uniform")
     if parts[0].broadcast:
         below.axvspan(1, edges[1], color=_COLOURS[2], alpha=0.15, label="broadcast")
-    below.sharex(above)
-    below.set(xlabel="rank", ylabel="copies", xlim=(1, plan.files + 1))
+    for axes in above, below:
+        axes.set(xscale="log", xlim=(1, plan.files + 1))
+    below.set(xlabel="rank", ylabel="copies")
     _legend(below)
     return figure
 

@@ -45,7 +45,7 @@ class Replacer:
         self.demand, self.deployment = start.demand, start.deployment
         self.wake = asyncio.Event()
         self.problem = ""
-        self._lock = asyncio.Lock()
+        self._lock, self._writing = asyncio.Lock(), asyncio.Lock()
         # An accepted table that has no final decision yet, and whether to force one.
         self._undecided: bool | None = start.undecided
         self._offers = self._busy = 0
@@ -87,11 +87,11 @@ class Replacer:
         return replace(decision, unknown_names=unknown[:_UNKNOWN_NAMES_SHOWN], unknown_count=len(unknown))
 
     async def save_observed(self) -> None:
-        """Not under the lock, so that a long plan does not hold up reports."""
-        demand, seen = self.demand, self.demand.estimator.seen
-        if seen != self._saved_seen:
-            await self._commit(None, observed=demand.observed())
-            self._saved_seen = seen
+        """Waits only for other writes, so that a long plan does not hold up reports."""
+        async with self._writing:
+            if (seen := self.demand.estimator.seen) != self._saved_seen:
+                await asyncio.to_thread(self.journal.commit, observed=self.demand.observed())
+                self._saved_seen = seen
 
     async def run(self) -> None:
         while True:
@@ -100,9 +100,9 @@ class Replacer:
             try:
                 async with self._lock:
                     await self._catch_up()
-            except FleetError as error:
+            except Exception as error:  # Whatever it is, the agents are better off served than abandoned.
                 if self.problem != str(error):
-                    log.warning("%s", error)
+                    log.warning("%s", error, exc_info=not isinstance(error, FleetError))
                 self.problem = str(error)
                 await asyncio.sleep(_PAUSE_SECONDS)
             else:
@@ -133,7 +133,10 @@ class Replacer:
             return self.demand
         past = None if table else self.demand.observed()
         half_life = self.demand.estimator.half_life
-        return await asyncio.to_thread(Demand, library, table or self.demand.table, half_life, past)
+        demand = await asyncio.to_thread(Demand, library, table or self.demand.table, half_life, past)
+        if library is self.library:
+            demand.estimator.placed_on = self.demand.estimator.placed_on
+        return demand
 
     def _site(self, library: Library) -> Callable[[], Site]:
         """Takes the fleet's state now, and leaves the slow part to the thread that calls the result."""
@@ -237,7 +240,7 @@ class Replacer:
         self._on_decision(decision)
 
     def _records(self, demand: Demand) -> dict[str, object]:
-        self._saved_seen = demand.estimator.seen
+        self._saved_seen = -1
         files = demand.library.files if demand.library.root else []
         return {"table": Weights.of(demand.table), "observed": demand.observed(), "files": files}
 
@@ -246,5 +249,6 @@ class Replacer:
         identity = self.fleet.identity
         if self.fleet.adopting_since is not None and "deployment" not in records:
             identity = self._saved_identity
-        await asyncio.to_thread(self.journal.commit, decision, identity=identity, **records)
+        async with self._writing:
+            await asyncio.to_thread(self.journal.commit, decision, identity=identity, **records)
         self._saved_identity = identity

@@ -45,6 +45,8 @@ def start(settings: Settings, popularity: Popularity, plan: Plan | None, journal
     identity = dataclasses.replace(identity, generation=identity.generation + 1)
     old: Deployment | None = journal.take("deployment", Deployment)
     files = library.files if library.root else []
+    if not resuming or journal.decisions[-1].replaced:
+        demand.estimator.note_placed()
     if old and resuming and old.basis == basis(settings, library):
         journal.commit(identity=identity, files=files)
         return Start(identity, demand, old, journal.take("undecided", bool | None))

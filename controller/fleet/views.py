@@ -10,7 +10,7 @@ from protocol.arrays import FloatArray
 from protocol.control import AgentStatus, Location, Overview
 from protocol.errors import InputError
 
-_BANDS, _TOP, _DECISIONS = 240, 12, 50
+_BANDS, _TOP, _DECISIONS = 240, 7, 50
 
 
 def agent_status(seat: Seat, default_capacity: int) -> AgentStatus:

@@ -4,7 +4,6 @@ import io
 import math
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +21,7 @@ _ORACLE_RECORD = np.dtype([("time", "<u4"), ("name", "<u8"), ("size", "<u4"), ("
 
 
 def read_workbook(data: bytes, tally: Tally) -> None:
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineWorkbook
 
     try:
         _check_extent(data)
@@ -32,7 +31,9 @@ def read_workbook(data: bytes, tally: Tally) -> None:
             for name in workbook.sheet_names
             if tally.options.sheet in (None, name)
         }
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # A damaged archive fails in as many ways as it has layers.
         raise InputError(f"not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
     tables: dict[str, list[Row]] = {
         name: [(number, list(map(cell_of, row))) for number, row in enumerate(rows, 1)] for name, rows in sheets.items()

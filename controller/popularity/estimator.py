@@ -7,7 +7,6 @@ import numpy as np
 from protocol.arrays import FloatArray, IntArray
 
 _RESCALE_AT_HALF_LIVES = 200
-# What the smoothing may add at most, once enough requests have been seen.
 _LEAST_SMOOTHING = 0.02
 
 
@@ -19,9 +18,18 @@ class Estimate:
     sampled: FloatArray
 
     @classmethod
-    def of_table(cls, weights: FloatArray) -> "Estimate":
-        counted = bool((weights == weights.round()).all() and weights.max() < 2**53)
-        return cls(weights, weights if counted else np.zeros_like(weights))
+    def of_table(cls, weights: FloatArray, placed_on: FloatArray | None = None) -> "Estimate":
+        """Whole numbers are counts. `placed_on` is the table that the placement in force was made for."""
+        if not _is_counts(weights):
+            return cls(weights, np.zeros_like(weights))
+        # A table whose counts have hardly anywhere fallen is the old one, added to or edited.
+        if placed_on is not None and _is_counts(placed_on) and (weights >= placed_on)[placed_on > 0].mean() > 0.9:
+            return cls(weights, (weights - placed_on).clip(0))
+        return cls(weights, weights)
+
+
+def _is_counts(weights: FloatArray) -> bool:
+    return bool((weights == weights.round()).all() and weights.sum() < 2**53)
 
 
 class Estimator:
@@ -35,6 +43,7 @@ class Estimator:
         self.table, self.half_life = table, half_life
         self.counts = np.zeros_like(table)
         self.seen = 0
+        self.placed_on: FloatArray | None = None
         # `counts` is kept in the units of this many requests ago, so that a batch costs only its own size.
         self._age = 0
         self._acted_on, self._acted_at = np.zeros_like(table), 0
@@ -59,10 +68,11 @@ class Estimator:
     def note_placed(self) -> None:
         """The requests so far have shaped a placement, so they can no longer be used to judge it."""
         self._acted_on, self._acted_at = self.settle().copy(), self.seen
+        self.placed_on = None if self.seen else self.table
 
     def estimate(self) -> Estimate:
         if not self.seen:
-            return Estimate.of_table(self.table)
+            return Estimate.of_table(self.table, self.placed_on)
         fade = 0.5 ** (self.seen / self.half_life)
         memory = self.half_life / np.log(2)
         counts = self.settle()

@@ -35,8 +35,9 @@ def test_an_unseen_file_keeps_a_small_share_however_long_the_stream():
 @pytest.mark.parametrize("requests", [1000, 5000, 50_000])
 def test_fresh_samples_of_one_popularity_do_not_churn_though_they_seem_to_gain(requests):
     random = np.random.default_rng(requests)
-    current = PLACER.propose(random.multinomial(requests, TRUTH).astype(float))
-    outcomes = [moves(Estimate.of_table(random.multinomial(requests, TRUTH).astype(float)), current) for _ in range(10)]
+    first, *later = random.multinomial(requests, TRUTH, 11).astype(float)
+    current = PLACER.propose(first)
+    outcomes = [moves(Estimate.of_table(table, first), current) for table in later]
     assert not any(move for move, _, _ in outcomes)
     assert all(gain.apparent > (0.02 if requests < 50_000 else 0) for _, gain, _ in outcomes)
 
@@ -50,6 +51,13 @@ def test_a_steady_stream_moves_nothing_and_a_shift_is_followed():
     move, _, proposal = moves(estimator.estimate(), current)
     assert move
     assert proposal.file_copies()[-1] > 2 * current.file_copies()[-1]
+
+
+def test_a_new_hit_in_an_otherwise_unchanged_table_is_not_taken_for_noise():
+    old = np.random.default_rng(0).multinomial(3000, TRUTH).astype(float)
+    new, current = old.copy(), PLACER.propose(old)
+    new[np.flatnonzero(old == 0)[:2]] = 100
+    assert moves(Estimate.of_table(new, placed_on=old), current)[0]
 
 
 def test_ties_keep_the_order_that_is_in_place():

@@ -232,6 +232,7 @@ BROKEN = {
     "cut gzip": (gzip.compress(CSV.encode())[:-12], "cut short"),
     "cut zstd": (zstandard.compress(CSV.encode())[:-5], "cut short"),
     "cut xlsx": (workbook([["a", 1]])[:900], "xlsx"),
+    "xlsx with bytes lost": (workbook([["a", 1]])[:100] + workbook([["a", 1]])[2500:], "xlsx"),
     "pickled array": (npy(np.array([{}] * 3, dtype=object)), "not a readable array"),
     "binary": (bytes(range(256)) * 9, "binary"),
     "endless line": (gzip.compress(b"a" * 30_000_000), "limit"),
