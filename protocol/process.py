@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import resource
 import signal
 import sys
@@ -21,6 +22,8 @@ def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
 
     # The loop gives up the interpreter at every socket call, and must not wait long behind a planning thread.
     sys.setswitchinterval(0.001)
+    # Holdings are millions of small tuples with no cycles, which frequent collections would walk for nothing.
+    gc.set_threshold(20_000, 20, 20)
     asyncio.run(main())
 
 

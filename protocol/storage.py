@@ -36,7 +36,9 @@ def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
         # A rollback journal writes new content once, where a write-ahead log would write it twice.
         database.executescript(
             "PRAGMA journal_mode=TRUNCATE; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
-            "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF; PRAGMA page_size=16384; PRAGMA cache_size=12;"
+            "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF;"
+            # Little is read twice, but spilling in mid-transaction costs a sync.
+            "PRAGMA page_size=16384; PRAGMA cache_size=12; PRAGMA cache_spill=128;"
         )
         # The version is written twice, so that a flipped bit cannot pass for a later format.
         found, again = database.execute("SELECT * FROM pragma_user_version, pragma_application_id").fetchone()

@@ -70,8 +70,7 @@ def assign(
         short = {*short, *dealer.dissolve_splits()}
     ordered = sorted((want for want in wanted if want in short), key=lambda want: -want.size)
     # Changes that leave no choice come first, so that the others can even out the load.
-    for want in ordered:
-        dealer.extend(want)
+    ordered = [want for want in ordered if not dealer.extend(want)]
     for want in sorted(surplus, key=lambda want: len(dealer.spreads[want.digest]) > want.whole + 1):
         dealer.trim(want)
     dealer.deal(ordered)
@@ -86,10 +85,11 @@ class _Dealer:
         self.room = dict(capacities)
         self.files: dict[int, dict[bytes, None]] = {seat: {} for seat in capacities}
         self.spreads: Assignment = {want.digest: {} for want in wanted}
-        for want in wanted:
-            for seat, held in current.get(want.digest, {}).items():
-                if seat in capacities:
-                    self._set(want.digest, seat, held if held[-1][1] <= want.size else ())
+        for digest, size, _, _ in wanted:
+            for seat, held in current.get(digest, {}).items():
+                if seat in capacities and held[-1][1] <= size:
+                    self.spreads[digest][seat], self.files[seat][digest] = held, None
+                    self.room[seat] -= ranges.length(held)
 
     def survey(self) -> tuple[set[Want], list[Want]]:
         """The files with too few copies of some byte, and those with too many."""
@@ -119,13 +119,16 @@ class _Dealer:
             self._take(want.digest, seat, start, stop)
             yield want
 
-    def extend(self, want: Want) -> None:
-        """Fill gaps from transmitters that already hold another part of the file."""
-        spread = self.spreads[want.digest]
-        for cut in dict.fromkeys((0, want.cut)) if spread else ():
+    def extend(self, want: Want) -> bool:
+        """Fill gaps from transmitters that already hold another part of the file. True if none is left."""
+        filled = bool(self.spreads[want.digest])
+        for cut in dict.fromkeys((0, want.cut)) if filled else ():
             for start, stop, holders, lack in self._lacks(want, cut):
-                for seat in self._neighbours(want, start, stop, holders)[:lack] if lack > 0 else ():
+                seats = self._neighbours(want, start, stop, holders)[:lack] if lack > 0 else []
+                filled &= len(seats) >= lack
+                for seat in seats:
                     self._give(want.digest, seat, start, stop)
+        return filled
 
     def trim(self, want: Want) -> None:
         """From the end back, so that the copy which loses its tail is the one that is cut further."""

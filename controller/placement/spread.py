@@ -14,12 +14,12 @@ Assignment: TypeAlias = dict[bytes, Spread]
 
 def segments(spread: Spread, cuts: Iterable[int] = ()) -> list[tuple[int, int, list[int]]]:
     """The stretches between all range ends and `cuts`, each with its holders."""
-    holders: dict[Ranges, list[int]] = {}
-    for seat, held in spread.items():
-        holders.setdefault(held, []).append(seat)
-    edges = set(cuts).union(*(pair for held in holders for pair in held))
+    edges = set(cuts)
+    for held in spread.values():
+        for pair in held:
+            edges.update(pair)
     return [
-        (start, stop, [seat for held, seats in holders.items() for a, b in held if a <= start < b for seat in seats])
+        (start, stop, [seat for seat, held in spread.items() for low, high in held if low <= start < high])
         for start, stop in pairwise(sorted(edges))
     ]
 
