@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,16 +31,9 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
     @group("reading", ReaderFlags)
     @common
     @functools.wraps(command)
-    def call(
-        network: NetworkFlags,
-        source: PopularityFlags,
-        scheme: Scheme,
-        flags: ControllerFlags,
-        policy: PolicyFlags,
-        reading: ReaderFlags,
-        **rest: object,
-    ) -> None:
-        command(recipe=_recipe(network, source, scheme, flags, policy, reading), flags=flags, reading=reading, **rest)
+    def call(**given: Any) -> None:
+        used = {name: given.pop(name) for name in ("network", "source", "scheme", "policy")}
+        command(recipe=_recipe(flags=given["flags"], reading=given["reading"], **used), **given)
 
     return call
 

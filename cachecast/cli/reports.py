@@ -93,6 +93,8 @@ def show_delivery(report: DeliveryReport, noisy: bool) -> None:
         f"Airtime {report.airtime:.2f} files a round, against {report.predicted_airtime:.2f} predicted; "
         f"{report.users_at_once:.1f} users served at once.",
     )
+    if report.airtime > 1.02 * report.predicted_airtime:
+        say("The gap is rounding to whole bytes. It closes with files of 256 bytes a subfile or more.")
     if noisy:
         say(f"Symbol error rate {report.symbol_error_rate:.3g}; file error rate {report.file_error_rate:.3g}.")
     say(*(f"No live holder: {name}" for name in report.unavailable))

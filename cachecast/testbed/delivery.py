@@ -36,7 +36,7 @@ MAX_LINKS = 10**8
 
 @dataclass(frozen=True)
 class DeliveryReport:
-    """Airtimes are means over rounds, in files of the library's mean size."""
+    """Airtimes are means over rounds, in files. Where sizes differ, the unit is the mean request."""
 
     rounds: int
     requests: int

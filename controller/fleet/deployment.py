@@ -15,6 +15,7 @@ from controller.placement import assignment, planner, policy, spread
 from controller.placement.demand import Airtime
 from controller.placement.plan import Plan, advice
 from controller.placement.policy import Placement, Placer
+from controller.placement.problem import mean_request
 from controller.placement.spread import Assignment
 from protocol import ranges
 from protocol.arrays import FloatArray
@@ -129,7 +130,7 @@ class Site:
             scheme=settings.scheme,
             files=len(library),
             library_bytes=library.total_bytes,
-            mean_file_bytes=float(library.sizes.mean()),
+            mean_file_bytes=mean_request(weights, placer.sizes),
             boundaries=placement.boundaries(),
             copies=list(placement.copies[1:]),
             delay=placer.delay(placement, weights),

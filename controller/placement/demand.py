@@ -64,7 +64,7 @@ def _broadcast_time(problem: Problem, files: int, users: int, random: np.random.
 
 def broadcast_times(network: Network, masses: FloatArray, sizes: FloatArray) -> FloatArray:
     """The mean airtime of each file if it is broadcast: its size, in the rounds where anyone asks for it."""
-    asked: FloatArray = 1 - (1 - masses.clip(0, 1)) ** network.users
+    asked: FloatArray = 1 - (1 - (masses / sizes).clip(0, 1)) ** network.users
     return sizes * asked
 
 

@@ -62,7 +62,7 @@ class _Search:
         """The best plans of up to three levels on a coarse grid."""
         problem = self.problem
         mean = min(int(self._most), math.floor(problem.mean_copies + 1e-9))
-        coded_time = np.diff(problem.mass) * problem.network.single_antenna_delay / mean
+        coded_time = np.diff(problem.mass) / np.diff(problem.size) * problem.network.single_antenna_delay / mean
         broadcasts = {0, *(int((coded_time > odds).sum()) for odds in (0.7, 2.0, 6.0))} - {problem.files}
         tops, lows = _spread(mean + 1, int(self._most), 10), _spread(problem.least_copies, mean, 5)
         heads = np.searchsorted(problem.mass, [0.25, 0.4, 0.5, 0.6, 0.75]).tolist()

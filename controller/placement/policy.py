@@ -11,7 +11,7 @@ from controller.network import Network
 from controller.placement import planner
 from controller.placement.demand import broadcast_times
 from controller.placement.planner import Scheme
-from controller.placement.problem import Problem, delay
+from controller.placement.problem import Problem, delay, mean_request
 from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
@@ -70,9 +70,9 @@ class Placer:
 
     def gain(self, estimate: Estimate, current: Placement, proposal: Placement) -> Gain:
         """A ranking fitted to a sample flatters itself, so it is also judged on requests held out of it."""
-        shares = self._shares(estimate.weights)
-        before = self._objective(current, shares, _masses(current, shares))
-        apparent = 1 - self._objective(proposal, shares, _masses(proposal, shares)) / before
+        weights, shares = estimate.weights, self._shares(estimate.weights)
+        before = self._objective(current, weights, _masses(current, shares))
+        apparent = 1 - self._objective(proposal, weights, _masses(proposal, shares)) / before
         if not estimate.sampled.any() or apparent <= 0:
             return Gain(apparent, apparent)
         random, groups_by_rank = np.random.default_rng(0), np.sort(proposal.groups)
@@ -86,18 +86,17 @@ class Placer:
             new_masses += np.bincount(groups_by_rank, tested[order], len(proposal.copies))
         if not old_masses.any():
             return Gain(apparent, 0.0)
-        old = self._objective(current, shares, old_masses / old_masses.sum())
-        new = self._objective(proposal, shares, new_masses / new_masses.sum())
+        old = self._objective(current, weights, old_masses / old_masses.sum())
+        new = self._objective(proposal, weights, new_masses / new_masses.sum())
         saving, asked = self._request_costs(current) - self._request_costs(proposal), counts * self.sizes
         error = math.sqrt(counts @ ((saving - np.average(saving, weights=asked)) * self.sizes) ** 2) / asked.sum()
         return Gain(apparent, min(apparent, 1 - (new + _STANDARD_ERRORS * float(error)) / old))
 
     def delay(self, placement: Placement, weights: FloatArray) -> float:
-        return self._delay(placement, _masses(placement, self._shares(weights)))
+        return self._delay(placement, weights, _masses(placement, self._shares(weights)))
 
     def airtime(self, placement: Placement, weights: FloatArray) -> float:
-        shares = self._shares(weights)
-        return self._airtime(placement, shares, _masses(placement, shares))
+        return self._airtime(placement, weights, _masses(placement, self._shares(weights)))
 
     def uniform(self) -> Placement:
         return Placement(np.ones(len(self.sizes), dtype=np.int64), (1.0, min(self.mean_copies, self.most_copies)))
@@ -106,22 +105,22 @@ class Placer:
         asked: FloatArray = weights / weights.max() * self.sizes
         return asked / float(asked.sum())
 
-    def _objective(self, placement: Placement, shares: FloatArray, masses: FloatArray) -> float:
+    def _objective(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
         if self.scheme == "merged":
-            return self._airtime(placement, shares, masses)
-        return self._delay(placement, masses)
+            return self._airtime(placement, weights, masses)
+        return self._delay(placement, weights, masses)
 
-    def _delay(self, placement: Placement, masses: FloatArray) -> float:
-        broadcast = float(self.sizes[placement.groups == 0].sum() / self.sizes.mean())
+    def _delay(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
+        broadcast = float(self.sizes[placement.groups == 0].sum() / mean_request(weights, self.sizes))
         return delay(self.network, broadcast, masses[1:].tolist(), placement.copies[1:])
 
-    def _airtime(self, placement: Placement, shares: FloatArray, masses: FloatArray) -> float:
+    def _airtime(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
         network, copies, broadcast = self.network, placement.copies[1:], placement.groups == 0
         shape = (max(20, _JUDGING_DRAWS // max(network.states, len(masses))), network.states)
         asked = np.random.default_rng(0).multinomial(users_per_state(network), masses / masses.sum(), shape)
         coded = coded_airtime(network, asked.transpose(2, 0, 1)[1:], copies, planner.is_one_pass(self.scheme, copies))
-        sizes = self.sizes[broadcast] / self.sizes.mean()
-        return float(coded.mean() + broadcast_times(network, shares[broadcast], sizes).sum())
+        sizes = self.sizes[broadcast] / mean_request(weights, self.sizes)
+        return float(coded.mean() + broadcast_times(network, self._shares(weights)[broadcast], sizes).sum())
 
     def _request_costs(self, placement: Placement) -> FloatArray:
         return (placement.groups > 0) * (self.network.single_antenna_delay / placement.file_copies())

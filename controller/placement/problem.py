@@ -24,7 +24,7 @@ class Solution:
 class Problem:
     """Ranked files on a network. `mass[n]` and `size[n]` are sums over the n most popular files.
 
-    Sizes are in units of the mean file. A file's mass is its share of the requested bytes, so a long
+    Sizes are in units of the mean request. A file's mass is its share of the requested bytes, so a long
     file counts as many chunks of its popularity would.
     """
 
@@ -46,7 +46,7 @@ class Problem:
         least_copies: int = 1,
         most_copies: int | None = None,
     ) -> "Problem":
-        sizes = np.ones(len(ranked_weights)) if sizes is None else sizes / sizes.mean()
+        sizes = np.ones(len(ranked_weights)) if sizes is None else sizes / mean_request(ranked_weights, sizes)
         mass = np.concatenate([[0.0], np.cumsum(ranked_weights / ranked_weights.max() * sizes)])
         return cls(
             network,
@@ -103,6 +103,11 @@ class Problem:
             spare, scale, slope = spare - slope * (bend - scale), bend, slope + change
         copies = [float(min(cap, max(least, scale * root))) for cap, root in zip(caps, roots, strict=True)]
         return self.with_copies(boundaries, copies)
+
+
+def mean_request(weights: FloatArray, sizes: FloatArray) -> float:
+    """The size of the average requested file, which is the unit of time where sizes differ."""
+    return float(sizes[0] if sizes.min() == sizes.max() else np.average(sizes, weights=weights / weights.max()))
 
 
 def coded_delay(network: Network, mass: float, copies: float) -> float:

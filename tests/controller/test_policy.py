@@ -68,3 +68,9 @@ def test_ties_keep_the_order_that_is_in_place():
         proposal.groups[order][current.groups[order] == g].max() <= proposal.groups[current.groups > g].min()
         for g in range(1, current.groups.max())
     )
+
+
+def test_a_big_unpopular_file_is_not_broadcast_for_the_sake_of_small_popular_ones():
+    """Broadcast costs 100,010 bytes a round. Coding all costs 26.7 requests of about 11 bytes."""
+    placer = Placer(NETWORK, "paper", np.array([10.0, 100_000.0]), 3.0, 10)
+    assert placer.propose(np.array([100_000.0, 1.0])).groups[1] > 0

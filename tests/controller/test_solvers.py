@@ -16,9 +16,9 @@ from tests.helpers import TV
 
 def brute_force(network, weights, sizes, max_coded, least):
     """The model as written, sharing no code with the solver: (delay, coded sub-libraries) of every placement."""
-    sizes = sizes / sizes.mean()
+    sizes = sizes / np.average(sizes, weights=weights)
     p, files, t = weights * sizes / (weights @ sizes), len(weights), round(network.states * network.rx_cache)
-    found = [(files, 0)]
+    found = [(sizes.sum(), 0)]
     for coded in range(1, min(files, max_coded) + 1):
         for starts in combinations(range(files), coded):
             mass, size = (np.array([x[a:b].sum() for a, b in pairwise([*starts, files])]) for x in (p, sizes))
@@ -28,7 +28,7 @@ def brute_force(network, weights, sizes, max_coded, least):
             broadcast, low, high = sizes[: starts[0]].sum(), 0, 1e5
             for _ in range(60):
                 copies = np.maximum(least, np.minimum(cap, (low + high) / 2 * np.sqrt(mass / size)))
-                fits = least * broadcast + copies @ size <= network.mean_copies * files + 1e-12
+                fits = least * broadcast + copies @ size <= network.mean_copies * sizes.sum() + 1e-12
                 low, high = ((low + high) / 2, high) if fits else (low, (low + high) / 2)
             scale = network.users * (1 - network.rx_cache) / (1 + t)
             found.append((broadcast + scale * (mass / np.minimum(copies, cap)).sum(), coded))
