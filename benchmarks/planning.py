@@ -8,7 +8,8 @@ import numpy as np
 import cachecast
 from benchmarks.measure import COMMAND, Result, run_together, seconds
 from controller.network import SCENARIOS
-from controller.placement import bisection, exact, merged
+from controller.placement import assignment, bisection, exact, merged, spread
+from controller.placement.policy import Placement, Placer
 from controller.placement.problem import Problem
 
 TV = SCENARIOS["tv"].network
@@ -49,3 +50,28 @@ def count_trace(lines: int, scratch: Path) -> list[Result]:
     baseline = seconds(lambda: subprocess.run(pipeline, shell=True, check=True, stdout=subprocess.DEVNULL))
     ours = seconds(lambda: run_together([[COMMAND, "popularity", str(trace)]]))
     return [Result(f"count a trace of {lines:,} lines", ours, baseline, limit=1 if lines == 10**7 else None)]
+
+
+def migration(files: int, scratch: Path) -> list[Result]:
+    """Files moved on tv, against the fewest that the change in copies needs."""
+    size, random, weights = 65_536, np.random.default_rng(0), cachecast.zipf(files, 0.8).weights
+    digests, capacities = [n.to_bytes(32) for n in range(files)], dict.fromkeys(range(50), files * size // 10)
+    changes = {
+        "one new hit": np.where(np.arange(files) == 2 * files // 3, weights[0], weights),
+        "10% drift": weights * random.lognormal(0, 0.1, files),
+        "200,000 fresh requests": random.multinomial(200_000, weights).astype(float),
+        "reversed ranking": weights[::-1],
+    }
+
+    def deal(placement: Placement, current: spread.Assignment) -> spread.Assignment:
+        wanted = assignment.wants(digests, np.full(files, size), placement.file_copies(), list(capacities.values()))
+        return assignment.assign(wanted, capacities, current)
+
+    results = []
+    for scheme in "paper", "merged":
+        placer = Placer(TV, scheme, np.ones(files), 5.0, 50)
+        old = deal(before := placer.propose(weights), {})
+        for name, changed in changes.items():
+            moved, least = (count / size for count in spread.movement(old, deal(placer.propose(changed, before), old)))
+            results.append(Result(f"migrate {files:,}, {scheme}, {name}", moved, least, "files", 1.15 + 50 / least))
+    return results

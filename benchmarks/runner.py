@@ -18,6 +18,7 @@ from cachecast.cli.output import table
 BENCHMARKS = {
     planning.plan: (6000, 60_000, 100_000, 10**6),
     planning.plan_merged: (6000, 60_000),
+    planning.migration: (600, 6000),
     planning.count_trace: (10**6, 10**7),
     fleet.fill_large: (1024, 10_240),
     fleet.fill_small: (30_000, 300_000),
@@ -72,8 +73,8 @@ def _row(result: Result) -> list[str]:
     relative = result.baseline != 1
     return [
         result.work,
-        f"{result.value:.3g} {result.unit}",
-        f"{result.baseline:.3g} {result.unit}" if relative else "",
+        f"{result.value:.4g} {result.unit}",
+        f"{result.baseline:.4g} {result.unit}" if relative else "",
         f"{result.ratio:.2f}" if relative else "",
         f"{result.limit:.3g}" if result.limit else "",
         result.verdict,

@@ -83,8 +83,7 @@ class Operations:
                 known = replacer.demand.observe(names)
                 self.reported_requests += known
                 if sync:
-                    await replacer.save_observed()
-                    replacer.wake.set()
+                    await replacer.finish_report()
                 return known
             case control.Verify(repair):
                 return await verification.verify(self.links, replacer.library, repair)

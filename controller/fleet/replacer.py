@@ -50,7 +50,7 @@ class Replacer:
         self._undecided: bool | None = start.undecided
         self._offers = self._busy = 0
         self._saved_identity, self._saved_seen = fleet.identity, self.demand.estimator.seen
-        self._judged_seen = 0
+        self._judged_seen = self._awaited_seen = 0
         self._replaced_at = self._judged_at = -float("inf")
 
     @property
@@ -59,7 +59,15 @@ class Replacer:
 
     @property
     def is_planning(self) -> bool:
-        return self._busy > 0 or self._undecided is not None or self._has_news()
+        """An endless feed does not count, or a fleet that is fed would never be converged."""
+        awaited = self._judged_seen < self._awaited_seen and self._has_news()
+        return self._busy > 0 or self._undecided is not None or awaited
+
+    async def finish_report(self) -> None:
+        """Make the reported requests durable, and hold back convergence until they are judged."""
+        self._awaited_seen = self.demand.estimator.seen
+        await self._save_observed()
+        self.wake.set()
 
     async def offer(self, update: Update) -> Decision:
         """Once this returns, the update is in the journal."""
@@ -75,7 +83,7 @@ class Replacer:
                 else:
                     force = update.force or bool(self._undecided)
                     await self._commit(None, undecided=force, **self._records(demand))
-                    self.demand, self._undecided = demand, force
+                    self.demand, self._undecided, self._awaited_seen = demand, force, 0
                     if turn == self._offers:
                         decision = await self._decide(demand, force)
                     else:
@@ -86,7 +94,7 @@ class Replacer:
         unknown = demand.unknown if table else []
         return replace(decision, unknown_names=unknown[:_UNKNOWN_NAMES_SHOWN], unknown_count=len(unknown))
 
-    async def save_observed(self) -> None:
+    async def _save_observed(self) -> None:
         """Waits only for other writes, so that a long plan does not hold up reports."""
         async with self._writing:
             if (seen := self.demand.estimator.seen) != self._saved_seen:
@@ -112,7 +120,7 @@ class Replacer:
         now, cooldown = time.monotonic(), self.settings.policy.cooldown
         if self.fleet.identity != self._saved_identity and self.fleet.adopting_since is None:
             await self._commit(None)
-        await self.save_observed()
+        await self._save_observed()
         if reason := self.fleet.reason_to_replace(now):
             await self._follow_fleet(reason)
             return
@@ -174,25 +182,21 @@ class Replacer:
         wait = self._replaced_at + self.settings.policy.cooldown - time.monotonic()
         seen, estimate = demand.estimator.seen, demand.estimator.estimate()
         site_now, epoch = self._site(demand.library), self._next_epoch
-        self._busy += not dry_run
-        try:
-            decision, deployment = await asyncio.to_thread(
-                lambda: self._judge(site_now(), estimate, epoch, force, dry_run, wait)
-            )
-            if dry_run:
-                return decision
-            if decision.replaced and deployment:
-                await self._install(demand, deployment, decision, undecided=None)
-                self._replaced_at = time.monotonic()
-            else:
-                records = self._records(demand) if demand is not self.demand else {}
-                await self._commit(decision, undecided=False if decision.deferred else None, **records)
-                self.demand = demand
-                self._on_decision(decision)
-            self._undecided = False if decision.deferred else None
-            self._judged_seen, self._judged_at = seen, time.monotonic()
-        finally:
-            self._busy -= not dry_run
+        decision, deployment = await asyncio.to_thread(
+            lambda: self._judge(site_now(), estimate, epoch, force, dry_run, wait)
+        )
+        if dry_run:
+            return decision
+        if decision.replaced and deployment:
+            await self._install(demand, deployment, decision, undecided=None)
+            self._replaced_at = time.monotonic()
+        else:
+            records = self._records(demand) if demand is not self.demand else {}
+            await self._commit(decision, undecided=False if decision.deferred else None, **records)
+            self.demand = demand
+            self._on_decision(decision)
+        self._undecided = False if decision.deferred else None
+        self._judged_seen, self._judged_at = seen, time.monotonic()
         return decision
 
     def _judge(

@@ -8,6 +8,7 @@ import pytest
 from blake3 import blake3
 
 import cachecast
+from cachecast.client import Client
 from controller.placement import planner
 from tests.helpers import SMALL, eventually, make_library, on_disk, reversed_zipf
 
@@ -135,6 +136,16 @@ def test_reported_requests_move_the_placement_and_outlive_the_controller(cacheca
     eager.report(["40", "39"] * 300)
     assert eager.wait_converged().epoch == 2
     assert eager.wait_for_event("replaced").detail.startswith("epoch 2")
+
+
+def test_a_fleet_that_is_being_fed_still_counts_as_converged(cachecast_testbed):
+    bed = cachecast_testbed(SMALL, ZIPF, cooldown=3600, in_process=True)
+    bed.update(REVERSED)
+    with Client(bed.state) as feed:
+        feed.report(["40"] * 100, sync=False)
+        assert bed.status().converged
+        feed.report([])
+        assert not bed.status().converged
 
 
 def test_rescan_picks_up_added_removed_and_edited_files(cachecast_testbed, tmp_path):
