@@ -104,6 +104,7 @@ class Server:
         elif seat is None:
             peer.send(Ack(0, None, self.settings.heartbeat))
         elif isinstance(message, Fetch):
+            self.fleet.on_heard(seat, time.monotonic())
             self.links.on_fetch(seat, message)
         else:
             self.links.on_answer(seat, message)

@@ -130,6 +130,11 @@ class Fleet:
         self._note_holdings(seat, report, report.held)
         return Ack(seat.ticket, report.revision, self.heartbeat)
 
+    def on_heard(self, number: int, now: float) -> None:
+        """Any message is a sign of life: under load a heartbeat can be queued behind many fetches."""
+        if self.seats[number].ticket:
+            self.seats[number].heard_at = now
+
     def on_lost(self, number: int) -> None:
         """The agent's connection is gone, or it has been silent too long."""
         seat = self.seats[number]
