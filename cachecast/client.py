@@ -178,7 +178,7 @@ class Client:
         )
 
     def _exchange(
-        self, socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes], number: int, message: bytes, timeout: float
+        self, socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes], number: int, message: memoryview, timeout: float
     ) -> Reply:
         deadline, poller = time.monotonic() + timeout, zmq.Poller()
         poller.register(socket, zmq.POLLIN)

@@ -16,8 +16,11 @@ class BadMessage(ValueError):
     pass
 
 
-def encode(message: object) -> bytes:
-    data: bytes = msgpack.packb((VERSION, message), default=_plain)
+def encode(message: object) -> memoryview:
+    """The packer's own buffer, which saves copying megabytes of content once more."""
+    packer = msgpack.Packer(default=_plain, autoreset=False)
+    packer.pack((VERSION, message))
+    data: memoryview = packer.getbuffer()
     return data
 
 

@@ -14,9 +14,9 @@ Hash: TypeAlias = Annotated[bytes, Meta(min_length=32, max_length=32)]
 WireSpan: TypeAlias = tuple[Hash, Count, Count]
 Modulation: TypeAlias = Literal["bpsk", "qpsk", "16qam", "256qam"]
 
-# An agent has at most this many fetches unanswered or unwritten, each of at most one chunk's bytes.
-FETCH_WINDOW = 8
-MAX_SPANS_PER_FETCH = 1024
+# An agent has at most this many fetches unanswered or unwritten, each within these two limits.
+FETCH_WINDOW = 4
+MAX_FETCH_BYTES, MAX_SPANS_PER_FETCH = 4 << 20, 1024
 
 
 class Message(Struct, frozen=True, tag=str.lower):
@@ -70,7 +70,7 @@ class Manifest(Message, frozen=True, kw_only=True):
     epoch: Count
     capacity: Count
     holdings: Holdings
-    fetch_bytes: Annotated[int, Meta(ge=1, le=CHUNK_BYTES)] = CHUNK_BYTES
+    fetch_bytes: Annotated[int, Meta(ge=1, le=MAX_FETCH_BYTES)] = MAX_FETCH_BYTES
 
     def __post_init__(self) -> None:
         ranges.check(self.holdings)
@@ -83,15 +83,16 @@ class Fetch(Message, frozen=True):
     def __post_init__(self) -> None:
         if any(start >= stop or start // CHUNK_BYTES != (stop - 1) // CHUNK_BYTES for _, start, stop in self.spans):
             raise ValueError("a span must lie within one chunk")
-        if sum(stop - start for _, start, stop in self.spans) > CHUNK_BYTES:
-            raise ValueError("a fetch may ask for one chunk's worth of bytes")
+        if sum(stop - start for _, start, stop in self.spans) > MAX_FETCH_BYTES:
+            raise ValueError(f"a fetch may ask for {MAX_FETCH_BYTES >> 20} MiB")
 
 
 class Piece(Struct, frozen=True, array_like=True, gc=False):
     digest: Hash
     start: Count
     hash: Hash
-    content: Annotated[bytes, Meta(min_length=1, max_length=CHUNK_BYTES)]
+    # A view of the message that it came in, so that it is not copied on its way to the disk.
+    content: Annotated[memoryview, Meta(min_length=1, max_length=CHUNK_BYTES)]
 
     @property
     def span(self) -> ranges.Span:

@@ -3,10 +3,8 @@
 import ipaddress
 import re
 from pathlib import Path
-from typing import Any
 
 import zmq
-import zmq.asyncio
 
 from protocol import keys
 from protocol.codec import MAX_MESSAGE_BYTES
@@ -36,7 +34,7 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _configure(socket: zmq.Socket[Any], address: str) -> None:
+def _configure(socket: zmq.Socket[bytes], address: str) -> None:
     socket.linger = 0
     socket.maxmsgsize = MAX_MESSAGE_BYTES
     socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
@@ -46,7 +44,7 @@ def _configure(socket: zmq.Socket[Any], address: str) -> None:
     socket.tcp_maxrt = 15_000
 
 
-def connect(socket: zmq.Socket[Any], address: str, name: str, key_folder: Path | None, insecure: bool) -> None:
+def connect(socket: zmq.Socket[bytes], address: str, name: str, key_folder: Path | None, insecure: bool) -> None:
     check_address(address, key_folder, insecure)
     _configure(socket, address)
     # Queue nothing while there is no connection, so that nothing stale is replayed on the next.
@@ -62,13 +60,7 @@ def connect(socket: zmq.Socket[Any], address: str, name: str, key_folder: Path |
         raise InputError(f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Check it.") from None
 
 
-def send_now(socket: zmq.asyncio.Socket, *frames: bytes) -> bool:
-    """Never waits: with a full queue the message is lost. False means that a ROUTER's peer is gone."""
-    sent: Any = socket.send_multipart(frames, zmq.DONTWAIT, copy=False)
-    return isinstance(sent.exception(), zmq.Again | None)
-
-
-def listen(socket: zmq.Socket[Any], address: str, key_folder: Path | None, insecure: bool) -> str:
+def listen(socket: zmq.Socket[bytes], address: str, key_folder: Path | None, insecure: bool) -> str:
     """Bind a ROUTER, and return the address with its port filled in."""
     check_address(address, key_folder, insecure)
     _configure(socket, address)

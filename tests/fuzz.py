@@ -38,7 +38,7 @@ def message_seeds():
         messages.Fetch(1, [(DIGEST, 0, 9)]),
         control.Call(1, control.Update(names=["a"], weights=[1])),
     )
-    return [codec.encode(message) for message in (REPORT, MANIFEST, order, data, *others)]
+    return [bytes(codec.encode(message)) for message in (REPORT, MANIFEST, order, data, *others)]
 
 
 def try_message(data):

@@ -64,7 +64,12 @@ def make_library(folder, sizes):
 def on_disk(store):
     """An agent's pieces, read with none of cachecast's code. It must not be in mid-commit."""
     with closing(sqlite3.connect(f"file:{store}/store.sqlite?immutable=1", uri=True)) as database:
-        return database.execute("SELECT digest, start, content FROM pieces").fetchall()
+        rows = database.execute("SELECT digest, start, content, extents FROM pieces").fetchall()
+    bulk = Path(store, "store.bulk").read_bytes() if any(row[3] for row in rows) else b""
+    return [
+        (digest, start, content or b"".join(bulk[low:high] for low, high in json.loads(extents)))
+        for digest, start, content, extents in rows
+    ]
 
 
 class Processes:

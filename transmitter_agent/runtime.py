@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import zmq
-import zmq.asyncio
 
 from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
 from protocol.messages import Ack, Audit, Data, Findings, FromAgent, Manifest, Refusal, Signal, ToAgent, Transmit
+from protocol.port import Port
 from protocol.process import run_together, wait_for_event
 from transmitter_agent.state import Action, Agent, Commit, Write
 from transmitter_agent.store import Damaged, Store
@@ -48,7 +48,7 @@ class AgentSettings:
 class Runtime:
     """Runs until cancelled. Clearing `awake` freezes it, as SIGSTOP would a process."""
 
-    def __init__(self, settings: AgentSettings, context: zmq.asyncio.Context) -> None:
+    def __init__(self, settings: AgentSettings, context: zmq.Context[zmq.Socket[bytes]]) -> None:
         self.settings, self._context = settings, context
         self.awake = asyncio.Event()
         self.awake.set()
@@ -60,11 +60,11 @@ class Runtime:
 
     async def run(self) -> None:
         settings, session = self.settings, os.urandom(8).hex()
-        with self._context.socket(zmq.DEALER) as self._socket:
+        with Port(self._context.socket(zmq.DEALER)) as self._port:
             # An empty message on every new connection has the controller ask who this is.
-            self._socket.probe_router = 1
+            self._port.socket.probe_router = 1
             keys = Path(settings.keys) if settings.keys else None
-            sockets.connect(self._socket, settings.connect, settings.name, keys, settings.insecure)
+            sockets.connect(self._port.socket, settings.connect, settings.name, keys, settings.insecure)
             with contextlib.closing(Store(Path(settings.store), session)) as self._store:
                 try:
                     stored = await self._on_disk(self._store.open)
@@ -76,7 +76,7 @@ class Runtime:
 
     async def _listen(self) -> None:
         while True:
-            frames = await self._socket.recv_multipart(copy=False)
+            frames = await self._port.receive()
             await self.awake.wait()
             try:
                 self._on_message(codec.decode(frames[0].buffer if len(frames) == 1 else b"", ToAgent))
@@ -115,7 +115,7 @@ class Runtime:
 
     def _send(self, message: FromAgent) -> None:
         # With no controller or a full queue the message is lost, which the protocol allows for.
-        sockets.send_now(self._socket, codec.encode(message))
+        self._port.send(codec.encode(message))
 
     async def _keep_time(self) -> None:
         while True:
@@ -209,5 +209,5 @@ class Runtime:
 
 
 async def serve(settings: AgentSettings) -> None:
-    with zmq.asyncio.Context() as context:
+    with zmq.Context() as context:
         await Runtime(settings, context).run()

@@ -1,4 +1,7 @@
-"""An agent's cache on disk: one SQLite file of hashed pieces. Nothing in a message becomes a path."""
+"""An agent's cache on disk: hashed pieces, indexed in SQLite. Nothing in a message becomes a path.
+
+A small piece lies in its row, so that thousands cost one sync. A large one lies in the bulk file.
+"""
 
 import sqlite3
 import zlib
@@ -7,26 +10,30 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 from blake3 import blake3
 
 from protocol import ranges
 from protocol.messages import Piece
 from protocol.ranges import CHUNK_BYTES, Holdings, Span
 from protocol.storage import FolderLock, is_damage, open_database
+from transmitter_agent.bulk import BulkFile, Extents, part_of
 from transmitter_agent.state import Stored
 
-FILE_NAME = "store.sqlite"
+FILE_NAME, BULK_NAME = "store.sqlite", "store.bulk"
 VERSION = 1
 # A seal is a checksum of the other small columns, which SQLite itself would not notice changing.
 _SCHEMA = """
 CREATE TABLE identity (id INTEGER PRIMARY KEY, fleet TEXT, epoch INTEGER, session TEXT, seal INTEGER);
 CREATE TABLE pieces (
-    id INTEGER PRIMARY KEY, digest BLOB, start INTEGER, stop INTEGER, hash BLOB, seal INTEGER, content BLOB
+    id INTEGER PRIMARY KEY, digest BLOB, start INTEGER, stop INTEGER, hash BLOB, extents TEXT, seal INTEGER,
+    content BLOB
 )
 """
 # Touching pieces are joined once a chunk has more than this, so that small changes rewrite nothing.
 _PIECES_PER_CHUNK = 3
-_ROWS_A_STATEMENT, _REMNANTS_AT_ONCE, _BIG_PIECE = 128, 16, 32 << 10
+_ROWS_A_STATEMENT = 128
+_LARGE_PIECE = 32 << 10
 
 
 class Damaged(Exception):
@@ -38,14 +45,21 @@ class _Row(NamedTuple):
     stop: int
     hash: bytes
     id: int
+    # Empty where the content is in the row.
+    extents: Extents
+
+
+class _Entry(NamedTuple):
+    """A row that is yet to be inserted."""
+
+    span: Span
+    hash: bytes
+    extents: Extents = ()
+    content: bytes | memoryview | None = None
 
 
 def _seal(*values: object) -> int:
     return zlib.crc32(ascii(values).encode())
-
-
-def _piece(digest: bytes, start: int, content: bytes) -> Piece:
-    return Piece(digest, start, blake3(content).digest(), content)
 
 
 class Store:
@@ -54,6 +68,7 @@ class Store:
         self._lock = FolderLock(folder, "An agent")
         self._database: sqlite3.Connection | None = None
         self._rows: dict[bytes, list[_Row]] = {}
+        self._bulk = BulkFile(folder / BULK_NAME)
         self._fleet, self._epoch = "", 0
 
     def open(self) -> Stored:
@@ -66,6 +81,7 @@ class Store:
                     self._fleet, self._epoch, previous = fleet, epoch, session
             self._rows = self._list(database)
             if not self._rows and not self._fleet and not database.execute("SELECT id FROM pieces").fetchone():
+                self._free_unused()
                 return Stored()
         except (sqlite3.Error, UnicodeError) as error:
             if not is_damage(error, self._folder / FILE_NAME):
@@ -83,7 +99,7 @@ class Store:
     def commit(self, fleet: str, epoch: int, keep: Holdings) -> None:
         with self._changing() as (database, changed):
             self._write_identity(database, fleet, epoch)
-            doomed, remnants = [], []
+            doomed, remnants = list[int](), list[_Entry]()
             for digest, gone in ranges.difference(self.holdings(), keep).items():
                 changed[digest] = []
                 for row in self._rows[digest]:
@@ -92,9 +108,8 @@ class Store:
                         changed[digest].append(row)
                         continue
                     doomed.append(row.id)
-                    content = self._content(row) if left else b""
-                    remnants += [_piece(digest, a, content[a - row.start : b - row.start]) for a, b in left]
-                if len(remnants) >= _REMNANTS_AT_ONCE:
+                    remnants += self._remnants(digest, row, left)
+                if len(remnants) >= _ROWS_A_STATEMENT:
                     self._replace(doomed, remnants, changed)
                     doomed, remnants = [], []
             self._replace(doomed, remnants, changed)
@@ -104,7 +119,7 @@ class Store:
         """Store the pieces that match their hashes, in one synced batch."""
         sound = [piece for piece in pieces if blake3(piece.content).digest() == piece.hash]
         with self._changing() as (_, changed):
-            self._replace([], sound, changed)
+            self._replace([], self._lay_out(sound), changed)
             for digest, chunk in {(piece.digest, piece.start // CHUNK_BYTES) for piece in sound}:
                 if len(changed[digest]) > _PIECES_PER_CHUNK:
                     self._join(digest, chunk, changed)
@@ -151,6 +166,7 @@ class Store:
                     others = [key for (key,) in database.execute("SELECT id FROM pieces") if key not in ids]
                     self._replace(others, [], {})
                     self._write_identity(database, self._fleet, self._epoch)
+                self._free_unused()
                 return
             except Damaged:
                 self._rows = {}
@@ -159,6 +175,7 @@ class Store:
         self._lock = FolderLock(self._folder, "An agent")
         for name in FILE_NAME, FILE_NAME + "-journal":
             (self._folder / name).unlink(missing_ok=True)
+        self._free_unused()
         if self._fleet:
             self.commit(self._fleet, self._epoch, {})
 
@@ -178,42 +195,70 @@ class Store:
     def _changing(self) -> Iterator[tuple[sqlite3.Connection, dict[bytes, list[_Row]]]]:
         """A transaction. The rows put in the dictionary enter the index only if it commits."""
         changed: dict[bytes, list[_Row]] = {}
-        with self._as_damage(), self._connect() as database:
-            yield database, changed
+        try:
+            with self._as_damage(), self._connect() as database:
+                yield database, changed
+        except BaseException:
+            self._free_unused()
+            raise
+        dropped_bulk = False
         for digest, rows in changed.items():
-            self._rows[digest] = rows
-            if not rows:
-                del self._rows[digest]
+            dropped_bulk |= any(row.extents and row not in rows for row in self._rows.pop(digest, ()))
+            if rows:
+                self._rows[digest] = rows
+        if dropped_bulk:
+            self._free_unused()
+
+    def _free_unused(self) -> None:
+        self._bulk.keep_only(extent for rows in self._rows.values() for row in rows for extent in row.extents)
 
     def _list(self, database: sqlite3.Connection) -> dict[bytes, list[_Row]]:
         listed: dict[bytes, list[_Row]] = {}
-        for key, *columns, seal in database.execute("SELECT id, digest, start, stop, hash, seal FROM pieces"):
+        for key, *columns, seal in database.execute("SELECT id, digest, start, stop, hash, extents, seal FROM pieces"):
             if seal == _seal(*columns):
-                listed.setdefault(columns[0], []).append(_Row(columns[1], columns[2], columns[3], key))
+                digest, start, stop, own_hash, text = columns
+                extents = msgspec.json.decode(text, type=Extents) if text else ()
+                listed.setdefault(digest, []).append(_Row(start, stop, own_hash, key, extents))
         return listed
 
     def _write_identity(self, database: sqlite3.Connection, fleet: str, epoch: int) -> None:
         values = fleet, epoch, self._session
         database.execute("REPLACE INTO identity VALUES (1, ?, ?, ?, ?)", (*values, _seal(*values)))
 
-    def _replace(self, doomed: list[int], pieces: list[Piece], changed: dict[bytes, list[_Row]]) -> None:
+    def _lay_out(self, pieces: list[Piece]) -> list[_Entry]:
+        """Puts the large ones in the bulk file."""
+        large = [piece for piece in pieces if len(piece.content) >= _LARGE_PIECE]
+        places = self._bulk.write([piece.content for piece in large])
+        entries = [_Entry(piece.span, piece.hash, extents) for piece, extents in zip(large, places, strict=True)]
+        return entries + [_Entry(p.span, p.hash, (), p.content) for p in pieces if len(p.content) < _LARGE_PIECE]
+
+    def _remnants(self, digest: bytes, row: _Row, left: ranges.Ranges) -> Iterator[_Entry]:
+        """What is left of a piece. A large part stays where it lies."""
+        content = self._content(row) if left else b""
+        for start, stop in left:
+            low, high = start - row.start, stop - row.start
+            span, own_hash = (digest, start, stop), blake3(content[low:high]).digest()
+            if row.extents and high - low >= _LARGE_PIECE:
+                yield _Entry(span, own_hash, part_of(row.extents, low, high))
+            else:
+                yield _Entry(span, own_hash, (), content[low:high])
+
+    def _replace(self, doomed: list[int], entries: list[_Entry], changed: dict[bytes, list[_Row]]) -> None:
         """Many rows a statement: each statement gives up the interpreter lock, and must win it back."""
         database = self._connect()
         for at in range(0, len(doomed), _ROWS_A_STATEMENT):
             ids = doomed[at : at + _ROWS_A_STATEMENT]
             database.execute(f"DELETE FROM pieces WHERE id IN ({','.join('?' * len(ids))})", ids)
-        # SQLite copies the values of a many-row statement once more, which big pieces would feel.
-        step = 1 if pieces and len(pieces[0].content) > _BIG_PIECE else _ROWS_A_STATEMENT
-        for at in range(0, len(pieces), step):
-            batch, values = pieces[at : at + step], list[object]()
+        for at in range(0, len(entries), _ROWS_A_STATEMENT):
+            batch, values = entries[at : at + _ROWS_A_STATEMENT], list[object]()
             (highest,) = database.execute("SELECT coalesce(max(id), 0) FROM pieces").fetchone()
-            for key, piece in enumerate(batch, highest + 1):
-                columns = *piece.span, piece.hash
-                values += key, *columns, _seal(*columns), piece.content
-                if piece.digest not in changed:
-                    changed[piece.digest] = list(self._rows.get(piece.digest, ()))
-                changed[piece.digest].append(_Row(*columns[1:], key))
-            database.execute(f"INSERT INTO pieces VALUES {','.join(['(?,?,?,?,?,?,?)'] * len(batch))}", values)
+            for key, ((digest, start, stop), own_hash, extents, content) in enumerate(batch, highest + 1):
+                columns = digest, start, stop, own_hash, msgspec.json.encode(extents).decode() if extents else None
+                values += key, *columns, _seal(*columns), content
+                if digest not in changed:
+                    changed[digest] = list(self._rows.get(digest, ()))
+                changed[digest].append(_Row(start, stop, own_hash, key, extents))
+            database.execute(f"INSERT INTO pieces VALUES {','.join(['(?,?,?,?,?,?,?,?)'] * len(batch))}", values)
 
     def _join(self, digest: bytes, chunk: int, changed: dict[bytes, list[_Row]]) -> None:
         crowd = sorted(row for row in changed[digest] if row.start // CHUNK_BYTES == chunk)
@@ -221,14 +266,19 @@ class Store:
             run = [row for row in crowd if start <= row.start < stop]
             if len(run) > _PIECES_PER_CHUNK:
                 changed[digest] = [row for row in changed[digest] if row not in run]
-                joined = _piece(digest, start, b"".join(map(self._content, run)))
-                self._replace([row.id for row in run], [joined], changed)
+                content = b"".join(map(self._content, run))
+                joined = Piece(digest, start, blake3(content).digest(), memoryview(content))
+                self._replace([row.id for row in run], self._lay_out([joined]), changed)
 
     def _content(self, row: _Row) -> bytes:
-        found = self._connect().execute("SELECT content FROM pieces WHERE id = ?", (row.id,)).fetchone()
-        if not found or not isinstance(found[0], bytes) or blake3(found[0]).digest() != row.hash:
+        if row.extents:
+            content = self._bulk.read(row.extents)
+        else:
+            found = self._connect().execute("SELECT content FROM pieces WHERE id = ?", (row.id,)).fetchone()
+            content = found[0] if found and isinstance(found[0], bytes) else b""
+        if blake3(content).digest() != row.hash:
             raise Damaged("a stored piece does not match its hash")
-        return found[0]
+        return content
 
     def _is_sound(self, row: _Row) -> bool:
         try:

@@ -1,6 +1,8 @@
 """Handles on a testbed's members, for doing to them what the world does."""
 
 import contextlib
+import json
+import os
 import sqlite3
 from pathlib import Path
 
@@ -13,6 +15,10 @@ from protocol.ranges import Ranges
 from transmitter_agent import store
 
 _NOTICE_SECONDS = 10
+
+
+def _flipped(content: bytes) -> bytes:
+    return bytes([content[0] ^ 1]) + content[1:]
 
 
 class Member:
@@ -71,12 +77,16 @@ class AgentHandle(Member):
     def corrupt(self) -> None:
         """Flip one bit of one piece on its disk, behind its back."""
         with contextlib.closing(sqlite3.connect(self.store / store.FILE_NAME, timeout=30)) as database, database:
-            row = database.execute("SELECT id, content FROM pieces ORDER BY id LIMIT 1").fetchone()
+            row = database.execute("SELECT id, content, extents FROM pieces ORDER BY id LIMIT 1").fetchone()
             if not row:
                 raise FleetError(f"{self.name} holds nothing to corrupt.")
-            flipped = bytearray(row[1])
-            flipped[len(flipped) // 2] ^= 1
-            database.execute("UPDATE pieces SET content = ? WHERE id = ?", (flipped, row[0]))
+            key, content, extents = row
+            if content:
+                database.execute("UPDATE pieces SET content = ? WHERE id = ?", (_flipped(content), key))
+                return
+        with (self.store / store.BULK_NAME).open("r+b", buffering=0) as bulk:
+            at = json.loads(extents)[0][0]
+            os.pwrite(bulk.fileno(), _flipped(os.pread(bulk.fileno(), 1, at)), at)
 
     def slow(self, seconds: float) -> None:
         """Delay every message to it, until `reconnect`."""

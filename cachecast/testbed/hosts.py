@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import zmq
-import zmq.asyncio
 
 from cachecast.testbed.recipe import Recipe
 from protocol.errors import FleetError, InputError
@@ -150,7 +149,7 @@ class Tasks(Host):
     def __init__(self, logs: Path, on_exit: Callable[[str, Exception], None]) -> None:
         super().__init__(logs, on_exit)
         allow_many_files()
-        self._context = zmq.asyncio.Context()
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._agents: dict[str, Runtime] = {}

@@ -129,7 +129,7 @@ class Library:
                 content = chunk and chunk[offset : offset + stop - start]
             if content:
                 digest_of_piece = same[0].chunk_hashes[index] if whole else blake3(content).digest()
-                pieces.append(Piece(digest, start, digest_of_piece, content))
+                pieces.append(Piece(digest, start, digest_of_piece, memoryview(content)))
         return pieces
 
     def hash_of(self, span: Span) -> bytes | None:

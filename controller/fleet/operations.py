@@ -55,7 +55,7 @@ class Operations:
             result = codec.encode(await self._answer(call.request))
             if len(result) > codec.MAX_MESSAGE_BYTES - 1000:
                 raise InputError(f"The answer is over the limit of {codec.MAX_MESSAGE_BYTES >> 20} MiB. Ask for less.")
-            reply = Reply(call.id, result)
+            reply = Reply(call.id, bytes(result))
         except (InputError, FleetError) as error:
             reply = Reply(call.id, error=str(error), bad_input=isinstance(error, InputError))
         except Exception as error:
@@ -111,7 +111,7 @@ class Operations:
         pieces = await asyncio.to_thread(library.read, spans)
         if len(pieces) < len(spans):
             raise FleetError(" ".join(library.problems()) or "The library has no such bytes.")
-        return [piece.content for piece in pieces]
+        return [bytes(piece.content) for piece in pieces]
 
     async def _radiate(self, order: tuple[int, Transmit]) -> Signal:
         seat, transmit = order

@@ -5,8 +5,6 @@ import contextlib
 import logging
 import time
 
-import zmq.asyncio
-
 from controller.fleet import addresses, startup
 from controller.fleet.events import EventLog
 from controller.fleet.gate import Gate, Peer
@@ -18,9 +16,10 @@ from controller.fleet.settings import Settings
 from controller.fleet.state import Fleet
 from controller.placement.plan import Plan
 from controller.popularity.table import Popularity
-from protocol import codec, ranges
+from protocol import codec
 from protocol.control import Call, Decision
-from protocol.messages import Ack, Fetch, FromAgent, Refusal, Report
+from protocol.messages import MAX_FETCH_BYTES, Ack, Fetch, FromAgent, Refusal, Report
+from protocol.port import Port
 from protocol.process import run_together, wait_for_event
 from protocol.storage import FolderLock
 
@@ -34,9 +33,7 @@ async def serve(settings: Settings, popularity: Popularity, plan: Plan | None = 
     folder = addresses.controller_folder(settings.state)
     with contextlib.ExitStack() as stack:
         stack.callback(FolderLock(folder, "A controller").release)
-        context = zmq.asyncio.Context()
-        stack.callback(context.destroy, 0)
-        gate = Gate(settings, context)
+        gate = Gate(settings, stack)
         addresses.record_address(settings.state, gate.address)
         journal = stack.enter_context(contextlib.closing(Journal(folder)))
         start = await asyncio.to_thread(startup.start, settings, popularity, plan, journal)
@@ -56,7 +53,7 @@ class Server:
             heartbeat=settings.heartbeat,
             grace=settings.grace,
             # Small fetches keep a capped transfer smooth.
-            fetch_bytes=min(ranges.CHUNK_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
+            fetch_bytes=min(MAX_FETCH_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
             on_event=self.events.record,
         )
         self.replacer = Replacer(settings, journal, start, self.fleet, self._on_decision)
@@ -81,9 +78,9 @@ class Server:
         finally:
             self.operations.cancel()
 
-    async def _listen(self, socket: zmq.asyncio.Socket) -> None:
-        async for peer, body in self.gate.receive(socket):
-            seat = self.links.seat_of.get(peer.route) if socket is self.gate.remote else None
+    async def _listen(self, port: Port) -> None:
+        async for peer, body in self.gate.receive(port):
+            seat = self.links.seat_of.get(peer.route) if port is self.gate.remote else None
             if seat is not None and self.links.all[seat].cut:
                 continue
             try:
@@ -113,7 +110,7 @@ class Server:
         seat = self.fleet.by_name.get(report.name)
         if peer.key_name not in (None, report.name):
             self._refuse(peer, f"the key of {peer.key_name} cannot act as {report.name}")
-        elif peer.socket is self.gate.local or known_seat not in (None, seat and seat.number):
+        elif peer.port is self.gate.local or known_seat not in (None, seat and seat.number):
             self._refuse(peer, f"this connection cannot act as {report.name}")
         elif not (seat and self.links.all[seat.number].cut):
             previous = seat and seat.report

@@ -16,8 +16,8 @@ from controller.fleet.seat import Seat
 from controller.placement import migration, spread
 from controller.placement.spread import Assignment
 from protocol import ranges
-from protocol.messages import Ack, Manifest, Refusal, Report, agent_name
-from protocol.ranges import CHUNK_BYTES, Holdings
+from protocol.messages import MAX_FETCH_BYTES, Ack, Manifest, Refusal, Report, agent_name
+from protocol.ranges import Holdings
 
 Sends: TypeAlias = list[tuple[int, Manifest]]
 
@@ -53,7 +53,7 @@ class Fleet:
         *,
         heartbeat: float,
         grace: float,
-        fetch_bytes: int = CHUNK_BYTES,
+        fetch_bytes: int = MAX_FETCH_BYTES,
         on_event: Callable[[str, str, str], None] = lambda kind, agent, detail: None,
     ) -> None:
         self.identity, self.heartbeat, self.grace, self.fetch_bytes = identity, heartbeat, grace, fetch_bytes

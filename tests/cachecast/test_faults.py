@@ -136,16 +136,18 @@ def wipe(agent):
 
 
 def truncate(agent):
-    os.truncate(path := agent.store / "store.sqlite", path.stat().st_size // 2)
+    largest = max(agent.store.iterdir(), key=lambda path: path.stat().st_size)
+    os.truncate(largest, largest.stat().st_size // 2)
 
 
 def flip(agent):
     agent.corrupt()
 
 
+@pytest.mark.parametrize("size", [4096, 40_000], ids=["in rows", "in bulk"])
 @pytest.mark.parametrize("damage", [wipe, truncate, flip])
-def test_damage_is_found_and_repaired_and_never_transmitted(cachecast_testbed, damage):
-    bed = cachecast_testbed(SMALL, ZIPF, scheme="uniform", in_process=True)
+def test_damage_is_found_and_repaired_and_never_transmitted(cachecast_testbed, damage, size):
+    bed = cachecast_testbed(SMALL, ZIPF, scheme="uniform", file_size=size, in_process=True)
     damage(bed.agents[0])
     for _ in range(2):
         assert bed.verify().problems[0].startswith("tx-0: ")
@@ -171,11 +173,12 @@ def test_the_scrub_mends_damage_unasked(cachecast_testbed, damage):
     assert bed.verify().ok
 
 
-def test_a_full_disk_is_reported_and_recovered_from(cachecast_testbed):
-    bed = cachecast_testbed(SMALL, ZIPF)
+@pytest.mark.parametrize(("size", "limit"), [(4096, 2000), (100_000, 300_001)], ids=["index", "bulk"])
+def test_a_full_disk_is_reported_and_recovered_from(cachecast_testbed, size, limit):
+    bed = cachecast_testbed(SMALL, ZIPF, file_size=size)
     agent = psutil.Process(bed.agents[0].pid)
     unlimited = agent.rlimit(resource.RLIMIT_FSIZE)
-    agent.rlimit(resource.RLIMIT_FSIZE, (2000, unlimited[1]))
+    agent.rlimit(resource.RLIMIT_FSIZE, (limit, unlimited[1]))
     bed.update(REVERSED, wait=False)
     assert "free space" in bed.wait_for_event("problem", agent="tx-0").detail
     assert not bed.status().converged

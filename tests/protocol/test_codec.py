@@ -30,7 +30,7 @@ BAD_MESSAGES = {
     "newline in a name": msgpack.packb([1, REPORT | {"name": "tx-0\n"}]),
     "path for a hash": msgpack.packb([1, {"type": "fetch", "id": 1, "spans": [["../../etc/hosts", 0, 9]]}]),
     "overlapping ranges": msgpack.packb([1, REPORT | {"held": {DIGEST: [[0, 9], [5, 12]]}}]),
-    "greedy fetch": msgpack.packb([1, {"type": "fetch", "id": 1, "spans": [[DIGEST, 0, 1 << 20]] * 2}]),
+    "greedy fetch": msgpack.packb([1, {"type": "fetch", "id": 1, "spans": [[DIGEST, 0, 1 << 20]] * 5}]),
     "deep": b"\x92\x01" + b"\x91" * 100_000 + b"\0",
     "claims four billion items": b"\x92\x01" + b"\xdd\xff\xff\xff\xff" * 500,
     "not UTF-8": b"\x92\x01\x81\xa4type\xa2\xff\xfe",

@@ -1,3 +1,4 @@
+import random
 import sqlite3
 from contextlib import closing
 
@@ -5,13 +6,14 @@ import numpy as np
 import pytest
 from blake3 import blake3
 
+from protocol import ranges
 from protocol.errors import InputError
 from protocol.messages import Piece
 from tests.helpers import on_disk
 from transmitter_agent.store import Damaged, Store
 
 A, B = b"a" * 32, b"b" * 32
-CONTENT = np.random.default_rng(0).bytes(20_000)
+CONTENT = np.random.default_rng(0).bytes(1 << 20)
 
 
 def piece(digest, start, stop):
@@ -78,6 +80,49 @@ def test_no_flipped_bit_gives_wrong_bytes_or_a_store_that_cannot_be_used(store, 
             for digest, held in again.holdings().items():
                 assert [again.read(digest, *part) for part in held] == [CONTENT[slice(*part)] for part in held]
             assert again.write([piece(B, 0, 5)])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_churn_keeps_every_byte_right_and_reuses_the_bulk_file(tmp_path, seed):
+    pick, store, peak = random.Random(seed), None, 0
+    expected = {bytes([n]) * 32: np.zeros(len(CONTENT), bool) for n in range(4)}
+
+    def runs(mask):
+        return tuple(map(tuple, np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()))
+
+    for step in range(60):
+        if step % 20 == 0:
+            store and store.close()
+            (store := Store(tmp_path, "churn")).open()
+        digest, start = pick.choice(list(expected)), pick.randrange(len(CONTENT))
+        window = np.zeros(len(CONTENT), bool)
+        window[start : start + pick.choice([100, 50_000, 600_000])] = True
+        if pick.random() < 0.6:
+            store.write([piece(digest, *part) for part in runs(window & ~expected[digest])])
+            expected[digest] |= window
+        else:
+            expected[digest] &= ~window
+            store.commit("fleet", step, {name: runs(mask) for name, mask in expected.items() if mask.any()})
+        pieces = on_disk(tmp_path)
+        assert all(content == CONTENT[at : at + len(content)] for _, at, content in pieces)
+        held = ranges.add({}, ((name, at, at + len(content)) for name, at, content in pieces))
+        assert held == {name: runs(mask) for name, mask in expected.items() if mask.any()}
+        peak = max(peak, ranges.total(held))
+        # Joining pieces needs room for one chunk twice.
+        assert sum(path.stat().st_size for path in tmp_path.glob("*.bulk")) <= 1.25 * peak + len(CONTENT)
+    store.commit("fleet", 60, {})
+    store.close()
+    assert (tmp_path / "store.bulk").stat().st_size == 0
+
+
+def test_bytes_that_a_crash_left_outside_the_index_are_given_back(store, tmp_path):
+    store.write([piece(A, 100_000, 200_000)])
+    store.close()
+    size = (bulk := tmp_path / "store.bulk").stat().st_size
+    bulk.write_bytes(bulk.read_bytes() + bytes(50_000))
+    with closing(Store(tmp_path, "second")) as again:
+        again.open()
+        assert (bulk.stat().st_size, again.read(A, 100_000, 200_000)) == (size, CONTENT[100_000:200_000])
 
 
 def test_a_store_has_one_owner_and_a_newer_format_is_left_alone(store, tmp_path):

@@ -1,0 +1,58 @@
+"""A ZeroMQ socket on an asyncio loop.
+
+pyzmq's own asyncio sockets make several futures for every message, which took a quarter of a fleet's CPU.
+"""
+
+import asyncio
+import contextlib
+from typing import Self
+
+import zmq
+
+# As plain numbers, since arithmetic on the enums is slow.
+_EVENTS, _POLLIN, _DONTWAIT, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.SNDMORE)
+
+
+class Port:
+    """Owns the socket until it is closed. One task may receive at a time."""
+
+    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+        self.socket, self._descriptor = socket, socket.fileno()
+        self._loop, self._readable = asyncio.get_running_loop(), asyncio.Event()
+        self._loop.add_reader(self._descriptor, self._check)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.remove_reader(self._descriptor)
+        self.socket.close(0)
+
+    async def receive(self) -> list[zmq.Frame]:
+        while not self._check():
+            self._readable.clear()
+            await self._readable.wait()
+        frames = [self.socket.recv(_DONTWAIT, copy=False)]
+        while frames[-1].more:
+            frames.append(self.socket.recv(_DONTWAIT, copy=False))
+        return frames
+
+    def send(self, *frames: bytes | memoryview) -> bool:
+        """Never waits: with a full queue the message is lost. False means that a ROUTER's peer is gone."""
+        try:
+            with contextlib.suppress(zmq.Again):
+                for frame in frames[:-1]:
+                    self.socket.send(frame, _DONTWAIT | _SNDMORE)
+                self.socket.send(frames[-1], _DONTWAIT, copy=False)
+        except zmq.ZMQError:
+            return False
+        finally:
+            # The descriptor signals only changes, and a send can swallow the signal of an arrival.
+            self._check()
+        return True
+
+    def _check(self) -> bool:
+        events = self.socket.get(_EVENTS)
+        if readable := isinstance(events, int) and events & _POLLIN:
+            self._readable.set()
+        return bool(readable)
