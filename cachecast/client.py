@@ -97,7 +97,6 @@ class Client:
         """A controller that is not there yet, or is restarting, is waited for too."""
         deadline, status, obstacles = time.monotonic() + timeout, None, []
         while True:
-            asked_at = time.monotonic()
             try:
                 status = self.status()
             except (NoController, FleetError) as error:
@@ -106,7 +105,8 @@ class Client:
                 watch(status)
                 if done(status):
                     return status
-                obstacles, pause = status.obstacles(), min(0.5, max(0.02, 4 * (time.monotonic() - asked_at)))
+                # A status costs the controller in proportion to its agents.
+                obstacles, pause = status.obstacles(), min(1.0, 0.01 + len(status.agents) / 4000)
             if self._closed or time.monotonic() > deadline:
                 shown = "; ".join(obstacles[:8]) + (f"; and {len(obstacles) - 8} more" if len(obstacles) > 8 else "")
                 raise NotConverged(f"Gave up after {timeout:g} s: {shown or 'the fleet is converged'}", status)

@@ -39,7 +39,9 @@ def without(ranges: Ranges, removed: Ranges) -> Ranges:
 
 
 def within(ranges: Ranges, kept: Ranges) -> Ranges:
-    return ranges if ranges == kept else without(ranges, without(ranges, kept))
+    if ranges == kept:
+        return ranges
+    return tuple([(max(a, low), min(b, high)) for a, b in ranges for low, high in kept if low < b and a < high])
 
 
 def length(ranges: Ranges) -> int:
@@ -47,7 +49,7 @@ def length(ranges: Ranges) -> int:
 
 
 def total(holdings: Holdings) -> int:
-    return sum(map(length, holdings.values()))
+    return sum([stop - start for ranges in holdings.values() for start, stop in ranges])
 
 
 def difference(holdings: Holdings, removed: Holdings) -> Holdings:
@@ -59,7 +61,11 @@ def difference(holdings: Holdings, removed: Holdings) -> Holdings:
 
 
 def intersection(holdings: Holdings, kept: Holdings) -> Holdings:
-    return {digest: both for digest, ranges in holdings.items() if (both := within(ranges, kept.get(digest, ())))}
+    return {
+        digest: both
+        for digest, ranges in holdings.items()
+        if (both := other if (other := kept.get(digest, ())) == ranges else within(ranges, other))
+    }
 
 
 def add(holdings: Holdings, added: Iterable[Span]) -> Holdings:

@@ -68,10 +68,13 @@ class BulkFile:
     def read(self, extents: Extents) -> bytes:
         """Short, if the file is. The caller checks the hash."""
         try:
-            with self._path.open("rb", buffering=0) as file:
-                return b"".join([os.pread(file.fileno(), high - low, low) for low, high in extents])
+            descriptor = os.open(self._path, os.O_RDONLY)
         except FileNotFoundError:
             return b""
+        try:
+            return b"".join([os.pread(descriptor, high - low, low) for low, high in extents])
+        finally:
+            os.close(descriptor)
 
     def write(self, contents: Sequence[bytes | memoryview]) -> list[Extents]:
         """Each is at most a chunk. All are on the disk when this returns."""

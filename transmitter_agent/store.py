@@ -33,7 +33,7 @@ CREATE TABLE pieces (
 # Touching pieces are joined once a chunk has more than this, so that small changes rewrite nothing.
 _PIECES_PER_CHUNK = 3
 _ROWS_A_STATEMENT = 128
-_LARGE_PIECE = 32 << 10
+_LARGE_PIECE = 8 << 10
 
 
 class Damaged(Exception):
@@ -100,15 +100,12 @@ class Store:
         with self._changing() as (database, changed):
             self._write_identity(database, fleet, epoch)
             doomed, remnants = list[int](), list[_Entry]()
-            for digest, gone in ranges.difference(self.holdings(), keep).items():
-                changed[digest] = []
-                for row in self._rows[digest]:
-                    left = ranges.without(((row.start, row.stop),), gone)
-                    if left == ((row.start, row.stop),):
-                        changed[digest].append(row)
-                        continue
-                    doomed.append(row.id)
-                    remnants += self._remnants(digest, row, left)
+            for digest, rows in self._rows.items():
+                for row in rows:
+                    if (left := ranges.within(whole := (row[:2],), keep.get(digest, ()))) != whole:
+                        changed.setdefault(digest, list(rows)).remove(row)
+                        doomed.append(row.id)
+                        remnants += self._remnants(digest, row, left)
                 if len(remnants) >= _ROWS_A_STATEMENT:
                     self._replace(doomed, remnants, changed)
                     doomed, remnants = [], []

@@ -29,6 +29,15 @@ class Seat:
     is_manifest_stale: bool = True
     is_manifest_final: bool = False
     sent_at: float = 0.0
+    # Remembered, since `status` is asked for often and this takes a walk over every file.
+    _lacking_bytes: int | None = None
+
+    def want(self, wanted: Holdings) -> None:
+        self.wanted, self.wanted_bytes = wanted, ranges.total(wanted)
+        self.is_manifest_stale, self._lacking_bytes = True, None
+
+    def hold(self, held: Holdings, revision: int) -> None:
+        self.held, self.revision, self._lacking_bytes = held, revision, None
 
     @property
     def name(self) -> str:
@@ -63,4 +72,6 @@ class Seat:
         final = self.manifest if self.is_manifest_final and not self.is_manifest_stale else None
         if final and self.report and self.report.step == final.step:
             return self.report.missing
-        return ranges.total(ranges.difference(self.wanted, self.held))
+        if self._lacking_bytes is None:
+            self._lacking_bytes = ranges.total(ranges.difference(self.wanted, self.held))
+        return self._lacking_bytes

@@ -77,8 +77,7 @@ class Fleet:
             self.adopting_since = None
         wanted = spread.by_seat(target.assignment, range(len(self.seats)))
         for seat in self.seats:
-            seat.wanted, seat.is_manifest_stale = wanted[seat.number], True
-            seat.wanted_bytes = ranges.total(seat.wanted)
+            seat.want(wanted[seat.number])
 
     def capacities(self, default: int) -> dict[int, int]:
         present = (seat for seat in self.seats if not seat.out)
@@ -189,7 +188,7 @@ class Fleet:
         return True
 
     def _note_holdings(self, seat: Seat, report: Report, held: Holdings) -> None:
-        seat.held, seat.revision = held, report.revision
+        seat.hold(held, report.revision)
         if seat.manifest is None:
             self._set_safe(seat, held)
         else:
@@ -227,8 +226,9 @@ class Fleet:
             del self.safe[digest][seat.number]
             if not self.safe[digest]:
                 del self.safe[digest]
-        for digest, part in safe.items() - seat.safe.items():
-            self.safe.setdefault(digest, {})[seat.number] = part
+        for digest, part in safe.items():
+            if part != seat.safe.get(digest):
+                self.safe.setdefault(digest, {})[seat.number] = part
         seat.safe, self._changed = safe, True
 
 

@@ -94,8 +94,12 @@ class _Dealer:
     def survey(self) -> tuple[set[Want], list[Want]]:
         """The files with too few copies of some byte, and those with too many."""
         short, surplus = set(), []
+        known: dict[object, list[int]] = {}
         for want in self.wanted.values():
-            lacks = [lack for _, _, _, lack in self._lacks(want, want.cut)] if self.spreads[want.digest] else [1]
+            # Files of one size and sub-library mostly lie alike, whoever holds them.
+            shape = want[1:], *self.spreads[want.digest].values()
+            if (lacks := known.get(shape)) is None:
+                lacks = known[shape] = [lack for _, _, _, lack in self._lacks(want, want.cut)]
             if max(lacks) > 0:
                 short.add(want)
             if min(lacks) < 0:
@@ -225,4 +229,4 @@ class _Dealer:
 
 def _splits(spread: dict[int, ranges.Ranges]) -> int:
     """Every unsplit copy starts at byte 0, so each range that starts elsewhere is one split."""
-    return sum(start > 0 for held in spread.values() for start, _ in held)
+    return len([start for held in spread.values() for start, _ in held if start])

@@ -41,7 +41,7 @@ def by_seat(assignment: Assignment, seats: Iterable[int]) -> dict[int, Holdings]
 
 
 def stored_bytes(spread: Spread) -> int:
-    return sum(map(ranges.length, spread.values()))
+    return sum([stop - start for held in spread.values() for start, stop in held])
 
 
 def movement(old: Assignment, new: Assignment) -> tuple[int, int]:
@@ -49,6 +49,8 @@ def movement(old: Assignment, new: Assignment) -> tuple[int, int]:
     moved = least = 0
     for digest, spread in new.items():
         if spread != (before := old.get(digest, {})):
-            moved += sum(ranges.length(ranges.without(part, before.get(seat, ()))) for seat, part in spread.items())
+            for seat, part in spread.items():
+                if part != (had := before.get(seat, ())):
+                    moved += ranges.length(ranges.without(part, had))
             least += max(0, stored_bytes(spread) - stored_bytes(before))
     return moved, least
