@@ -80,13 +80,19 @@ def spans(holdings: Holdings) -> Iterator[Span]:
     return ((digest, start, stop) for digest, ranges in holdings.items() for start, stop in ranges)
 
 
-def pieces(whole: Iterable[Span], longest: int = CHUNK_BYTES) -> Iterator[Span]:
-    """The same bytes, cut at chunk ends and to at most `longest` each."""
+def batches(whole: Iterable[Span], most_bytes: int, most_spans: int = 1 << 20) -> Iterator[list[Span]]:
+    """The same bytes in order, cut at chunk ends, in batches within both limits."""
+    batch, room = list[Span](), most_bytes
     for digest, start, stop in whole:
         while start < stop:
-            end = min(stop, start + longest, (start // CHUNK_BYTES + 1) * CHUNK_BYTES)
-            yield digest, start, end
-            start = end
+            end = min(stop, start + most_bytes, (start // CHUNK_BYTES + 1) * CHUNK_BYTES)
+            if end - start > room or len(batch) == most_spans:
+                yield batch
+                batch, room = [], most_bytes
+            batch.append((digest, start, end))
+            start, room = end, room - (end - start)
+    if batch:
+        yield batch
 
 
 def check(holdings: Holdings) -> None:

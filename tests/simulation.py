@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from controller.fleet.state import Fleet, Identity, Target
+from controller.fleet.state import Fleet, Identity, Target, Upheaval
 from controller.placement import assignment, spread
 from protocol import ranges
 from protocol.messages import Ack, Data, Fetch, Manifest, Piece, Report, agent_name
@@ -102,7 +102,7 @@ class Simulation:
         elif not self.planned and ((reason := self.fleet.reason_to_replace(self.now)) or self.undecided):
             epoch = max(self.target.epoch, self.fleet.highest_epoch) + 1
             current = spread.by_file(self.fleet.holdings())
-            target = self.make_target(epoch, self.fleet.capacities(self.default), current, reason != "stall")
+            target = self.make_target(epoch, self.fleet.capacities(self.default), current, reason is not Upheaval.STALL)
             self.planned = target and (target, self.wishes)
             self.say("planning for", reason or "an update")
 

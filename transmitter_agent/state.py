@@ -5,7 +5,6 @@ then is anything fetched for it, so content never exceeds capacity. Nothing is r
 the disk has it. Any message may be lost or come twice: heartbeats and timed fetches make up for it.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -65,25 +64,30 @@ class Agent:
         self._committing: Manifest | None = None
         self._wanted_bytes = 0
         self._writing: list[Piece] = []
-        self._queue: Iterator[Span] | None = None
-        self._ahead: deque[Span] = deque()
+        # What is still to be asked for, or None when that must be worked out afresh.
+        self._queue: Iterator[list[Span]] | None = None
         self._asked: dict[int, tuple[Fetch, float]] = {}
         self._arrived: list[list[Piece]] = []
         self._unwritten = self._fetches = 0
-        self._resume_at, self._reported_at, self._report_due = 0.0, float("-inf"), True
+        self._resume_at, self._reported_at, self._report_due = 0.0, 0.0, True
 
     @property
     def missing(self) -> int:
         return self._wanted_bytes - self.used if self._manifest else 0
 
+    @property
+    def _next_beat(self) -> float:
+        """On a multiple of the heartbeat, so that the agents of one machine wake it once and not each in turn."""
+        return (self._reported_at // self.heartbeat + 1) * self.heartbeat
+
     def next_tick(self) -> float:
-        times = [self._reported_at + self.heartbeat, *(deadline for _, deadline in self._asked.values())]
+        times = [self._next_beat, *(deadline for _, deadline in self._asked.values())]
         return min(times + ([self._resume_at] if self._resume_at else []))
 
     def on_tick(self, now: float) -> list[Action]:
         late = [fetch for fetch, deadline in self._asked.values() if deadline <= now]
         self._asked |= {fetch.id: (fetch, now + _FETCH_TIMEOUT) for fetch in late}
-        self._report_due |= now >= self._reported_at + self.heartbeat
+        self._report_due |= now >= self._next_beat
         return [*late, *self._reconcile(now)]
 
     def on_ack(self, ack: Ack, now: float) -> list[Action]:
@@ -216,25 +220,13 @@ class Agent:
             coming = [span for fetch, _ in self._asked.values() for span in fetch.spans]
             coming += [piece.span for piece in chain(self._writing, *self._arrived)]
             lacking = ranges.difference(ranges.difference(manifest.holdings, self.held), ranges.add({}, coming))
-            self._queue = ranges.pieces(ranges.spans(lacking), manifest.fetch_bytes)
-            self._ahead.clear()
-        batch: list[Span] = []
-        room = manifest.fetch_bytes
-        while len(batch) < MAX_SPANS_PER_FETCH:
-            span = self._ahead.pop() if self._ahead else next(self._queue, None)
-            if span is None:
-                break
-            room -= span[2] - span[1]
-            if room < 0:
-                self._ahead.append(span)
-                break
-            batch.append(span)
-        return batch
+            self._queue = ranges.batches(ranges.spans(lacking), manifest.fetch_bytes, MAX_SPANS_PER_FETCH)
+        return next(self._queue, [])
 
     def _report(self, now: float) -> Report:
         # Holdings are long, so progress reports leave them out.
-        in_full = not self.missing or self._trouble or not self._known_revision or self._serial % 8 == 0
-        in_full = in_full or now >= self._reported_at + self.heartbeat
+        is_progress = self.missing and not self._trouble and self._known_revision and now < self._next_beat
+        in_full = not is_progress or self._serial % 8 == 0
         self._serial, self._reported_at, self._report_due = self._serial + 1, now, False
         return Report(
             name=self.name,

@@ -103,7 +103,7 @@ class _Adaptive(_Uniform):
             gain = self.placer.gain(estimate, self.placement, proposal)
             if policy.verdict(gain, self.settings.policy.threshold)[0]:
                 self.move_to(proposal, estimate.weights)
-                self.estimator.note_placed()
+                self.estimator.note_placed(estimate)
                 self.free_from = rounds_seen + self.settings.policy.cooldown
 
 

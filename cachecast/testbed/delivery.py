@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import accumulate, chain
 from pathlib import Path
 from urllib.parse import quote
 
@@ -158,16 +158,10 @@ class _Round:
     def _load(self, start: int, stop: int) -> Chunk:
         sizes = np.array([file.size for file in self.files]).clip(start, stop) - start
         ends = {file.digest: min(stop, file.size) for file in self.files if file.size > start}
-        library, library_at, batch, waiting = bytearray(), {}, [], 0
-        for digest, end in ends.items():
-            library_at[digest] = len(library) + waiting
-            for span in ranges.pieces([(digest, start, end)]):
-                batch.append(span)
-                waiting += span[2] - span[1]
-                if waiting >= _READ_BYTES:
-                    library += b"".join(self.client.call(Read(batch), list[bytes]))
-                    batch, waiting = [], 0
-        library += b"".join(self.client.call(Read(batch), list[bytes]))
+        library_at = dict(zip(ends, accumulate((end - start for end in ends.values()), initial=0), strict=False))
+        library = bytearray()
+        for batch in ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES):
+            library += b"".join(self.client.call(Read(batch), list[bytes]))
         received = np.zeros(sizes.sum(), dtype=np.uint8)
         return Chunk(start, np.frombuffer(library, np.uint8), library_at, received, sizes.cumsum() - sizes)
 

@@ -42,7 +42,7 @@ class Observed(Struct, frozen=True):
 class Demand:
     """The latest table and the requests reported since, matched to a library."""
 
-    def __init__(self, library: Library, table: Popularity, half_life: float, past: Observed | None = None) -> None:
+    def __init__(self, library: Library, table: Popularity, half_life: float) -> None:
         self.library, self.table = library, table
         weights, self.unknown = library.weigh(table)
         if not weights.any():
@@ -51,8 +51,22 @@ class Demand:
                 f"and its files like {library.names[0]!r}."
             )
         self.estimator = Estimator(weights, half_life)
-        if past and past.counts:
-            self.estimator.counts, self.estimator.seen = library.weigh(past.counts.popularity())[0], past.seen
+
+    def restore(self, past: Observed) -> None:
+        if past.counts:
+            self.estimator.resume(self.library.weigh(past.counts.popularity())[0], past.seen)
+
+    def succeed(self, old: "Demand") -> None:
+        """Take over what still applies. A new table wipes the slate of requests, but a new library does not."""
+        if self.table is old.table:
+            self.restore(old.observed())
+        if self.library is old.library:
+            self.estimator.placed_on = old.estimator.placed_on
+
+    def records(self, *, with_files: bool = True) -> dict[str, object]:
+        """For the journal. A generated library's files need no record."""
+        files = {"files": self.library.files if self.library.root else []} if with_files else {}
+        return {"table": Weights.of(self.table), "observed": self.observed(), **files}
 
     def observe(self, names: list[str]) -> int:
         """Returns how many of the requests were for files of the library."""

@@ -3,6 +3,7 @@
 import dataclasses
 import secrets
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 
 import msgspec
@@ -18,12 +19,20 @@ from controller.placement.plan import Plan
 from controller.popularity.table import Popularity
 
 
+class Owed(Enum):
+    """What an accepted update is still to get. The journal keeps the values."""
+
+    NOTHING = "nothing"
+    DECISION = "a decision"
+    FORCED = "a forced decision"
+
+
 @dataclass(frozen=True)
 class Start:
     identity: Identity
     demand: Demand
     deployment: Deployment
-    undecided: bool | None
+    owed: Owed
 
 
 def start(settings: Settings, popularity: Popularity, plan: Plan | None, journal: Journal) -> Start:
@@ -36,27 +45,27 @@ def start(settings: Settings, popularity: Popularity, plan: Plan | None, journal
     origin = blake3(msgspec.msgpack.encode((given, plan and (plan.boundaries, plan.copies)))).digest()
     resuming = journal.take("origin", bytes) == origin
     table = journal.take("table", Weights) if resuming else given
-    observed = journal.take("observed", Observed) if resuming else None
-    half_life = settings.policy.half_life * settings.network.users
-    demand = Demand(library, table.popularity(), half_life, observed)
+    demand = Demand(library, table.popularity(), settings.policy.half_life * settings.network.users)
+    if resuming:
+        demand.restore(journal.take("observed", Observed))
     warn_of_unknown(demand.unknown, len(demand.unknown))
 
     identity: Identity = journal.take("identity", Identity) or Identity(secrets.token_hex(8))
     identity = dataclasses.replace(identity, generation=identity.generation + 1)
     old: Deployment | None = journal.take("deployment", Deployment)
-    files = library.files if library.root else []
+    estimate = demand.estimator.estimate()
     if not resuming or journal.decisions[-1].replaced:
-        demand.estimator.note_placed()
+        demand.estimator.note_placed(estimate)
     if old and resuming and old.basis == basis(settings, library):
-        journal.commit(identity=identity, files=files)
-        return Start(identity, demand, old, journal.take("undecided", bool | None))
+        journal.commit(None, identity=identity, **demand.records())
+        return Start(identity, demand, old, journal.take("owed", Owed))
 
     capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, library))
     site = Site(settings, library, capacities, old.target.assignment if old else {})
-    weights = demand.estimator.estimate().weights
-    placement = site.placement_of(plan) if plan else site.placer().propose(weights)
-    deployment = site.deploy(placement, weights, old.target.epoch + 1 if old else 1)
+    placement = site.placement_of(plan) if plan else site.placer().propose(estimate.weights)
+    deployment = site.deploy(placement, estimate.weights, old.target.epoch + 1 if old else 1)
     decision = deployment.decision("the settings, popularity or library changed" if old else "the first placement")
-    records = {"origin": origin, "table": table, "observed": demand.observed(), "files": files, "undecided": None}
-    journal.commit(decision, identity=identity, deployment=deployment, **records)
-    return Start(identity, demand, deployment, None)
+    journal.commit(
+        decision, identity=identity, origin=origin, owed=Owed.NOTHING, deployment=deployment, **demand.records()
+    )
+    return Start(identity, demand, deployment, Owed.NOTHING)

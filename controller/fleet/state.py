@@ -8,6 +8,7 @@ slow, so it is left to the caller: `reason_to_replace` says when one is needed.
 import dataclasses
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from enum import Enum
 from typing import TypeAlias
 
 from msgspec.structs import replace
@@ -22,6 +23,14 @@ from protocol.ranges import Holdings
 Sends: TypeAlias = list[tuple[int, Manifest]]
 
 _MISSED_HEARTBEATS = 3
+
+
+class Upheaval(Enum):
+    """Why the fleet needs a new target, whatever the popularity."""
+
+    ADOPT = "adopted what the agents hold"
+    MEMBERSHIP = "the transmitters or their capacities changed"
+    STALL = "the remaining moves waited on each other, so they were dealt again"
 
 
 @dataclass(frozen=True)
@@ -93,15 +102,15 @@ class Fleet:
         settled = all(seat.is_ready or seat.out for seat in self.seats)
         return settled and self.capacities(self.target.default_capacity) == self.target.capacities
 
-    def reason_to_replace(self, now: float) -> str | None:
+    def reason_to_replace(self, now: float) -> Upheaval | None:
         present = [seat for seat in self.seats if not seat.out]
         if self.adopting_since is not None:
             everyone = all(seat.online for seat in present) or now > self.adopting_since + self.grace
-            return "adopt" if everyone else None
+            return Upheaval.ADOPT if everyone else None
         if self.capacities(self.target.default_capacity) != self.target.capacities:
-            return "membership"
+            return Upheaval.MEMBERSHIP
         idle = not self._changed and all(seat.is_done or seat.has_refused for seat in present)
-        return "stall" if idle and not all(seat.is_manifest_final for seat in present) else None
+        return Upheaval.STALL if idle and not all(seat.is_manifest_final for seat in present) else None
 
     def on_report(self, report: Report, now: float) -> Ack | Refusal | None:
         seat = self.by_name.get(report.name)

@@ -16,6 +16,9 @@ class Estimate:
 
     weights: FloatArray
     sampled: FloatArray
+    # The reported requests behind it: how many, and their faded counts.
+    seen: int = 0
+    counts: FloatArray | float = 0.0
 
     @classmethod
     def of_table(cls, weights: FloatArray, placed_on: FloatArray | None = None) -> "Estimate":
@@ -46,7 +49,11 @@ class Estimator:
         self.placed_on: FloatArray | None = None
         # `counts` is kept in the units of this many requests ago, so that a batch costs only its own size.
         self._age = 0
-        self._acted_on, self._acted_at = np.zeros_like(table), 0
+        self._acted_on: FloatArray | float = 0.0
+        self._acted_at = 0
+
+    def resume(self, counts: FloatArray, seen: int) -> None:
+        self.counts, self.seen, self._age = counts, seen, 0
 
     def observe(self, files: IntArray) -> None:
         step = max(1, int(self.half_life * _RESCALE_AT_HALF_LIVES))
@@ -65,10 +72,10 @@ class Estimator:
         self._age = 0
         return self.counts
 
-    def note_placed(self) -> None:
-        """The requests so far have shaped a placement, so they can no longer be used to judge it."""
-        self._acted_on, self._acted_at = self.settle().copy(), self.seen
-        self.placed_on = None if self.seen else self.table
+    def note_placed(self, estimate: Estimate) -> None:
+        """The requests in this estimate have shaped a placement, so they can no longer be used to judge it."""
+        self._acted_on, self._acted_at = estimate.counts, estimate.seen
+        self.placed_on = None if estimate.seen else self.table
 
     def estimate(self) -> Estimate:
         if not self.seen:
@@ -83,4 +90,4 @@ class Estimator:
         # Faded requests are many and light: their sum has the noise of this many times as many whole ones.
         sample = 2 / (1 + 0.5 ** ((self.seen - self._acted_at) / self.half_life))
         fresh = (counts - self._acted_on * 0.5 ** ((self.seen - self._acted_at) / self.half_life)).clip(0)
-        return Estimate((weights + smoothing) * sample, fresh * sample)
+        return Estimate((weights + smoothing) * sample, fresh * sample, self.seen, counts.copy())

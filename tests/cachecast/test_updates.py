@@ -79,10 +79,45 @@ async def test_a_burst_of_updates_ends_at_the_last():
         assert (await bed.verify()).ok
 
 
+def hold_up_the_planner(monkeypatch):
+    entered, release, solve = threading.Event(), threading.Event(), planner.solve
+    monkeypatch.setattr(planner, "solve", lambda *given: (entered.set(), release.wait(60), solve(*given))[-1])
+    return entered, release
+
+
+async def test_requests_reported_during_a_rescan_count_and_outlive_the_controller(monkeypatch, tmp_path):
+    make_library(tmp_path, dict.fromkeys(ZIPF.names, 100))
+    options = {"library": tmp_path, "threshold": 0.99, "half_life": 20, "in_process": True}
+    async with cachecast.Testbed(SMALL, ZIPF, **options) as calm, cachecast.Testbed(SMALL, ZIPF, **options) as bed:
+        await calm.report(["40"] * 600)
+        expected = (await calm.update(dry_run=True)).gain
+        await calm.wait_converged()
+        entered, release = hold_up_the_planner(monkeypatch)
+        update = asyncio.create_task(bed.update(rescan=True))
+        await asyncio.to_thread(entered.wait)
+        await bed.report(["40"] * 600)
+        release.set()
+        await update
+        bed.controller.restart()
+        await bed.wait_converged()
+        assert (await bed.update(dry_run=True)).gain == pytest.approx(expected)
+        assert expected > 0.1
+
+
+async def test_requests_reported_while_a_plan_is_being_made_are_still_tested_for_noise(monkeypatch):
+    async with cachecast.Testbed(SMALL, ZIPF, half_life=1, in_process=True) as bed:
+        entered, release = hold_up_the_planner(monkeypatch)
+        update = asyncio.create_task(bed.update(REVERSED))
+        await asyncio.to_thread(entered.wait)
+        await bed.report(np.random.default_rng(0).choice(REVERSED.names, 48, p=REVERSED.weights))
+        release.set()
+        assert (await update).epoch == 2
+        assert "sampling noise" in (await bed.wait_converged()).decision.reason
+
+
 async def test_status_and_heartbeats_go_on_while_a_plan_is_being_made(monkeypatch):
     async with cachecast.Testbed(SMALL, ZIPF, heartbeat=0.2, in_process=True) as bed:
-        entered, release, solve = threading.Event(), threading.Event(), planner.solve
-        monkeypatch.setattr(planner, "solve", lambda *given: (entered.set(), release.wait(60), solve(*given))[-1])
+        entered, release = hold_up_the_planner(monkeypatch)
         update = asyncio.create_task(bed.update(REVERSED))
         await asyncio.to_thread(entered.wait)
         bed.agents[0].restart()

@@ -17,14 +17,15 @@ def as_set(found):
 @given(byte_sets, byte_sets)
 def test_ranges_behave_like_sets_of_bytes(one, other):
     assert as_set(ranges.without(as_ranges(one), as_ranges(other))) == one - other
-    assert as_set(ranges.within(as_ranges(one), as_ranges(other))) == one & other
+    assert ranges.within(as_ranges(one), as_ranges(other)) == as_ranges(one & other)
     assert ranges.length(as_ranges(one)) == len(one)
 
 
-def test_pieces_never_cross_a_chunk():
+def test_batches_keep_their_limits_and_never_cross_a_chunk():
     chunk = 1 << 20
-    assert list(ranges.pieces([(b"f", 5, 2 * chunk + 1)])) == [
-        (b"f", 5, chunk),
-        (b"f", chunk, 2 * chunk),
-        (b"f", 2 * chunk, 2 * chunk + 1),
+    assert list(ranges.batches([(b"f", 5, 2 * chunk + 9)], 2 * chunk)) == [
+        [(b"f", 5, chunk), (b"f", chunk, 2 * chunk)],
+        [(b"f", 2 * chunk, 2 * chunk + 9)],
     ]
+    tiny = [(b"f", 0, 1), (b"g", 0, 1), (b"h", 0, 7)]
+    assert list(ranges.batches(tiny, 5, 2)) == [tiny[:2], [(b"h", 0, 5)], [(b"h", 5, 7)]]

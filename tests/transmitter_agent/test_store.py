@@ -52,20 +52,24 @@ def test_many_small_extensions_do_not_pile_up(store, tmp_path):
     assert store.read(A, 0, 10_100) == CONTENT[:10_100]
 
 
-def test_bad_bytes_are_never_read_out(store, tmp_path):
-    data = bytearray((tmp_path / "store.sqlite").read_bytes())
-    data[data.index(CONTENT[9_000:9_032])] ^= 4
-    (tmp_path / "store.sqlite").write_bytes(data)
+@pytest.mark.parametrize(
+    ("file", "digest", "at", "left"),
+    [("store.bulk", A, 9_000, {B: ((15_000, 20_000),)}), ("store.sqlite", B, 16_000, {A: ((0, 10_000),)})],
+)
+def test_bad_bytes_are_never_read_out(store, tmp_path, file, digest, at, left):
+    data = bytearray((tmp_path / file).read_bytes())
+    data[data.index(CONTENT[at : at + 32])] ^= 4
+    (tmp_path / file).write_bytes(data)
     assert store.audit(repair=False)[1] == ["1 stored piece is damaged or gone"]
     with pytest.raises(Damaged):
-        store.read(A, 0, 10)
+        store.read(digest, at - 500, at - 490)
     store.audit(repair=True)
-    assert store.holdings() == {B: ((15_000, 20_000),)}
+    assert store.holdings() == left
 
 
 def test_no_flipped_bit_gives_wrong_bytes_or_a_store_that_cannot_be_used(store, tmp_path):
     store.close()
-    path = tmp_path / "store.sqlite"
+    path, bulk = tmp_path / "store.sqlite", (tmp_path / "store.bulk").read_bytes()
     sound = path.read_bytes()
     # The file's header, each page's header, and the rows at the ends of the pages.
     places = [
@@ -73,6 +77,7 @@ def test_no_flipped_bit_gives_wrong_bytes_or_a_store_that_cannot_be_used(store, 
         *(page + at for page in range(0, len(sound), 16384) for at in (0, 3, 5, 9, 16_300, 16_350, 16_383)),
     ]
     for place in places:
+        (tmp_path / "store.bulk").write_bytes(bulk)
         path.write_bytes(sound[:place] + bytes([sound[place] ^ 2]) + sound[place + 1 :])
         with closing(Store(tmp_path, "again")) as again:
             again.open()
