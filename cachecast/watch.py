@@ -7,7 +7,8 @@ import signal
 import threading
 from pathlib import Path
 
-from cachecast.client import Client, NoController
+from cachecast.client import Client
+from cachecast.line import NoController
 from controller.popularity import reader
 from controller.popularity.table import Popularity
 from controller.popularity.tally import Options

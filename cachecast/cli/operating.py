@@ -10,7 +10,8 @@ import click
 from cachecast.cli import output, reports
 from cachecast.cli.flags import PATH, common, group, option
 from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option
-from cachecast.client import NoController, NotConverged
+from cachecast.client import NotConverged
+from cachecast.line import NoController
 from cachecast.testbed import delivery
 from controller.fleet.demand import warn_of_unknown
 from controller.popularity import reader

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cachecast.client import Client, NoController
+from cachecast.client import Client
+from cachecast.line import NoController
 from cachecast.testbed.hosts import Host, Processes, Tasks
 from cachecast.testbed.recipe import Recipe
 from controller.fleet.addresses import from_this_host
