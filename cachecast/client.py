@@ -74,9 +74,8 @@ class Client(Line):
         """Returns how many of the requests were for files of the library."""
         size = REQUESTS_PER_MESSAGE
         starts = range(0, len(names) or 1, size)
-        return sum(
-            self.call_each((control.Observe(names[at : at + size], sync and at == starts[-1]) for at in starts), int)
-        )
+        batches = (control.Observe(names[at : at + size], sync and at == starts[-1]) for at in starts)
+        return sum(self.call_each(batches, int))
 
     def verify(self, repair: bool, timeout: float) -> Verdict:
         found: Verdict = self.call(control.Verify(repair), Verdict)

@@ -15,7 +15,7 @@ from protocol.messages import FETCH_WINDOW, MAX_SPANS_PER_FETCH, Ack, Data, Fetc
 from protocol.ranges import Holdings, Span
 
 _RETRY_SECONDS = 2.0
-_FETCH_TIMEOUT = 5.0
+_LEAST_PATIENCE, _MOST_PATIENCE = 5.0, 120.0
 _PROGRESS_SECONDS = 0.25
 
 
@@ -66,7 +66,9 @@ class Agent:
         self._writing: list[Piece] = []
         # What is still to be asked for, or None when that must be worked out afresh.
         self._queue: Iterator[list[Span]] | None = None
-        self._asked: dict[int, tuple[Fetch, float]] = {}
+        self._asked: dict[int, Fetch] = {}
+        # One timer for all open fetches, which adapts: on a slow link, asking again would only add to the queue.
+        self._waiting_since, self._patience = 0.0, _LEAST_PATIENCE
         self._arrived: list[list[Piece]] = []
         self._unwritten = self._fetches = 0
         self._resume_at, self._reported_at, self._report_due = 0.0, 0.0, True
@@ -81,12 +83,13 @@ class Agent:
         return (self._reported_at // self.heartbeat + 1) * self.heartbeat
 
     def next_tick(self) -> float:
-        times = [self._next_beat, *(deadline for _, deadline in self._asked.values())]
+        times = [self._next_beat, *([self._waiting_since + self._patience] if self._asked else [])]
         return min(times + ([self._resume_at] if self._resume_at else []))
 
     def on_tick(self, now: float) -> list[Action]:
-        late = [fetch for fetch, deadline in self._asked.values() if deadline <= now]
-        self._asked |= {fetch.id: (fetch, now + _FETCH_TIMEOUT) for fetch in late}
+        late = list(self._asked.values()) if now >= self._waiting_since + self._patience else []
+        if late:
+            self._wait_anew(now, 2 * self._patience)
         self._report_due |= now >= self._next_beat
         return [*late, *self._reconcile(now)]
 
@@ -112,10 +115,11 @@ class Agent:
         return self._reconcile(now)
 
     def on_data(self, data: Data, now: float) -> list[Action]:
+        if self._asked:
+            self._wait_anew(now, max(self._patience / 2, 3 * (now - self._waiting_since)))
         if data.id not in self._asked:
             return []
-        fetch, _ = self._asked.pop(data.id)
-        asked = set(fetch.spans)
+        asked = set(self._asked.pop(data.id).spans)
         pieces = list({piece.span: piece for piece in data.pieces if piece.span in asked}.values())
         self.fetched += sum(len(piece.content) for piece in pieces)
         self._arrived.append(pieces)
@@ -157,6 +161,9 @@ class Agent:
         self._revision, self._queue, self._report_due = self._revision + 1, None, True
         return self._reconcile(now)
 
+    def _wait_anew(self, now: float, patience: float) -> None:
+        self._waiting_since, self._patience = now, min(max(patience, _LEAST_PATIENCE), _MOST_PATIENCE)
+
     def _objection(self, manifest: Manifest) -> str:
         size = ranges.total(manifest.holdings)
         capacity = manifest.capacity if self.own_capacity is None else self.own_capacity
@@ -174,7 +181,8 @@ class Agent:
             # Only now is it certain that no earlier controller's manifest will drop anything.
             self._ticket, self._report_due = self._offered_ticket, True
             self._step = self._refused_step = self._known_revision = 0
-            self._asked = {key: (fetch, now) for key, (fetch, _) in self._asked.items()}
+            actions += self._asked.values()
+            self._wait_anew(now, _LEAST_PATIENCE)
         if now >= self._resume_at:
             self._resume_at = 0.0
             actions += self._disk_work()
@@ -202,8 +210,8 @@ class Agent:
         while len(self._asked) + len(self._arrived) + self._unwritten < FETCH_WINDOW:
             if batch := self._next_batch(self._manifest):
                 self._fetches += 1
-                fetch = Fetch(self._fetches, batch)
-                self._asked[fetch.id] = (fetch, now + _FETCH_TIMEOUT)
+                self._waiting_since = self._waiting_since if self._asked else now
+                fetch = self._asked[self._fetches] = Fetch(self._fetches, batch)
                 fetches.append(fetch)
             elif self._asked or self._arrived or self._writing:
                 break
@@ -217,7 +225,7 @@ class Agent:
 
     def _next_batch(self, manifest: Manifest) -> list[Span]:
         if self._queue is None:
-            coming = [span for fetch, _ in self._asked.values() for span in fetch.spans]
+            coming = [span for fetch in self._asked.values() for span in fetch.spans]
             coming += [piece.span for piece in chain(self._writing, *self._arrived)]
             lacking = ranges.difference(ranges.difference(manifest.holdings, self.held), ranges.add({}, coming))
             self._queue = ranges.batches(ranges.spans(lacking), manifest.fetch_bytes, MAX_SPANS_PER_FETCH)

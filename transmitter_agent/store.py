@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeAlias
 
 import msgspec
 from blake3 import blake3
@@ -40,7 +40,7 @@ class Damaged(Exception):
     """The disk does not hold what was written to it."""
 
 
-class _Row(NamedTuple):
+class _Row(msgspec.Struct, frozen=True, order=True, gc=False):
     start: int
     stop: int
     hash: bytes
@@ -48,8 +48,16 @@ class _Row(NamedTuple):
     # Empty where the content is in the row.
     extents: Extents
 
+    @property
+    def range(self) -> tuple[int, int]:
+        return self.start, self.stop
 
-class _Entry(NamedTuple):
+
+# By file. Tuples, which the garbage collector learns to pass over.
+_Index: TypeAlias = dict[bytes, tuple[_Row, ...]]
+
+
+class _Entry(msgspec.Struct, frozen=True, gc=False):
     """A row that is yet to be inserted."""
 
     span: Span
@@ -67,7 +75,7 @@ class Store:
         self._folder, self._session = folder, session
         self._lock = FolderLock(folder, "An agent")
         self._database: sqlite3.Connection | None = None
-        self._rows: dict[bytes, list[_Row]] = {}
+        self._rows: _Index = {}
         self._bulk = BulkFile(folder / BULK_NAME)
         self._fleet, self._epoch = "", 0
 
@@ -94,16 +102,17 @@ class Store:
         self._lock.release()
 
     def holdings(self) -> Holdings:
-        return {digest: ranges.merged(row[:2] for row in rows) for digest, rows in self._rows.items()}
+        return {digest: ranges.merged(row.range for row in rows) for digest, rows in self._rows.items()}
 
     def commit(self, fleet: str, epoch: int, keep: Holdings) -> None:
         with self._changing() as (database, changed):
             self._write_identity(database, fleet, epoch)
             doomed, remnants = list[int](), list[_Entry]()
             for digest, rows in self._rows.items():
-                for row in rows:
-                    if (left := ranges.within(whole := (row[:2],), keep.get(digest, ()))) != whole:
-                        changed.setdefault(digest, list(rows)).remove(row)
+                kept = keep.get(digest, ())
+                if cut := {row: left for row in rows if (left := ranges.within((row.range,), kept)) != (row.range,)}:
+                    changed[digest] = tuple(row for row in rows if row not in cut)
+                    for row, left in cut.items():
                         doomed.append(row.id)
                         remnants += self._remnants(digest, row, left)
                 if len(remnants) >= _ROWS_A_STATEMENT:
@@ -132,7 +141,7 @@ class Store:
 
     def audit(self, repair: bool) -> tuple[list[tuple[bytes, int, int, bytes]], list[str]]:
         """Re-read everything through a fresh handle. Returns the sound pieces, and what is wrong."""
-        sound: dict[bytes, list[_Row]] = {}
+        sound: _Index = {}
         problems = []
         try:
             with self._as_damage():
@@ -145,16 +154,16 @@ class Store:
                 listed = self._list(database)
                 for digest, rows in self._rows.items():
                     if good := [row for row in rows if row in listed.get(digest, ()) and self._is_sound(row)]:
-                        sound[digest] = good
+                        sound[digest] = tuple(good)
         except Damaged as error:
             sound, problems = {}, [str(error)]
         if lost := sum(map(len, self._rows.values())) - sum(map(len, sound.values())):
             problems.append(f"{lost:,} stored piece{'s are' if lost > 1 else ' is'} damaged or gone")
         if problems and repair:
             self._forget_all_but(sound)
-        return [(digest, *row[:3]) for digest, rows in sound.items() for row in rows], problems
+        return [(digest, *row.range, row.hash) for digest, rows in sound.items() for row in rows], problems
 
-    def _forget_all_but(self, kept: dict[bytes, list[_Row]]) -> None:
+    def _forget_all_but(self, kept: _Index) -> None:
         self._rows = kept
         if kept:
             ids = {row.id for rows in kept.values() for row in rows}
@@ -189,9 +198,9 @@ class Store:
             self._database = None
 
     @contextmanager
-    def _changing(self) -> Iterator[tuple[sqlite3.Connection, dict[bytes, list[_Row]]]]:
+    def _changing(self) -> Iterator[tuple[sqlite3.Connection, _Index]]:
         """A transaction. The rows put in the dictionary enter the index only if it commits."""
-        changed: dict[bytes, list[_Row]] = {}
+        changed: _Index = {}
         try:
             with self._as_damage(), self._connect() as database:
                 yield database, changed
@@ -200,7 +209,8 @@ class Store:
             raise
         dropped_bulk = False
         for digest, rows in changed.items():
-            dropped_bulk |= any(row.extents and row not in rows for row in self._rows.pop(digest, ()))
+            if old := self._rows.pop(digest, None):
+                dropped_bulk = dropped_bulk or any(row.extents for row in set(old).difference(rows))
             if rows:
                 self._rows[digest] = rows
         if dropped_bulk:
@@ -209,13 +219,13 @@ class Store:
     def _free_unused(self) -> None:
         self._bulk.keep_only(extent for rows in self._rows.values() for row in rows for extent in row.extents)
 
-    def _list(self, database: sqlite3.Connection) -> dict[bytes, list[_Row]]:
-        listed: dict[bytes, list[_Row]] = {}
+    def _list(self, database: sqlite3.Connection) -> _Index:
+        listed: _Index = {}
         for key, *columns, seal in database.execute("SELECT id, digest, start, stop, hash, extents, seal FROM pieces"):
             if seal == _seal(*columns):
                 digest, start, stop, own_hash, text = columns
                 extents = msgspec.json.decode(text, type=Extents) if text else ()
-                listed.setdefault(digest, []).append(_Row(start, stop, own_hash, key, extents))
+                listed[digest] = (*listed.get(digest, ()), _Row(start, stop, own_hash, key, extents))
         return listed
 
     def _write_identity(self, database: sqlite3.Connection, fleet: str, epoch: int) -> None:
@@ -240,7 +250,7 @@ class Store:
             else:
                 yield _Entry(span, own_hash, (), content[low:high])
 
-    def _replace(self, doomed: list[int], entries: list[_Entry], changed: dict[bytes, list[_Row]]) -> None:
+    def _replace(self, doomed: list[int], entries: list[_Entry], changed: _Index) -> None:
         """Many rows a statement: each statement gives up the interpreter lock, and must win it back."""
         database = self._connect()
         for at in range(0, len(doomed), _ROWS_A_STATEMENT):
@@ -249,20 +259,24 @@ class Store:
         for at in range(0, len(entries), _ROWS_A_STATEMENT):
             batch, values = entries[at : at + _ROWS_A_STATEMENT], list[object]()
             (highest,) = database.execute("SELECT coalesce(max(id), 0) FROM pieces").fetchone()
-            for key, ((digest, start, stop), own_hash, extents, content) in enumerate(batch, highest + 1):
-                columns = digest, start, stop, own_hash, msgspec.json.encode(extents).decode() if extents else None
-                values += key, *columns, _seal(*columns), content
-                if digest not in changed:
-                    changed[digest] = list(self._rows.get(digest, ()))
-                changed[digest].append(_Row(start, stop, own_hash, key, extents))
+            for key, entry in enumerate(batch, highest + 1):
+                digest, start, stop = entry.span
+                columns = (
+                    *entry.span,
+                    entry.hash,
+                    msgspec.json.encode(entry.extents).decode() if entry.extents else None,
+                )
+                values += key, *columns, _seal(*columns), entry.content
+                rows = changed[digest] if digest in changed else self._rows.get(digest, ())
+                changed[digest] = (*rows, _Row(start, stop, entry.hash, key, entry.extents))
             database.execute(f"INSERT INTO pieces VALUES {','.join(['(?,?,?,?,?,?,?,?)'] * len(batch))}", values)
 
-    def _join(self, digest: bytes, chunk: int, changed: dict[bytes, list[_Row]]) -> None:
+    def _join(self, digest: bytes, chunk: int, changed: _Index) -> None:
         crowd = sorted(row for row in changed[digest] if row.start // CHUNK_BYTES == chunk)
-        for start, stop in ranges.merged(row[:2] for row in crowd):
+        for start, stop in ranges.merged(row.range for row in crowd):
             run = [row for row in crowd if start <= row.start < stop]
             if len(run) > _PIECES_PER_CHUNK:
-                changed[digest] = [row for row in changed[digest] if row not in run]
+                changed[digest] = tuple(row for row in changed[digest] if row not in run)
                 content = b"".join(map(self._content, run))
                 joined = Piece(digest, start, blake3(content).digest(), memoryview(content))
                 self._replace([row.id for row in run], self._lay_out([joined]), changed)

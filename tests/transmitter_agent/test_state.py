@@ -52,6 +52,22 @@ def test_agent_asks_within_its_window_and_again_when_unanswered():
     assert fetches(agent.on_tick(6)) == asked
 
 
+def test_agent_on_a_slow_link_soon_stops_asking_twice():
+    """Each answer takes 20 s to cross the link, one after another."""
+    agent = admitted()
+    agent.on_manifest(manifest({B: ((0, 100),)}, fetch_bytes=1), 0)
+    link, repeats = fetches(agent.on_committed(0)), []
+    for second in range(1, 2000):
+        repeats += [second] * len(again := fetches(agent.on_tick(second)))
+        link += again
+        if second % 20 == 0:
+            fetch = link.pop(0)
+            pieces = [Piece(digest, start, A, bytes(stop - start)) for digest, start, stop in fetch.spans]
+            if agent.on_data(Data(fetch.id, pieces), second):
+                link += fetches(agent.on_written(fetch.spans, second))
+    assert set(repeats) == {5, 5 + 10}
+
+
 def test_agent_pauses_when_the_library_cannot_give_and_takes_nothing_unasked():
     agent = admitted()
     agent.on_manifest(manifest({B: ((0, 4),)}), 0)
