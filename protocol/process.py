@@ -6,8 +6,10 @@ import gc
 import resource
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
 from typing import Any
+
+_THRESHOLDS = 20_000, 20, 20
 
 
 def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
@@ -22,9 +24,21 @@ def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
 
     # The loop gives up the interpreter at every socket call, and must not wait long behind a planning thread.
     sys.setswitchinterval(0.001)
-    # Holdings are millions of small tuples with no cycles, which frequent collections would walk for nothing.
-    gc.set_threshold(20_000, 20, 20)
-    asyncio.run(main())
+    with rarer_collections():
+        asyncio.run(main())
+
+
+@contextlib.contextmanager
+def rarer_collections() -> Iterator[None]:
+    """Holdings are millions of small tuples with no cycles, which frequent collections would walk for nothing."""
+    before = gc.get_threshold()
+    gc.set_threshold(*_THRESHOLDS)
+    try:
+        yield
+    finally:
+        # Of two fleets that overlap in one process, the first to start restores what was there.
+        if before[0] != _THRESHOLDS[0]:
+            gc.set_threshold(*before)
 
 
 async def run_together(*jobs: Coroutine[Any, Any, None]) -> None:

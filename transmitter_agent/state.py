@@ -68,7 +68,7 @@ class Agent:
         self._queue: Iterator[list[Span]] | None = None
         self._asked: dict[int, Fetch] = {}
         # One timer for all open fetches, which adapts: on a slow link, asking again would only add to the queue.
-        self._waiting_since, self._patience = 0.0, _LEAST_PATIENCE
+        self._waiting_since, self._patience, self._ask_again_at = 0.0, _LEAST_PATIENCE, 0.0
         self._arrived: list[list[Piece]] = []
         self._unwritten = self._fetches = 0
         self._resume_at, self._reported_at, self._report_due = 0.0, 0.0, True
@@ -83,13 +83,13 @@ class Agent:
         return (self._reported_at // self.heartbeat + 1) * self.heartbeat
 
     def next_tick(self) -> float:
-        times = [self._next_beat, *([self._waiting_since + self._patience] if self._asked else [])]
+        times = [self._next_beat, *([self._ask_again_at] if self._asked else [])]
         return min(times + ([self._resume_at] if self._resume_at else []))
 
     def on_tick(self, now: float) -> list[Action]:
-        late = list(self._asked.values()) if now >= self._waiting_since + self._patience else []
+        late = list(self._asked.values()) if now >= self._ask_again_at else []
         if late:
-            self._wait_anew(now, 2 * self._patience)
+            self._ask_again_at = now + min(2 * (now - self._waiting_since), _MOST_PATIENCE)
         self._report_due |= now >= self._next_beat
         return [*late, *self._reconcile(now)]
 
@@ -163,6 +163,7 @@ class Agent:
 
     def _wait_anew(self, now: float, patience: float) -> None:
         self._waiting_since, self._patience = now, min(max(patience, _LEAST_PATIENCE), _MOST_PATIENCE)
+        self._ask_again_at = now + self._patience
 
     def _objection(self, manifest: Manifest) -> str:
         size = ranges.total(manifest.holdings)
@@ -210,7 +211,8 @@ class Agent:
         while len(self._asked) + len(self._arrived) + self._unwritten < FETCH_WINDOW:
             if batch := self._next_batch(self._manifest):
                 self._fetches += 1
-                self._waiting_since = self._waiting_since if self._asked else now
+                if not self._asked:
+                    self._wait_anew(now, self._patience)
                 fetch = self._asked[self._fetches] = Fetch(self._fetches, batch)
                 fetches.append(fetch)
             elif self._asked or self._arrived or self._writing:

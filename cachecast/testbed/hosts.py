@@ -18,7 +18,7 @@ import zmq
 
 from cachecast.testbed.recipe import Recipe
 from protocol.errors import FleetError, InputError
-from protocol.process import allow_many_files
+from protocol.process import allow_many_files, rarer_collections
 from transmitter_agent.runtime import AgentSettings, Runtime
 
 _PATIENCE = 30
@@ -163,7 +163,7 @@ class Tasks(Host):
 
     def _run(self) -> None:
         # The runner cancels whatever is left, and waits for it.
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+        with rarer_collections(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._closing.wait())
 
     def _start(self, name: str, job: Recipe | AgentSettings) -> None:

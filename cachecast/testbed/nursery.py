@@ -13,7 +13,6 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -25,12 +24,13 @@ from transmitter_agent import runtime
 _GRACE_SECONDS = 3
 
 
-def _job(order: dict[str, Any]) -> Coroutine[Any, Any, None]:
+async def _job(order: dict[str, Any]) -> None:
     if "agent" in order:
-        return runtime.serve(runtime.AgentSettings(**order["agent"]))
-    from cachecast.testbed.recipe import Recipe
+        await runtime.serve(runtime.AgentSettings(**order["agent"]))
+    else:
+        from cachecast.testbed.recipe import Recipe
 
-    return Recipe.load(Path(order["controller"])).serve()
+        await Recipe.load(Path(order["controller"])).serve()
 
 
 def _live(order: dict[str, Any], lifeline: int) -> NoReturn:
