@@ -52,10 +52,15 @@ class Client(Line):
                 raise NotConverged(f"Gave up after {timeout:g} s: {shown or 'the fleet is converged'}", status)
             time.sleep(pause)
 
+    def wait_for_controller(self, timeout: float) -> Status:
+        return self.wait_until(lambda status: True, timeout)
+
     def wait_converged(self, timeout: float, watch: Callable[[Status], None] = lambda status: None) -> Status:
         return self.wait_until(lambda status: status.converged, timeout, watch)
 
-    def update(self, popularity: Popularity | None, *, force: bool, dry_run: bool, rescan: bool) -> Decision:
+    def update(
+        self, popularity: Popularity | None, *, force: bool = False, dry_run: bool = False, rescan: bool = False
+    ) -> Decision:
         names, weights = (list(popularity.names), popularity.weights.tolist()) if popularity else ([], [])
         update = control.Update(names=names, weights=weights, force=force, dry_run=dry_run, rescan=rescan)
         decision: Decision = self.call(update, Decision)

@@ -31,7 +31,7 @@ def watch(path: Path, options: Options, client: Client, known_files: int, stop: 
             popularity = _read_whole(path, options, known_files)
             if _stamp(path) != stamp:
                 continue
-            decision = client.update(popularity, force=False, dry_run=False, rescan=False)
+            decision = client.update(popularity)
         except (NoController, FleetError):
             continue  # Offered again until the controller takes it.
         except InputError as error:

@@ -17,7 +17,7 @@ class BadMessage(ValueError):
 
 
 def encode(message: object) -> memoryview:
-    """The packer's own buffer, which saves copying megabytes of content once more."""
+    """The packer's own buffer, which saves copying megabytes of content once more. It needs msgpack 1.1."""
     packer = msgpack.Packer(default=_plain, autoreset=False)
     packer.pack((VERSION, message))
     data: memoryview = packer.getbuffer()

@@ -2,26 +2,25 @@
 
 import dataclasses
 import functools
-import re
-import tomllib
-from collections.abc import Callable, Iterator
-from difflib import get_close_matches
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
 from click.core import ParameterSource
 
-from controller.popularity import source
-from controller.popularity.text import decode_document
+from cachecast.cli import config
+from cachecast.cli.kinds import PATH
 from protocol import logs
 from protocol.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
-_PRECEDENCE = [ParameterSource.DEFAULT, ParameterSource.DEFAULT_MAP, ParameterSource.ENVIRONMENT]
-_PRECEDENCE.append(ParameterSource.COMMANDLINE)
+_PRECEDENCE = [
+    ParameterSource.DEFAULT,
+    ParameterSource.DEFAULT_MAP,
+    ParameterSource.ENVIRONMENT,
+    ParameterSource.COMMANDLINE,
+]
 
 
 def option(flag: str, kind: Any, text: str, default: Any = None, **extra: Any) -> Callable[[F], F]:
@@ -67,30 +66,6 @@ def prefers(one: str, other: str) -> bool:
     return ranks[0] > ranks[1]
 
 
-class Bytes(click.ParamType[int]):
-    name = "bytes"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        found = re.fullmatch(r"(\d{1,19}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", str(value).strip().casefold())
-        scale = (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ") if found else 0
-        if not found or not 1 <= float(found[1]) * scale <= 1 << 60:
-            self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
-        return round(float(found[1]) * scale)
-
-
-class Numbers(click.ParamType[list[Any]]):
-    name = "list"
-
-    def __init__(self, kind: type[int] | type[float]) -> None:
-        self.kind = kind
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
-        try:
-            return [self.kind(word) for word in re.findall(r"[^\s,\[\]]+", str(value))]
-        except ValueError:
-            self.fail(f"{value!r} is not a list of numbers. Write it like 0,172,665.", param, ctx)
-
-
 def common(command: Callable[..., None]) -> Callable[..., None]:
     """The options of every command. `--json` reaches it as `as_json`."""
 
@@ -105,44 +80,7 @@ def common(command: Callable[..., None]) -> Callable[..., None]:
         option("--log-json", bool, "Write log lines as JSON."),
         option("--log-level", click.Choice(["debug", "info", "warning", "error"]), "How much to log.", "info"),
         option("--json", bool, "Print the result as one JSON object.", name="as_json"),
-        option("--config", PATH, "A TOML file of options.", is_eager=True, expose_value=False, callback=_load_config),
+        option("--config", PATH, "A TOML file of options.", is_eager=True, expose_value=False, callback=config.load),
     ):
         result = declared(result)
     return result
-
-
-def _load_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
-    """One file can serve every command: each takes the keys that are its own."""
-    if path is None or context.resilient_parsing:
-        return
-    root = context.find_root().command
-    commands = root.commands.values() if isinstance(root, click.Group) else [root]
-    known = {p.opts[0][2:].replace("-", "_"): p for c in commands for p in c.params if isinstance(p, click.Option)}
-    try:
-        table = tomllib.loads(
-            decode_document(source.whole(source.read_chunks(str(path)))).replace("\r", "\n").replace("\u00a0", " ")
-        )
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    context.default_map = defaults = {}
-    for key, value in _entries(table):
-        name = key.strip().casefold().replace("-", "_")
-        if name not in known or name == "config":
-            guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
-            raise InputError(f"{path}: unknown key {key!r}.{guess or ' Keys are the options of `--help`.'}")
-        parameter = known[name]
-        if (parameter.name or name) in defaults:
-            raise InputError(f"{path}: {key!r} is given twice. Remove one.")
-        if parameter.type is PATH and value != "-":
-            value = path.parent / str(value)
-        # As text, each value gets the same checks as a flag: 2.5 users is an error, not 2.
-        texts = [str(item) for item in value] if isinstance(value, list) else [str(value)]
-        defaults[parameter.name or name] = texts if parameter.multiple else ",".join(texts)
-
-
-def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Sections only group keys for the reader."""
-    for key, value in table.items():
-        yield from _entries(value) if isinstance(value, dict) else [(key, value)]

@@ -6,12 +6,13 @@ from pathlib import Path
 import click
 
 from cachecast.cli import output
-from cachecast.cli.flags import PATH, Bytes, flag, option, prefers
+from cachecast.cli.flags import flag, option, prefers
+from cachecast.cli.kinds import PATH, Bytes
 from cachecast.client import Client
 from controller.fleet.settings import Policy, Settings
 from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
-from controller.popularity import reader, table
+from controller.popularity import formats, reader, table
 from controller.popularity.table import Popularity
 from controller.popularity.tally import Options, Tally
 from protocol.errors import InputError
@@ -55,7 +56,7 @@ class ReaderFlags:
     name_column: str | None = flag(str, "The column of names, by heading or position.")
     count_column: str | None = flag(str, "The column of counts, or `none` for one request a row.")
     time_column: str | None = flag(str, "The column of times, or `none`.")
-    format: str | None = flag(str, f"Where content does not tell: {', '.join(reader.FORMATS)}.")
+    format: str | None = flag(str, f"Where content does not tell: {', '.join(formats.FORMATS)}.")
     encoding: str | None = flag(str, "The text's encoding, if it is not UTF-8 or UTF-16.")
     decimal: str | None = flag(str, "The decimal mark, a point or a comma.")
     sheet: str | None = flag(str, "The sheet of a workbook.")

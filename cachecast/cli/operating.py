@@ -8,8 +8,9 @@ from pathlib import Path
 import click
 
 from cachecast.cli import output, reports
-from cachecast.cli.flags import PATH, common, group, option
+from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option
+from cachecast.cli.kinds import PATH
 from cachecast.client import NotConverged
 from cachecast.line import NoController
 from cachecast.testbed import delivery
@@ -120,7 +121,7 @@ def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: b
                 return
             except (NoController, FleetError) as error:
                 log.warning("waiting for the controller to come back: %s", error)
-                client.wait_until(lambda status: True, _PATIENCE)
+                client.wait_for_controller(_PATIENCE)
 
     with fleet.client() as client:
         client.status()

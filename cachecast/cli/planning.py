@@ -6,8 +6,9 @@ from pathlib import Path
 import click
 
 from cachecast.cli import output, reports
-from cachecast.cli.flags import PATH, Numbers, common, group, option
+from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
+from cachecast.cli.kinds import PATH, Numbers
 from cachecast.studies.spreadsheet import write_csv
 from controller.fleet.demand import Demand, warn_of_unknown
 from controller.fleet.library import Library

@@ -11,7 +11,7 @@ import numpy as np
 from cachecast.cli.flags import common, group, prefers
 from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
 from cachecast.testbed.recipe import Recipe
-from controller.fleet.library import Library
+from controller.fleet import folder
 from controller.fleet.settings import Policy, Settings
 from controller.placement.plan_file import load_plan
 from controller.placement.planner import Scheme
@@ -76,6 +76,6 @@ def _recipe(
     if flags.watch and not source.is_given:
         source = dataclasses.replace(source, popularity=flags.watch)
     if settings.library and not source.is_given:
-        names = Library.names_in(Path(settings.library), flags.state)
+        names = folder.names_in(Path(settings.library), flags.state)
         return Recipe(settings, Popularity(names, np.full(len(names), 1 / len(names))))
     return Recipe(settings, source.read(reading, network.files))

@@ -16,8 +16,9 @@ import click
 import msgspec
 
 from cachecast.cli import output, reports
-from cachecast.cli.flags import PATH, Bytes, common, group, option
+from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import ControllerFlags, FleetFlags, ReaderFlags
+from cachecast.cli.kinds import PATH, Bytes
 from cachecast.cli.recipes import absolute, controller_options
 from cachecast.client import Client, NotConverged
 from cachecast.testbed.launcher import Launcher, LaunchOptions
@@ -107,7 +108,7 @@ def up_command(
 
 
 def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
-    for note in client.wait_until(lambda status: True, math.inf).plan.notes:
+    for note in client.wait_for_controller(math.inf).plan.notes:
         log.warning("%s", note)
     with output.progress("filling caches", in_bytes=True) as advance:
         while True:

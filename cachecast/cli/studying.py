@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from cachecast.cli import output
-from cachecast.cli.flags import PATH, common, group, option
+from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import (
     DEFAULT_ZIPF,
     FleetFlags,
@@ -20,6 +20,7 @@ from cachecast.cli.groups import (
     scheme_option,
     seed_option,
 )
+from cachecast.cli.kinds import PATH
 from cachecast.studies.spreadsheet import write_csv
 from cachecast.testbed.delivery import network_of
 from controller.fleet.settings import Policy, Settings

@@ -114,7 +114,7 @@ class _Live:
 
     def learn(self, requests: IntArray, rounds_seen: int) -> None:
         self.client.report([self.names[file] for file in requests.tolist()], sync=False)
-        self.client.update(None, force=False, dry_run=False, rescan=False)
+        self.client.update(None)
         if (status := self.client.status()).epoch != self.epoch:
             self.moved_files += status.moved_bytes / status.plan.mean_file_bytes
             self.epoch = self._settle()

@@ -10,7 +10,7 @@ from cachecast.studies import plots, sweep
 from cachecast.studies.published import TABLE_II
 from cachecast.studies.spreadsheet import write_csv
 from controller.network import SCENARIOS
-from controller.placement import bisection, demand, planner
+from controller.placement import bisection, planner, rounds
 from controller.placement.plan import plan
 from controller.placement.problem import Problem
 from controller.popularity.table import zipf
@@ -87,7 +87,7 @@ def _cell(seed: int, case: tuple[str, int, float]) -> dict[str, Any]:
         "expected_demand_dof": uncached / ours.delay,
     }
     for prefix, solution in ("", problem.solve_copies(ours.boundaries)), ("published_", published):
-        served_at_once = uncached / demand.simulate(problem, solution, False, _ROUNDS, seed)
+        served_at_once = uncached / rounds.simulate(problem, solution, False, _ROUNDS, seed)
         row |= {f"{prefix}dof_mean": float(served_at_once.mean()), f"{prefix}dof_std": float(served_at_once.std())}
     return row
 

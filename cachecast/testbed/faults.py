@@ -54,7 +54,7 @@ class Member:
 
     def _wait_to_be_seen(self, alive: bool) -> None:
         if alive:
-            self._launcher.client.wait_until(lambda status: True, 6 * _NOTICE_SECONDS)
+            self._launcher.client.wait_for_controller(6 * _NOTICE_SECONDS)
 
 
 class AgentHandle(Member):

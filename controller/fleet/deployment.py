@@ -12,10 +12,10 @@ from controller.fleet.library import Library
 from controller.fleet.settings import Settings
 from controller.fleet.state import Target
 from controller.placement import assignment, planner, policy, spread
-from controller.placement.demand import Airtime
 from controller.placement.plan import Plan, advice
 from controller.placement.policy import Placement, Placer
 from controller.placement.problem import mean_request
+from controller.placement.rounds import Airtime
 from controller.placement.spread import Assignment
 from protocol import ranges
 from protocol.arrays import FloatArray

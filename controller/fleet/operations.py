@@ -69,7 +69,7 @@ class Operations:
             case control.GetStatus():
                 return self._status()
             case control.GetOverview():
-                weights, held = (replacer.demand.estimator.estimate().weights, [s.held for s in self.fleet.seats])
+                weights, held = replacer.demand.estimator.estimate().weights, [s.held for s in self.fleet.seats]
                 return await asyncio.to_thread(views.overview, replacer, weights, held)
             case control.GetEvents(after):
                 return [event for event in self.events.recent if event.serial > after]
@@ -88,7 +88,7 @@ class Operations:
             case control.Verify(repair):
                 return await verification.verify(self.links, replacer.library, repair)
             case control.Draw(seed, number):
-                weights, random = (replacer.demand.estimator.estimate().weights, np.random.default_rng([seed, number]))
+                weights, random = replacer.demand.estimator.estimate().weights, np.random.default_rng([seed, number])
                 files = random.choice(len(weights), self.settings.network.users, p=weights / weights.sum())
                 return [replacer.library.names[file] for file in files.tolist()]
             case control.Locate(names):
@@ -127,6 +127,7 @@ class Operations:
         if fleet.adopting_since is not None:
             problems.append("The journal is new or behind, so it waits to hear what every agent holds.")
         planning = replacer.is_planning
+        refused_by_agents = sum(seat.report.bad_messages for seat in fleet.seats if seat.report) % (1 << 62)
         return Status(
             epoch=fleet.target.epoch,
             converged=fleet.converged and not planning,
@@ -139,9 +140,7 @@ class Operations:
             missing_bytes=sum(agent.missing_bytes for agent in agents if agent.state != "out"),
             served_bytes=self.links.served_bytes,
             reported_requests=self.reported_requests,
-            refused_messages=self.events.refused
-            + self.gate.strangers
-            + sum(seat.report.bad_messages for seat in fleet.seats if seat.report) % (1 << 62),
+            refused_messages=self.events.refused + self.gate.strangers + refused_by_agents,
             network=vars(self.settings.network),
             address=self.gate.address,
             pid=os.getpid(),

@@ -11,8 +11,9 @@ from blake3 import blake3
 
 from controller.fleet.demand import Demand, Observed, Weights, warn_of_unknown
 from controller.fleet.deployment import Deployment, Site, basis, default_capacity
+from controller.fleet.folder import File
 from controller.fleet.journal import Journal
-from controller.fleet.library import File, Library
+from controller.fleet.library import Library
 from controller.fleet.settings import Settings
 from controller.fleet.state import Identity
 from controller.placement.plan import Plan

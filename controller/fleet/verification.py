@@ -26,7 +26,7 @@ async def verify(links: Links, library: Library, repair: bool) -> Verdict:
 
 def _judge(found: dict[int, Findings | None], capacities: dict[int, int], target: Target, library: Library) -> Verdict:
     def names(digests: list[bytes]) -> str:
-        shown = [repr(library.copies[d][0].name) for d in digests[:_NAMES_SHOWN] if d in library.copies]
+        shown = [repr(library.by_digest[d][0].name) for d in digests[:_NAMES_SHOWN] if d in library.by_digest]
         return f"{len(digests):,} file(s), such as {', '.join(shown)}"
 
     problems, sound = [], {}
@@ -37,7 +37,7 @@ def _judge(found: dict[int, Findings | None], capacities: dict[int, int], target
             continue
         problems += [f"{name}: {problem}" for problem in findings.problems]
         rows = [((digest, start, stop), stored_hash) for digest, start, stop, stored_hash in findings.intact]
-        wrong = {span for span, own in rows if span[0] in library.copies and library.hash_of(span) != own}
+        wrong = {span for span, own in rows if span[0] in library.by_digest and library.hash_of(span) != own}
         sound[seat] = ranges.add({}, (span for span, _ in rows if span not in wrong and span[1] < span[2]))
         used = sum(stop - start for (_, start, stop), _ in rows)
         if wrong:

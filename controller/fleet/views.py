@@ -34,9 +34,9 @@ def agent_status(seat: Seat, default_capacity: int) -> AgentStatus:
 
 
 def holdings(replacer: Replacer) -> dict[str, dict[str, ranges.Ranges]]:
-    copies = replacer.library.copies
+    files = replacer.library.by_digest
     return {
-        seat.name: {file.name: part for digest, part in seat.held.items() for file in copies.get(digest, ())}
+        seat.name: {file.name: part for digest, part in seat.held.items() for file in files.get(digest, ())}
         for seat in replacer.fleet.seats
     }
 
@@ -71,7 +71,7 @@ def overview(replacer: Replacer, weights: FloatArray, held: list[ranges.Holdings
     band_of = np.empty(len(order), dtype=np.int64)
     band_of[order] = np.repeat(np.arange(len(ends)), widths)
     band_by_digest = dict(zip(library.digests, band_of.tolist(), strict=True))
-    band_bytes, shares, copies = (np.bincount(band_of, library.sizes), weights / weights.sum(), placement.file_copies())
+    band_bytes, shares, copies = np.bincount(band_of, library.sizes), weights / weights.sum(), placement.file_copies()
     rows = []
     for holding in held:
         row = [0] * len(ends)

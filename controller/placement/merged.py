@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.delivery.airtime import coded_airtime, users_per_state
-from controller.placement.demand import DemandSample, broadcast_times
 from controller.placement.problem import Problem, Solution
+from controller.placement.rounds import DemandSample, broadcast_times
 
 # Apart from any seed that a user is likely to judge the result with.
 _TUNING_SEED = 0x7E57_0000_0001

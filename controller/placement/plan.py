@@ -9,9 +9,9 @@ import numpy as np
 
 from controller.network import Network
 from controller.placement import exact, planner
-from controller.placement.demand import Airtime, simulate
 from controller.placement.planner import Scheme, Solver
 from controller.placement.problem import Problem, Solution, coded_delay
+from controller.placement.rounds import Airtime, simulate
 from controller.popularity.reader import PopularityLike, read_popularity
 from controller.popularity.table import Popularity
 from protocol.arrays import FloatArray

@@ -8,12 +8,11 @@ import numpy as np
 
 from controller.network import Network
 from controller.placement import planner
-from controller.placement.demand import Airtime
 from controller.placement.plan import Plan
 from controller.placement.problem import Problem
-from controller.popularity import source
+from controller.placement.rounds import Airtime
 from controller.popularity.table import Popularity
-from controller.popularity.text import decode_document
+from controller.popularity.text import read_document
 from protocol.errors import InputError
 
 VERSION = 1
@@ -52,7 +51,7 @@ def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
 def load_plan(path: str | os.PathLike[str]) -> Plan:
     """Read a saved plan, and check its constraints again."""
     try:
-        text = decode_document(source.whole(source.read_chunks(os.fspath(path))))
+        text = read_document(path)
         stamp = msgspec.json.decode(text, type=_Stamp)
         if stamp.format != _FORMAT or stamp.version != VERSION:
             raise InputError(f"it is {stamp.format!r} version {stamp.version}, not {VERSION}. Upgrade cachecast.")

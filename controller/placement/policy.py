@@ -9,9 +9,9 @@ import numpy as np
 from controller.delivery.airtime import coded_airtime, users_per_state
 from controller.network import Network
 from controller.placement import planner
-from controller.placement.demand import broadcast_times
 from controller.placement.planner import Scheme
 from controller.placement.problem import Problem, delay, mean_request
+from controller.placement.rounds import broadcast_times
 from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
@@ -140,7 +140,7 @@ def verdict(gain: Gain, threshold: float) -> tuple[bool, str]:
     if gain.apparent <= max(threshold, 1e-9):
         return False, f"a gain of {max(0, gain.apparent):.1%} does not pass the threshold of {threshold:.1%}"
     if gain.assured <= threshold:
-        return (False, f"a gain of {gain.apparent:.1%} may be sampling noise: only {max(0, gain.assured):.1%} is sure")
+        return False, f"a gain of {gain.apparent:.1%} may be sampling noise: only {max(0, gain.assured):.1%} is sure"
     return True, f"a gain of {gain.apparent:.1%} passes the threshold of {threshold:.1%}"
 
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.popularity.cells import cell_of, is_number
-from controller.popularity.columns import Row, filled
+from controller.popularity.columns import Row
+from controller.popularity.headings import filled
 from controller.popularity.rows import RowReader
 from controller.popularity.source import MAX_DOCUMENT_BYTES
 from controller.popularity.table import MAX_NAMES

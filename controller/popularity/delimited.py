@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 
 from controller.popularity.arrow import ArrowCounter
 from controller.popularity.cells import is_date, is_number
-from controller.popularity.columns import Row, is_heading
+from controller.popularity.columns import Row
+from controller.popularity.headings import is_heading
 from controller.popularity.rows import SAMPLE_ROWS, RowReader
 from controller.popularity.tally import Tally
 from controller.popularity.text import MAX_LINE, Block

@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import lru_cache
 
 from controller.popularity.cells import is_number
-from controller.popularity.columns import is_heading
+from controller.popularity.headings import is_heading
 from controller.popularity.rows import RowReader
 from controller.popularity.tally import Tally
 from controller.popularity.text import Block

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from controller.popularity.cells import Cell, cell_of, is_missing, is_number, name_of
-from controller.popularity.columns import is_heading, role_of
+from controller.popularity.headings import is_heading, role_of
 from controller.popularity.rows import SAMPLE_ROWS, RowReader
 from controller.popularity.tally import Tally
 from controller.popularity.text import Block

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from controller.popularity.cells import name_of, time_of
-from controller.popularity.columns import Columns, Row, choose, filled
+from controller.popularity.columns import Columns, Row, choose
+from controller.popularity.headings import filled
 from controller.popularity.tally import Tally
 from protocol.errors import InputError
 

@@ -1,11 +1,13 @@
 """Bytes to lines of text, however they were saved."""
 
 import codecs
+import os
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
+from controller.popularity import source
 from protocol.errors import InputError
 
 MAX_LINE = 1 << 20
@@ -95,7 +97,8 @@ def _code_page(data: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def decode_document(data: bytes) -> str:
+def read_document(path: str | os.PathLike[str]) -> str:
+    data = source.whole(source.read_chunks(os.fspath(path)))
     return "".join(Decoder(data).decode([data])).replace("\r\n", "\n")
 
 

@@ -1,4 +1,4 @@
-"""Airtime under random demand."""
+"""Airtime over random rounds of requests."""
 
 import math
 from collections.abc import Sequence

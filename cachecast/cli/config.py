@@ -1,0 +1,48 @@
+"""A `--config` file, as the defaults of the options."""
+
+import tomllib
+from collections.abc import Iterator
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachecast.cli.kinds import PATH
+from controller.popularity.text import read_document
+from protocol.errors import InputError
+
+
+def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
+    """One file can serve every command: each takes the keys that are its own."""
+    if path is None or context.resilient_parsing:
+        return
+    root = context.find_root().command
+    commands = root.commands.values() if isinstance(root, click.Group) else [root]
+    known = {p.opts[0][2:].replace("-", "_"): p for c in commands for p in c.params if isinstance(p, click.Option)}
+    try:
+        table = tomllib.loads(read_document(path).replace("\r", "\n").replace("\u00a0", " "))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    context.default_map = defaults = {}
+    for key, value in _entries(table):
+        name = key.strip().casefold().replace("-", "_")
+        if name not in known or name == "config":
+            guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
+            raise InputError(f"{path}: unknown key {key!r}.{guess or ' Keys are the options of `--help`.'}")
+        parameter = known[name]
+        if (parameter.name or name) in defaults:
+            raise InputError(f"{path}: {key!r} is given twice. Remove one.")
+        if parameter.type is PATH and value != "-":
+            value = path.parent / str(value)
+        # As text, each value gets the same checks as a flag: 2.5 users is an error, not 2.
+        texts = [str(item) for item in value] if isinstance(value, list) else [str(value)]
+        defaults[parameter.name or name] = texts if parameter.multiple else ",".join(texts)
+
+
+def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Sections only group keys for the reader."""
+    for key, value in table.items():
+        yield from _entries(value) if isinstance(value, dict) else [(key, value)]

@@ -1,0 +1,33 @@
+"""The kinds of value that options take, beyond click's own."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
+
+
+class Bytes(click.ParamType[int]):
+    name = "bytes"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        found = re.fullmatch(r"(\d{1,19}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", str(value).strip().casefold())
+        scale = (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ") if found else 0
+        if not found or not 1 <= float(found[1]) * scale <= 1 << 60:
+            self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
+        return round(float(found[1]) * scale)
+
+
+class Numbers(click.ParamType[list[Any]]):
+    name = "list"
+
+    def __init__(self, kind: type[int] | type[float]) -> None:
+        self.kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        try:
+            return [self.kind(word) for word in re.findall(r"[^\s,\[\]]+", str(value))]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers. Write it like 0,172,665.", param, ctx)
