@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench simulate soak fuzz
+.PHONY: demo test lint bench simulate soak fuzz compiled
 
 demo: .venv/product
 	$(BIN)/cachecast demo
 
-test: .venv/tools
+test: compiled
 	$(BIN)/pytest
 
 lint: .venv/tools
@@ -15,7 +15,7 @@ lint: .venv/tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/tools
+bench: compiled
 	$(BIN)/python -m benchmarks
 
 simulate: .venv/tools
@@ -28,6 +28,10 @@ fuzz: .venv/tools
 	$(BIN)/pip install --quiet -e '.[fuzz]'
 	$(BIN)/python -m tests.fuzz messages -max_total_time=120
 	$(BIN)/python -m tests.fuzz popularity -max_total_time=120
+
+# As an install would, so that no process pays for compiling where Python is told not to cache.
+compiled: .venv/tools
+	$(BIN)/python -m compileall -q cachecast controller protocol transmitter_agent
 
 .venv/product: pyproject.toml
 	$(PYTHON) -m venv .venv

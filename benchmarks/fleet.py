@@ -20,6 +20,8 @@ from benchmarks.planning import TV
 from cachecast.client import REQUESTS_PER_MESSAGE
 
 PATIENCE = 1800
+# A whole number of heartbeats.
+IDLE_SECONDS = 21
 
 
 def _fill(network: cachecast.Network, files: int, size: int, scratch: Path) -> tuple[float, float]:
@@ -65,14 +67,12 @@ def start(files: int, scratch: Path) -> list[Result]:
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as up:
         try:
             status = json.loads(up.stdout.readline())
-            ours, family = (
-                time.perf_counter() - started,
-                [psutil.Process(up.pid), *psutil.Process(up.pid).children(True)],
-            )
+            ours = time.perf_counter() - started
+            family = [psutil.Process(up.pid), *psutil.Process(up.pid).children(True)]
             time.sleep(2)
             before = sum(map(_cpu_seconds, family))
-            time.sleep(20)
-            idle = 100 * (sum(map(_cpu_seconds, family)) - before) / 20
+            time.sleep(IDLE_SECONDS)
+            idle = 100 * (sum(map(_cpu_seconds, family)) - before) / IDLE_SECONDS
             memory = max(psutil.Process(agent["pid"]).memory_info().rss for agent in status["agents"]) / 1e6
         finally:
             up.terminate()
@@ -107,10 +107,8 @@ def many_agents(agents: int, scratch: Path) -> list[Result]:
     """Five copies of a hundred files for each agent. The runner compares its two sizes."""
     network = dataclasses.replace(TV, transmitters=agents, tx_cache=5 / agents)
     options = {"file_size": 256, "state": scratch, "in_process": True, "timeout": PATIENCE}
-    testbed, before = (
-        cachecast.Testbed(network, cachecast.zipf(100 * agents, 0.8), **options),
-        psutil.Process().memory_info(),
-    )
+    testbed = cachecast.Testbed(network, cachecast.zipf(100 * agents, 0.8), **options)
+    before = psutil.Process().memory_info()
     started = time.perf_counter()
     with testbed:
         took, grown = time.perf_counter() - started, psutil.Process().memory_info().rss - before.rss

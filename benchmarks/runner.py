@@ -7,6 +7,7 @@ import os
 import platform
 import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -28,6 +29,7 @@ BENCHMARKS = {
     fleet.whole_round: (200, 2000),
     fleet.reports: (10**6, 10**7),
 }
+MOST_RUNS, SLOW_SECONDS = 5, 15
 MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000, (fleet.whole_round, 2000): 4000}
 
 
@@ -40,13 +42,25 @@ def measure(benchmark, size) -> list[Result]:
     return results
 
 
-def run(benchmark) -> list[Result]:
-    by_size = []
-    for size in BENCHMARKS[benchmark]:
-        print(f"{benchmark.__name__} at {size:,}", file=sys.stderr)
-        # A fresh process, so that its peak memory is this benchmark's alone.
+def typical(benchmark, size) -> list[Result]:
+    """For each figure, the run with the median ratio. Slow benchmarks get fewer runs."""
+    print(f"{benchmark.__name__} at {size:,}", file=sys.stderr)
+    runs, started = [], time.monotonic()
+    while len(runs) % 2 == 0 or (len(runs) < MOST_RUNS and (time.monotonic() - started) / len(runs) < SLOW_SECONDS):
+        # A fresh process, so that its peak memory is this run's alone.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            by_size.append(fresh.submit(measure, benchmark, size).result())
+            runs.append(fresh.submit(measure, benchmark, size).result())
+    medians = []
+    for results in zip(*runs, strict=True):
+        ordered = sorted(results, key=lambda result: result.ratio)
+        medians.append(median := ordered[len(runs) // 2])
+        if len(runs) > 1:
+            median.extra |= {"least_ratio": ordered[0].ratio, "most_ratio": ordered[-1].ratio}
+    return medians
+
+
+def run(benchmark) -> list[Result]:
+    by_size = [typical(benchmark, size) for size in BENCHMARKS[benchmark]]
     if benchmark is fleet.many_agents:
         for small, large in zip(*by_size, strict=True):
             large.baseline, large.limit = small.value, 10
