@@ -10,7 +10,7 @@ from protocol import keys
 from protocol.codec import MAX_MESSAGE_BYTES
 from protocol.errors import InputError
 
-# High-water marks count messages. This many leaves room for a full window of data, twice over.
+# High-water marks count messages. This many leaves ample room for a window of data.
 _QUEUED_MESSAGES = 32
 
 

@@ -2,7 +2,11 @@
 
 The disk does one thing at a time. A manifest first commits, which drops what it leaves out, and only
 then is anything fetched for it, so content never exceeds capacity. Nothing is reported as held until
-the disk has it. Any message may be lost or come twice: heartbeats and timed fetches make up for it.
+the disk has it.
+
+Any message may be lost or come twice. Heartbeats make up for reports. Fetches are not simply repeated, as
+that would choke a link that is merely slow. After a silence the agent sends a probe, an empty fetch. Answers
+come in order, so whatever is still open when the probe's answer arrives was lost.
 """
 
 from collections.abc import Iterator
@@ -15,7 +19,7 @@ from protocol.messages import FETCH_WINDOW, MAX_SPANS_PER_FETCH, Ack, Data, Fetc
 from protocol.ranges import Holdings, Span
 
 _RETRY_SECONDS = 2.0
-_LEAST_PATIENCE, _MOST_PATIENCE = 5.0, 120.0
+_SILENCE_SECONDS = 5.0
 _PROGRESS_SECONDS = 0.25
 
 
@@ -67,8 +71,8 @@ class Agent:
         # What is still to be asked for, or None when that must be worked out afresh.
         self._queue: Iterator[list[Span]] | None = None
         self._asked: dict[int, Fetch] = {}
-        # One timer for all open fetches, which adapts: on a slow link, asking again would only add to the queue.
-        self._waiting_since, self._patience, self._ask_again_at = 0.0, _LEAST_PATIENCE, 0.0
+        self._probe: Fetch | None = None
+        self._probe_at = 0.0
         self._arrived: list[list[Piece]] = []
         self._unwritten = self._fetches = 0
         self._resume_at, self._reported_at, self._report_due = 0.0, 0.0, True
@@ -83,15 +87,15 @@ class Agent:
         return (self._reported_at // self.heartbeat + 1) * self.heartbeat
 
     def next_tick(self) -> float:
-        times = [self._next_beat, *([self._ask_again_at] if self._asked else [])]
+        times = [self._next_beat, *([self._probe_at] if self._asked else [])]
         return min(times + ([self._resume_at] if self._resume_at else []))
 
     def on_tick(self, now: float) -> list[Action]:
-        late = list(self._asked.values()) if now >= self._ask_again_at else []
-        if late:
-            self._ask_again_at = now + min(2 * (now - self._waiting_since), _MOST_PATIENCE)
         self._report_due |= now >= self._next_beat
-        return [*late, *self._reconcile(now)]
+        if self._asked and now >= self._probe_at:
+            self._probe, self._probe_at = self._probe or self._fetch([]), now + _SILENCE_SECONDS
+            return [self._probe, *self._reconcile(now)]
+        return self._reconcile(now)
 
     def on_ack(self, ack: Ack, now: float) -> list[Action]:
         self.heartbeat = ack.heartbeat
@@ -115,8 +119,10 @@ class Agent:
         return self._reconcile(now)
 
     def on_data(self, data: Data, now: float) -> list[Action]:
-        if self._asked:
-            self._wait_anew(now, max(self._patience / 2, 3 * (now - self._waiting_since)))
+        self._probe_at = now + _SILENCE_SECONDS
+        if self._probe and data.id == self._probe.id:
+            self._probe = None
+            return [fetch for fetch in self._asked.values() if fetch.id < data.id]
         if data.id not in self._asked:
             return []
         asked = set(self._asked.pop(data.id).spans)
@@ -161,10 +167,6 @@ class Agent:
         self._revision, self._queue, self._report_due = self._revision + 1, None, True
         return self._reconcile(now)
 
-    def _wait_anew(self, now: float, patience: float) -> None:
-        self._waiting_since, self._patience = now, min(max(patience, _LEAST_PATIENCE), _MOST_PATIENCE)
-        self._ask_again_at = now + self._patience
-
     def _objection(self, manifest: Manifest) -> str:
         size = ranges.total(manifest.holdings)
         capacity = manifest.capacity if self.own_capacity is None else self.own_capacity
@@ -183,7 +185,7 @@ class Agent:
             self._ticket, self._report_due = self._offered_ticket, True
             self._step = self._refused_step = self._known_revision = 0
             actions += self._asked.values()
-            self._wait_anew(now, _LEAST_PATIENCE)
+            self._probe, self._probe_at = None, now + _SILENCE_SECONDS
         if now >= self._resume_at:
             self._resume_at = 0.0
             actions += self._disk_work()
@@ -210,11 +212,9 @@ class Agent:
         fetches: list[Action] = []
         while len(self._asked) + len(self._arrived) + self._unwritten < FETCH_WINDOW:
             if batch := self._next_batch(self._manifest):
-                self._fetches += 1
-                if not self._asked:
-                    self._wait_anew(now, self._patience)
-                fetch = self._asked[self._fetches] = Fetch(self._fetches, batch)
-                fetches.append(fetch)
+                self._probe_at = self._probe_at if self._asked else now + _SILENCE_SECONDS
+                fetches.append(fetch := self._fetch(batch))
+                self._asked[fetch.id] = fetch
             elif self._asked or self._arrived or self._writing:
                 break
             else:
@@ -224,6 +224,10 @@ class Agent:
                     self._resume_at, self._report_due = now + _RETRY_SECONDS, True
                     break
         return fetches
+
+    def _fetch(self, spans: list[Span]) -> Fetch:
+        self._fetches += 1
+        return Fetch(self._fetches, spans)
 
     def _next_batch(self, manifest: Manifest) -> list[Span]:
         if self._queue is None:

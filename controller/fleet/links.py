@@ -11,7 +11,7 @@ from controller.fleet.library import Library
 from controller.fleet.state import Fleet
 from protocol.messages import FETCH_WINDOW, Data, Fetch, Findings, Signal, ToAgent
 
-_DELAYED_MESSAGES = 2 * FETCH_WINDOW
+_DELAYED_MESSAGES = 4 * FETCH_WINDOW
 _BYTES_A_TRIP = 4 << 20
 
 
@@ -86,7 +86,8 @@ class Links:
 
     def on_fetch(self, seat: int, fetch: Fetch) -> None:
         fetches = self.all[seat].fetches
-        if fetch.id not in fetches and len(fetches) >= FETCH_WINDOW:
+        # A full window, and one probe.
+        if fetch.id not in fetches and len(fetches) > FETCH_WINDOW:
             del fetches[next(iter(fetches))]  # The agent has given up on its oldest.
         fetches[fetch.id] = fetch
         self._queue(seat)

@@ -43,29 +43,35 @@ def test_agent_ignores_a_manifest_from_an_earlier_admission():
     assert admitted().on_manifest(manifest({}, ticket=4), 0) == []
 
 
-def test_agent_asks_within_its_window_and_again_when_unanswered():
+def test_agent_asks_within_its_window_and_again_for_what_was_lost():
     agent = admitted()
     agent.on_manifest(manifest({B: ((0, 100 << 20),)}), 0)
     asked = fetches(agent.on_committed(0))
     assert len(asked) == FETCH_WINDOW
     assert fetches(agent.on_tick(1)) == []
-    assert fetches(agent.on_tick(6)) == asked
+    (probe,) = fetches(agent.on_tick(6))
+    assert probe.spans == []
+    assert fetches(agent.on_tick(12)) == [probe]
+    assert agent.on_data(Data(probe.id, []), 12) == asked
+    assert agent.on_data(Data(probe.id, []), 12) == []
 
 
-def test_agent_on_a_slow_link_soon_stops_asking_twice():
-    """Each answer takes 20 s to cross the link, one after another."""
+def test_agent_on_a_slow_link_asks_for_no_byte_twice():
+    """Each answer with content takes 20 s to cross the link, one after another."""
     agent = admitted()
     agent.on_manifest(manifest({B: ((0, 100),)}, fetch_bytes=1), 0)
-    link, repeats = fetches(agent.on_committed(0)), []
-    for second in range(1, 2000):
-        repeats += [second] * len(again := fetches(agent.on_tick(second)))
-        link += again
+    link, crossed = fetches(agent.on_committed(0)), []
+    for second in range(1, 2001):
+        link += fetches(agent.on_tick(second))
+        while link and not link[0].spans:
+            link += fetches(agent.on_data(Data(link.pop(0).id, []), second))
         if second % 20 == 0:
             fetch = link.pop(0)
+            crossed += fetch.spans
             pieces = [Piece(digest, start, A, bytes(stop - start)) for digest, start, stop in fetch.spans]
             if agent.on_data(Data(fetch.id, pieces), second):
                 link += fetches(agent.on_written(fetch.spans, second))
-    assert set(repeats) == {5, 5 + 10}
+    assert crossed == [(B, start, start + 1) for start in range(100)]
 
 
 def test_agent_pauses_when_the_library_cannot_give_and_takes_nothing_unasked():
