@@ -7,7 +7,7 @@ demo: .venv/product
 	$(BIN)/cachecast demo
 
 test: compiled
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/tools
 	$(BIN)/ruff check .
