@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench simulate soak fuzz compiled
+RELEASE := 678a5a1
+RELEASED := .venv/released-$(RELEASE)
+
+.PHONY: demo test lint compat bench simulate soak fuzz compiled
 
 demo: .venv/product
 	$(BIN)/cachecast demo
@@ -14,6 +17,9 @@ lint: .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+compat: compiled $(RELEASED)/installed
+	RELEASED=$(CURDIR)/$(RELEASED)/bin/cachecast $(BIN)/pytest --numprocesses 2 tests/promises/across_versions.py
 
 bench: compiled
 	$(BIN)/python -m benchmarks
@@ -40,4 +46,10 @@ compiled: .venv/tools
 
 .venv/tools: .venv/product
 	$(BIN)/pip install --quiet -e '.[dev]'
+	touch $@
+
+$(RELEASED)/installed:
+	$(PYTHON) -m venv --clear $(RELEASED)
+	git archive --prefix=cachecast/ --output=$(RELEASED)/source.tar.gz $(RELEASE)
+	$(RELEASED)/bin/pip install --quiet $(RELEASED)/source.tar.gz
 	touch $@

@@ -73,11 +73,11 @@ def on_disk(store):
 
 
 class Processes:
-    def __init__(self, folder):
-        self.folder, self.started = folder, []
+    def __init__(self, folder, command=COMMAND):
+        self.folder, self.command, self.started = folder, command, []
 
     def run(self, line, *more, status=0, **options):
-        command = [COMMAND, *line.split(), *map(str, more)]
+        command = [self.command, *line.split(), *map(str, more)]
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=300, **options)
         assert done.returncode == status, done.stderr
         return done
@@ -96,7 +96,7 @@ class Processes:
     def start(self, line, *more, prefix=(), **options):
         log = self.folder / f"process-{len(self.started)}.log"
         with log.open("w") as output:
-            command = [*prefix, COMMAND, *line.split(), *map(str, more)]
+            command = [*prefix, self.command, *line.split(), *map(str, more)]
             process = subprocess.Popen(command, cwd=self.folder, stdout=output, stderr=output, **options)
         process.output = log.read_text
         self.started.append(process)

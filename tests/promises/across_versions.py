@@ -1,0 +1,91 @@
+"""Crosses this checkout with a release. `make compat` installs the release and names its command in RELEASED."""
+
+import json
+import os
+
+import numpy as np
+import pytest
+
+import cachecast
+from tests.helpers import SMALL_FLAGS, Processes, make_library
+from tests.promises.test_surface import contains
+
+FLEET = f"{SMALL_FLAGS} --library lib --popularity first.csv --cooldown 0"
+
+
+@pytest.fixture
+def old(tmp_path):
+    processes = Processes(tmp_path, os.environ["RELEASED"])
+    yield processes
+    processes.end_all()
+
+
+@pytest.fixture(autouse=True)
+def contents(tmp_path):
+    names = [f"f{n}" for n in range(1, 31)]
+    for table, ranked in ("first", names), ("second", names[::-1]):
+        rows = "".join(f"{name},{90_000 // rank}\n" for rank, name in enumerate(ranked, 1))
+        (tmp_path / f"{table}.csv").write_text("name,count\n" + rows)
+    return make_library(tmp_path / "lib", {name: 3000 + 500 * n for n, name in enumerate(names)})
+
+
+def operate(commands, tmp_path, contents):
+    assert commands.converged()["epoch"] == 1
+    assert commands.json("update --popularity second.csv --wait 60")["replaced"]
+    assert commands.json("feed", input="f30\nf29\nghost\n")["known"] == 2
+    assert commands.json("verify")["ok"]
+    assert commands.json("deliver --requests - --out out", input="f1\nf30\n")["decoded"] == 2
+    assert (tmp_path / "out/0/1/f30").read_bytes() == contents["f30"]
+    assert commands.json("deliver --rounds 2")["decoded"] == 48
+
+
+@pytest.mark.parametrize("scheme", ["paper", "merged"])
+@pytest.mark.parametrize(
+    "ages", ["new old old", "new old new", "old new new", "old new old"], ids=lambda ages: ages.replace(" ", "-")
+)
+def test_controller_agents_and_commands_of_either_age_work_together(cli, old, tmp_path, contents, ages, scheme):
+    controller, agents, commands = ({"new": cli, "old": old}[age] for age in ages.split())
+    controller.start(f"controller {FLEET} --scheme {scheme}")
+    for tx in range(4):
+        agents.start(f"agent --name tx-{tx}")
+    operate(commands, tmp_path, contents)
+
+
+def test_a_state_folder_of_the_release_resumes_and_fetches_nothing(cli, old, tmp_path, contents):
+    old.start(f"up {FLEET}")
+    operate(old, tmp_path, contents)
+    before = old.converged()
+    old.end_all()
+    cli.start(f"up {FLEET}")
+    after = cli.converged()
+    assert (after["epoch"], after["served_bytes"]) == (before["epoch"], 0)
+    assert contains(after["plan"], before["plan"])
+    assert cli.json("verify")["ok"]
+
+
+def test_a_plan_file_of_the_release_is_deployed(cli, old):
+    planned = old.json(f"plan {SMALL_FLAGS} --popularity first.csv --out plan.json")
+    cli.start("up --plan plan.json")
+    assert cli.converged()["plan"]["copies"] == planned["copies"]
+
+
+@pytest.mark.parametrize("scheme", ["paper", "merged", "uniform"])
+def test_seeded_results_are_those_of_the_release(cli, old, tmp_path, scheme):
+    random, weights = np.random.default_rng(0), cachecast.zipf(60, 1.2).weights
+    requests = np.concatenate([random.choice(60, 24 * 30, p=p) for p in (weights, weights[::-1])])
+    (tmp_path / "trace").write_text("".join(f"f{file}\n" for file in requests))
+    results = []
+    for age, commands in enumerate((old, cli)):
+        commands.start(f"up {FLEET} --scheme {scheme} --state state{age}")
+        commands.converged("--state", f"state{age}")
+        noisy = commands.run(f"deliver --seed 2 --snr-db 20 --modulation qpsk --json --state state{age}", status=1)
+        results.append(
+            {
+                "plan": commands.json(f"plan --scenario tv --zipf 0.8 --seed 3 --scheme {scheme}"),
+                "deliver": commands.json(f"deliver --seed 1 --rounds 2 --state state{age}"),
+                "noisy": json.loads(noisy.stdout),
+                "replay": commands.json(f"replay trace {SMALL_FLAGS} --warm-up 10 --half-life 5 --scheme {scheme}"),
+            }
+        )
+    for name, released in results[0].items():
+        assert contains(results[1][name], released), (name, results[1][name], released)
