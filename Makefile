@@ -25,10 +25,10 @@ bench: compiled
 	$(BIN)/python -m benchmarks
 
 simulate: .venv/tools
-	$(BIN)/python -m tests.simulation --schedules 10000
+	$(BIN)/python -m tests.simulation.world --schedules 10000
 
 soak: .venv/tools
-	SOAK_KILLS=300 $(BIN)/pytest tests/cachecast/test_soak.py
+	SOAK_KILLS=300 $(BIN)/pytest tests/cachecast/testbed/test_soak.py
 
 fuzz: .venv/tools
 	$(BIN)/pip install --quiet -e '.[fuzz]'

@@ -8,9 +8,11 @@ import numpy as np
 import cachecast
 from benchmarks.measure import COMMAND, Result, run_together, seconds
 from controller.network import SCENARIOS
-from controller.placement import assignment, bisection, exact, merged, spread
-from controller.placement.policy import Placement, Placer
+from controller.placement import assignment
+from controller.placement.holders import Assignment, movement
+from controller.placement.placer import Placement, Placer
 from controller.placement.problem import Problem
+from controller.placement.solvers import bisection, exact, merged
 
 TV = SCENARIOS["tv"].network
 
@@ -63,7 +65,7 @@ def migration(files: int, scratch: Path) -> list[Result]:
         "reversed ranking": weights[::-1],
     }
 
-    def deal(placement: Placement, current: spread.Assignment) -> spread.Assignment:
+    def deal(placement: Placement, current: Assignment) -> Assignment:
         wanted = assignment.wants(digests, np.full(files, size), placement.file_copies(), list(capacities.values()))
         return assignment.assign(wanted, capacities, current)
 
@@ -72,6 +74,6 @@ def migration(files: int, scratch: Path) -> list[Result]:
         placer = Placer(TV, scheme, np.ones(files), 5.0, 50)
         old = deal(before := placer.propose(weights), {})
         for name, changed in changes.items():
-            moved, least = (count / size for count in spread.movement(old, deal(placer.propose(changed, before), old)))
+            moved, least = (count / size for count in movement(old, deal(placer.propose(changed, before), old)))
             results.append(Result(f"migrate {files:,}, {scheme}, {name}", moved, least, "files", 1.15 + 50 / least))
     return results

@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from cachecast.radio.delivery import DeliveryReport
     from cachecast.studies.compare import compare
-    from cachecast.testbed.asynchronous import Testbed
     from cachecast.testbed.blocking import BlockingTestbed
-    from cachecast.testbed.delivery import DeliveryReport
+    from cachecast.testbed.testbed import Testbed
     from controller.network import Network
     from controller.placement.plan import Plan, plan
     from controller.placement.plan_file import load_plan, save_plan
-    from controller.popularity.reader import read_popularity
+    from controller.popularity.reading.reader import read_popularity
     from controller.popularity.table import Popularity, zipf
     from protocol.errors import FleetError, InputError
 
@@ -36,13 +36,13 @@ __version__ = "0.1.0"
 # Loaded on first use: agents and the pytest plugin import this package, and should not pay for numpy.
 _HOMES = {
     "cachecast.studies.compare": ("compare",),
-    "cachecast.testbed.asynchronous": ("Testbed",),
+    "cachecast.testbed.testbed": ("Testbed",),
     "cachecast.testbed.blocking": ("BlockingTestbed",),
-    "cachecast.testbed.delivery": ("DeliveryReport",),
+    "cachecast.radio.delivery": ("DeliveryReport",),
     "controller.network": ("Network",),
     "controller.placement.plan": ("Plan", "plan"),
     "controller.placement.plan_file": ("load_plan", "save_plan"),
-    "controller.popularity.reader": ("read_popularity",),
+    "controller.popularity.reading.reader": ("read_popularity",),
     "controller.popularity.table": ("Popularity", "zipf"),
     "protocol.errors": ("FleetError", "InputError"),
 }

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from cachecast.line import Line, NoController
+from cachecast.rpc import Caller, NoController
 from controller.popularity.table import Popularity
 from protocol import control
 from protocol.control import Decision, Status, Verdict
@@ -22,7 +22,7 @@ class NotConverged(FleetError, TimeoutError):
         self.status = status
 
 
-class Client(Line):
+class Client(Caller):
     def status(self) -> Status:
         status: Status = self.call(control.GetStatus(), Status, _STATUS_SECONDS)
         return status

@@ -8,10 +8,10 @@ import threading
 from pathlib import Path
 
 from cachecast.client import Client
-from cachecast.line import NoController
-from controller.popularity import reader
+from cachecast.rpc import NoController
+from controller.popularity.reading import reader
+from controller.popularity.reading.tally import Options
 from controller.popularity.table import Popularity
-from controller.popularity.tally import Options
 from protocol.errors import FleetError, InputError
 
 log = logging.getLogger("cachecast.watch")

@@ -91,7 +91,7 @@ class Read(Message, frozen=True):
 
 
 class Radiate(Message, frozen=True):
-    """Passes an order to each of these seats, and gives their Signals by seat."""
+    """Passes an order to each of these transmitters, and gives their Signals by transmitter."""
 
     orders: dict[int, Transmit]
 
@@ -209,7 +209,7 @@ class Verdict(Struct, frozen=True):
 
 
 class Location(Struct, frozen=True):
-    """A file's live holders by seat. Bytes before `cut` are planned one copy more than the rest.
+    """A file's live holders by transmitter. Bytes before `cut` are planned one copy more than the rest.
 
     Group 0 is broadcast. Other files of one group share a pass.
     """

@@ -156,5 +156,5 @@ FromAgent: TypeAlias = Report | Fetch | Findings | Signal
 ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Audit | Transmit
 
 
-def agent_name(seat: int) -> str:
-    return f"tx-{seat}"
+def agent_name(tx: int) -> str:
+    return f"tx-{tx}"

@@ -14,8 +14,8 @@ import openpyxl
 
 with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent"]):
     from controller.fleet.state import Fleet, Identity, Target
-    from controller.popularity import reader
-    from controller.popularity.tally import Options
+    from controller.popularity.reading import reader
+    from controller.popularity.reading.tally import Options
     from protocol import codec, control, messages
     from protocol.errors import InputError
     from transmitter_agent.antenna import Antenna

@@ -16,9 +16,9 @@ import zmq
 
 from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
+from protocol.host.process import run_together, wait_for_event
 from protocol.messages import Ack, Audit, Data, Findings, FromAgent, Manifest, Refusal, Signal, ToAgent, Transmit
 from protocol.port import Port
-from protocol.process import run_together, wait_for_event
 from transmitter_agent.state import Action, Agent, Commit, Write
 from transmitter_agent.store import Damaged, Store
 

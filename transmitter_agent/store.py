@@ -14,9 +14,9 @@ import msgspec
 from blake3 import blake3
 
 from protocol import ranges
+from protocol.host.storage import FolderLock, is_damage, open_database
 from protocol.messages import Piece
 from protocol.ranges import CHUNK_BYTES, Holdings, Span
-from protocol.storage import FolderLock, is_damage, open_database
 from transmitter_agent.bulk import BulkFile, Extents, part_of
 from transmitter_agent.state import Stored
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from cachecast.cli.kinds import PATH
-from controller.popularity.text import read_document
+from cachecast.cli.option_types import PATH
+from controller.popularity.reading.text import read_document
 from protocol.errors import InputError
 
 

@@ -9,9 +9,9 @@ import click
 from click.core import ParameterSource
 
 from cachecast.cli import config
-from cachecast.cli.kinds import PATH
-from protocol import logs
+from cachecast.cli.option_types import PATH
 from protocol.errors import InputError
+from protocol.host import logs
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,14 +7,15 @@ import click
 
 from cachecast.cli import output
 from cachecast.cli.flags import flag, option, prefers
-from cachecast.cli.kinds import PATH, Bytes
+from cachecast.cli.option_types import PATH, Bytes
 from cachecast.client import Client
-from controller.fleet.settings import Policy, Settings
 from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
-from controller.popularity import formats, reader, table
+from controller.popularity import table
+from controller.popularity.reading import formats, reader
+from controller.popularity.reading.tally import Options, Tally
 from controller.popularity.table import Popularity
-from controller.popularity.tally import Options, Tally
+from controller.settings import Policy, Settings
 from protocol.errors import InputError
 
 DEFAULT_ZIPF = 0.8

@@ -11,7 +11,7 @@ from click.shell_completion import get_completion_class
 import cachecast
 from cachecast.cli import demo, operating, planning, serving, studying
 from protocol.errors import FleetError, InputError
-from protocol.logs import printable
+from protocol.host.logs import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

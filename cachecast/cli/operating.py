@@ -10,12 +10,12 @@ import click
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option
-from cachecast.cli.kinds import PATH
+from cachecast.cli.option_types import PATH
 from cachecast.client import NotConverged
-from cachecast.line import NoController
-from cachecast.testbed import delivery
-from controller.fleet.demand import warn_of_unknown
-from controller.popularity import reader
+from cachecast.radio import delivery
+from cachecast.rpc import NoController
+from controller.popularity.reading import reader
+from controller.replacement.demand import warn_of_unknown
 from protocol.control import Decision
 from protocol.errors import FleetError, InputError
 from protocol.messages import Modulation

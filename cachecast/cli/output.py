@@ -10,7 +10,7 @@ import click
 import msgspec
 
 from protocol.errors import InputError
-from protocol.logs import printable
+from protocol.host.logs import printable
 
 _PICTURE_KINDS = (".png", ".pdf", ".svg")
 

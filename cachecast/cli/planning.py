@@ -8,15 +8,15 @@ import click
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
-from cachecast.cli.kinds import PATH, Numbers
+from cachecast.cli.option_types import PATH, Numbers
 from cachecast.studies.spreadsheet import write_csv
-from controller.fleet.demand import Demand, warn_of_unknown
-from controller.fleet.library import Library
 from controller.placement.plan import plan
 from controller.placement.plan_file import save_plan
 from controller.placement.planner import Scheme, Solver
-from controller.popularity import reader
+from controller.popularity.reading import reader
 from controller.popularity.table import Popularity
+from controller.replacement.demand import Demand, warn_of_unknown
+from controller.server.library import Library
 
 log = logging.getLogger("cachecast.plan")
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from cachecast.cli.output import say, size, table
-from cachecast.testbed.delivery import DeliveryReport
+from cachecast.radio.delivery import DeliveryReport
 from controller.placement.plan import Plan
 from protocol.control import Decision, Status, Verdict
 

@@ -16,21 +16,21 @@ import click
 import msgspec
 
 from cachecast.cli import output, reports
+from cachecast.cli.controller_options import absolute, controller_options
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import ControllerFlags, FleetFlags, ReaderFlags
-from cachecast.cli.kinds import PATH, Bytes
-from cachecast.cli.recipes import absolute, controller_options
+from cachecast.cli.option_types import PATH, Bytes
 from cachecast.client import Client, NotConverged
+from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
-from cachecast.testbed.recipe import Recipe
 from cachecast.watch import watch
-from controller.fleet import addresses
-from controller.fleet.settings import MAX_AGENTS
+from controller.server import addresses
+from controller.settings import MAX_AGENTS
 from protocol import keys
 from protocol.control import Status
 from protocol.errors import InputError
+from protocol.host.process import allow_many_files, run_until_stopped
 from protocol.messages import agent_name
-from protocol.process import allow_many_files, run_until_stopped
 from transmitter_agent import runtime
 from transmitter_agent.runtime import AgentSettings
 
@@ -42,7 +42,7 @@ _scrub_option = option(
 
 
 @contextlib.contextmanager
-def _side_jobs(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags) -> Iterator[str | None]:
+def _side_jobs(job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags) -> Iterator[str | None]:
     """Runs the file watcher and the web servers. Gives the dashboard's address."""
     with Client(flags.state) as client, contextlib.ExitStack() as stack:
         page = None
@@ -58,7 +58,7 @@ def _side_jobs(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags) -> 
         if flags.watch:
             stop = threading.Event()
             stack.callback(stop.set)
-            arguments = flags.watch, reading.options, client, len(recipe.popularity), stop
+            arguments = flags.watch, reading.options, client, len(job.popularity), stop
             threading.Thread(target=watch, args=arguments, daemon=True).start()
         yield page
 
@@ -68,7 +68,7 @@ def _side_jobs(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags) -> 
 @option("--capacity", Bytes(), "Every agent's capacity; by default --tx-cache times the library.")
 @_scrub_option
 def up_command(
-    recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags, capacity: int | None, scrub: float, as_json: bool
+    job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, capacity: int | None, scrub: float, as_json: bool
 ) -> None:
     """Run a controller and all its agents here, until Ctrl-C.
 
@@ -78,17 +78,17 @@ def up_command(
       cachecast up --config network.toml --library videos --watch views.csv
     """
     given = click.get_current_context().params
-    capacities = dict.fromkeys(range(recipe.settings.network.transmitters), capacity) if capacity else {}
+    capacities = dict.fromkeys(range(job.settings.network.transmitters), capacity) if capacity else {}
     options = LaunchOptions(
         capacities=capacities, scrub=scrub, log_level=given["log_level"], log_json=given["log_json"]
     )
-    launcher = Launcher(recipe, options)
+    launcher = Launcher(job, options)
     for stop in signal.SIGINT, signal.SIGTERM:
         signal.signal(stop, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         launcher.start()
         stack.callback(launcher.stop)
-        page = stack.enter_context(_side_jobs(recipe, flags, reading))
+        page = stack.enter_context(_side_jobs(job, flags, reading))
         controller_log = stack.enter_context((launcher.logs / "controller.log").open(errors="replace"))
 
         def relay() -> None:
@@ -119,7 +119,7 @@ def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
 
 @click.command("controller")
 @controller_options
-def controller_command(recipe: Recipe, flags: ControllerFlags, reading: ReaderFlags, as_json: bool) -> None:
+def controller_command(job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, as_json: bool) -> None:
     """Run only the controller, for agents that are started elsewhere.
 
     \b
@@ -128,12 +128,12 @@ def controller_command(recipe: Recipe, flags: ControllerFlags, reading: ReaderFl
         --popularity views.csv --listen tcp://0.0.0.0:7400 --keys keys
     """
     allow_many_files()
-    with _side_jobs(recipe, flags, reading):
-        run_until_stopped(recipe.serve())
+    with _side_jobs(job, flags, reading):
+        run_until_stopped(job.serve())
 
 
 @click.command("agent")
-@option("--name", str, "Its seat, from tx-0; by default the host's name, if that is one.")
+@option("--name", str, "Its transmitter, from tx-0; by default the host's name, if that is one.")
 @group("fleet", FleetFlags)
 @option("--store", PATH, "The folder for its cache; by default agents/NAME in --state.")
 @option("--capacity", Bytes(), "The most that it will hold; by default --tx-cache times the library.")

@@ -20,11 +20,11 @@ from cachecast.cli.groups import (
     scheme_option,
     seed_option,
 )
-from cachecast.cli.kinds import PATH
+from cachecast.cli.option_types import PATH
+from cachecast.radio.delivery import network_of
 from cachecast.studies.spreadsheet import write_csv
-from cachecast.testbed.delivery import network_of
-from controller.fleet.settings import Policy, Settings
 from controller.placement.planner import SCHEMES, Scheme
+from controller.settings import Policy, Settings
 from protocol.errors import InputError
 
 _MAX_STEPS = 10_000

@@ -49,7 +49,7 @@ def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterato
     loop, stop = asyncio.new_event_loop(), asyncio.Event()
 
     async def run() -> None:
-        runner = web.AppRunner(_Site(client).application(with_page), access_log=None, shutdown_timeout=1)
+        runner = web.AppRunner(_Routes(client).application(with_page), access_log=None, shutdown_timeout=1)
         await runner.setup()
         await web.SockSite(runner, listener).start()
         await stop.wait()
@@ -77,7 +77,7 @@ async def _only_as_loopback(
     return response
 
 
-class _Site:
+class _Routes:
     def __init__(self, client: Client) -> None:
         self._client = client
         self._overview: Overview | None = None

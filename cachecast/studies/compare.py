@@ -11,7 +11,7 @@ from cachecast.studies import sweep
 from controller.network import Network, most_states
 from controller.placement.plan import plan
 from controller.popularity import table
-from controller.popularity.reader import PopularityLike, read_popularity
+from controller.popularity.reading.reader import PopularityLike, read_popularity
 from controller.popularity.table import Popularity
 from protocol.errors import InputError
 

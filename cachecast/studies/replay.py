@@ -9,13 +9,14 @@ from blake3 import blake3
 
 from cachecast.client import Client
 from controller.delivery.airtime import coded_airtime
-from controller.fleet.deployment import Site, default_capacity
-from controller.fleet.library import Library
-from controller.fleet.settings import Settings
-from controller.placement import planner, policy
-from controller.placement.policy import Placement
+from controller.placement import placer as policy
+from controller.placement import planner
+from controller.placement.placer import Placement
 from controller.popularity.estimator import Estimator
-from controller.popularity.reader import Trace
+from controller.popularity.reading.reader import Trace
+from controller.replacement.deployment import Deployer, default_capacity
+from controller.server.library import Library
+from controller.settings import Settings
 from protocol.arrays import FloatArray, IntArray
 from protocol.control import GetPlacement
 from protocol.errors import InputError
@@ -61,7 +62,7 @@ class _Uniform:
     def __init__(self, settings: Settings, library: Library) -> None:
         self.settings, self.library, self.moved_files = settings, library, 0.0
         self.capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, library))
-        self.site = Site(settings, library, self.capacities, {})
+        self.site = Deployer(settings, library, self.capacities, {})
         self.placer = self.site.placer()
         self.placement = self.placer.uniform()
 
@@ -71,7 +72,7 @@ class _Uniform:
     def move_to(self, placement: Placement, weights: FloatArray) -> None:
         for step in [placement] if self.site.current else [self.placement, placement]:
             deployment = self.site.deploy(step, weights if step is placement else np.ones(len(weights)), 0)
-            self.site = Site(self.settings, self.library, self.capacities, deployment.target.assignment)
+            self.site = Deployer(self.settings, self.library, self.capacities, deployment.target.assignment)
         self.placement = placement
         self.moved_files += deployment.moved_bytes / self.settings.file_size
 

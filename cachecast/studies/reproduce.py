@@ -10,9 +10,10 @@ from cachecast.studies import plots, sweep
 from cachecast.studies.published import TABLE_II
 from cachecast.studies.spreadsheet import write_csv
 from controller.network import SCENARIOS
-from controller.placement import bisection, planner, rounds
+from controller.placement import planner, rounds
 from controller.placement.plan import plan
 from controller.placement.problem import Problem
+from controller.placement.solvers import bisection
 from controller.popularity.table import zipf
 from protocol.errors import InputError
 

@@ -1,1 +1,1 @@
-"""A fleet on one machine, with an emulated channel and receivers."""
+"""A fleet on one machine: launching it, and doing to it what the world does."""

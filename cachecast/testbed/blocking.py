@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from cachecast.client import NotConverged
-from cachecast.testbed import delivery
-from cachecast.testbed.delivery import DeliveryReport
-from cachecast.testbed.faults import AgentHandle, Member
+from cachecast.radio import delivery
+from cachecast.radio.delivery import DeliveryReport
 from cachecast.testbed.launcher import CONTROLLER, Launcher
-from controller.popularity.reader import PopularityLike, read_popularity
+from cachecast.testbed.members import AgentHandle, Member
+from controller.popularity.reading.reader import PopularityLike, read_popularity
 from protocol.control import Decision, Event, GetEvents, Status, Verdict
 from protocol.messages import Modulation
 from protocol.ranges import Ranges
@@ -33,7 +33,7 @@ class BlockingTestbed:
         self._launcher, self.timeout = launcher, timeout
         self.state: Path = launcher.state
         self.controller = Member(launcher, CONTROLLER)
-        self.agents = [AgentHandle(launcher, seat) for seat in range(launcher.recipe.settings.network.transmitters)]
+        self.agents = [AgentHandle(launcher, tx) for tx in range(launcher.job.settings.network.transmitters)]
 
     def status(self) -> Status:
         return self._launcher.client.status()

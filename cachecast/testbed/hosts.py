@@ -16,9 +16,9 @@ from typing import Any
 
 import zmq
 
-from cachecast.testbed.recipe import Recipe
+from cachecast.testbed.controller_job import ControllerJob
 from protocol.errors import FleetError, InputError
-from protocol.process import allow_many_files, rarer_collections
+from protocol.host.process import allow_many_files, rarer_collections
 from transmitter_agent.runtime import AgentSettings, Runtime
 
 _PATIENCE = 30
@@ -40,7 +40,7 @@ class Host(ABC):
         self.pids: dict[str, int] = {}
         self._change = threading.Condition()
 
-    def start(self, jobs: dict[str, Recipe | AgentSettings]) -> None:
+    def start(self, jobs: dict[str, ControllerJob | AgentSettings]) -> None:
         with self._change:
             jobs = {name: job for name, job in jobs.items() if name not in self.pids}
             self.pids |= dict.fromkeys(jobs, 0)
@@ -69,7 +69,7 @@ class Host(ABC):
             self._change.notify_all()
 
     @abstractmethod
-    def _start(self, name: str, job: Recipe | AgentSettings) -> None: ...
+    def _start(self, name: str, job: ControllerJob | AgentSettings) -> None: ...
 
     @abstractmethod
     def _kill(self, name: str) -> None: ...
@@ -86,8 +86,8 @@ class Processes(Host):
         super().__init__(logs, on_exit)
         self._logging = {"log_level": log_level, "log_json": log_json}
         # In a session of its own, so that Ctrl-C reaches only the launcher, which then stops things in order.
-        self._nursery = subprocess.Popen(
-            [sys.executable, "-P", "-m", "cachecast.testbed.nursery"],
+        self._fork_server = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cachecast.testbed.fork_server"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_TUNING | os.environ,
@@ -98,7 +98,7 @@ class Processes(Host):
         self._listener.start()
 
     def _listen(self) -> None:
-        for news in map(json.loads, self._nursery.stdout or ()):
+        for news in map(json.loads, self._fork_server.stdout or ()):
             if "pid" in news:
                 self._started(news["name"], news["pid"])
                 continue
@@ -112,19 +112,19 @@ class Processes(Host):
             self._ended(name, FleetError("The parent of the fleet's processes has ended."))
 
     def _order(self, **order: object) -> None:
-        assert self._nursery.stdin
+        assert self._fork_server.stdin
         try:
             with self._sending:
-                self._nursery.stdin.write(json.dumps(order).encode() + b"\n")
-                self._nursery.stdin.flush()
+                self._fork_server.stdin.write(json.dumps(order).encode() + b"\n")
+                self._fork_server.stdin.flush()
         except (OSError, ValueError):
             raise FleetError("The parent of the fleet's processes has ended. Start the fleet again.") from None
 
-    def _start(self, name: str, job: Recipe | AgentSettings) -> None:
+    def _start(self, name: str, job: ControllerJob | AgentSettings) -> None:
         log = str(self.logs / f"{name}.log")
-        if isinstance(job, Recipe):
-            job.save(recipe := self.logs.parent / "launch.msgpack")
-            self._order(name=name, log=log, controller=str(recipe), **self._logging)
+        if isinstance(job, ControllerJob):
+            job.save(saved := self.logs.parent / "launch.msgpack")
+            self._order(name=name, log=log, controller=str(saved), **self._logging)
         else:
             self._order(name=name, log=log, agent=vars(job), **self._logging)
 
@@ -135,12 +135,12 @@ class Processes(Host):
         self._order(name=name, signal=signal.SIGSTOP if frozen else signal.SIGCONT)
 
     def close(self) -> None:
-        assert self._nursery.stdin and self._nursery.stdout
+        assert self._fork_server.stdin and self._fork_server.stdout
         with self._sending, contextlib.suppress(OSError):
-            self._nursery.stdin.close()
-        self._nursery.wait()
+            self._fork_server.stdin.close()
+        self._fork_server.wait()
         self._listener.join()
-        self._nursery.stdout.close()
+        self._fork_server.stdout.close()
 
 
 class Tasks(Host):
@@ -166,11 +166,13 @@ class Tasks(Host):
         with rarer_collections(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._closing.wait())
 
-    def _start(self, name: str, job: Recipe | AgentSettings) -> None:
+    def _start(self, name: str, job: ControllerJob | AgentSettings) -> None:
         def begin() -> None:
             if isinstance(job, AgentSettings):
                 self._agents[name] = Runtime(job, self._context)
-            work: Coroutine[Any, Any, None] = job.serve() if isinstance(job, Recipe) else self._agents[name].run()
+            work: Coroutine[Any, Any, None] = (
+                job.serve() if isinstance(job, ControllerJob) else self._agents[name].run()
+            )
             self._tasks[name] = asyncio.create_task(work)
             self._tasks[name].add_done_callback(end)
             self._started(name, os.getpid())

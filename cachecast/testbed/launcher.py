@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cachecast.client import Client
-from cachecast.line import NoController
+from cachecast.rpc import NoController
+from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.hosts import Host, Processes, Tasks
-from cachecast.testbed.recipe import Recipe
-from controller.fleet.addresses import from_this_host
+from controller.server.addresses import from_this_host
 from protocol.errors import FleetError, InputError
+from protocol.host.storage import FolderLock
 from protocol.messages import agent_name
-from protocol.storage import FolderLock
 from transmitter_agent.runtime import AgentSettings
 
 log = logging.getLogger("cachecast.launcher")
@@ -28,7 +28,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY_SECONDS = 0.25, 15.0, 30.0
 
 @dataclass(frozen=True, kw_only=True)
 class LaunchOptions:
-    """`capacities` gives some seats a capacity of their own, in bytes."""
+    """`capacities` gives some transmitters a capacity of their own, in bytes."""
 
     capacities: Mapping[int, int] = field(default_factory=dict)
     scrub: float = AgentSettings.scrub
@@ -38,11 +38,11 @@ class LaunchOptions:
 
 
 class Launcher:
-    def __init__(self, recipe: Recipe, options: LaunchOptions) -> None:
-        self.recipe, self.options = recipe, options
-        self.state = Path(recipe.settings.state)
+    def __init__(self, job: ControllerJob, options: LaunchOptions) -> None:
+        self.job, self.options = job, options
+        self.state = Path(job.settings.state)
         self.logs = self.state / "logs"
-        self.jobs: dict[str, Recipe | AgentSettings] = {}
+        self.jobs: dict[str, ControllerJob | AgentSettings] = {}
         # Members that were killed on purpose, and so stay dead.
         self.held_down: set[str] = set()
         self.failure: Exception | None = None
@@ -63,7 +63,7 @@ class Launcher:
             )
             self._cleanup.callback(self.host.close)
             self.client = self._cleanup.enter_context(Client(self.state))
-            self.host.start({CONTROLLER: self.recipe})
+            self.host.start({CONTROLLER: self.job})
             self._write_jobs(self._wait_for_controller())
             self.host.start(self.jobs)
             supervisor = threading.Thread(target=self._supervise, daemon=True)
@@ -103,14 +103,14 @@ class Launcher:
                     return status.address
 
     def _write_jobs(self, address: str) -> None:
-        settings = self.recipe.settings
-        self.jobs[CONTROLLER] = dataclasses.replace(self.recipe, settings=dataclasses.replace(settings, listen=address))
-        for seat in range(settings.network.transmitters):
-            self.jobs[agent_name(seat)] = AgentSettings(
-                name=agent_name(seat),
+        settings = self.job.settings
+        self.jobs[CONTROLLER] = dataclasses.replace(self.job, settings=dataclasses.replace(settings, listen=address))
+        for tx in range(settings.network.transmitters):
+            self.jobs[agent_name(tx)] = AgentSettings(
+                name=agent_name(tx),
                 connect=from_this_host(address),
-                store=str(self.store_of(agent_name(seat))),
-                capacity=self.options.capacities.get(seat),
+                store=str(self.store_of(agent_name(tx))),
+                capacity=self.options.capacities.get(tx),
                 keys=settings.keys,
                 insecure=settings.insecure,
                 scrub=self.options.scrub,

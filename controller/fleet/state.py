@@ -13,9 +13,9 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
-from controller.fleet.seat import Seat
-from controller.placement import migration, spread
-from controller.placement.spread import Assignment
+from controller.fleet import migration
+from controller.fleet.transmitter import Transmitter
+from controller.placement.holders import Assignment, by_tx
 from protocol import ranges
 from protocol.messages import MAX_FETCH_BYTES, Ack, Manifest, Refusal, Report, agent_name
 from protocol.ranges import Holdings
@@ -25,7 +25,7 @@ Sends: TypeAlias = list[tuple[int, Manifest]]
 _MISSED_HEARTBEATS = 3
 
 
-class Upheaval(Enum):
+class ReplanReason(Enum):
     """Why the fleet needs a new target, whatever the popularity."""
 
     ADOPT = "adopted what the agents hold"
@@ -55,7 +55,7 @@ class Target:
 class Fleet:
     def __init__(
         self,
-        seats: int,
+        txs: int,
         identity: Identity,
         target: Target,
         now: float,
@@ -66,17 +66,17 @@ class Fleet:
         on_event: Callable[[str, str, str], None] = lambda kind, agent, detail: None,
     ) -> None:
         self.identity, self.heartbeat, self.grace, self.fetch_bytes = identity, heartbeat, grace, fetch_bytes
-        self.seats = [Seat(number, now, out=number not in target.capacities) for number in range(seats)]
-        self.by_name = {seat.name: seat for seat in self.seats}
+        self.transmitters = [Transmitter(number, now, out=number not in target.capacities) for number in range(txs)]
+        self.by_name = {tx.name: tx for tx in self.transmitters}
         self.safe: Assignment = {}
         self.highest_epoch = 0
         # While adopting, no manifest goes out: the target was made without knowing what agents hold.
         self.adopting_since: float | None = None
         self._on_event, self._serial = on_event, identity.generation << 32
         self._changed, self._ticked_at = True, now
-        for seat in self.seats:
-            capacity = target.capacities.get(seat.number, target.default_capacity)
-            seat.own_capacity = None if capacity == target.default_capacity else capacity
+        for tx in self.transmitters:
+            capacity = target.capacities.get(tx.number, target.default_capacity)
+            tx.own_capacity = None if capacity == target.default_capacity else capacity
         self.set_target(target)
 
     def set_target(self, target: Target) -> None:
@@ -84,103 +84,105 @@ class Fleet:
         self.target, self._changed = target, True
         if target.epoch > self.highest_epoch:
             self.adopting_since = None
-        wanted = spread.by_seat(target.assignment, range(len(self.seats)))
-        for seat in self.seats:
-            seat.want(wanted[seat.number])
+        wanted = by_tx(target.assignment, range(len(self.transmitters)))
+        for tx in self.transmitters:
+            tx.want(wanted[tx.number])
 
     def capacities(self, default: int) -> dict[int, int]:
-        present = (seat for seat in self.seats if not seat.out)
-        return {seat.number: default if seat.own_capacity is None else seat.own_capacity for seat in present}
+        present = (tx for tx in self.transmitters if not tx.out)
+        return {tx.number: default if tx.own_capacity is None else tx.own_capacity for tx in present}
 
     def holdings(self) -> dict[int, Holdings]:
         """What to build the next target on. An agent that is not yet heard from is taken to hold its part."""
-        present = (seat for seat in self.seats if not seat.out)
+        present = (tx for tx in self.transmitters if not tx.out)
         return {s.number: s.safe if s.online else s.held if s.report else s.wanted for s in present}
 
     @property
     def converged(self) -> bool:
-        settled = all(seat.is_ready or seat.out for seat in self.seats)
+        settled = all(tx.is_ready or tx.out for tx in self.transmitters)
         return settled and self.capacities(self.target.default_capacity) == self.target.capacities
 
-    def reason_to_replace(self, now: float) -> Upheaval | None:
-        present = [seat for seat in self.seats if not seat.out]
+    def reason_to_replace(self, now: float) -> ReplanReason | None:
+        present = [tx for tx in self.transmitters if not tx.out]
         if self.adopting_since is not None:
-            everyone = all(seat.online for seat in present) or now > self.adopting_since + self.grace
-            return Upheaval.ADOPT if everyone else None
+            everyone = all(tx.online for tx in present) or now > self.adopting_since + self.grace
+            return ReplanReason.ADOPT if everyone else None
         if self.capacities(self.target.default_capacity) != self.target.capacities:
-            return Upheaval.MEMBERSHIP
-        idle = not self._changed and all(seat.is_done or seat.has_refused for seat in present)
-        return Upheaval.STALL if idle and not all(seat.is_manifest_final for seat in present) else None
+            return ReplanReason.MEMBERSHIP
+        idle = not self._changed and all(tx.is_done or tx.has_refused for tx in present)
+        return ReplanReason.STALL if idle and not all(tx.is_manifest_final for tx in present) else None
 
     def on_report(self, report: Report, now: float) -> Ack | Refusal | None:
-        seat = self.by_name.get(report.name)
-        if seat is None:
-            return Refusal(f"this fleet has no {report.name}; its agents are tx-0 to {agent_name(len(self.seats) - 1)}")
-        last = seat.report
+        tx = self.by_name.get(report.name)
+        if tx is None:
+            return Refusal(
+                f"this fleet has no {report.name}; its agents are tx-0 to {agent_name(len(self.transmitters) - 1)}"
+            )
+        last = tx.report
         if last and last.session == report.session:
             if report.serial <= last.serial:
                 return None
-        elif last and seat.ticket and report.previous_session != last.session:
+        elif last and tx.ticket and report.previous_session != last.session:
             return Refusal(f"another live agent is named {report.name}")
         if not self._may_be_ours(report):
             return Refusal(f"the store of {report.name} belongs to another fleet; move it away to join this one")
-        seat.report, seat.heard_at = replace(report, held=None), now
-        if not (last and last.session == report.session and seat.ticket and report.ticket <= seat.ticket):
-            self.on_lost(seat.number)
-            seat.ticket = self._serial = max(self._serial, min(report.ticket, 1 << 61)) + 1
-        if report.ticket != seat.ticket or (report.held is None and not seat.online):
-            return Ack(seat.ticket, None, self.heartbeat)
-        if not seat.online and not self._admit(seat, report, now):
-            seat.ticket = 0
+        tx.report, tx.heard_at = replace(report, held=None), now
+        if not (last and last.session == report.session and tx.ticket and report.ticket <= tx.ticket):
+            self.on_lost(tx.number)
+            tx.ticket = self._serial = max(self._serial, min(report.ticket, 1 << 61)) + 1
+        if report.ticket != tx.ticket or (report.held is None and not tx.online):
+            return Ack(tx.ticket, None, self.heartbeat)
+        if not tx.online and not self._admit(tx, report, now):
+            tx.ticket = 0
             return Refusal(f"the store of {report.name} is another fleet's, with another library; move it away")
         if report.held is None:
             return None
-        self._note_holdings(seat, report, report.held)
-        return Ack(seat.ticket, report.revision, self.heartbeat)
+        self._note_holdings(tx, report, report.held)
+        return Ack(tx.ticket, report.revision, self.heartbeat)
 
     def on_heard(self, number: int, now: float) -> None:
         """Any message is a sign of life: under load a heartbeat can be queued behind many fetches."""
-        if self.seats[number].ticket:
-            self.seats[number].heard_at = now
+        if self.transmitters[number].ticket:
+            self.transmitters[number].heard_at = now
 
     def on_lost(self, number: int) -> None:
         """The agent's connection is gone, or it has been silent too long."""
-        seat = self.seats[number]
-        if seat.online:
-            self._on_event("offline", seat.name, "")
-        self._set_safe(seat, {})
-        seat.ticket, seat.online, seat.manifest, seat.revision = 0, False, None, None
-        seat.is_manifest_stale = True
+        tx = self.transmitters[number]
+        if tx.online:
+            self._on_event("offline", tx.name, "")
+        self._set_safe(tx, {})
+        tx.ticket, tx.online, tx.manifest, tx.revision = 0, False, None, None
+        tx.is_manifest_stale = True
 
     def on_tick(self, now: float) -> Sends:
         """Call it soon after any report, and at least once a heartbeat."""
         # Time in which the controller was itself frozen or swamped is not held against the agents.
         deaf, self._ticked_at = max(0.0, now - self._ticked_at - self.heartbeat), now
-        for seat in self.seats:
-            seat.heard_at = min(now, seat.heard_at + deaf)
-            if seat.ticket and now > seat.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
-                self.on_lost(seat.number)
-            if not seat.online and not seat.out and now > seat.heard_at + self.grace:
-                seat.out = True
-                self._on_event("out", seat.name, f"away for over {self.grace:g} s")
+        for tx in self.transmitters:
+            tx.heard_at = min(now, tx.heard_at + deaf)
+            if tx.ticket and now > tx.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
+                self.on_lost(tx.number)
+            if not tx.online and not tx.out and now > tx.heard_at + self.grace:
+                tx.out = True
+                self._on_event("out", tx.name, f"away for over {self.grace:g} s")
         if self.adopting_since is not None:
             return []
         sends: Sends = []
         changed, self._changed = self._changed, False
-        for seat in self.seats:
-            if seat.online and seat.report and seat.number in self.target.capacities:
-                fresh = (seat.is_manifest_stale or (changed and seat.staying)) and self._advance(seat)
-                unanswered = seat.manifest and max(seat.report.step, seat.report.refused_step) < seat.manifest.step
-                if seat.manifest and (fresh or (unanswered and now > seat.sent_at + self.heartbeat)):
-                    seat.sent_at = now
-                    sends.append((seat.number, seat.manifest))
+        for tx in self.transmitters:
+            if tx.online and tx.report and tx.number in self.target.capacities:
+                fresh = (tx.is_manifest_stale or (changed and tx.staying)) and self._advance(tx)
+                unanswered = tx.manifest and max(tx.report.step, tx.report.refused_step) < tx.manifest.step
+                if tx.manifest and (fresh or (unanswered and now > tx.sent_at + self.heartbeat)):
+                    tx.sent_at = now
+                    sends.append((tx.number, tx.manifest))
         return sends
 
     def _may_be_ours(self, report: Report) -> bool:
         identity = self.identity
         return report.fleet in ("", identity.fleet, identity.inherited) or identity.may_inherit
 
-    def _admit(self, seat: Seat, report: Report, now: float) -> bool:
+    def _admit(self, tx: Transmitter, report: Report, now: float) -> bool:
         identity = self.identity
         foreign = report.fleet not in ("", identity.fleet, identity.inherited)
         if foreign:
@@ -190,36 +192,36 @@ class Fleet:
         if foreign or report.epoch > self.target.epoch:
             self.highest_epoch = max(self.highest_epoch, self.target.epoch, min(report.epoch, 1 << 61))
             self.adopting_since = now if self.adopting_since is None else self.adopting_since
-        seat.online, seat.out, seat.own_capacity = True, False, report.capacity
-        if self.identity.may_inherit and 2 * sum(other.online for other in self.seats) > len(self.seats):
+        tx.online, tx.out, tx.own_capacity = True, False, report.capacity
+        if self.identity.may_inherit and 2 * sum(other.online for other in self.transmitters) > len(self.transmitters):
             self.identity = dataclasses.replace(self.identity, may_inherit=False)
-        self._on_event("online", seat.name, "")
+        self._on_event("online", tx.name, "")
         return True
 
-    def _note_holdings(self, seat: Seat, report: Report, held: Holdings) -> None:
-        seat.hold(held, report.revision)
-        if seat.manifest is None:
-            self._set_safe(seat, held)
+    def _note_holdings(self, tx: Transmitter, report: Report, held: Holdings) -> None:
+        tx.hold(held, report.revision)
+        if tx.manifest is None:
+            self._set_safe(tx, held)
         else:
             # Until it has acted on the latest manifest, an earlier one may still make it drop anything.
-            current = report.step == seat.manifest.step
-            self._set_safe(seat, ranges.intersection(held, seat.manifest.holdings if current else seat.safe))
+            current = report.step == tx.manifest.step
+            self._set_safe(tx, ranges.intersection(held, tx.manifest.holdings if current else tx.safe))
 
-    def _advance(self, seat: Seat) -> bool:
-        """Give the seat a new manifest, if the last one is no longer the best that is safe."""
-        target, old = self.target, seat.manifest
-        leaving = ranges.difference(seat.safe, seat.wanted)
+    def _advance(self, tx: Transmitter) -> bool:
+        """Give the transmitter a new manifest, if the last one is no longer the best that is safe."""
+        target, old = self.target, tx.manifest
+        leaving = ranges.difference(tx.safe, tx.wanted)
         staying = migration.must_stay(leaving, self.safe, target.assignment, target.least_copies)
-        if staying == seat.staying and not seat.is_manifest_stale:
+        if staying == tx.staying and not tx.is_manifest_stale:
             return False
-        capacity = target.default_capacity if seat.own_capacity is None else seat.own_capacity
+        capacity = target.default_capacity if tx.own_capacity is None else tx.own_capacity
         promised = old.holdings if old else {}
-        holdings = migration.next_manifest(seat.wanted, seat.safe, staying, promised, capacity, self.safe)
+        holdings = migration.next_manifest(tx.wanted, tx.safe, staying, promised, capacity, self.safe)
         self._serial += 1
-        seat.staying, seat.is_manifest_stale, seat.is_manifest_final = staying, False, not staying
-        seat.manifest = Manifest(
-            fleet=(seat.report and seat.report.fleet) or self.identity.fleet,
-            ticket=seat.ticket,
+        tx.staying, tx.is_manifest_stale, tx.is_manifest_final = staying, False, not staying
+        tx.manifest = Manifest(
+            fleet=(tx.report and tx.report.fleet) or self.identity.fleet,
+            ticket=tx.ticket,
             step=self._serial,
             epoch=target.epoch,
             # When the library shrinks, the default follows only as fast as copies can safely go.
@@ -227,18 +229,18 @@ class Fleet:
             holdings=holdings,
             fetch_bytes=self.fetch_bytes,
         )
-        self._set_safe(seat, ranges.intersection(seat.safe, holdings))
+        self._set_safe(tx, ranges.intersection(tx.safe, holdings))
         return True
 
-    def _set_safe(self, seat: Seat, safe: Holdings) -> None:
-        for digest in seat.safe.keys() - safe.keys():
-            del self.safe[digest][seat.number]
+    def _set_safe(self, tx: Transmitter, safe: Holdings) -> None:
+        for digest in tx.safe.keys() - safe.keys():
+            del self.safe[digest][tx.number]
             if not self.safe[digest]:
                 del self.safe[digest]
         for digest, part in safe.items():
-            if part != seat.safe.get(digest):
-                self.safe.setdefault(digest, {})[seat.number] = part
-        seat.safe, self._changed = safe, True
+            if part != tx.safe.get(digest):
+                self.safe.setdefault(digest, {})[tx.number] = part
+        tx.safe, self._changed = safe, True
 
 
 def _mostly_in(held: Holdings, library: Collection[bytes]) -> bool:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.placement.spread import Assignment, segments
+from controller.placement.holders import Assignment, segments
 from protocol import ranges
 from protocol.arrays import FloatArray, IntArray
 
@@ -71,25 +71,25 @@ def assign(
     ordered = sorted((want for want in wanted if want in short), key=lambda want: -want.size)
     # Changes that leave no choice come first, so that the others can even out the load.
     ordered = [want for want in ordered if not dealer.extend(want)]
-    for want in sorted(surplus, key=lambda want: len(dealer.spreads[want.digest]) > want.whole + 1):
+    for want in sorted(surplus, key=lambda want: len(dealer.assignment[want.digest]) > want.whole + 1):
         dealer.trim(want)
     dealer.deal(ordered)
-    for seat in capacities:
-        dealer.relieve(seat)
-    return dealer.spreads
+    for tx in capacities:
+        dealer.relieve(tx)
+    return dealer.assignment
 
 
 class _Dealer:
     def __init__(self, wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment) -> None:
         self.wanted, self.current = {want.digest: want for want in wanted}, current
         self.room = dict(capacities)
-        self.files: dict[int, dict[bytes, None]] = {seat: {} for seat in capacities}
-        self.spreads: Assignment = {want.digest: {} for want in wanted}
+        self.files: dict[int, dict[bytes, None]] = {tx: {} for tx in capacities}
+        self.assignment: Assignment = {want.digest: {} for want in wanted}
         for digest, size, _, _ in wanted:
-            for seat, held in current.get(digest, {}).items():
-                if seat in capacities and held[-1][1] <= size:
-                    self.spreads[digest][seat], self.files[seat][digest] = held, None
-                    self.room[seat] -= ranges.length(held)
+            for tx, held in current.get(digest, {}).items():
+                if tx in capacities and held[-1][1] <= size:
+                    self.assignment[digest][tx], self.files[tx][digest] = held, None
+                    self.room[tx] -= ranges.length(held)
 
     def survey(self) -> tuple[set[Want], list[Want]]:
         """The files with too few copies of some byte, and those with too many."""
@@ -97,7 +97,7 @@ class _Dealer:
         known: dict[object, list[int]] = {}
         for want in self.wanted.values():
             # Files of one size and sub-library mostly lie alike, whoever holds them.
-            shape = want[1:], *self.spreads[want.digest].values()
+            shape = want[1:], *self.assignment[want.digest].values()
             if (lacks := known.get(shape)) is None:
                 lacks = known[shape] = [lack for _, _, _, lack in self._lacks(want, want.cut)]
             if max(lacks) > 0:
@@ -110,83 +110,83 @@ class _Dealer:
         """Drop the smallest strays, so that the rest of their copy grows back whole."""
         strays = []
         for want in self.wanted.values():
-            if extra := _splits(self.spreads[want.digest]):
-                held = self.spreads[want.digest].items()
-                parts = sorted((b - a, seat, a, b) for seat, part in held for a, b in part if b - a < want.size)
+            if extra := _splits(self.assignment[want.digest]):
+                held = self.assignment[want.digest].items()
+                parts = sorted((b - a, tx, a, b) for tx, part in held for a, b in part if b - a < want.size)
                 strays += [(*part, want) for part in parts[:extra]]
-        seats = len(self.room)
-        allowance = seats * sum(want.size for want in self.wanted.values()) / len(self.wanted) / 8
-        for done, (size, seat, start, stop, want) in enumerate(sorted(strays)):
+        txs = len(self.room)
+        allowance = txs * sum(want.size for want in self.wanted.values()) / len(self.wanted) / 8
+        for done, (size, tx, start, stop, want) in enumerate(sorted(strays)):
             allowance -= size
-            if len(strays) - done <= seats * (_SPLITS_TOLERATED if allowance >= 0 else _SPLITS_AT_MOST):
+            if len(strays) - done <= txs * (_SPLITS_TOLERATED if allowance >= 0 else _SPLITS_AT_MOST):
                 return
-            self._take(want.digest, seat, start, stop)
+            self._take(want.digest, tx, start, stop)
             yield want
 
     def extend(self, want: Want) -> bool:
         """Fill gaps from transmitters that already hold another part of the file. True if none is left."""
-        filled = bool(self.spreads[want.digest])
+        filled = bool(self.assignment[want.digest])
         for cut in dict.fromkeys((0, want.cut)) if filled else ():
             for start, stop, holders, lack in self._lacks(want, cut):
-                seats = self._neighbours(want, start, stop, holders)[:lack] if lack > 0 else []
-                filled &= len(seats) >= lack
-                for seat in seats:
-                    self._give(want.digest, seat, start, stop)
+                txs = self._neighbours(want, start, stop, holders)[:lack] if lack > 0 else []
+                filled &= len(txs) >= lack
+                for tx in txs:
+                    self._give(want.digest, tx, start, stop)
         return filled
 
     def trim(self, want: Want) -> None:
         """From the end back, so that the copy which loses its tail is the one that is cut further."""
-        spread = self.spreads[want.digest]
+        held_by = self.assignment[want.digest]
         for start, stop, holders, lack in reversed(self._lacks(want, want.cut)):
             if lack < 0:
-                holders.sort(key=lambda seat: (ranges.length(spread[seat]), self.room[seat]))
-                for seat in holders[:-lack]:
-                    self._take(want.digest, seat, start, stop)
+                holders.sort(key=lambda tx: (ranges.length(held_by[tx]), self.room[tx]))
+                for tx in holders[:-lack]:
+                    self._take(want.digest, tx, start, stop)
 
     def deal(self, wanted: Sequence[Want]) -> None:
         """All whole copies first, so that the partial ones are spread evenly too."""
-        roomiest = sorted((-room, seat) for seat, room in self.room.items())
+        roomiest = sorted((-room, tx) for tx, room in self.room.items())
         for want, cut in [(want, 0) for want in wanted] + [(want, want.cut) for want in wanted if want.cut]:
             for start, stop, holders, lack in self._lacks(want, cut):
                 if lack <= 0:
                     continue
                 chosen, passed = self._neighbours(want, start, stop, holders)[:lack], set()
                 while len(chosen) < lack:
-                    room, seat = heapq.heappop(roomiest)
-                    if -room == self.room[seat]:
-                        passed.add(seat)
-                        chosen += [] if seat in holders or seat in chosen else [seat]
-                for seat in chosen:
-                    self._give(want.digest, seat, start, stop)
-                for seat in passed.union(chosen):
-                    heapq.heappush(roomiest, (-self.room[seat], seat))
+                    room, tx = heapq.heappop(roomiest)
+                    if -room == self.room[tx]:
+                        passed.add(tx)
+                        chosen += [] if tx in holders or tx in chosen else [tx]
+                for tx in chosen:
+                    self._give(want.digest, tx, start, stop)
+                for tx in passed.union(chosen):
+                    heapq.heappush(roomiest, (-self.room[tx], tx))
 
-    def relieve(self, seat: int) -> None:
+    def relieve(self, tx: int) -> None:
         def handiness(digest: bytes) -> tuple[bool, bool, int]:
             """Parts of split copies go first, then what has not been fetched yet, then the smallest."""
-            size = ranges.length(self.spreads[digest][seat])
-            stray = size < self.wanted[digest].size and _splits(self.spreads[digest]) > 0
-            return not stray, seat in self.current.get(digest, ()), size
+            size = ranges.length(self.assignment[digest][tx])
+            stray = size < self.wanted[digest].size and _splits(self.assignment[digest]) > 0
+            return not stray, tx in self.current.get(digest, ()), size
 
-        if self.room[seat] < 0:
-            self.files[seat] = dict.fromkeys(sorted(self.files[seat], key=handiness))
-        while self.room[seat] < 0:
-            path = self._way_to_room(seat)
-            amount = min(-self.room[seat], self.room[path[0][1]], *(b - a for _, _, _, a, b in path))
+        if self.room[tx] < 0:
+            self.files[tx] = dict.fromkeys(sorted(self.files[tx], key=handiness))
+        while self.room[tx] < 0:
+            path = self._way_to_room(tx)
+            amount = min(-self.room[tx], self.room[path[0][1]], *(b - a for _, _, _, a, b in path))
             for giver, taker, digest, _, stop in path:
                 self._take(digest, giver, stop - amount, stop)
                 self._give(digest, taker, stop - amount, stop)
 
     def _way_to_room(self, source: int) -> list[tuple[int, int, bytes, int, int]]:
         """The shortest chain of hand-overs that ends where there is room, last link first."""
-        unvisited = sorted(self.room.keys() - {source}, key=lambda seat: (-self.room[seat], seat))
+        unvisited = sorted(self.room.keys() - {source}, key=lambda tx: (-self.room[tx], tx))
         paths: deque[tuple[int, list[tuple[int, int, bytes, int, int]]]] = deque([(source, [])])
         while paths:
             giver, path = paths.popleft()
             for taker in list(unvisited):
                 for digest in self.files[giver]:
-                    spread = self.spreads[digest]
-                    if lacked := ranges.without(spread[giver], spread.get(taker, ())):
+                    held_by = self.assignment[digest]
+                    if lacked := ranges.without(held_by[giver], held_by.get(taker, ())):
                         longer = [(giver, taker, digest, *lacked[-1]), *path]
                         if self.room[taker] > 0:
                             return longer
@@ -196,37 +196,37 @@ class _Dealer:
         raise ValueError("these copies do not fit these capacities")
 
     def _lacks(self, want: Want, cut: int) -> list[tuple[int, int, list[int], int]]:
-        spread = self.spreads[want.digest]
-        stretches = segments(spread, (0, cut, want.size)) if spread or cut else [(0, want.size, [])]
+        held_by = self.assignment[want.digest]
+        stretches = segments(held_by, (0, cut, want.size)) if held_by or cut else [(0, want.size, [])]
         return [(a, b, holders, want.whole + (a < cut) - len(holders)) for a, b, holders in stretches]
 
     def _neighbours(self, want: Want, start: int, stop: int, holders: list[int]) -> list[int]:
         """Those that hold other parts of the file, first the ones whose part touches this stretch."""
-        spread = self.spreads[want.digest]
-        if len(spread) == len(holders):
+        held_by = self.assignment[want.digest]
+        if len(held_by) == len(holders):
             return []
 
-        def apartness(seat: int) -> tuple[int, int]:
-            return -sum((b == start) + (a == stop) for a, b in spread[seat]), -self.room[seat]
+        def apartness(tx: int) -> tuple[int, int]:
+            return -sum((b == start) + (a == stop) for a, b in held_by[tx]), -self.room[tx]
 
-        return sorted((seat for seat in spread if seat not in holders), key=apartness)
+        return sorted((tx for tx in held_by if tx not in holders), key=apartness)
 
-    def _give(self, digest: bytes, seat: int, start: int, stop: int) -> None:
-        held = self.spreads[digest].get(seat)
-        self._set(digest, seat, ranges.merged([*held, (start, stop)]) if held else ((start, stop),))
+    def _give(self, digest: bytes, tx: int, start: int, stop: int) -> None:
+        held = self.assignment[digest].get(tx)
+        self._set(digest, tx, ranges.merged([*held, (start, stop)]) if held else ((start, stop),))
 
-    def _take(self, digest: bytes, seat: int, start: int, stop: int) -> None:
-        self._set(digest, seat, ranges.without(self.spreads[digest][seat], ((start, stop),)))
+    def _take(self, digest: bytes, tx: int, start: int, stop: int) -> None:
+        self._set(digest, tx, ranges.without(self.assignment[digest][tx], ((start, stop),)))
 
-    def _set(self, digest: bytes, seat: int, held: ranges.Ranges) -> None:
-        spread = self.spreads[digest]
-        self.room[seat] += (ranges.length(spread[seat]) if seat in spread else 0) - ranges.length(held)
+    def _set(self, digest: bytes, tx: int, held: ranges.Ranges) -> None:
+        held_by = self.assignment[digest]
+        self.room[tx] += (ranges.length(held_by[tx]) if tx in held_by else 0) - ranges.length(held)
         if held:
-            spread[seat], self.files[seat][digest] = held, None
-        elif seat in spread:
-            del spread[seat], self.files[seat][digest]
+            held_by[tx], self.files[tx][digest] = held, None
+        elif tx in held_by:
+            del held_by[tx], self.files[tx][digest]
 
 
-def _splits(spread: dict[int, ranges.Ranges]) -> int:
+def _splits(held_by: dict[int, ranges.Ranges]) -> int:
     """Every unsplit copy starts at byte 0, so each range that starts elsewhere is one split."""
-    return len([start for held in spread.values() for start, _ in held if start])
+    return len([start for held in held_by.values() for start, _ in held if start])

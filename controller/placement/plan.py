@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from controller.network import Network
-from controller.placement import exact, planner
+from controller.placement import planner
 from controller.placement.planner import Scheme, Solver
 from controller.placement.problem import Problem, Solution, coded_delay
 from controller.placement.rounds import Airtime, simulate
-from controller.popularity.reader import PopularityLike, read_popularity
+from controller.placement.solvers import exact
+from controller.popularity.reading.reader import PopularityLike, read_popularity
 from controller.popularity.table import Popularity
 from protocol.arrays import FloatArray
 from protocol.errors import InputError
@@ -126,12 +127,14 @@ def plan(
         solution, bound = planner.evaluate(problem, scheme, [int(b) for b in boundaries], given), None
     if bound is None:
         bound = min(solution.delay, exact.solve(problem, max_coded)[1])
-    airtimes = judge(problem, solution, scheme, rounds, seed) if rounds else (None, None)
+    airtimes = airtimes_of(problem, solution, scheme, rounds, seed) if rounds else (None, None)
     found = list(solution.boundaries), list(solution.copies), solution.delay
     return Plan(network, ranked, scheme, *found, bound, *airtimes)
 
 
-def judge(problem: Problem, solution: Solution, scheme: Scheme, rounds: int, seed: int) -> tuple[Airtime, Airtime]:
+def airtimes_of(
+    problem: Problem, solution: Solution, scheme: Scheme, rounds: int, seed: int
+) -> tuple[Airtime, Airtime]:
     """The airtime of a solution, and of uniform placement."""
     own = simulate(problem, solution, planner.is_one_pass(scheme, solution.copies), rounds, seed)
     return Airtime.of(own), Airtime.of(simulate(problem, planner.uniform(problem), False, rounds, seed))

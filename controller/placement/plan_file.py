@@ -11,8 +11,8 @@ from controller.placement import planner
 from controller.placement.plan import Plan
 from controller.placement.problem import Problem
 from controller.placement.rounds import Airtime
+from controller.popularity.reading.text import read_document
 from controller.popularity.table import Popularity
-from controller.popularity.text import read_document
 from protocol.errors import InputError
 
 VERSION = 1

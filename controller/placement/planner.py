@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Literal, TypeAlias, get_args
 
-from controller.placement import bisection, exact, merged
 from controller.placement.problem import MASS_SLACK, Problem, Solution
+from controller.placement.solvers import bisection, exact, merged
 from protocol.errors import InputError
 
 Scheme: TypeAlias = Literal["paper", "merged", "uniform"]

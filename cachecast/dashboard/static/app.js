@@ -87,12 +87,12 @@ function showCharts() {
 }
 
 byId("map").addEventListener("pointermove", (event) => {
-  const { seat, band } = locate?.(event.offsetX, event.offsetY) ?? {};
-  const share = latest?.overview?.held[seat]?.[band];
+  const { tx, band } = locate?.(event.offsetX, event.offsetY) ?? {};
+  const share = latest?.overview?.held[tx]?.[band];
   if (share === undefined) return;
   const { ranks, names } = latest.overview, first = (ranks[band - 1] ?? 0) + 1;
   const files = first === ranks[band] ? `rank ${count(first)}:` : `ranks ${count(first)} to ${count(ranks[band])}, from`;
-  byId("pointed").textContent = `${latest.status.agents[seat].name} holds ${percent(share, 0)} of ${files} ${names[band]}`;
+  byId("pointed").textContent = `${latest.status.agents[tx].name} holds ${percent(share, 0)} of ${files} ${names[band]}`;
 });
 addEventListener("resize", showCharts);
 

@@ -69,15 +69,15 @@ export function drawMap(canvas, overview, agents) {
   const { pen, height, edges, label } = prepare(canvas, overview);
   const rowHeight = height / agents.length, labelEvery = [1, 2, 5, 10, 20, 50, 100, 500].find((n) => n * rowHeight >= 14);
   const pixel = (value) => Math.round(value * devicePixelRatio) / devicePixelRatio;
-  overview.held.forEach((row, seat) => {
-    const y = pixel(seat * rowHeight), tall = Math.max(0.5, pixel((seat + 1) * rowHeight) - y - (rowHeight > 4));
-    pen.fillStyle = colour(agents[seat].online ? "blue" : "red");
+  overview.held.forEach((row, tx) => {
+    const y = pixel(tx * rowHeight), tall = Math.max(0.5, pixel((tx + 1) * rowHeight) - y - (rowHeight > 4));
+    pen.fillStyle = colour(agents[tx].online ? "blue" : "red");
     row.forEach((share, band) => {
       pen.globalAlpha = 0.05 + 0.95 * share ** 0.7;
       pen.fillRect(pixel(edges[band]), y, pixel(edges[band + 1]) - pixel(edges[band]), tall);
     });
     pen.globalAlpha = 1;
-    if (seat % labelEvery === 0) label(agents[seat].name, LEFT - 6, Math.max(6, y + tall / 2), "right");
+    if (tx % labelEvery === 0) label(agents[tx].name, LEFT - 6, Math.max(6, y + tall / 2), "right");
   });
-  return (x, y) => ({ seat: Math.floor(y / rowHeight), band: edges.findIndex((edge) => edge > x) - 1 });
+  return (x, y) => ({ tx: Math.floor(y / rowHeight), band: edges.findIndex((edge) => edge > x) - 1 });
 }

@@ -1,0 +1,1 @@
+"""Sending orders, the channel and the receivers."""

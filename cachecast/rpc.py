@@ -1,0 +1,166 @@
+"""Calls to a controller, and their replies."""
+
+import contextlib
+import itertools
+import math
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import zmq
+
+from controller.server.addresses import control_socket
+from protocol import codec, keys, sockets
+from protocol.control import Call, Reply, Request
+from protocol.errors import FleetError, InputError
+from protocol.messages import Ack, Refusal
+
+_GONE = "The controller went away before it answered. Check `cachecast status`."
+
+
+class NoController(InputError):
+    pass
+
+
+class _Connection(NamedTuple):
+    """The monitor has a message once the controller has gone."""
+
+    socket: zmq.Socket[bytes]
+    monitor: zmq.Socket[bytes]
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self.monitor.close(0)
+        self.socket.close(0)
+
+
+class Caller:
+    """Safe to share between threads: each call borrows a connection of its own."""
+
+    def __init__(
+        self, state: Path, connect: str | None = None, key_folder: Path | None = None, insecure: bool = False
+    ) -> None:
+        self._state, self._remote, self._insecure = state, connect, insecure
+        self._keys = key_folder if connect else None
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._idle: list[_Connection] = []
+        self._ids, self._calls, self.closed = itertools.count(1), 0, False
+        self._change = threading.Condition()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Calls that other threads are still waiting on end with an error."""
+        with self._change:
+            self.closed = True
+            self._change.wait_for(lambda: not self._calls)
+            self._context.destroy(0)
+
+    def call(self, request: Request, result: Any, timeout: float = math.inf) -> Any:
+        return self.call_each([request], result, timeout)[0]
+
+    def call_each(self, requests: Iterable[Request], result: Any, timeout: float = math.inf) -> list[Any]:
+        """In order, until one fails. Each is encoded while the controller works on the one before."""
+        calls, results = map(self._encode, requests), []
+        following = next(calls, None)
+        with self._borrowed() as connection:
+            while following:
+                number, message = following
+                try:
+                    connection.socket.send(message, zmq.DONTWAIT, copy=False)
+                except zmq.Again:
+                    raise FleetError(_GONE) from None
+                following = next(calls, None)
+                reply = self._await_reply(connection, number, timeout)
+                if reply.error:
+                    raise InputError(reply.error) if reply.bad_input else FleetError(reply.error)
+                results.append(codec.decode(reply.result, result))
+        return results
+
+    def _encode(self, request: Request) -> tuple[int, memoryview]:
+        message = codec.encode(Call(number := next(self._ids), request))
+        if len(message) > codec.MAX_MESSAGE_BYTES:
+            raise InputError(f"That is over the limit of {codec.MAX_MESSAGE_BYTES >> 20} MiB a request. Send less.")
+        return number, message
+
+    @contextlib.contextmanager
+    def _borrowed(self) -> Iterator[_Connection]:
+        with self._change:
+            if self.closed:
+                raise FleetError("The testbed is stopped.")
+            self._calls += 1
+        try:
+            connection = self._take_idle() or self._connect()
+            try:
+                yield connection
+            except BaseException:
+                connection.close()
+                raise
+            self._idle.append(connection)
+        finally:
+            with self._change:
+                self._calls -= 1
+                self._change.notify_all()
+
+    def _take_idle(self) -> _Connection | None:
+        with self._change:
+            while self._idle:
+                if not (connection := self._idle.pop()).monitor.poll(0):
+                    return connection
+                connection.close()
+        return None
+
+    def _connect(self) -> _Connection:
+        if not self._remote and not _exists(control_socket(self._state)):
+            raise self._absent()
+        socket = self._context.socket(zmq.DEALER)
+        monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED, f"inproc://monitor-{next(self._ids)}")
+        connection = _Connection(socket, monitor)
+        try:
+            address = self._remote or f"ipc://{control_socket(self._state)}"
+            sockets.connect(socket, address, keys.OPERATOR, self._keys, self._insecure)
+            if not socket.poll(3000 if self._remote else 500, zmq.POLLOUT):
+                raise self._absent()
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _absent(self) -> NoController:
+        if self._remote:
+            return NoController(f"No controller answers at {self._remote}. Check the address and the --keys.")
+        return NoController(
+            f"No controller is running in {self._state}. Start one with `cachecast up`, or give --state."
+        )
+
+    def _await_reply(self, connection: _Connection, number: int, timeout: float) -> Reply:
+        deadline, poller = time.monotonic() + timeout, zmq.Poller()
+        for socket in connection:
+            poller.register(socket, zmq.POLLIN)
+        while not self.closed and time.monotonic() < deadline:
+            ready = dict(poller.poll(100))
+            if connection.socket in ready:
+                try:
+                    answer = codec.decode(connection.socket.recv(copy=False).buffer, Reply | Refusal | Ack)
+                except codec.BadMessage as error:
+                    raise FleetError(f"The controller's answer makes no sense ({error}). Check its version.") from None
+                if isinstance(answer, Refusal):
+                    raise InputError(f"The controller refused this: {answer.reason}.")
+                if isinstance(answer, Reply) and answer.id == number:
+                    return answer
+            elif ready:
+                raise FleetError(_GONE)
+        raise FleetError("The controller did not answer in time. Check that it is not frozen.")
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except PermissionError:
+        raise InputError(f"{path.parent} belongs to another user. Ask them for an operator's key.") from None

@@ -1,0 +1,132 @@
+"""The parent of a local fleet's processes. Run as a program, it takes orders as JSON lines.
+
+It imports the agent once and forks it, which starts fifty agents in the time of one. It opens no ZeroMQ
+context itself, so forking is safe. When its input ends, however the launcher died, it ends them all.
+"""
+
+import gc
+import json
+import os
+import select
+import signal
+import sys
+import threading
+import time
+import traceback
+from pathlib import Path
+from typing import Any, NoReturn
+
+from protocol.errors import FleetError, InputError
+from protocol.host import logs
+from protocol.host.process import allow_many_files, run_until_stopped
+from transmitter_agent import runtime
+
+_GRACE_SECONDS = 3
+
+
+async def _job(order: dict[str, Any]) -> None:
+    if "agent" in order:
+        await runtime.serve(runtime.AgentSettings(**order["agent"]))
+    else:
+        from cachecast.testbed.controller_job import ControllerJob
+
+        await ControllerJob.load(Path(order["controller"])).serve()
+
+
+def _live(order: dict[str, Any], lifeline: int) -> NoReturn:
+    def die_with_parent() -> None:
+        os.read(lifeline, 1)
+        os._exit(1)
+
+    status, log = 1, Path(order["log"])
+    try:
+        output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+        for stream, replacement in enumerate((os.open(os.devnull, os.O_RDONLY), output, output)):
+            os.dup2(replacement, stream)
+        threading.Thread(target=die_with_parent, daemon=True).start()
+        logs.configure(order["log_level"], order["log_json"])
+        run_until_stopped(_job(order))
+        status = 0
+    except (InputError, FleetError) as error:
+        status = 2 if isinstance(error, InputError) else 1
+        log.with_suffix(".error").write_text(str(error))
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        sys.stderr.flush()
+        os._exit(status)
+
+
+class _ForkServer:
+    def __init__(self) -> None:
+        self.children: dict[int, str] = {}
+        self.lifeline, self.lifeline_holder = os.pipe()
+        self.wakeups, waker = os.pipe()
+        os.set_blocking(waker, False)
+        signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+
+    def run(self) -> None:
+        pending = b""
+        while True:
+            ready = select.select([0, self.wakeups], [], [])[0]
+            if self.wakeups in ready:
+                os.read(self.wakeups, 4096)
+                for name, status in self._reap():
+                    self._say(name=name, exit=status)
+            if 0 in ready:
+                if not (data := os.read(0, 65536)):
+                    return
+                *lines, pending = (pending + data).split(b"\n")
+                for line in lines:
+                    self._obey(json.loads(line))
+
+    def _obey(self, order: dict[str, Any]) -> None:
+        if "signal" in order:
+            for pid in (pid for pid, name in self.children.items() if name == order["name"]):
+                os.kill(pid, order["signal"])
+        elif pid := os.fork():
+            self.children[pid] = order["name"]
+            self._say(name=order["name"], pid=pid)
+        else:
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            os.close(self.lifeline_holder)
+            _live(order, self.lifeline)
+
+    def _reap(self) -> list[tuple[str, int]]:
+        ended = []
+        while self.children and (found := os.waitpid(-1, os.WNOHANG))[0]:
+            ended.append((self.children.pop(found[0]), os.waitstatus_to_exitcode(found[1])))
+        return ended
+
+    def end_all(self) -> None:
+        for signals in (signal.SIGTERM, signal.SIGCONT), (signal.SIGKILL,):
+            for pid in self.children:
+                for number in signals:
+                    os.kill(pid, number)
+            deadline = time.monotonic() + _GRACE_SECONDS
+            while self.children and time.monotonic() < deadline:
+                self._reap()
+                time.sleep(0.005)
+
+    @staticmethod
+    def _say(**news: object) -> None:
+        os.write(1, json.dumps(news).encode() + b"\n")
+
+
+def main() -> None:
+    allow_many_files()
+    # Children then share these pages, instead of each copying them at its first collection.
+    gc.freeze()
+    fork_server = _ForkServer()
+    try:
+        fork_server.run()
+    except BrokenPipeError:
+        pass
+    finally:
+        fork_server.end_all()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+"""`Testbed`: a controller and its agents on this machine, for the length of a `with` block."""
+
+import asyncio
+import contextlib
+import functools
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Coroutine, Mapping
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from cachecast.testbed.blocking import BlockingTestbed
+from cachecast.testbed.controller_job import ControllerJob
+from cachecast.testbed.launcher import Launcher, LaunchOptions
+from cachecast.testbed.members import AgentHandle, Member
+from controller.network import Network
+from controller.placement.plan import Plan
+from controller.placement.planner import Scheme
+from controller.popularity.reading.reader import PopularityLike, read_popularity
+from controller.settings import Policy, Settings
+from protocol.errors import FleetError, InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _awaitable(
+    method: Callable[Concatenate[BlockingTestbed, P], T],
+) -> Callable[Concatenate["Testbed", P], Coroutine[Any, Any, T]]:
+    async def call(self: "Testbed", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await asyncio.to_thread(method, self._running, *args, **kwargs)
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+class Testbed:
+    """Entering starts the fleet and waits until it has converged. Leaving stops it.
+
+    `async with` gives this object, whose methods are awaited. Plain `with` gives a `BlockingTestbed` with
+    the same methods. A `Plan` in place of the popularity is deployed as it is. The keywords are those of
+    `cachecast up`, except that there is no cooldown, and that `state` is by default a temporary folder.
+    """
+
+    __test__ = False
+
+    def __init__(
+        self,
+        network: Network,
+        popularity: PopularityLike | Plan,
+        *,
+        scheme: Scheme | None = None,
+        library: str | os.PathLike[str] | None = None,
+        file_size: int = Settings.file_size,
+        state: str | os.PathLike[str] | None = None,
+        threshold: float = Policy.threshold,
+        cooldown: float = 0.0,
+        half_life: float = Policy.half_life,
+        min_copies: int = 1,
+        max_rate: int | None = None,
+        grace: float = Settings.grace,
+        heartbeat: float = Settings.heartbeat,
+        scrub: float = LaunchOptions.scrub,
+        capacities: Mapping[int, int] | None = None,
+        keys: str | os.PathLike[str] | None = None,
+        in_process: bool = False,
+        wait: bool = True,
+        timeout: float = 120.0,
+    ) -> None:
+        plan = popularity if isinstance(popularity, Plan) else None
+        if plan and (plan.network != network or scheme not in (None, plan.scheme)):
+            raise InputError("The plan is for another network or scheme. Pass plan.network, and no scheme.")
+        if any(not 0 <= tx < network.transmitters or size < 1 for tx, size in (capacities or {}).items()):
+            raise InputError(f"capacities maps transmitters 0 to {network.transmitters - 1} to at least 1 byte each.")
+        self._temporary = state is None
+        folder = Path(state or Path(tempfile.gettempdir(), f"cachecast-{os.urandom(6).hex()}")).absolute()
+        settings = Settings(
+            network=network,
+            state=str(folder),
+            scheme=plan.scheme if plan else scheme or "paper",
+            policy=Policy(threshold=threshold, cooldown=cooldown, half_life=half_life),
+            library=None if library is None else str(Path(library).absolute()),
+            file_size=file_size,
+            min_copies=min_copies,
+            max_rate=max_rate,
+            grace=grace,
+            heartbeat=heartbeat,
+            keys=None if keys is None else str(Path(keys).absolute()),
+        )
+        self._job = ControllerJob(settings, plan.popularity if plan else read_popularity(popularity), plan)
+        self._options = LaunchOptions(capacities=capacities or {}, scrub=scrub, in_process=in_process)
+        self._wait, self._timeout = wait, timeout
+        self._cleanup = contextlib.ExitStack()
+        self._bed: BlockingTestbed | None = None
+
+    def start(self) -> BlockingTestbed:
+        """Start without a `with` block, as across the cells of a notebook. Call `stop` afterwards."""
+        if self._bed:
+            raise FleetError("This testbed is already running.")
+        with contextlib.ExitStack() as cleanup:
+            launcher = Launcher(self._job, self._options)
+            if self._temporary:
+                launcher.state.mkdir(mode=0o700)
+                cleanup.callback(shutil.rmtree, launcher.state, ignore_errors=True)
+            launcher.start()
+            cleanup.callback(launcher.stop)
+            bed = BlockingTestbed(launcher, self._timeout)
+            if self._wait:
+                bed.wait_converged()
+            self._bed, self._cleanup = bed, cleanup.pop_all()
+        return bed
+
+    def stop(self) -> None:
+        self._bed = None
+        self._cleanup.close()
+
+    def __enter__(self) -> BlockingTestbed:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    async def __aenter__(self) -> Self:
+        starting = asyncio.ensure_future(asyncio.to_thread(self.start))
+        try:
+            await asyncio.shield(starting)
+        except asyncio.CancelledError:
+            # The thread cannot be interrupted, and what it starts must not be left running.
+            await asyncio.gather(starting, return_exceptions=True)
+            self.stop()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.shield(asyncio.to_thread(self.stop))
+
+    @property
+    def _running(self) -> BlockingTestbed:
+        if self._bed is None:
+            raise FleetError("The testbed is not running. Use it in a `with` or `async with` block.")
+        return self._bed
+
+    @property
+    def agents(self) -> list[AgentHandle]:
+        return self._running.agents
+
+    @property
+    def controller(self) -> Member:
+        return self._running.controller
+
+    @property
+    def state(self) -> Path:
+        return self._running.state
+
+    def logs(self) -> dict[str, str]:
+        return self._running.logs()
+
+    status = _awaitable(BlockingTestbed.status)
+    wait_converged = _awaitable(BlockingTestbed.wait_converged)
+    update = _awaitable(BlockingTestbed.update)
+    report = _awaitable(BlockingTestbed.report)
+    verify = _awaitable(BlockingTestbed.verify)
+    deliver = _awaitable(BlockingTestbed.deliver)
+    holdings = _awaitable(BlockingTestbed.holdings)
+    events = _awaitable(BlockingTestbed.events)
+    wait_for_event = _awaitable(BlockingTestbed.wait_for_event)

@@ -1,0 +1,56 @@
+"""Who holds which bytes of each file."""
+
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import TypeAlias
+
+from protocol import ranges
+from protocol.ranges import Holdings, Ranges
+
+# One file's ranges, by the transmitter of the transmitter that holds them.
+Holders: TypeAlias = dict[int, Ranges]
+Assignment: TypeAlias = dict[bytes, Holders]
+
+
+def segments(held_by: Holders, cuts: Iterable[int] = ()) -> list[tuple[int, int, list[int]]]:
+    """The stretches between all range ends and `cuts`, each with its holders."""
+    edges = set(cuts)
+    for held in held_by.values():
+        for pair in held:
+            edges.update(pair)
+    return [
+        (start, stop, [tx for tx, held in held_by.items() for low, high in held if low <= start < high])
+        for start, stop in pairwise(sorted(edges))
+    ]
+
+
+def by_file(holdings: Mapping[int, Holdings]) -> Assignment:
+    assignment: Assignment = {}
+    for tx, held in holdings.items():
+        for digest, part in held.items():
+            assignment.setdefault(digest, {})[tx] = part
+    return assignment
+
+
+def by_tx(assignment: Assignment, txs: Iterable[int]) -> dict[int, Holdings]:
+    holdings: dict[int, Holdings] = {tx: {} for tx in txs}
+    for digest, held_by in assignment.items():
+        for tx, part in held_by.items():
+            holdings[tx][digest] = part
+    return holdings
+
+
+def stored_bytes(held_by: Holders) -> int:
+    return sum([stop - start for held in held_by.values() for start, stop in held])
+
+
+def movement(old: Assignment, new: Assignment) -> tuple[int, int]:
+    """The bytes to fetch to get from one to the other, and the fewest that the change in copies needs."""
+    moved = least = 0
+    for digest, held_by in new.items():
+        if held_by != (before := old.get(digest, {})):
+            for tx, part in held_by.items():
+                if part != (had := before.get(tx, ())):
+                    moved += ranges.length(ranges.without(part, had))
+            least += max(0, stored_bytes(held_by) - stored_bytes(before))
+    return moved, least

@@ -1,0 +1,147 @@
+"""Whole copies with the least mean airtime under merged delivery, by local search from several starts."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.delivery.airtime import coded_airtime, users_per_state
+from controller.placement.problem import Problem, Solution
+from controller.placement.rounds import DemandSample, broadcast_times
+
+# Apart from any seed that a user is likely to judge the result with.
+_TUNING_SEED = 0x7E57_0000_0001
+_MAX_LEVELS = 5
+_SCOUTING_STATES, _POLISHING_STATES = 2_000, 24_000
+_SCOUTING_TRIALS, _POLISHING_TRIALS = 700, 400
+_STARTS = 8
+
+
+class _Levels(NamedTuple):
+    """Level q starts after `starts[q]` files. What comes before the first is broadcast."""
+
+    starts: tuple[int, ...]
+    copies: tuple[int, ...]
+
+
+def solve(problem: Problem, max_coded: int | None = None) -> Solution:
+    """The best levels found, or uniform placement where that is no slower."""
+    network = problem.network
+    if max_coded == 0:
+        return problem.with_copies([problem.files], [])
+    max_levels = min(_MAX_LEVELS, max_coded or _MAX_LEVELS)
+    scout = _Search(problem, DemandSample(network, _SCOUTING_STATES, _TUNING_SEED), max_levels)
+    polisher = _Search(problem, DemandSample(network, _POLISHING_STATES, _TUNING_SEED + 1), max_levels)
+    scouted = [scout.descend(start, _SCOUTING_TRIALS) for start in scout.starts()]
+    best = polisher.descend(min(scouted, key=polisher.airtime), _POLISHING_TRIALS)
+    uniform = coded_airtime(network, users_per_state(network)[None, None], [problem.mean_copies], False)[0]
+    if uniform <= polisher.airtime(best) * (1 + 1e-3):
+        return problem.with_copies([0], [problem.mean_copies])
+    return problem.with_copies(best.starts or [problem.files], [float(copies) for copies in best.copies])
+
+
+class _Search:
+    def __init__(self, problem: Problem, sample: DemandSample, max_levels: int) -> None:
+        self.problem, self.sample, self.max_levels = problem, sample, max_levels
+        times = broadcast_times(problem.network, np.diff(problem.mass), np.diff(problem.size))
+        self._broadcast_time = np.concatenate([[0.0], times.cumsum()])
+        # More copies than a state has users never help.
+        self._most = max(problem.least_copies, min(problem.most_copies, users_per_state(problem.network)[0]))
+        self._known: dict[_Levels, float] = {_Levels((), ()): float(self._broadcast_time[-1])}
+
+    def airtime(self, levels: _Levels) -> float:
+        if levels not in self._known:
+            edges = [*map(self.problem.mass.item, levels.starts), 1.0]
+            coded = self.sample.merged_airtime(edges, levels.copies)
+            self._known[levels] = self._broadcast_time.item(levels.starts[0]) + coded
+        return self._known[levels]
+
+    def starts(self) -> list[_Levels]:
+        """The best plans of up to three levels on a coarse grid."""
+        problem = self.problem
+        mean = min(int(self._most), math.floor(problem.mean_copies + 1e-9))
+        coded_time = np.diff(problem.mass) / np.diff(problem.size) * problem.network.single_antenna_delay / mean
+        broadcasts = {0, *(int((coded_time > odds).sum()) for odds in (0.7, 2.0, 6.0))} - {problem.files}
+        tops, lows = _geometric_steps(mean + 1, int(self._most), 10), _geometric_steps(problem.least_copies, mean, 5)
+        heads = np.searchsorted(problem.mass, [0.25, 0.4, 0.5, 0.6, 0.75]).tolist()
+        families = [[_Levels((), ())], *([_Levels((first,), (mean,))] for first in broadcasts)]
+        for first, low in product(broadcasts, {*lows, mean - 1}):
+            if self.max_levels >= 2:
+                families.append([fit for top in tops for fit in self._fits([first, first], [top, low], 1)])
+            if self.max_levels >= 3:
+                shapes = product(heads, tops, {mean, mean + 1})
+                triples = [([first, head, head], [top, middle, low]) for head, top, middle in shapes]
+                families.append([fit for triple in triples for fit in self._fits(*triple, 2)])
+        leaders = {min(family, key=self.airtime) for family in families if family}
+        return sorted(leaders, key=self.airtime)[:_STARTS]
+
+    def descend(self, levels: _Levels, trials: int) -> _Levels:
+        limit = len(self._known) + trials
+        improved = True
+        while improved and levels.copies and len(self._known) < limit:
+            improved = False
+            for moves in self._recopied, self._shifted, self._regrouped:
+                best = min(moves(levels), key=self.airtime, default=levels)
+                if self.airtime(best) < self.airtime(levels) - 1e-9:
+                    levels, improved = best, True
+                    break
+        return levels
+
+    def _recopied(self, levels: _Levels) -> Iterator[_Levels]:
+        for level, old in enumerate(levels.copies):
+            for new in {old - 1, old + 1, round(old * 0.8), round(old * 1.25)} - {old}:
+                copies = list(levels.copies)
+                copies[level] = new
+                yield from self._fits(list(levels.starts), copies, level, level + 1, len(copies) - 1)
+
+    def _shifted(self, levels: _Levels) -> Iterator[_Levels]:
+        for level, old in enumerate(levels.starts):
+            steps = {max(1, round(old * share)) for share in (0.04, 0.15, 0.4)}
+            for step in steps | {-step for step in steps}:
+                starts = list(levels.starts)
+                starts[level] = old + step
+                others = {level + 1, len(starts) - 1, level - 1} - {level}
+                yield from self._fits(starts, list(levels.copies), *others)
+
+    def _regrouped(self, levels: _Levels) -> Iterator[_Levels]:
+        starts, copies = list(levels.starts), list(levels.copies)
+        for level in range(1, len(copies)):
+            for gone in level - 1, level:
+                fewer = starts[:level] + starts[level + 1 :], copies[:gone] + copies[gone + 1 :]
+                yield from self._fits(*fewer, level - 1, level, len(copies) - 2)
+        if len(copies) == self.max_levels:
+            return
+        for level, (start, end) in enumerate(zip(starts, [*starts[1:], self.problem.files], strict=True)):
+            old = copies[level]
+            for pair in (old + 1, old), (2 * old, old), (old, old - 1), (old + 1, old - 1), (old, old // 2):
+                for share in 0.1, 0.5:
+                    cut = [*starts[: level + 1], start + round(share * (end - start)), *starts[level + 1 :]]
+                    more = [*copies[:level], *pair, *copies[level + 1 :]]
+                    yield from self._fits(cut, more, level, level + 1, level + 2)
+
+    def _fits(self, starts: list[int], copies: list[int], *movable: int) -> Iterator[_Levels]:
+        """The plan with each movable boundary in turn put where it just uses up the budget."""
+        problem = self.problem
+        falling = all(more > fewer for more, fewer in pairwise(copies))
+        edges = [*starts, problem.files]
+        if not falling or not problem.least_copies <= copies[-1] <= copies[0] <= self._most:
+            return
+        if edges != sorted(edges) or not 0 <= starts[0] < problem.files:
+            return
+        sizes = problem.size[edges]
+        spare = problem.budget + 1e-9 - sizes[0] * problem.least_copies - float(np.diff(sizes) @ copies)
+        if spare >= 0 and len(copies) == 1:
+            yield _Levels(tuple(starts), tuple(copies))
+        for level in {level for level in movable if 0 < level < len(copies)}:
+            reach = sizes[level] + spare / (copies[level - 1] - copies[level])
+            if reach >= sizes[level - 1]:
+                moved = list(edges)
+                moved[level] = min(int(np.searchsorted(problem.size, reach, "right")) - 1, edges[level + 1])
+                kept = [q for q in range(len(copies)) if moved[q] < moved[q + 1]]
+                yield _Levels(tuple(moved[q] for q in kept), tuple(copies[q] for q in kept))
+
+
+def _geometric_steps(low: int, high: int, count: int) -> list[int]:
+    return sorted({round(x) for x in np.geomspace(low, high, count).tolist()}) if low <= high else []

@@ -1,0 +1,1 @@
+"""From a file to counts: bytes, text, rows, columns, tally."""

@@ -1,0 +1,1 @@
+"""When to move, and to what. No I/O."""

@@ -1,0 +1,112 @@
+"""The controller's sockets, and who is on the other end of each message."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+from zmq.utils import z85
+
+from controller.server import addresses
+from controller.settings import Settings
+from protocol import codec, keys, sockets
+from protocol.errors import InputError
+from protocol.port import Port
+
+log = logging.getLogger("cachecast.controller")
+
+_TURN_SECONDS = 0.05
+_FREE_PORT = "tcp://127.0.0.1:*"
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`key_name` is whose key the connection was made with, where keys are in use."""
+
+    port: Port
+    route: bytes
+    key_name: str | None = None
+    is_operator: bool = False
+
+    def send(self, message: object) -> bool:
+        """False means that the connection is gone."""
+        return self.port.send(self.route, codec.encode(message))
+
+
+class Admission:
+    """Its sockets are closed when `cleanup` is."""
+
+    def __init__(self, settings: Settings, cleanup: contextlib.ExitStack) -> None:
+        self.settings, self.strangers = settings, 0
+        self._keys = Path(settings.keys) if settings.keys else None
+        self._allowed = keys.allowed(self._keys) if self._keys else {}
+        context: zmq.Context[zmq.Socket[bytes]] = cleanup.enter_context(zmq.Context())
+        self._zap, self.remote, self.local = (
+            cleanup.enter_context(Port(context.socket(kind))) for kind in (zmq.REP, zmq.ROUTER, zmq.ROUTER)
+        )
+        # Without a handler bound first, a CURVE server would let in any key at all.
+        self._zap.socket.bind("inproc://zeromq.zap.01")
+        self._monitor = cleanup.enter_context(Port(self.remote.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)))
+        cleanup.callback(self.remote.socket.disable_monitor)
+        self.address = self._listen()
+
+    def _listen(self) -> str:
+        settings = self.settings
+        last = addresses.recorded_address(settings.state) or ""
+        if not settings.listen and last.startswith("tcp://127.0.0.1:"):
+            # The same port again lets running agents find a restarted controller.
+            with contextlib.suppress(InputError):
+                return sockets.listen(self.remote.socket, last, self._keys, settings.insecure)
+        return sockets.listen(self.remote.socket, settings.listen or _FREE_PORT, self._keys, settings.insecure)
+
+    @contextlib.contextmanager
+    def open_control(self) -> Iterator[None]:
+        path = addresses.control_socket(self.settings.state)
+        addresses.make_private(path.parent)
+        sockets.listen(self.local.socket, f"ipc://{path}", None, False)
+        path.chmod(0o600)
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
+
+    async def receive(self, port: Port) -> AsyncIterator[tuple[Peer, memoryview | None]]:
+        """Each message and its sender. None stands for one of several frames, which nobody should send."""
+        turn_ends = 0.0
+        while True:
+            route, body, *extra = await port.receive()
+            if port is self.local:
+                peer = Peer(port, route.bytes, None, True)
+            elif self._keys:
+                name = str(body.get("User-Id"))
+                peer = Peer(port, route.bytes, name, name.startswith(keys.OPERATOR))
+            else:
+                peer = Peer(port, route.bytes, None, self.settings.insecure)
+            yield peer, None if extra else body.buffer
+            # A socket that always has a message ready would otherwise starve the loop.
+            if time.monotonic() > turn_ends:
+                await asyncio.sleep(0)
+                turn_ends = time.monotonic() + _TURN_SECONDS
+
+    async def disconnections(self) -> AsyncIterator[None]:
+        while True:
+            await self._monitor.receive()
+            yield
+
+    async def authenticate(self) -> None:
+        """Answers ZeroMQ's authentication requests (ZAP), and names each key's owner as the user."""
+        while True:
+            frames = [frame.bytes for frame in await self._zap.receive()]
+            version, request, _, address, _, mechanism, *credentials = frames
+            key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+            name = self._allowed.get(key)
+            if name is None:
+                self.strangers += 1
+                if self.strangers.bit_count() == 1:
+                    log.warning("refused a key that is not allowed, from %s", address.decode(errors="replace"))
+            status = b"400" if name is None else b"200"
+            self._zap.send(version, request, status, b"", (name or "").encode(), b"")

@@ -1,0 +1,81 @@
+"""What the controller must not forget, in SQLite. Records are replaced, so the file does not grow."""
+
+import logging
+import sqlite3
+import threading
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from blake3 import blake3
+
+from protocol.control import Decision
+from protocol.errors import FleetError
+from protocol.host.storage import is_damage, open_database
+
+log = logging.getLogger("cachecast.journal")
+
+FILE_NAME = "journal.sqlite"
+VERSION = 1
+DECISIONS_KEPT = 500
+_SCHEMA = """
+CREATE TABLE records (name TEXT PRIMARY KEY, hash BLOB, value BLOB);
+CREATE TABLE decisions (id INTEGER PRIMARY KEY, value BLOB)
+"""
+
+
+class Journal:
+    """A journal that fails its checks is set aside whole, and the controller starts as if it were lost."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path, self._lock = folder / FILE_NAME, threading.Lock()
+        self._records: dict[str, bytes] = {}
+        self.decisions: list[Decision] = []
+        try:
+            self._load()
+        except (sqlite3.Error, msgspec.DecodeError, UnicodeError) as error:
+            if not is_damage(error, self._path):
+                raise FleetError(f"Cannot open {self._path}: {error}.") from None
+            log.warning("%s is damaged (%s); it is kept as *.damaged", self._path, error)
+            self._path.replace(self._path.with_suffix(".damaged"))
+            self._records, self.decisions = {}, []
+            self._load()
+
+    def _load(self) -> None:
+        self._database = open_database(self._path, VERSION, _SCHEMA)
+        try:
+            for name, digest, value in self._database.execute("SELECT name, hash, value FROM records"):
+                if not isinstance(value, bytes) or blake3(value).digest() != digest:
+                    raise sqlite3.DatabaseError("a record does not match its hash")
+                self._records[name] = value
+            rows = self._database.execute("SELECT CAST(value AS BLOB) FROM decisions ORDER BY id")
+            self.decisions = [msgspec.msgpack.decode(value or b"", type=Decision) for (value,) in rows]
+        except BaseException:
+            self._database.close()
+            raise
+
+    def take(self, name: str, kind: Any) -> Any:
+        """A record as it was when the journal was opened, or None."""
+        value = self._records.pop(name, None)
+        return None if value is None else msgspec.msgpack.decode(value, type=kind)
+
+    def commit(self, decision: Decision | None = None, **records: object) -> None:
+        """All of it is on the disk when this returns, or none."""
+        encoded = {name: msgspec.msgpack.encode(record) for name, record in records.items()}
+        try:
+            with self._lock, self._database as database:
+                for name, value in encoded.items():
+                    database.execute("REPLACE INTO records VALUES (?, ?, ?)", (name, blake3(value).digest(), value))
+                if decision:
+                    row = database.execute(
+                        "INSERT INTO decisions VALUES (NULL, ?)", (msgspec.msgpack.encode(decision),)
+                    )
+                    database.execute("DELETE FROM decisions WHERE id <= ?", ((row.lastrowid or 0) - DECISIONS_KEPT,))
+        except sqlite3.Error as error:
+            raise FleetError(f"Cannot write to {self._path} ({error}). Check its disk and free space.") from None
+        if decision:
+            self.decisions = [*self.decisions, decision][-DECISIONS_KEPT:]
+
+    def close(self) -> None:
+        with self._lock:
+            self._database.close()

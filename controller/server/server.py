@@ -1,0 +1,169 @@
+"""The controller: routes messages between its sockets, the fleet's state and the re-placement loop."""
+
+import asyncio
+import contextlib
+import logging
+import time
+
+from controller.fleet.state import Fleet
+from controller.placement.plan import Plan
+from controller.popularity.table import Popularity
+from controller.replacement import startup
+from controller.replacement.loop import Replacer
+from controller.server import addresses
+from controller.server.admission import Admission, Peer
+from controller.server.events import EventLog
+from controller.server.journal import Journal
+from controller.server.links import Links
+from controller.server.operations import Operations
+from controller.settings import Settings
+from protocol import codec
+from protocol.control import Call, Decision
+from protocol.host.process import run_together, wait_for_event
+from protocol.host.storage import FolderLock
+from protocol.messages import MAX_FETCH_BYTES, Ack, Fetch, FromAgent, Refusal, Report
+from protocol.port import Port
+
+log = logging.getLogger("cachecast.controller")
+
+_INCOMING = FromAgent | Call
+
+
+async def serve(settings: Settings, popularity: Popularity, plan: Plan | None = None) -> None:
+    """Run a controller until cancelled."""
+    folder = addresses.controller_folder(settings.state)
+    with contextlib.ExitStack() as stack:
+        stack.callback(FolderLock(folder, "A controller").release)
+        admission = Admission(settings, stack)
+        addresses.record_address(settings.state, admission.address)
+        journal = stack.enter_context(contextlib.closing(Journal(folder)))
+        start = await asyncio.to_thread(startup.start, settings, popularity, plan, journal)
+        stack.enter_context(admission.open_control())
+        await Server(settings, admission, journal, start).run()
+
+
+class Server:
+    def __init__(self, settings: Settings, admission: Admission, journal: Journal, start: startup.Start) -> None:
+        self.settings, self.admission = settings, admission
+        self.events = EventLog()
+        self.fleet = Fleet(
+            settings.network.transmitters,
+            start.identity,
+            start.deployment.target,
+            time.monotonic(),
+            heartbeat=settings.heartbeat,
+            grace=settings.grace,
+            # Small fetches keep a capped transfer smooth.
+            fetch_bytes=min(MAX_FETCH_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
+            on_event=self.events.record,
+        )
+        self.replacer = Replacer(settings, journal, start, self.fleet, self._on_decision)
+        self.links = Links(self.fleet, lambda: self.replacer.library, settings.max_rate)
+        self.operations = Operations(admission, self.replacer, self.links, self.events)
+        self._changed, self._disconnected = asyncio.Event(), asyncio.Event()
+
+    async def run(self) -> None:
+        admission = self.admission
+        log.info("listening on %s, at epoch %d", admission.address, self.fleet.target.epoch)
+        try:
+            await run_together(
+                admission.authenticate(),
+                self._listen(admission.remote),
+                self._listen(admission.local),
+                self._notice_disconnections(),
+                self._probe(),
+                self._keep_time(),
+                self.links.serve(),
+                self.replacer.run(),
+            )
+        finally:
+            self.operations.cancel()
+
+    async def _listen(self, port: Port) -> None:
+        async for peer, body in self.admission.receive(port):
+            tx = self.links.tx_of.get(peer.route) if port is self.admission.remote else None
+            if tx is not None and self.links.all[tx].cut:
+                continue
+            try:
+                if body is None:
+                    raise codec.BadMessage("more than one frame")
+                if not body:
+                    peer.send(Ack(0, None, self.settings.heartbeat))
+                else:
+                    self._on_message(peer, tx, codec.decode(body, _INCOMING))
+            except codec.BadMessage as error:
+                self._refuse(peer, f"a bad message: {error}")
+
+    def _on_message(self, peer: Peer, tx: int | None, message: FromAgent | Call) -> None:
+        if isinstance(message, Call):
+            self.operations.on_call(peer, message)
+        elif isinstance(message, Report):
+            self._on_report(peer, tx, message)
+        elif tx is None:
+            peer.send(Ack(0, None, self.settings.heartbeat))
+        elif isinstance(message, Fetch):
+            self.fleet.on_heard(tx, time.monotonic())
+            self.links.on_fetch(tx, message)
+        else:
+            self.links.on_answer(tx, message)
+
+    def _on_report(self, peer: Peer, known_tx: int | None, report: Report) -> None:
+        tx = self.fleet.by_name.get(report.name)
+        if peer.key_name not in (None, report.name):
+            self._refuse(peer, f"the key of {peer.key_name} cannot act as {report.name}")
+        elif peer.port is self.admission.local or known_tx not in (None, tx and tx.number):
+            self._refuse(peer, f"this connection cannot act as {report.name}")
+        elif not (tx and self.links.all[tx.number].cut):
+            previous = tx and tx.report
+            answer = self.fleet.on_report(report, time.monotonic())
+            if isinstance(answer, Refusal):
+                self._refuse(peer, answer.reason)
+            elif tx and tx.report and tx.report.session == report.session:
+                self.links.attach(tx.number, peer)
+                if answer:
+                    self.links.send(tx.number, answer)
+                if report.problem and report.problem != (previous and previous.problem):
+                    self.events.record("problem", tx.name, report.problem)
+                if answer or not tx.is_ready or report.step != (previous and previous.step):
+                    self._changed.set()
+
+    def _refuse(self, peer: Peer, reason: str) -> None:
+        self.events.refuse(reason)
+        peer.send(Refusal(reason[:1000]))
+
+    async def _notice_disconnections(self) -> None:
+        async for _ in self.admission.disconnections():
+            self._disconnected.set()
+
+    async def _probe(self) -> None:
+        """A ROUTER does not say whose connection closed, but sending to each finds out."""
+        while True:
+            await self._disconnected.wait()
+            self._disconnected.clear()
+            for pause in 0.01, 0.1:
+                await asyncio.sleep(pause)
+                for tx in self.fleet.transmitters:
+                    if tx.ticket:
+                        self.links.send(tx.number, Ack(tx.ticket, tx.revision, self.settings.heartbeat))
+                self._changed.set()
+
+    async def _keep_time(self) -> None:
+        converged = False
+        while True:
+            await wait_for_event(self._changed, min(self.settings.heartbeat, self.settings.grace) / 2)
+            now = time.monotonic()
+            for tx, manifest in self.fleet.on_tick(now):
+                self.links.send(tx, manifest)
+                self._changed.set()
+            if self.fleet.reason_to_replace(now):
+                self.replacer.wake.set()
+            if converged != (converged := self.fleet.converged) and converged:
+                self.events.record("converged", None, f"epoch {self.fleet.target.epoch}")
+            # A tick looks at every transmitter, so a big fleet's ticks are spaced out.
+            await asyncio.sleep(max(0.002, min(0.2, 2 * (time.monotonic() - now))))
+
+    def _on_decision(self, decision: Decision) -> None:
+        self.events.record(
+            "replaced" if decision.replaced else "kept", None, f"epoch {decision.epoch}, {decision.reason}"
+        )
+        self._changed.set()

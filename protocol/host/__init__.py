@@ -1,0 +1,1 @@
+"""What both ends need from their machine: logs, processes and SQLite."""

@@ -1,0 +1,177 @@
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+import cachecast
+from cachecast.client import Client
+from cachecast.radio.channel import Channel
+from cachecast.radio.receivers import NotCached, StateCache
+from controller.delivery import schedule
+from protocol.control import Radiate
+from protocol.subfiles import Layout
+from tests.helpers import SMALL, make_library
+
+
+@pytest.fixture(scope="module")
+def uniform_bed():
+    with cachecast.Testbed(SMALL, cachecast.zipf(40, 0.8), scheme="uniform", file_size=768, in_process=True) as bed:
+        yield bed
+
+
+@pytest.mark.parametrize("scheme", ["paper", "merged", "uniform"])
+def test_every_file_arrives_in_the_airtime_of_the_closed_form(cachecast_testbed, tmp_path, scheme):
+    """Users do not divide among states, copies are fractional, and the top file is broadcast or near it."""
+    network = cachecast.Network(users=43, transmitters=6, tx_cache=0.4, rx_cache=0.5, states=4)
+    contents = make_library(tmp_path / "library", {str(n): 6 * 256 for n in range(1, 41)})
+    popularity = cachecast.zipf(40, 1.1)
+    bed = cachecast_testbed(network, popularity, scheme=scheme, library=tmp_path / "library", in_process=True)
+    report = bed.deliver(rounds=8, seed=3, out=tmp_path / "out")
+    assert (report.requests, report.decoded, report.symbol_error_rate) == (344, 344, 0)
+    assert report.airtime == pytest.approx(report.predicted_airtime, rel=0.02)
+    planned = cachecast.plan(network, popularity, scheme=scheme).airtime
+    assert abs(report.airtime - planned.mean) <= 4 * planned.std / math.sqrt(8) + 0.02 * planned.mean
+    written = list((tmp_path / "out").glob("*/*/*"))
+    assert len(written) == 344
+    assert all(path.read_bytes() == contents[path.name] for path in written)
+
+
+def test_uniform_delivery_meets_the_papers_formula(uniform_bed):
+    report = uniform_bed.deliver(seed=1)
+    assert report.airtime == 24 * (2 / 3) / (2 * 2)
+    assert report.users_at_once == 2 * 2
+
+
+def test_a_broadcast_file_is_sent_once_for_all(cachecast_testbed):
+    plan = cachecast.plan(SMALL, cachecast.zipf(40, 0.8), boundaries=[2])
+    report = cachecast_testbed(SMALL, plan, in_process=True).deliver(requests=["1"] * 20 + ["2"] * 4)
+    assert (report.decoded, report.airtime, report.users_at_once) == (24, 2, 12)
+
+
+def test_files_of_any_size_arrive(cachecast_testbed, tmp_path):
+    sizes = {
+        "empty": 0,
+        "one": 1,
+        "two": 2,
+        "sub/folder/é": 1000,
+        "big": 2_500_001,
+        **{f"f{n}": 90_000 + n for n in range(9)},
+    }
+    contents = make_library(tmp_path / "library", sizes)
+    (tmp_path / "library/twin").write_bytes(contents["f0"])
+    contents["twin"] = contents["f0"]
+    bed = cachecast_testbed(SMALL, {"f1": 5, "big": 1}, library=tmp_path / "library", in_process=True)
+    assert bed.deliver(requests=list(contents), out=tmp_path / "out").ok
+    assert [(tmp_path / "out/0" / str(user) / name).read_bytes() for user, name in enumerate(contents)] == list(
+        contents.values()
+    )
+
+
+def test_files_smaller_than_their_number_of_subfiles_arrive(cachecast_testbed):
+    network = cachecast.Network(users=60, transmitters=4, tx_cache=0.5, rx_cache=0.1, states=30)
+    assert cachecast_testbed(network, cachecast.zipf(30, 0.8), file_size=300, in_process=True).deliver().decoded == 60
+
+
+def test_generated_names_cannot_lead_out_of_the_output_folder(cachecast_testbed, tmp_path):
+    names = ["../../../escape", "/etc/x", "a" * 300, "."]
+    bed = cachecast_testbed(SMALL, dict.fromkeys(names, 1), in_process=True)
+    assert bed.deliver(requests=names, out=tmp_path / "deep/out").ok
+    assert [path.parts[len(tmp_path.parts) :][:3] for path in tmp_path.rglob("*") if path.is_file()] == [
+        ("deep", "out", "0")
+    ] * 4
+
+
+def test_with_agents_down_it_is_slower_and_names_what_is_lost(cachecast_testbed):
+    bed = cachecast_testbed(SMALL, cachecast.zipf(24, 0.8), scheme="uniform")
+    names, held = [str(n) for n in range(1, 25)], bed.holdings()
+    healthy = bed.deliver(requests=names)
+    bed.agents[0].kill()
+    degraded = bed.deliver(requests=names)
+    assert degraded.ok
+    assert degraded.airtime > healthy.airtime
+    bed.agents[1].kill()
+    lost = sorted(set(names) - held["tx-2"].keys() - held["tx-3"].keys())
+    report = bed.deliver(requests=names)
+    assert lost
+    assert (report.unavailable, report.decoded) == (lost, 24 - len(lost))
+
+
+def silence(samples):
+    return bytes(len(samples))
+
+
+def flip_a_byte(samples):
+    return samples[:3] + bytes([samples[3] ^ 0x80]) + samples[4:]
+
+
+@pytest.mark.parametrize("tamper", [silence, flip_a_byte])
+def test_a_tampered_signal_breaks_decoding(uniform_bed, monkeypatch, tamper):
+    honest_call = Client.call
+
+    def call(self, request, *rest):
+        answer = honest_call(self, request, *rest)
+        if isinstance(request, Radiate) and 0 in answer:
+            answer[0] = replace(answer[0], samples=tamper(answer[0].samples))
+        return answer
+
+    monkeypatch.setattr(Client, "call", call)
+    assert uniform_bed.deliver(seed=1).decoded < 24
+
+
+def test_one_user_too_many_in_a_run_breaks_decoding(uniform_bed, monkeypatch):
+    honest = schedule.lanes_of
+    monkeypatch.setattr(schedule, "lanes_of", lambda job: honest(job) + 1)
+    assert uniform_bed.deliver(seed=1).decoded == 0
+
+
+def test_a_cache_refuses_a_subfile_that_its_state_does_not_hold():
+    cache = StateCache(1, Layout(3, 1), np.arange(9, dtype=np.uint8))
+    assert cache.open(np.array([[1]]))(np.array([0]), 0, 0, np.arange(3)[:, None, None])[0].ravel().tolist() == [
+        1,
+        4,
+        7,
+    ]
+    with pytest.raises(NotCached):
+        cache.open(np.array([[1], [2]]))
+
+
+@pytest.mark.parametrize(("modulation", "snr_db"), [("bpsk", 4), ("qpsk", 8), ("16qam", 15), ("256qam", 27)])
+@pytest.mark.parametrize("broadcast", [0, 1], ids=["coded", "broadcast"])
+def test_error_rates_match_the_textbook_with_one_transmitter(cachecast_testbed, modulation, snr_db, broadcast):
+    network = cachecast.Network(users=20, transmitters=1, tx_cache=1, rx_cache=0, states=1)
+    plan = cachecast.plan(network, [1], boundaries=[broadcast])
+    report = cachecast_testbed(network, plan, file_size=8000, in_process=True).deliver(
+        snr_db=snr_db, modulation=modulation
+    )
+
+    def textbook(snr):
+        if modulation == "bpsk":
+            return math.erfc(math.sqrt(snr)) / 2
+        points = {"qpsk": 4, "16qam": 16, "256qam": 256}[modulation]
+        return 1 - (1 - (1 - points**-0.5) * math.erfc(math.sqrt(1.5 * snr / (points - 1)))) ** 2
+
+    fading = np.abs(Channel(20, 1, None, 0, 0).gains[:, 0]) ** 2
+    assert report.symbol_error_rate == pytest.approx(
+        np.mean([textbook(10 ** (snr_db / 10) * f) for f in fading]), rel=0.03
+    )
+    assert report.file_error_rate > 0.3
+
+
+def test_fading_is_rayleigh_with_unit_power():
+    power = np.abs(Channel(2000, 50, None, 0, 0).gains) ** 2
+    assert [np.mean(power > level) for level in (0.1, 1, 3)] == pytest.approx(np.exp([-0.1, -1, -3]), abs=0.005)
+
+
+def test_memory_does_not_grow_with_the_file_size(cachecast_testbed, monkeypatch):
+    monkeypatch.setattr("cachecast.radio.delivery._USUAL_BYTES", 1 << 19)
+    network = cachecast.Network(users=4, transmitters=2, tx_cache=1, rx_cache=0.5, states=2)
+    peaks = []
+    for size in 300_000, 3_000_000:
+        bed = cachecast_testbed(network, [1] * 4, scheme="uniform", file_size=size)
+        tracemalloc.start()
+        assert bed.deliver(requests=["1", "2", "3", "4"]).ok
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]

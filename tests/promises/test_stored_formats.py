@@ -1,0 +1,64 @@
+"""What earlier releases stored must keep opening. The archives in `stored` are never made again.
+
+For a new format, add one with `python -m tests.promises.test_stored_formats NAME`.
+"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import cachecast
+
+STORED = Path(__file__).with_name("stored")
+NETWORK = cachecast.Network(users=12, transmitters=3, tx_cache=0.6, rx_cache=0.5, states=2)
+SIZES = {"a": 30_000, "b": 20_000, "c": 500, "dé": 9_000, "e": 25_000, "f": 12_000}
+FIRST, SECOND = (dict(zip(SIZES, counts, strict=True)) for counts in ([60, 30, 9, 8, 7, 6], [6, 7, 8, 9, 30, 60]))
+
+
+def content_of(name):
+    return (f"{name}: the quick brown fox ".encode() * SIZES[name])[: SIZES[name]]
+
+
+def fleet_in(folder):
+    options = {"library": folder / "library", "state": folder / "state", "threshold": 0.99, "in_process": True}
+    return cachecast.Testbed(NETWORK, FIRST, **options)
+
+
+@pytest.mark.parametrize("archive", sorted(STORED.glob("*.zip")), ids=lambda path: path.stem)
+def test_a_stored_fleet_and_plan_open_whole(archive, tmp_path):
+    shutil.unpack_archive(archive, tmp_path)
+    with fleet_in(tmp_path) as bed:
+        status = bed.status()
+        assert (status.epoch, status.served_bytes) == (2, 0)
+        assert status.decision.reason == (tmp_path / "reason.txt").read_text()
+        assert bed.update(dry_run=True).gain == pytest.approx(float((tmp_path / "gain.txt").read_text()))
+        assert bed.verify().ok
+        assert bed.deliver(requests=list(SIZES), out=tmp_path / "out").ok
+    for user, name in enumerate(SIZES):
+        assert (tmp_path / f"out/0/{user}/{name}").read_bytes() == content_of(name)
+    plan = cachecast.load_plan(tmp_path / "plan.json")
+    assert (plan.network, dict(plan.popularity.top())) == (NETWORK, FIRST)
+    assert plan.delay == pytest.approx(cachecast.plan(NETWORK, FIRST).delay)
+
+
+def store(name, folder):
+    (folder / "library").mkdir()
+    for file in SIZES:
+        (folder / "library" / file).write_bytes(content_of(file))
+    with fleet_in(folder) as bed:
+        bed.update(SECOND, force=True)
+        bed.report(["b"] * 400 + ["dé"] * 200)
+        (folder / "reason.txt").write_text(bed.wait_converged().decision.reason)
+        (folder / "gain.txt").write_text(repr(bed.update(dry_run=True).gain))
+    shutil.rmtree(folder / "state/logs")
+    (folder / "state/controller/address").unlink()
+    cachecast.save_plan(cachecast.plan(NETWORK, FIRST), folder / "plan.json")
+    shutil.make_archive(STORED / name, "zip", folder)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        store(sys.argv[1], Path(scratch))
