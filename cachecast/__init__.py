@@ -1,33 +1,54 @@
 """Popularity-aware placement, and a byte-level testbed, for multi-transmitter coded caching."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cachecast.radio.delivery import DeliveryReport
+    from cachecast.radio.report import DeliveryReport, UserResult
     from cachecast.studies.compare import compare
+    from cachecast.studies.replay import Replay, replay
     from cachecast.testbed.blocking import BlockingTestbed
+    from cachecast.testbed.corruption import Corruption
+    from cachecast.testbed.members import AgentHandle, Member
     from cachecast.testbed.testbed import Testbed
     from controller.network import Network
-    from controller.placement.plan import Plan, plan
+    from controller.placement.plan import Plan, SubLibrary, plan
     from controller.placement.plan_file import load_plan, save_plan
+    from controller.placement.rounds import Airtime
     from controller.popularity.reading.reader import read_popularity
     from controller.popularity.table import Popularity, zipf
     from protocol.errors import FleetError, InputError
+    from protocol.results import AgentStatus, Decision, Event, PlanStatus, Status, Verdict, Whereabouts
 
 __all__ = [
+    "AgentHandle",
+    "AgentStatus",
+    "Airtime",
     "BlockingTestbed",
+    "Corruption",
+    "Decision",
     "DeliveryReport",
+    "Event",
     "FleetError",
     "InputError",
+    "Member",
     "Network",
     "Plan",
+    "PlanStatus",
     "Popularity",
+    "Replay",
+    "Status",
+    "SubLibrary",
     "Testbed",
+    "UserResult",
+    "Verdict",
+    "Whereabouts",
     "compare",
     "load_plan",
     "plan",
     "read_popularity",
+    "replay",
     "save_plan",
     "zipf",
 ]
@@ -35,24 +56,44 @@ __version__ = "0.1.0"
 
 # Loaded on first use: agents and the pytest plugin import this package, and should not pay for numpy.
 _HOMES = {
+    "cachecast.radio.report": ("DeliveryReport", "UserResult"),
     "cachecast.studies.compare": ("compare",),
-    "cachecast.testbed.testbed": ("Testbed",),
+    "cachecast.studies.replay": ("Replay", "replay"),
     "cachecast.testbed.blocking": ("BlockingTestbed",),
-    "cachecast.radio.delivery": ("DeliveryReport",),
+    "cachecast.testbed.corruption": ("Corruption",),
+    "cachecast.testbed.members": ("AgentHandle", "Member"),
+    "cachecast.testbed.testbed": ("Testbed",),
     "controller.network": ("Network",),
-    "controller.placement.plan": ("Plan", "plan"),
+    "controller.placement.plan": ("Plan", "SubLibrary", "plan"),
     "controller.placement.plan_file": ("load_plan", "save_plan"),
+    "controller.placement.rounds": ("Airtime",),
     "controller.popularity.reading.reader": ("read_popularity",),
     "controller.popularity.table": ("Popularity", "zipf"),
     "protocol.errors": ("FleetError", "InputError"),
+    "protocol.results": ("AgentStatus", "Decision", "Event", "PlanStatus", "Status", "Verdict", "Whereabouts"),
 }
+
+
+def _check_not_hidden() -> None:
+    """A script's folder comes first on the path, so a file there can hide the packages that ship beside this one."""
+    from importlib.util import find_spec
+    from pathlib import Path
+
+    for package in "controller", "protocol", "transmitter_agent":
+        spec = getattr(sys.modules[package], "__spec__", None) if package in sys.modules else find_spec(package)
+        if spec and spec.origin and Path(spec.origin).resolve().parents[1:2] != Path(__file__).resolve().parents[1:2]:
+            theirs = spec.origin.removesuffix("/__init__.py")
+            raise ImportError(f"{theirs} hides cachecast's own `{package}` package. Rename it, or move it elsewhere.")
+
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names:
-                return getattr(import_module(home), name)
+                _check_not_hidden()
+                globals()[name] = found = getattr(import_module(home), name)
+                return found
         raise AttributeError(f"module 'cachecast' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -7,6 +7,6 @@ from pathlib import Path
 if Path(sys.path[0]) == Path.cwd():
     sys.path.append(sys.path.pop(0))
 
-from cachecast.cli.main import main
+from cachecast.cli.entry import main
 
 main()

@@ -1,16 +1,17 @@
 """What an operator can do to a fleet. The commands, the testbed and the dashboard all go through it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
+from cachecast import pins
 from cachecast.rpc import Caller, NoController
 from controller.popularity.table import Popularity
 from protocol import control
-from protocol.control import Decision, Status, Verdict
-from protocol.errors import FleetError
+from protocol.errors import FleetError, InputError
 from protocol.ranges import Ranges
+from protocol.results import Decision, Event, Status, Verdict, Whereabouts
 
 _STATUS_SECONDS = 10
 REQUESTS_PER_MESSAGE = 100_000
@@ -30,6 +31,14 @@ class Client(Caller):
     def holdings(self) -> dict[str, dict[str, Ranges]]:
         held: dict[str, dict[str, Ranges]] = self.call(control.GetHoldings(), dict[str, dict[str, Ranges]])
         return held
+
+    def where(self, names: Iterable[str]) -> dict[str, Whereabouts]:
+        asked = list(names)
+        return dict(zip(asked, self.call(control.Where(asked), list[Whereabouts]), strict=True))
+
+    def events(self, after: int = 0) -> list[Event]:
+        events: list[Event] = self.call(control.GetEvents(after), list[Event])
+        return events
 
     def wait_until(
         self, done: Callable[[Status], bool], timeout: float, watch: Callable[[Status], None] = lambda status: None
@@ -59,11 +68,34 @@ class Client(Caller):
         return self.wait_until(lambda status: status.converged, timeout, watch)
 
     def update(
-        self, popularity: Popularity | None, *, force: bool = False, dry_run: bool = False, rescan: bool = False
+        self,
+        popularity: Popularity | None,
+        *,
+        force: bool = False,
+        dry_run: bool = False,
+        rescan: bool = False,
+        grow: bool = False,
+        is_origin: bool = False,
     ) -> Decision:
-        names, weights = (list(popularity.names), popularity.weights.tolist()) if popularity else ([], [])
-        update = control.Update(names=names, weights=weights, force=force, dry_run=dry_run, rescan=rescan)
-        decision: Decision = self.call(update, Decision)
+        update = control.Update(force=force, dry_run=dry_run, rescan=rescan, grow=grow, is_origin=is_origin)
+        if popularity:
+            sizes = [] if popularity.sizes is None else popularity.sizes.tolist()
+            update = replace(update, names=list(popularity.names), weights=popularity.weights.tolist(), sizes=sizes)
+        elif grow:
+            raise InputError("--grow needs a popularity that has the new names. Give one.")
+        return self._steer(update)
+
+    def pin(self, placement: pins.Pin) -> Decision:
+        return self._steer(pins.request_for(placement))
+
+    def unpin(self) -> Decision:
+        return self._steer(control.Unpin())
+
+    def drain(self, agent: str, *, undo: bool = False) -> Decision:
+        return self._steer(control.Drain(agent, undo))
+
+    def _steer(self, request: control.Steer) -> Decision:
+        decision: Decision = self.call(request, Decision)
         return decision
 
     def settle(
@@ -77,17 +109,24 @@ class Client(Caller):
 
     def report(self, names: list[str], sync: bool = True) -> int:
         """Returns how many of the requests were for files of the library."""
+        return self.observe(names, sync).known
+
+    def observe(self, names: list[str], sync: bool = True) -> control.Observation:
         size = REQUESTS_PER_MESSAGE
         starts = range(0, len(names) or 1, size)
-        batches = (control.Observe(names[at : at + size], sync and at == starts[-1]) for at in starts)
-        return sum(self.call_each(batches, int))
+        batches = (control.Observe(names[at : at + size], sync and at == starts[-1], explain=True) for at in starts)
+        # An older controller answers with the bare count.
+        answers = self.call_each(batches, int | control.Observation)
+        seen = [control.Observation(answer, []) if isinstance(answer, int) else answer for answer in answers]
+        examples = dict.fromkeys(name for part in seen for name in part.unknown_examples)
+        return control.Observation(sum(part.known for part in seen), list(examples))
 
     def verify(self, repair: bool, timeout: float) -> Verdict:
         found: Verdict = self.call(control.Verify(repair), Verdict)
         if found.ok or not repair:
             return found
         try:
-            self.wait_until(lambda now: all(a.state == "ready" or not a.online for a in now.agents), timeout)
+            self.wait_until(lambda now: all(a.is_settled or not a.online for a in now.agents), timeout)
         except NotConverged as error:
             return Verdict(False, [*found.problems, str(error)], found.checked_bytes)
         after: Verdict = self.call(control.Verify(), Verdict)

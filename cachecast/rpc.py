@@ -124,8 +124,15 @@ class Caller:
         connection = _Connection(socket, monitor)
         try:
             address = self._remote or f"ipc://{control_socket(self._state)}"
-            sockets.connect(socket, address, keys.OPERATOR, self._keys, self._insecure)
-            if not socket.poll(3000 if self._remote else 500, zmq.POLLOUT):
+            sockets.check_address(address, self._keys, self._insecure)
+            # A name may have addresses of both families, of which the controller listens on one.
+            for ipv6 in dict.fromkeys(sockets.needs_ipv6(address, attempt) for attempt in (0, 1)):
+                sockets.connect(socket, address, keys.OPERATOR, self._keys, self._insecure, ipv6)
+                if socket.poll(3000 if self._remote else 500, zmq.POLLOUT):
+                    break
+                with contextlib.suppress(zmq.ZMQError):
+                    socket.disconnect(address)
+            else:
                 raise self._absent()
         except BaseException:
             connection.close()
@@ -150,6 +157,8 @@ class Caller:
                     answer = codec.decode(connection.socket.recv(copy=False).buffer, Reply | Refusal | Ack)
                 except codec.BadMessage as error:
                     raise FleetError(f"The controller's answer makes no sense ({error}). Check its version.") from None
+                if isinstance(answer, Refusal) and "`$.request.type`" in answer.reason:
+                    raise InputError("The controller is of an older release, which cannot do this. Upgrade it.")
                 if isinstance(answer, Refusal):
                     raise InputError(f"The controller refused this: {answer.reason}.")
                 if isinstance(answer, Reply) and answer.id == number:

@@ -12,7 +12,9 @@ from cachecast.rpc import NoController
 from controller.popularity.reading import reader
 from controller.popularity.reading.tally import Options
 from controller.popularity.table import Popularity
+from controller.replacement.demand import unknown_names_warning
 from protocol.errors import FleetError, InputError
+from protocol.host.logs import Throttle
 
 log = logging.getLogger("cachecast.watch")
 
@@ -20,8 +22,14 @@ _QUIET_SECONDS = 0.5
 _LINE_FORMATS = ("csv", "tsv", "uniq", "lines", "counts", "jsonl")
 
 
-def watch(path: Path, options: Options, client: Client, known_files: int, stop: threading.Event) -> None:
-    """A version counts once it has stood still, and nobody has it open for writing."""
+def watch(
+    path: Path, options: Options, client: Client, known_files: int, is_origin: bool, stop: threading.Event
+) -> None:
+    """A version counts once it has stood still, and nobody has it open for writing.
+
+    `is_origin` says that the controller was started on this file, so a restart on a later version resumes.
+    """
+    unknown = Throttle()
     handled = previous = _stamp(path)
     while not stop.wait(_QUIET_SECONDS):
         previous, settled = (stamp := _stamp(path)), stamp == previous
@@ -31,7 +39,7 @@ def watch(path: Path, options: Options, client: Client, known_files: int, stop: 
             popularity = _read_whole(path, options, known_files)
             if _stamp(path) != stamp:
                 continue
-            decision = client.update(popularity)
+            decision = client.update(popularity, is_origin=is_origin)
         except (NoController, FleetError):
             continue  # Offered again until the controller takes it.
         except InputError as error:
@@ -39,6 +47,8 @@ def watch(path: Path, options: Options, client: Client, known_files: int, stop: 
         else:
             known_files = len(popularity)
             log.info("%s changed: %s", path, decision.reason)
+            if unknown.add(decision.unknown_count):
+                log.warning("%s: %s", path, unknown_names_warning(decision.unknown_names, decision.unknown_count))
         handled = stamp
 
 

@@ -1,5 +1,6 @@
 """The network being modelled, and the paper's two scenarios."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from fractions import Fraction
@@ -16,7 +17,15 @@ _TYPING_SLACK = 2e-6
 
 @dataclass(frozen=True, kw_only=True)
 class Network:
-    """Users and transmitters, and the share of the library that each one caches."""
+    """Users and transmitters, and the share of the library that each one caches.
+
+    Attributes:
+        users: Receivers. Each asks for one file a round.
+        transmitters: Single-antenna transmitters.
+        tx_cache: The share of the library that one transmitter holds: a number, a `Fraction`, or text like "1/3".
+        rx_cache: The share of the library that one user holds, in the same forms.
+        states: Different receiver caches. User k has state k mod `states`, and `states * rx_cache` must be whole.
+    """
 
     users: int
     transmitters: int
@@ -30,6 +39,10 @@ class Network:
             if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
                 raise InputError(f"--{name} must be a whole number from 1 to {most:,}, not {value!r}.")
             object.__setattr__(self, name, int(value))
+        for name in "tx_cache", "rx_cache":
+            if isinstance(text := getattr(self, name), str):
+                with contextlib.suppress(ValueError):
+                    object.__setattr__(self, name, parse_share(text))
         _check_rx_cache(self.rx_cache)
         if not isinstance(self.tx_cache, Real) or not 0 < self.tx_cache <= 1:
             raise InputError(f"--tx-cache is a share of the library, in (0, 1], not {self.tx_cache!r}.")
@@ -38,13 +51,16 @@ class Network:
         if self.mean_copies < 1:
             raise InputError(
                 f"--tx-cache {self.tx_cache:g} is below 1/{self.transmitters}, so {self.transmitters} "
-                f"transmitters cannot hold the library. Raise it to {1 / self.transmitters:.6g} or more."
+                f"transmitters cannot hold the library. Raise it to 1/{self.transmitters} or more."
             )
         per_subfile = self.states * self.rx_cache
         if abs(per_subfile - round(per_subfile)) > _TYPING_SLACK * self.states / 2:
             step = _state_step(self.rx_cache)
             below = self.states // step * step
             choices = " or ".join(str(states) for states in (below, below + step) if states)
+            if meant := _meant_fraction(self.rx_cache):
+                fits = (self.states * meant).denominator == 1
+                choices = f"--rx-cache {meant}" + ("" if fits else f", with a multiple of {meant.denominator} states")
             raise InputError(
                 f"--states {self.states} with --rx-cache {self.rx_cache:g} gives {per_subfile:g} states "
                 f"per subfile, which must be whole. Try {choices}."
@@ -64,6 +80,7 @@ class Network:
 
     @property
     def subfiles(self) -> int:
+        """The parts that each file is cut into."""
         return math.comb(self.states, self.states_per_subfile)
 
     @property
@@ -93,12 +110,29 @@ def most_states(rx_cache: float, max_subfiles: int) -> int:
         if math.comb(states, round(states * rx_cache)) > max_subfiles:
             break
         fitting = states
+    if not fitting and (meant := _meant_fraction(rx_cache)):
+        raise InputError(f"--rx-cache {rx_cache:g} needs at least {step} states. Try --rx-cache {meant}.")
     if not fitting:
         raise InputError(
             f"--max-subfiles {max_subfiles} is too few for --rx-cache {rx_cache:g}. Raise it, or use "
             f"a rounder --rx-cache: this one needs at least {step} states."
         )
     return fitting
+
+
+def parse_share(text: str) -> float:
+    """A decimal number or a fraction. Raises ValueError for anything else."""
+    above, bar, below = text.partition("/")
+    if bar and not float(below):
+        raise ValueError("a fraction cannot have a denominator of 0")
+    return float(above) / float(below) if bar else float(above)
+
+
+def _meant_fraction(share: float) -> Fraction | None:
+    """The simple fraction that a rounded share such as 0.3333 or 0.67 stands for, if any."""
+    digits = len(f"{share:.9f}".rstrip("0").partition(".")[2])
+    meant = Fraction(share).limit_denominator(12 if digits < 4 else 60)
+    return meant if digits > 1 and _TYPING_SLACK / 2 < abs(meant - share) < 0.7 * 10**-digits else None
 
 
 def _check_rx_cache(rx_cache: float) -> None:

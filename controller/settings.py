@@ -44,6 +44,8 @@ class Settings:
     listen: str | None = None
     keys: str | None = None
     insecure: bool = False
+    # What a launcher knows its agents will report, so that the first placement fits. None is the default capacity.
+    capacities: dict[int, int | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         network, most = self.network, math.floor(self.network.mean_copies)

@@ -1,11 +1,12 @@
 """What an operator asks of the controller, and the answers."""
 
-from typing import Annotated, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
 from protocol.messages import Count, Message, Token, Transmit, WireSpan
 from protocol.ranges import Ranges
+from protocol.results import Decision
 
 
 class Call(Message, frozen=True):
@@ -49,20 +50,63 @@ class GetPlacement(Message, frozen=True):
 
 
 class Update(Message, frozen=True, kw_only=True):
-    """Gives a Decision. With no names, the estimate stays as it is."""
+    """Gives a Decision. With no names, the estimate stays as it is.
+
+    `is_origin` says that the controller's start-up file now reads like this.
+    """
 
     names: list[str] = []  # noqa: RUF012
     weights: list[float] = []  # noqa: RUF012
     force: bool = False
     dry_run: bool = False
     rescan: bool = False
+    grow: bool = False
+    sizes: list[Count] = []  # noqa: RUF012
+    is_origin: bool = False
+
+
+class PinPlan(Message, frozen=True, kw_only=True):
+    """Gives a Decision. The names are in rank order."""
+
+    network: dict[str, int | float]
+    scheme: Literal["paper", "merged", "uniform"]
+    names: list[str]
+    boundaries: list[Count]
+    copies: list[float]
+
+
+class PinFiles(Message, frozen=True):
+    """Gives a Decision. An agent that is left out holds nothing."""
+
+    files: dict[str, list[str]]
+
+
+class Unpin(Message, frozen=True):
+    """Gives a Decision."""
+
+
+class Drain(Message, frozen=True):
+    """Gives a Decision."""
+
+    agent: str
+    undo: bool = False
+
+
+class Where(Message, frozen=True):
+    """Gives a Whereabouts for each name."""
+
+    names: list[str]
 
 
 class Observe(Message, frozen=True):
-    """Reports requests, and gives how many were for known files. `sync` answers once they are on disk."""
+    """Reports requests, and gives how many were for known files. `sync` answers once they are on disk.
+
+    With `explain`, the answer is an Observation.
+    """
 
     names: list[str]
     sync: bool = True
+    explain: bool = False
 
 
 class Verify(Message, frozen=True):
@@ -104,13 +148,16 @@ class Impair(Message, frozen=True):
     cut: bool = False
 
 
+# What the re-placement loop answers.
+Steer: TypeAlias = Update | PinPlan | PinFiles | Unpin | Drain
 Request: TypeAlias = (
     GetStatus
     | GetOverview
     | GetEvents
     | GetHoldings
     | GetPlacement
-    | Update
+    | Steer
+    | Where
     | Observe
     | Verify
     | Draw
@@ -121,91 +168,9 @@ Request: TypeAlias = (
 )
 
 
-class Decision(Struct, frozen=True, kw_only=True):
-    """Whether the fleet was re-placed, and why. `gain` is the share by which the objective falls."""
-
-    replaced: bool
-    reason: str
-    epoch: int
-    gain: float = 0.0
-    moved_bytes: int = 0
-    min_moved_bytes: int = 0
-    deferred: bool = False
-    dry_run: bool = False
-    time: float = 0.0
-    unknown_names: list[str] = []
-    unknown_count: int = 0
-
-
-class AgentStatus(Struct, frozen=True, kw_only=True):
-    name: str
-    pid: int | None
-    online: bool
-    state: str
-    epoch: int
-    used_bytes: int
-    capacity_bytes: int
-    target_bytes: int
-    missing_bytes: int
-    fetched_bytes: int
-    problem: str
-
-
-class PlanStatus(Struct, frozen=True, kw_only=True):
-    scheme: str
-    files: int
-    library_bytes: int
-    mean_file_bytes: float
-    boundaries: list[int]
-    copies: list[float]
-    delay: float
-    uniform_delay: float
-    airtime: float
-    uniform_airtime: float
-    notes: list[str]
-
-
-class Status(Struct, frozen=True, kw_only=True):
-    epoch: int
-    converged: bool
-    agents: list[AgentStatus]
-    problems: list[str]
-    plan: PlanStatus
-    decision: Decision
-    planning: bool
-    moved_bytes: int
-    missing_bytes: int
-    served_bytes: int
-    reported_requests: int
-    refused_messages: int
-    network: dict[str, int | float]
-    address: str
-    pid: int
-
-    def obstacles(self) -> list[str]:
-        """What stands between the fleet and convergence."""
-        stuck = [
-            f"{agent.name} is {agent.state} at epoch {agent.epoch} of {self.epoch}, "
-            f"lacking {agent.missing_bytes:,} bytes" + (f": {agent.problem}" if agent.problem else "")
-            for agent in self.agents
-            if agent.state not in ("ready", "out")
-        ]
-        return [*self.problems, *(["a decision is pending"] if self.planning else []), *stuck]
-
-
-class Event(Struct, frozen=True):
-    serial: int
-    time: float
-    kind: str
-    agent: str | None
-    detail: str
-
-
-class Verdict(Struct, frozen=True):
-    ok: bool
-    problems: list[str]
-    checked_bytes: int
-    repaired: list[str] = []
+class Observation(Struct, frozen=True):
+    known: int
+    unknown_examples: list[str]
 
 
 class Location(Struct, frozen=True):

@@ -1,10 +1,12 @@
 """What an agent and the controller say to each other. docs/protocol.md gives the rules."""
 
+import re
 from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
 from protocol import ranges
+from protocol.errors import InputError
 from protocol.ranges import CHUNK_BYTES, Holdings
 
 Count: TypeAlias = Annotated[int, Meta(ge=0, le=1 << 62)]
@@ -17,6 +19,10 @@ Modulation: TypeAlias = Literal["bpsk", "qpsk", "16qam", "256qam"]
 # An agent has at most this many fetches unanswered or unwritten, each within these two limits.
 FETCH_WINDOW = 4
 MAX_FETCH_BYTES, MAX_SPANS_PER_FETCH = 4 << 20, 1024
+
+
+# How a report's problem begins when the agent's disk takes nothing.
+CANNOT_WRITE = "cannot write to its store"
 
 
 class Message(Struct, frozen=True, tag=str.lower):
@@ -44,6 +50,7 @@ class Report(Message, frozen=True, kw_only=True):
     held: Holdings | None = None
     problem: Text = ""
     bad_messages: Count = 0
+    features: Annotated[list[Token], Meta(max_length=32)] = []
 
     def __post_init__(self) -> None:
         ranges.check(self.held or {})
@@ -158,3 +165,11 @@ ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Audit | Transmit
 
 def agent_name(tx: int) -> str:
     return f"tx-{tx}"
+
+
+def tx_number(name: str, transmitters: int) -> int:
+    """The inverse of `agent_name`, for a name that a user typed."""
+    found = re.fullmatch(r"tx-(0|[1-9][0-9]{0,5})", str(name))
+    if not found or int(found[1]) >= transmitters:
+        raise InputError(f"This fleet has no agent named {name!r}. Its agents are tx-0 to tx-{transmitters - 1}.")
+    return int(found[1])

@@ -51,6 +51,13 @@ class Port:
             self._check()
         return True
 
+    @property
+    def is_writable(self) -> bool:
+        """With ZMQ_IMMEDIATE, whether there is a connection with room in its queue."""
+        events = self.socket.get(_EVENTS)
+        self._check()
+        return isinstance(events, int) and bool(events & zmq.POLLOUT)
+
     def _check(self) -> bool:
         events = self.socket.get(_EVENTS)
         if readable := isinstance(events, int) and events & _POLLIN:

@@ -3,6 +3,7 @@
 import ipaddress
 import re
 from pathlib import Path
+from socket import AF_INET, AF_INET6, SOCK_STREAM, getaddrinfo
 
 import zmq
 
@@ -31,22 +32,50 @@ def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
+        if host in ("ip6-localhost", "ip6-loopback"):
+            return list(_resolved(host).values()) == ["::1"]
         return host == "localhost"
 
 
-def _configure(socket: zmq.Socket[bytes], address: str) -> None:
+def host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    return host.strip("[]"), int(port.replace("*", "0"))
+
+
+def _resolved(host: str) -> dict[int, str]:
+    """An address of each family that the host has."""
+    try:
+        return {family: str(place[0]) for family, *_, place in reversed(getaddrinfo(host, None, type=SOCK_STREAM))}
+    except (OSError, UnicodeError):
+        return {}
+
+
+def needs_ipv6(address: str, attempt: int = 0) -> bool:
+    """libzmq tries one family only. For a name that has both, attempts take turns."""
+    families = _resolved(host_and_port(address)[0]) if address.startswith("tcp://") else {}
+    return AF_INET6 in families and (AF_INET not in families or attempt % 2 == 1)
+
+
+def _configure(socket: zmq.Socket[bytes], ipv6: bool) -> None:
     socket.linger = 0
     socket.maxmsgsize = MAX_MESSAGE_BYTES
     socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
-    socket.ipv6 = "[" in address
+    socket.ipv6 = ipv6
     # The kernel notices a peer that has vanished without a word, at no cost to an idle fleet.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 5
     socket.tcp_maxrt = 15_000
 
 
-def connect(socket: zmq.Socket[bytes], address: str, name: str, key_folder: Path | None, insecure: bool) -> None:
+def connect(
+    socket: zmq.Socket[bytes],
+    address: str,
+    name: str,
+    key_folder: Path | None,
+    insecure: bool,
+    ipv6: bool | None = None,
+) -> None:
     check_address(address, key_folder, insecure)
-    _configure(socket, address)
+    _configure(socket, needs_ipv6(address) if ipv6 is None else ipv6)
     # Queue nothing while there is no connection, so that nothing stale is replayed on the next.
     socket.immediate = 1
     socket.reconnect_ivl, socket.reconnect_ivl_max, socket.connect_timeout = 50, 500, 3000
@@ -63,14 +92,25 @@ def connect(socket: zmq.Socket[bytes], address: str, name: str, key_folder: Path
 def listen(socket: zmq.Socket[bytes], address: str, key_folder: Path | None, insecure: bool) -> str:
     """Bind a ROUTER, and return the address with its port filled in."""
     check_address(address, key_folder, insecure)
-    _configure(socket, address)
+    numeric = _numeric(address)
+    _configure(socket, "[" in numeric)
     socket.router_mandatory, socket.backlog = 1, 4096
     if key_folder:
         socket.curve_secretkey = keys.secret(key_folder, keys.CONTROLLER)
         socket.curve_server, socket.zap_domain = True, b"cachecast"
     try:
-        socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+        socket.bind(numeric)
     except zmq.ZMQError as error:
         reason = zmq.strerror(error.errno or 0)
         raise InputError(f"Cannot listen on {address}: {reason}. Pick another --listen.") from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def _numeric(address: str) -> str:
+    """libzmq binds to an address or an interface, but not to a host's name."""
+    if not address.startswith("tcp://") or "//*:" in address:
+        return address
+    found, port = _resolved(host_and_port(address)[0]), address.rpartition(":")[2]
+    if AF_INET in found:
+        return f"tcp://{found[AF_INET]}:{port}"
+    return f"tcp://[{found[AF_INET6]}]:{port}" if AF_INET6 in found else address

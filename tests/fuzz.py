@@ -13,7 +13,8 @@ import numpy as np
 import openpyxl
 
 with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent"]):
-    from controller.fleet.state import Fleet, Identity, Target
+    from controller.fleet.state import Fleet
+    from controller.fleet.target import Identity, Target
     from controller.popularity.reading import reader
     from controller.popularity.reading.tally import Options
     from protocol import codec, control, messages

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from protocol import ranges
+from protocol.host.storage import sync
 from protocol.ranges import CHUNK_BYTES
 
 # Stretches of the file which, in this order, make up one piece.
@@ -86,13 +87,13 @@ class BulkFile:
             if not os.fstat(descriptor).st_size:
                 folder = os.open(self._path.parent, os.O_RDONLY)
                 stack.callback(os.close, folder)
-                os.fsync(folder)
+                sync(folder)
             with contextlib.suppress(OSError, AttributeError):  # Not every file system offers it.
                 fcntl.fcntl(descriptor, fcntl.F_SETFL, os.O_DIRECT)
             written: list[Extents] = []
             while len(written) < len(contents):
                 written += self._write_some(descriptor, contents[len(written) :])
-            os.fsync(descriptor)
+            sync(descriptor)
         return written
 
     def _write_some(self, descriptor: int, contents: Sequence[bytes | memoryview]) -> list[Extents]:

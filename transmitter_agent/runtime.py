@@ -10,22 +10,22 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import zmq
 
 from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
-from protocol.host.process import run_together, wait_for_event
+from protocol.host.process import run_together, to_thread_uninterrupted, wait_for_event
 from protocol.messages import Ack, Audit, Data, Findings, FromAgent, Manifest, Refusal, Signal, ToAgent, Transmit
 from protocol.port import Port
+from transmitter_agent.contact import Contact
 from transmitter_agent.state import Action, Agent, Commit, Write
-from transmitter_agent.store import Damaged, Store
+from transmitter_agent.store import Damaged, Store, cannot_write
 
 if TYPE_CHECKING:
     from transmitter_agent.antenna import Antenna
 
-T = TypeVar("T")
 
 # Long enough for the controller to notice that the earlier holder of a name has died.
 _REFUSALS_BEFORE_LEAVING = 6
@@ -43,6 +43,7 @@ class AgentSettings:
     insecure: bool = False
     scrub: float = 120.0
     probe_file: str | None = None
+    ready_file: str | None = None
 
 
 class Runtime:
@@ -64,15 +65,20 @@ class Runtime:
             # An empty message on every new connection has the controller ask who this is.
             self._port.socket.probe_router = 1
             keys = Path(settings.keys) if settings.keys else None
-            sockets.connect(self._port.socket, settings.connect, settings.name, keys, settings.insecure)
+            dial = partial(sockets.connect, self._port.socket, settings.connect, settings.name, keys, settings.insecure)
+            dial()
             with contextlib.closing(Store(Path(settings.store), session)) as self._store:
                 try:
-                    stored = await self._on_disk(self._store.open)
+                    stored = await to_thread_uninterrupted(self._store.open)
                 except (OSError, sqlite3.Error, Damaged) as error:
                     raise FleetError(f"Cannot open the store in {settings.store}: {error}.") from None
                 self._agent = Agent(settings.name, session, stored, settings.capacity, os.getpid())
                 self._log.info("started with %s bytes of epoch %d", f"{self._agent.used:,}", stored.epoch)
-                await run_together(self._listen(), self._keep_time(), self._work_disk(), self._scrub())
+                if stored.trouble:
+                    self._warn(stored.trouble)
+                self._contact = Contact(self._port, settings.connect, dial, settings.ready_file, self._log)
+                jobs = self._listen(), self._keep_time(), self._work_disk(), self._scrub()
+                await run_together(*jobs, self._contact.keep(self.awake))
 
     async def _listen(self) -> None:
         while True:
@@ -83,6 +89,8 @@ class Runtime:
             except codec.BadMessage as error:
                 self._agent.bad_messages += 1
                 self._warn(f"refused a message: {error}")
+            self._contact.on_message()
+            self._contact.set_ready(self._agent.is_admitted and not self._refusals)
             await asyncio.sleep(0)
 
     def _on_message(self, message: ToAgent) -> None:
@@ -133,29 +141,20 @@ class Runtime:
             await self.awake.wait()
             await job()
 
-    async def _on_disk(self, work: Callable[[], T]) -> T:
-        future = asyncio.get_running_loop().run_in_executor(None, work)
-        try:
-            return await asyncio.shield(future)
-        except asyncio.CancelledError:
-            # The store must not be closed under a thread that is still using it.
-            await asyncio.gather(future, return_exceptions=True)
-            raise
-
     async def _change_store(self, change: Commit | Write) -> None:
         self._antenna = None
         try:
             if isinstance(change, Write):
-                stored = await self._on_disk(partial(self._store.write, change.pieces))
+                stored = await to_thread_uninterrupted(partial(self._store.write, change.pieces))
                 self._perform(self._agent.on_written(stored, time.monotonic()))
             else:
-                await self._on_disk(partial(self._store.commit, change.fleet, change.epoch, change.keep))
+                await to_thread_uninterrupted(partial(self._store.commit, change.fleet, change.epoch, change.keep))
                 self._log.info("accepted a manifest of epoch %d", change.epoch)
                 self._perform(self._agent.on_committed(time.monotonic()))
         except _DISK_ERRORS as error:
             if isinstance(error, Damaged):
                 await self._audit(repair=True)
-            self._warn(reason := f"cannot write to its store, so check its disk and free space: {error}")
+            self._warn(reason := cannot_write(error))
             self._perform(self._agent.on_disk_failed(reason, time.monotonic()))
 
     async def _scrub(self) -> None:
@@ -175,7 +174,7 @@ class Runtime:
     async def _audit(self, repair: bool, audit_id: int = 0) -> Findings:
         self._antenna = None
         try:
-            intact, problems = await self._on_disk(partial(self._store.audit, repair))
+            intact, problems = await to_thread_uninterrupted(partial(self._store.audit, repair))
         except _DISK_ERRORS as error:
             intact, problems = [], [f"cannot check its store: {error!s:.300}"]
         if problems:
@@ -189,7 +188,7 @@ class Runtime:
 
     async def _transmit(self, order: Transmit) -> None:
         try:
-            self._send(Signal(order.id, await self._on_disk(partial(self._signal, order))))
+            self._send(Signal(order.id, await to_thread_uninterrupted(partial(self._signal, order))))
         except (ValueError, *_DISK_ERRORS) as error:
             if isinstance(error, Damaged):
                 await self._audit(repair=True)

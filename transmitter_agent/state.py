@@ -51,6 +51,7 @@ class Stored:
     epoch: int = 0
     session: str = ""
     held: Holdings = field(default_factory=dict)
+    trouble: str = ""
 
 
 class Agent:
@@ -62,7 +63,7 @@ class Agent:
         self._previous_session = stored.session
         self._ticket = self._offered_ticket = self._step = self._refused_step = self._serial = 0
         self._revision, self._known_revision = 1, 0
-        self._refusal = self._trouble = ""
+        self._refusal, self._trouble = "", stored.trouble
         self._manifest: Manifest | None = None
         self._next: Manifest | None = None
         self._committing: Manifest | None = None
@@ -80,6 +81,10 @@ class Agent:
     @property
     def missing(self) -> int:
         return self._wanted_bytes - self.used if self._manifest else 0
+
+    @property
+    def is_admitted(self) -> bool:
+        return self._ticket > 0
 
     @property
     def _next_beat(self) -> float:

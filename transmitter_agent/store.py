@@ -14,8 +14,8 @@ import msgspec
 from blake3 import blake3
 
 from protocol import ranges
-from protocol.host.storage import FolderLock, is_damage, open_database
-from protocol.messages import Piece
+from protocol.host.storage import FolderLock, is_damage, is_lack_of_room, open_database
+from protocol.messages import CANNOT_WRITE, Piece
 from protocol.ranges import CHUNK_BYTES, Holdings, Span
 from transmitter_agent.bulk import BulkFile, Extents, part_of
 from transmitter_agent.state import Stored
@@ -32,7 +32,8 @@ CREATE TABLE pieces (
 """
 # Touching pieces are joined once a chunk has more than this, so that small changes rewrite nothing.
 _PIECES_PER_CHUNK = 3
-_ROWS_A_STATEMENT = 128
+# Eight variables a row, where SQLite before 3.32 allows 999 in a statement.
+_ROWS_A_STATEMENT = 124
 _LARGE_PIECE = 8 << 10
 
 
@@ -66,6 +67,10 @@ class _Entry(msgspec.Struct, frozen=True, gc=False):
     content: bytes | memoryview | None = None
 
 
+def cannot_write(error: Exception) -> str:
+    return f"{CANNOT_WRITE}, so check its disk and free space: {error}"
+
+
 def _seal(*values: object) -> int:
     return zlib.crc32(ascii(values).encode())
 
@@ -92,9 +97,15 @@ class Store:
                 self._free_unused()
                 return Stored()
         except (sqlite3.Error, UnicodeError) as error:
+            if is_lack_of_room(error) and not (self._folder / FILE_NAME).stat().st_size:
+                return Stored(trouble=cannot_write(error))
             if not is_damage(error, self._folder / FILE_NAME):
                 raise
-        self._forget_all_but(self._rows)
+        try:
+            self._forget_all_but(self._rows)
+        except (sqlite3.Error, OSError) as error:
+            # What it holds can still be served from a disk that takes no more.
+            return Stored(self._fleet, self._epoch, previous, self.holdings(), cannot_write(error))
         return Stored(self._fleet, self._epoch, previous, self.holdings())
 
     def close(self) -> None:

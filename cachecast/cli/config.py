@@ -1,5 +1,6 @@
 """A `--config` file, as the defaults of the options."""
 
+import re
 import tomllib
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -12,6 +13,9 @@ from cachecast.cli.option_types import PATH
 from controller.popularity.reading.text import read_document
 from protocol.errors import InputError
 
+# TOML has no fractions, but people write them.
+_BARE_FRACTION = re.compile(r"^([ \t]*[tr]x[-_]cache[ \t]*=[ \t]*)(\d+ ?/ ?\d+)(?=[ \t]*(#|$))", re.M | re.I)
+
 
 def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     """One file can serve every command: each takes the keys that are its own."""
@@ -21,7 +25,8 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     commands = root.commands.values() if isinstance(root, click.Group) else [root]
     known = {p.opts[0][2:].replace("-", "_"): p for c in commands for p in c.params if isinstance(p, click.Option)}
     try:
-        table = tomllib.loads(read_document(path).replace("\r", "\n").replace("\u00a0", " "))
+        text = read_document(path).replace("\r", "\n").replace("\u00a0", " ")
+        table = tomllib.loads(_BARE_FRACTION.sub(r'\1"\2"', text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
     except InputError as error:
@@ -33,6 +38,8 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
             guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
             raise InputError(f"{path}: unknown key {key!r}.{guess or ' Keys are the options of `--help`.'}")
         parameter = known[name]
+        if not parameter.envvar:
+            raise InputError(f"{path}: {key!r} runs a program, which a config file may not. Give it as a flag.")
         if (parameter.name or name) in defaults:
             raise InputError(f"{path}: {key!r} is given twice. Remove one.")
         if parameter.type is PATH and value != "-":

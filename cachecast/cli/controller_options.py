@@ -1,8 +1,11 @@
 """Turns the options of `up` and `controller` into what a controller is started with."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import logging
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +13,23 @@ import numpy as np
 
 from cachecast.cli.flags import common, group, prefers
 from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
+from cachecast.client import Client
 from cachecast.testbed.controller_job import ControllerJob
+from cachecast.watch import watch
 from controller.placement.plan_file import load_plan
 from controller.placement.planner import Scheme
 from controller.popularity.table import Popularity
+from controller.replacement.startup import Given
 from controller.server import folder
 from controller.settings import Policy, Settings
 from protocol import sockets
 from protocol.errors import InputError
 
+log = logging.getLogger("cachecast.up")
+
 
 def controller_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Hands the command a finished `job`, with the `flags` and `reading` that its side jobs need."""
+    """Hands the command a finished `job`, and the address of the `dashboard`, which is already listening."""
 
     @group("network", NetworkFlags)
     @group("source", PopularityFlags)
@@ -33,9 +41,38 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def call(**given: Any) -> None:
         used = {name: given.pop(name) for name in ("network", "source", "scheme", "policy")}
-        command(job=_job(flags=given["flags"], reading=given["reading"], **used), **given)
+        flags, reading = given.pop("flags"), given.pop("reading")
+        job, follows_origin = _job(flags=flags, reading=reading, **used)
+        with _side_jobs(job, flags, reading, follows_origin) as dashboard:
+            command(job=job, dashboard=dashboard, **given)
 
     return call
+
+
+@contextlib.contextmanager
+def _side_jobs(
+    job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, follows_origin: bool
+) -> Iterator[str | None]:
+    """Runs the web servers and the file watcher. They come first, so that a busy port fails before anything starts."""
+    with Client(flags.state) as client, contextlib.ExitStack() as stack:
+        page, addresses = None, {}
+        if flags.dashboard is not None or flags.metrics:
+            from cachecast.dashboard import server
+
+            if flags.dashboard is not None:
+                page = stack.enter_context(server.serving(client, "127.0.0.1", flags.dashboard, with_page=True))
+                addresses["dashboard"] = page
+            if flags.metrics:
+                bare = stack.enter_context(server.serving(client, *server.split(flags.metrics), with_page=False))
+                addresses["metrics"] = bare + "metrics"
+        for name, address in addresses.items():
+            log.info("%s at %s", name, address)
+        if flags.watch:
+            stop = threading.Event()
+            stack.callback(stop.set)
+            arguments = flags.watch, reading.options, client, len(job.given.popularity), follows_origin, stop
+            threading.Thread(target=watch, args=arguments, daemon=True).start()
+        yield page
 
 
 def absolute(path: Path | None) -> str | None:
@@ -49,7 +86,8 @@ def _job(
     flags: ControllerFlags,
     policy: PolicyFlags,
     reading: ReaderFlags,
-) -> ControllerJob:
+) -> tuple[ControllerJob, bool]:
+    """The job, and whether the watched file is the one that it starts on."""
     plan = load_plan(flags.plan) if flags.plan else None
     net = network.network(plan.network if plan else None)
     if plan and (net != plan.network or source.is_given):
@@ -72,10 +110,17 @@ def _job(
         insecure=flags.insecure,
     )
     if plan:
-        return ControllerJob(settings, plan.popularity, plan)
-    if flags.watch and not source.is_given:
+        return ControllerJob(settings, Given(plan.popularity, plan, str(flags.plan), fresh=flags.fresh)), False
+    if follows_origin := bool(flags.watch) and not source.is_given:
         source = dataclasses.replace(source, popularity=flags.watch)
+    elif flags.watch and source.popularity:
+        follows_origin = flags.watch.resolve() == source.popularity.resolve()
     if settings.library and not source.is_given:
-        names = folder.names_in(Path(settings.library), flags.state)
-        return ControllerJob(settings, Popularity(names, np.full(len(names), 1 / len(names))))
-    return ControllerJob(settings, source.read(reading, network.files))
+        equal = equal_popularity(Path(settings.library), flags.state)
+        return ControllerJob(settings, Given(equal, is_stand_in=True, fresh=flags.fresh)), False
+    return ControllerJob(settings, Given(source.read(reading, network.files), fresh=flags.fresh)), follows_origin
+
+
+def equal_popularity(library: Path, skip: Path | None = None) -> Popularity:
+    names = folder.names_in(library, skip)
+    return Popularity(names, np.full(len(names), 1 / len(names)))

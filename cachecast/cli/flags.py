@@ -24,13 +24,14 @@ _PRECEDENCE = [
 
 
 def option(flag: str, kind: Any, text: str, default: Any = None, **extra: Any) -> Callable[[F], F]:
-    """Every option has a variable too: `--tx-cache` is `CACHECAST_TX_CACHE`."""
+    """An option has a variable and a config key too, unless it `runs_code`: `--tx-cache` is `CACHECAST_TX_CACHE`."""
     name = flag.removeprefix("--").replace("-", "_")
     if kind is bool:
         extra |= {"is_flag": True, "default": False}
     else:
         extra |= {"type": kind} | ({} if default is None else {"default": default, "show_default": True})
-    return click.option(flag, extra.pop("name", name), help=text, envvar=f"CACHECAST_{name.upper()}", **extra)
+    variable = None if extra.pop("runs_code", False) else f"CACHECAST_{name.upper()}"
+    return click.option(flag, extra.pop("name", name), help=text, envvar=variable, **extra)
 
 
 def flag(kind: Any, text: str, default: Any = None, **extra: Any) -> Any:

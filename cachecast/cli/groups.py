@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from cachecast.cli import output
 from cachecast.cli.flags import flag, option, prefers
-from cachecast.cli.option_types import PATH, Bytes
+from cachecast.cli.option_types import PATH, Bytes, Share
 from cachecast.client import Client
+from cachecast.progress import progress
 from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
 from controller.popularity import table
@@ -23,6 +23,9 @@ DEFAULT_ZIPF = 0.8
 scheme_option = option(
     "--scheme", click.Choice(SCHEMES, False), "Least delay, least airtime, or equal copies.", "paper"
 )
+wait_option = option(
+    "--wait", click.FloatRange(0, 1e9), "Wait this many seconds for convergence, and exit 1 without it."
+)
 seed_option = option("--seed", click.IntRange(0, 1 << 60), "Makes random draws repeatable.", 0)
 
 
@@ -31,8 +34,8 @@ class NetworkFlags:
     scenario: str | None = flag(click.Choice(list(SCENARIOS), False), "Start from one of the paper's networks.")
     users: int | None = flag(int, "Receivers; each asks for one file a round.")
     transmitters: int | None = flag(int, "Single-antenna transmitters.")
-    tx_cache: float | None = flag(float, "Share of the library that one transmitter holds.")
-    rx_cache: float | None = flag(float, "Share of the library that one user holds.")
+    tx_cache: float | None = flag(Share(), "Share of the library that one transmitter holds, like 0.1 or 1/3.")
+    rx_cache: float | None = flag(Share(), "Share of the library that one user holds.")
     states: int | None = flag(int, "Different receiver caches.")
     max_subfiles: int | None = flag(int, "Use the most states that cut a file into this many parts or fewer.")
 
@@ -67,11 +70,11 @@ class ReaderFlags:
         return Options(**vars(self))
 
     def count(self, path: Path) -> tuple[Popularity, Tally]:
-        with output.progress("reading", in_bytes=True) as advance:
+        with progress("reading", in_bytes=True) as advance:
             return reader.count_file(path, self.options, advance)
 
     def trace(self, path: Path) -> reader.Trace:
-        with output.progress("reading", in_bytes=True) as advance:
+        with progress("reading", in_bytes=True) as advance:
             return reader.read_trace(path, self.options, advance)
 
 
@@ -127,6 +130,7 @@ class ControllerFlags(AccessFlags):
     library: Path | None = flag(PATH, "The folder of files to serve. Without it, they are generated.")
     file_size: int = flag(Bytes(), "The size of each generated file.", Settings.file_size)
     plan: Path | None = flag(PATH, "Deploy this file from `plan --out`.")
+    fresh: bool = flag(bool, "Do not resume: drop what was learned, pinned or drained, and caches that no longer fit.")
     min_copies: int = flag(int, "Keep every byte on at least this many transmitters.", 1)
     max_rate: int | None = flag(Bytes(), "The most bytes a second that all agents together may fetch.")
     grace: float = flag(float, "Seconds after which an absent agent is planned around.", Settings.grace)

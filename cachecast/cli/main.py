@@ -9,7 +9,7 @@ import click
 from click.shell_completion import get_completion_class
 
 import cachecast
-from cachecast.cli import demo, operating, planning, serving, studying
+from cachecast.cli import demo, operating, planning, serving, steering, studying
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import printable
 
@@ -43,7 +43,7 @@ def completion_command(shell: str) -> None:
     click.echo(completer(cli, {}, "cachecast", "_CACHECAST_COMPLETE").source())
 
 
-for module in demo, planning, serving, operating, studying:
+for module in demo, planning, serving, operating, steering, studying:
     for member in vars(module).values():
         if isinstance(member, click.Command):
             cli.add_command(member)

@@ -9,27 +9,26 @@ import click
 
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option
+from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option, wait_option
 from cachecast.cli.option_types import PATH
 from cachecast.client import NotConverged
+from cachecast.progress import progress
 from cachecast.radio import delivery
 from cachecast.rpc import NoController
 from controller.popularity.reading import reader
-from controller.replacement.demand import warn_of_unknown
-from protocol.control import Decision
 from protocol.errors import FleetError, InputError
+from protocol.host.logs import Throttle
 from protocol.messages import Modulation
 from protocol.modulation import BITS
 
 log = logging.getLogger("cachecast.operator")
 
-_SECONDS = click.FloatRange(0, 1e9)
 _PATIENCE = 300
 
 
 @click.command("status")
 @group("fleet", FleetFlags)
-@option("--wait", _SECONDS, "Wait this many seconds for convergence, and exit 1 without it.")
+@wait_option
 @common
 def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None:
     """Show the epoch, the latest decision and every agent.
@@ -41,7 +40,7 @@ def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None
     show = output.say_json if as_json else reports.show_status
     with fleet.client() as client:
         try:
-            with output.progress("filling caches", in_bytes=True) as advance:
+            with progress("filling caches", in_bytes=True) as advance:
                 status = client.status() if wait is None else client.wait_converged(wait, reports.filling(advance))
         except NotConverged as error:
             if error.status:
@@ -57,7 +56,8 @@ def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None
 @option("--force", bool, "Re-place whatever the gain and the cooldown.")
 @option("--dry-run", bool, "Show the gain and the cost, and change nothing.")
 @option("--rescan", bool, "Pick up added, removed and edited library files.")
-@option("--wait", _SECONDS, "Wait this many seconds for convergence, and exit 1 without it.")
+@option("--grow", bool, "Give a generated library a file for each new name.")
+@wait_option
 @group("fleet", FleetFlags)
 @group("reading", ReaderFlags)
 @common
@@ -68,6 +68,7 @@ def update_command(
     force: bool,
     dry_run: bool,
     rescan: bool,
+    grow: bool,
     wait: float | None,
     as_json: bool,
 ) -> None:
@@ -79,24 +80,14 @@ def update_command(
       cachecast update --zipf 1.2 --dry-run
       cachecast update --rescan
     """
-
-    def show(decision: Decision) -> None:
-        warn_of_unknown(decision.unknown_names, decision.unknown_count)
-        (output.say_json if as_json else reports.show_decision)(decision)
-
     if not (source.is_given or rescan or force or dry_run):
         raise InputError("There is nothing to update. Give --popularity FILE, --zipf A or --rescan.")
     with fleet.client() as client:
         popularity = source.from_file(reading)
         if source.is_given and not popularity:
             popularity = source.read(reading, client.status().plan.files)
-        decision = client.update(popularity, force=force, dry_run=dry_run, rescan=rescan)
-        try:
-            if wait is not None and not dry_run:
-                with output.progress("moving", in_bytes=True) as advance:
-                    decision = client.settle(decision, wait, reports.filling(advance))
-        finally:
-            show(decision)
+        decision = client.update(popularity, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
+        reports.follow_decision(client, decision, None if dry_run else wait, as_json)
 
 
 @click.command("feed")
@@ -111,13 +102,16 @@ def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: b
     Example:
       tail -F access.log | cachecast feed
     """
-    totals = {"requests": 0, "known": 0}
+    totals, unknown, examples = {"requests": 0, "known": 0}, Throttle(), list[str]()
 
     def send(names: list[str], times: list[float] | None) -> None:
         while names:
             try:
-                totals["known"] += client.report(names, sync=False)
+                seen = client.observe(names, sync=False)
+                totals["known"] += seen.known
                 totals["requests"] += len(names)
+                examples[:] = seen.unknown_examples or examples
+                reports.warn_of_unknown(examples, unknown.add(len(names) - seen.known), "request(s)")
                 return
             except (NoController, FleetError) as error:
                 log.warning("waiting for the controller to come back: %s", error)
@@ -128,6 +122,7 @@ def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: b
         with contextlib.suppress(KeyboardInterrupt):
             reader.stream_requests(str(file), reading.options, send)
         client.report([])
+    reports.warn_of_unknown(examples, unknown.untold, "more request(s)")
     if as_json:
         output.say_json(totals)
     else:
@@ -180,7 +175,7 @@ def deliver_command(
       cachecast deliver --snr-db 30 --modulation qpsk
     """
     trace = reading.trace(requests) if requests else None
-    with fleet.client() as client, output.progress("delivering rounds") as advance:
+    with fleet.client() as client, progress("delivering rounds") as advance:
         report = delivery.deliver(
             client,
             rounds=rounds,

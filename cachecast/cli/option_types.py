@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from controller.network import parse_share
+
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 
 
@@ -18,6 +20,16 @@ class Bytes(click.ParamType[int]):
         if not found or not 1 <= float(found[1]) * scale <= 1 << 60:
             self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
         return round(float(found[1]) * scale)
+
+
+class Share(click.ParamType[float]):
+    name = "share"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            return parse_share(str(value))
+        except ValueError:
+            self.fail(f"{value!r} is not a share. Write it like 0.2 or 1/3.", param, ctx)
 
 
 class Numbers(click.ParamType[list[Any]]):

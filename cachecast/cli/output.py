@@ -1,9 +1,7 @@
-"""Tables, JSON and progress bars. Names are never read as markup, and never reach a terminal raw."""
+"""Tables and JSON. Names are never read as markup, and never reach a terminal raw."""
 
 import json
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 import click
@@ -35,30 +33,6 @@ def table(headings: str, rows: Iterable[Iterable[object]]) -> None:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = (gap + cell if c[:1] == ">" else cell + gap for cell, gap, c in zip(line, gaps, columns, strict=True))
         click.secho("  ".join(cells).rstrip(), bold=number == 0 or None)
-
-
-def size(count: float) -> str:
-    for unit in "B", "KiB", "MiB", "GiB":
-        if count < 1024:
-            return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
-        count /= 1024
-    return f"{count:.1f} TiB"
-
-
-@contextmanager
-def progress(label: str, in_bytes: bool = False) -> Iterator[Callable[[int, int | None], None]]:
-    """Gives a function of (done, total). A bar shows on a terminal only, and leaves no trace."""
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    amount = bars.DownloadColumn(binary_units=True) if in_bytes else bars.MofNCompleteColumn()
-    columns = bars.TextColumn(label), bars.BarColumn(), amount, bars.TimeRemainingColumn()
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def check_picture(path: Path | None) -> None:

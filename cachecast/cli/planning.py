@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from cachecast.cli import output, reports
+from cachecast.cli.controller_options import equal_popularity
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
 from cachecast.cli.option_types import PATH, Numbers
@@ -15,8 +16,8 @@ from controller.placement.plan_file import save_plan
 from controller.placement.planner import Scheme, Solver
 from controller.popularity.reading import reader
 from controller.popularity.table import Popularity
-from controller.replacement.demand import Demand, warn_of_unknown
-from controller.server.library import Library
+from controller.replacement.demand import Demand
+from controller.server import folder
 
 log = logging.getLogger("cachecast.plan")
 
@@ -62,11 +63,13 @@ def plan_command(
     """
     output.check_picture(plot)
     output.check_writable(out)
-    net, popularity = network.network(), source.read(reading, network.files)
+    net = network.network()
+    popularity = equal_popularity(library) if library and not source.is_given else source.read(reading, network.files)
     if library:
-        demand = Demand(Library.scan(library), popularity, half_life=1)
-        warn_of_unknown(demand.unknown, len(demand.unknown))
-        popularity = Popularity(demand.library.names, demand.estimator.table)
+        demand = Demand(folder.scan(library), popularity, half_life=1)
+        reports.warn_of_unknown(demand.unknown, len(demand.unknown))
+        sizes = None if popularity.sizes is None else demand.catalog.sizes
+        popularity = Popularity(demand.catalog.names, demand.estimator.table, sizes)
     result = plan(
         net,
         popularity,

@@ -1,11 +1,17 @@
 """Results as a person reads them."""
 
+import logging
 from collections.abc import Callable
 
-from cachecast.cli.output import say, size, table
-from cachecast.radio.delivery import DeliveryReport
+from cachecast.cli.output import say, say_json, table
+from cachecast.client import Client
+from cachecast.progress import progress, size
+from cachecast.radio.report import DeliveryReport
 from controller.placement.plan import Plan
-from protocol.control import Decision, Status, Verdict
+from controller.replacement.demand import unknown_names_warning
+from protocol.results import Decision, Status, Verdict, Whereabouts
+
+log = logging.getLogger("cachecast.operator")
 
 
 def show_plan(plan: Plan) -> None:
@@ -52,7 +58,10 @@ def headline(status: Status) -> str:
 
 
 def show_status(status: Status) -> None:
-    say(headline(status), f"Latest decision: {status.decision.reason}.", "")
+    say(headline(status), f"Latest decision: {status.decision.reason}.")
+    if status.least_copies is not None:
+        say(f"Every byte has at least {status.least_copies} live holder(s).")
+    say(*(["The placement is pinned, until `cachecast unpin`."] if status.pinned else []), "")
     table(
         "agent|state|>pid|>epoch|>used|>capacity|>lacks|problem",
         [
@@ -78,6 +87,41 @@ def show_decision(decision: Decision) -> None:
             f"It {'would move' if decision.dry_run else 'moves'} {size(decision.moved_bytes)}; "
             f"no migration could move under {size(decision.min_moved_bytes)}."
         )
+    for what, by_agent in ("Copies added", decision.added), ("Copies dropped", decision.dropped):
+        if names := list(dict.fromkeys(name for own in by_agent.values() for name in own)):
+            say(f"{what}, of {_some(names, decision.complete)}")
+    changes = decision.library_changes.items()
+    say(*(f"In the library, {what} {_some(names, decision.complete)}" for what, names in changes if names))
+
+
+def warn_of_unknown(examples: list[str], count: int, what: str = "name(s)") -> None:
+    if count:
+        log.warning("%s", unknown_names_warning(examples, count, what))
+
+
+def follow_decision(client: Client, decision: Decision, wait: float | None, as_json: bool) -> None:
+    """Shows it, after waiting for convergence if asked to. It is shown even if the wait fails."""
+    try:
+        if wait is not None:
+            with progress("moving", in_bytes=True) as advance:
+                decision = client.settle(decision, wait, filling(advance))
+    finally:
+        warn_of_unknown(decision.unknown_names, decision.unknown_count)
+        (say_json if as_json else show_decision)(decision)
+
+
+def _some(names: list[str], complete: bool) -> str:
+    shown = ", ".join(names[:5]) + (", …" if len(names) > 5 or not complete else "")
+    return f"{len(names):,} file(s): {shown}" if complete else shown
+
+
+def show_whereabouts(files: dict[str, Whereabouts]) -> None:
+    for name, file in files.items():
+        planned = "" if file.copies == file.planned_copies else f" ({file.planned_copies:.3g} planned)"
+        say(f"{name}: rank {file.rank:,}, {size(file.size)}, {file.copies:.3g} copies{planned}")
+        for agent, held in file.holders.items():
+            stretches = ", ".join(f"{start} to {stop}" for start, stop in held)
+            say(f"  {agent} holds {'all of it' if held == ((0, file.size),) else f'bytes {stretches}'}")
 
 
 def show_verdict(verdict: Verdict) -> None:

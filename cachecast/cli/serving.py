@@ -7,9 +7,8 @@ import re
 import signal
 import socket
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -18,19 +17,20 @@ import msgspec
 from cachecast.cli import output, reports
 from cachecast.cli.controller_options import absolute, controller_options
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import ControllerFlags, FleetFlags, ReaderFlags
+from cachecast.cli.groups import FleetFlags
 from cachecast.cli.option_types import PATH, Bytes
 from cachecast.client import Client, NotConverged
+from cachecast.progress import progress
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
-from cachecast.watch import watch
+from cachecast.testbed.own_agent import checked_commands
 from controller.server import addresses
 from controller.settings import MAX_AGENTS
 from protocol import keys
-from protocol.control import Status
 from protocol.errors import InputError
 from protocol.host.process import allow_many_files, run_until_stopped
 from protocol.messages import agent_name
+from protocol.results import Status
 from transmitter_agent import runtime
 from transmitter_agent.runtime import AgentSettings
 
@@ -41,34 +41,25 @@ _scrub_option = option(
 )
 
 
-@contextlib.contextmanager
-def _side_jobs(job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags) -> Iterator[str | None]:
-    """Runs the file watcher and the web servers. Gives the dashboard's address."""
-    with Client(flags.state) as client, contextlib.ExitStack() as stack:
-        page = None
-        if flags.dashboard is not None or flags.metrics:
-            from cachecast.dashboard import server
-
-            if flags.dashboard is not None:
-                page = stack.enter_context(server.serving(client, "127.0.0.1", flags.dashboard, with_page=True))
-                log.info("dashboard at %s", page)
-            if flags.metrics:
-                address = stack.enter_context(server.serving(client, *server.split(flags.metrics), with_page=False))
-                log.info("metrics at %smetrics", address)
-        if flags.watch:
-            stop = threading.Event()
-            stack.callback(stop.set)
-            arguments = flags.watch, reading.options, client, len(job.popularity), stop
-            threading.Thread(target=watch, args=arguments, daemon=True).start()
-        yield page
-
-
 @click.command("up")
 @controller_options
 @option("--capacity", Bytes(), "Every agent's capacity; by default --tx-cache times the library.")
 @_scrub_option
+@option(
+    "--agent-command",
+    str,
+    "Run your own program as one agent, as in 'tx-3=./my-agent --fast'.",
+    multiple=True,
+    metavar="AGENT=COMMAND",
+    runs_code=True,
+)
 def up_command(
-    job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, capacity: int | None, scrub: float, as_json: bool
+    job: ControllerJob,
+    dashboard: str | None,
+    capacity: int | None,
+    scrub: float,
+    agent_command: tuple[str, ...],
+    as_json: bool,
 ) -> None:
     """Run a controller and all its agents here, until Ctrl-C.
 
@@ -79,8 +70,14 @@ def up_command(
     """
     given = click.get_current_context().params
     capacities = dict.fromkeys(range(job.settings.network.transmitters), capacity) if capacity else {}
+    named = {name.strip(): line for name, _, line in (text.partition("=") for text in agent_command)}
+    commands = checked_commands(named, job.settings.network.transmitters)
     options = LaunchOptions(
-        capacities=capacities, scrub=scrub, log_level=given["log_level"], log_json=given["log_json"]
+        capacities=capacities,
+        agent_commands=commands,
+        scrub=scrub,
+        log_level=given["log_level"],
+        log_json=given["log_json"],
     )
     launcher = Launcher(job, options)
     for stop in signal.SIGINT, signal.SIGTERM:
@@ -88,7 +85,6 @@ def up_command(
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         launcher.start()
         stack.callback(launcher.stop)
-        page = stack.enter_context(_side_jobs(job, flags, reading))
         controller_log = stack.enter_context((launcher.logs / "controller.log").open(errors="replace"))
 
         def relay() -> None:
@@ -99,7 +95,7 @@ def up_command(
         status = _watch_filling(launcher.client, relay)
         relay()
         if as_json:
-            output.say_json(msgspec.to_builtins(status) | {"dashboard": page})
+            output.say_json(msgspec.to_builtins(status) | {"dashboard": dashboard})
         else:
             output.say(reports.headline(status), "Running until Ctrl-C. Try `cachecast status` in another terminal.")
         while True:
@@ -110,7 +106,7 @@ def up_command(
 def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
     for note in client.wait_for_controller(math.inf).plan.notes:
         log.warning("%s", note)
-    with output.progress("filling caches", in_bytes=True) as advance:
+    with progress("filling caches", in_bytes=True) as advance:
         while True:
             relay()
             with contextlib.suppress(NotConverged):
@@ -119,7 +115,7 @@ def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
 
 @click.command("controller")
 @controller_options
-def controller_command(job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, as_json: bool) -> None:
+def controller_command(job: ControllerJob, dashboard: str | None, as_json: bool) -> None:
     """Run only the controller, for agents that are started elsewhere.
 
     \b
@@ -128,17 +124,17 @@ def controller_command(job: ControllerJob, flags: ControllerFlags, reading: Read
         --popularity views.csv --listen tcp://0.0.0.0:7400 --keys keys
     """
     allow_many_files()
-    with _side_jobs(job, flags, reading):
-        run_until_stopped(job.serve())
+    run_until_stopped(job.serve())
 
 
 @click.command("agent")
-@option("--name", str, "Its transmitter, from tx-0; by default the host's name, if that is one.")
+@option("--name", str, "Its name, from tx-0; by default the host's name, if that is one.")
 @group("fleet", FleetFlags)
 @option("--store", PATH, "The folder for its cache; by default agents/NAME in --state.")
 @option("--capacity", Bytes(), "The most that it will hold; by default --tx-cache times the library.")
 @_scrub_option
 @option("--probe-file", PATH, "Touch this file while alive, for a liveness probe.")
+@option("--ready-file", PATH, "Keep this file only while the controller answers, for a readiness probe.")
 @common
 def agent_command(
     name: str | None,
@@ -147,6 +143,7 @@ def agent_command(
     capacity: int | None,
     scrub: float,
     probe_file: Path | None,
+    ready_file: Path | None,
     as_json: bool,
 ) -> None:
     """Run one transmitter.
@@ -160,7 +157,9 @@ def agent_command(
     if not re.fullmatch(r"tx-(0|[1-9][0-9]{0,4})", name):
         raise InputError(f"{name!r} is not an agent's name. Give --name tx-0, tx-1 and so on.")
     if not (address := fleet.connect or addresses.recorded_address(fleet.state)):
-        log.info("waiting for a controller to start in %s", fleet.state)
+        log.warning(
+            "no controller has run in %s yet, so waiting for one; give --connect if it is elsewhere", fleet.state
+        )
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     while not address:
         time.sleep(0.1)
@@ -174,6 +173,7 @@ def agent_command(
         insecure=fleet.insecure,
         scrub=scrub,
         probe_file=absolute(probe_file),
+        ready_file=absolute(ready_file),
     )
     run_until_stopped(runtime.serve(settings))
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,10 @@ from cachecast.cli.groups import (
     seed_option,
 )
 from cachecast.cli.option_types import PATH
+from cachecast.progress import progress
 from cachecast.radio.delivery import network_of
 from cachecast.studies.spreadsheet import write_csv
+from controller.network import parse_share
 from controller.placement.planner import SCHEMES, Scheme
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
@@ -80,7 +83,7 @@ def compare_command(
         if name in vars(network)
     }
     base, popularity = dataclasses.replace(network, **first).network(), source.from_file(reading)
-    with sweep.all_cores() as pool, output.progress("comparing") as advance:
+    with sweep.all_cores() as pool, progress("comparing") as advance:
         rows = compare(
             base,
             grid,
@@ -108,9 +111,9 @@ def _parse_variation(text: str) -> tuple[str, list[float]]:
     values: list[float] = []
     with contextlib.suppress(ValueError, ZeroDivisionError, OverflowError):
         if ":" not in listed:
-            values = [float(word) for word in listed.split(",")]
+            values = list(map(parse_share, listed.split(",")))
         else:
-            first, last, step = map(float, listed.split(":"))
+            first, last, step = map(parse_share, listed.split(":"))
             steps = math.floor((last - first) / step + 1e-9)
             values = [round(first + n * step, 12) for n in range(steps + 1)] if steps < _MAX_STEPS else []
     if not values or not all(map(math.isfinite, values)):
@@ -132,7 +135,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
     from cachecast.studies import sweep
     from cachecast.studies.reproduce import reproduce
 
-    with sweep.all_cores() as pool, output.progress("solving") as advance:
+    with sweep.all_cores() as pool, progress("solving") as advance:
         written = reproduce(out, seed, pool, advance)
     if as_json:
         output.say_json({"files": list(map(str, written))})
@@ -146,6 +149,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
 @scheme_option
 @option("--warm-up", int, "Rounds that the static plan learns from, and that means leave out.", 25)
 @option("--live", bool, "Adapt on the running fleet, with its network, scheme and policy.")
+@option("--policy", str, "Score this function of yours too.", name="own", metavar="FILE.py:FUNCTION", runs_code=True)
 @option("--plot", PATH, "Draw airtime and moves over time.")
 @group("policy", PolicyFlags)
 @group("fleet", FleetFlags)
@@ -157,6 +161,7 @@ def replay_command(
     scheme: Scheme,
     warm_up: int,
     live: bool,
+    own: str | None,
     plot: Path | None,
     policy: PolicyFlags,
     fleet: FleetFlags,
@@ -170,7 +175,7 @@ def replay_command(
       cachecast replay ratings.csv --users 400 --transmitters 20 \\
         --tx-cache 0.2 --rx-cache 0.1 --states 10 --plot replay.png
     """
-    from cachecast.studies.replay import replay
+    from cachecast.studies import replay
 
     output.check_picture(plot)
     with fleet.client() as client:
@@ -180,9 +185,8 @@ def replay_command(
             raise InputError("The running fleet has another network. Leave the network options out with --live.")
         scheme = next((name for name in SCHEMES if status and name == status.plan.scheme), scheme)
         settings = Settings(network=net, state="", scheme=scheme, policy=Policy(**vars(policy)))
-        requests = reading.trace(trace)
-        with output.progress("replaying rounds") as advance:
-            result = replay(requests, settings, warm_up, client if live else None, advance)
+        function = _load_function(own) if own else None
+        result = replay.run(reading.trace(trace), settings, warm_up, live=client if live else None, policy=function)
     if plot:
         from cachecast.studies import plots
 
@@ -199,3 +203,13 @@ def replay_command(
         "placement|>airtime|>re-placements|>files moved",
         [(name, f"{row['airtime']:.2f}", row["replacements"], f"{row['moved_files']:,.0f}") for name, row in rows],
     )
+    output.say(*result.notes)
+
+
+def _load_function(place: str) -> Any:
+    path, _, name = place.rpartition(":")
+    if not path.endswith(".py") or not Path(path).is_file():
+        raise InputError(f"--policy {place!r} names no Python file. Write it like my_policy.py:policy.")
+    if not callable(function := runpy.run_path(path).get(name)):
+        raise InputError(f"{path} has no function named {name!r}. Check --policy.")
+    return function

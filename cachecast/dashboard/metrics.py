@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from protocol.control import Status
+from protocol.results import Status
 
 _BY_AGENT = {
     "online": "Whether the agent is connected.",
@@ -29,6 +29,9 @@ class _Snapshot(Collector):
         for name, text, value in (
             ("epoch", "The epoch of the placement.", status.epoch),
             ("converged", "Whether every agent holds its part.", status.converged),
+            ("least_copies", "The fewest live holders that any byte has.", status.least_copies or 0),
+            ("pinned", "Whether a user's own placement is being held.", status.pinned),
+            ("drained_agents", "Agents that are drained, or being drained.", len(status.drained)),
             ("files", "Distinct files in the library.", status.plan.files),
             ("delay", "The placement's delay when it was made, in files.", status.plan.delay),
             ("airtime", "The placement's mean airtime when it was made, in files.", status.plan.airtime),

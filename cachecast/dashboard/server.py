@@ -14,8 +14,9 @@ from aiohttp import web
 
 from cachecast.client import Client
 from cachecast.dashboard import metrics
-from protocol.control import GetOverview, Overview, Status
+from protocol.control import GetOverview, Overview
 from protocol.errors import FleetError, InputError
+from protocol.results import Status
 
 _ASSETS = {
     "/": ("index.html", "text/html"),
@@ -36,14 +37,16 @@ def split(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     if not port.isdecimal() or int(port) > 65535:
         raise InputError(f"--metrics {address!r} is not an address. Write it like 9400 or 0.0.0.0:9400.")
-    return host or "127.0.0.1", int(port)
+    return host.strip("[]") or "127.0.0.1", int(port)
 
 
 @contextlib.contextmanager
 def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterator[str]:
     """Serve until the block ends. Gives the URL."""
     try:
-        listener = socket.create_server((host, port))
+        family = min(found[0] for found in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+        both = host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
     except OSError as error:
         raise InputError(f"Cannot serve on {host}:{port}: {error.strerror}. Pick another port.") from None
     loop, stop = asyncio.new_event_loop(), asyncio.Event()
@@ -58,7 +61,7 @@ def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterato
     thread = threading.Thread(target=loop.run_until_complete, args=[run()], daemon=True)
     thread.start()
     try:
-        yield f"http://{host}:{listener.getsockname()[1]}/"
+        yield f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
     finally:
         loop.call_soon_threadsafe(stop.set)
         thread.join()

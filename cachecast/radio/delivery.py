@@ -16,14 +16,16 @@ import numpy as np
 from cachecast.client import Client
 from cachecast.radio.air import Air, Chunk, Silence
 from cachecast.radio.channel import Channel
+from cachecast.radio.report import DeliveryReport
 from controller.delivery.schedule import Part, schedule
 from controller.network import Network
 from controller.placement.holders import segments
 from protocol import ranges, subfiles
-from protocol.control import Draw, Locate, Location, Read, Status
+from protocol.control import Draw, Locate, Location, Read
 from protocol.errors import FleetError, InputError
 from protocol.messages import Modulation, agent_name
 from protocol.modulation import BITS, constellation
+from protocol.results import Status
 
 # All users' chunks together: the size to aim for, and the size never to pass if a chunk can be smaller.
 _USUAL_BYTES, _MOST_BYTES = 16 << 20, 512 << 20
@@ -32,26 +34,6 @@ _BYTES_PER_SUBFILE = 256
 _READ_BYTES = 16 << 20
 _ATTEMPTS, _FAILURES_BEFORE_SHUNNING = 60, 5
 MAX_LINKS = 10**8
-
-
-@dataclass(frozen=True)
-class DeliveryReport:
-    """Airtimes are means over rounds, in files. Where sizes differ, the unit is the mean request."""
-
-    rounds: int
-    requests: int
-    decoded: int
-    airtime: float
-    predicted_airtime: float
-    users_at_once: float
-    symbol_error_rate: float
-    file_error_rate: float
-    # Files of which some byte has no live holder.
-    unavailable: list[str]
-
-    @property
-    def ok(self) -> bool:
-        return self.decoded == self.requests
 
 
 @dataclass

@@ -112,7 +112,9 @@ def comparison_figure(rows: Rows, varied: Sequence[str]) -> Figure:
 def replay_figure(replay: "Replay") -> Figure:
     figure, grid = _panels(2, 1, 7.2, 2.8)
     (above,), (below,) = grid
-    for (name, track), colour in zip(replay.tracks.items(), (_GREY, _COLOURS[1], _COLOURS[0]), strict=True):
+    for (name, track), colour in zip(
+        replay.tracks.items(), (_GREY, _COLOURS[1], _COLOURS[0], _COLOURS[2]), strict=False
+    ):
         rounds, window = np.arange(1, len(track.airtime) + 1), max(1, len(track.airtime) // 25)
         smooth = np.convolve(track.airtime, np.ones(window) / window, "valid")
         above.plot(rounds, track.airtime, color=colour, alpha=0.2, linewidth=0.7)

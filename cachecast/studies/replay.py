@@ -1,27 +1,26 @@
-"""Runs a trace through the re-placement loop, beside a uniform and a static placement."""
+"""Runs a trace through the re-placement loop, beside a uniform and a static placement, and a user's own policy."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from blake3 import blake3
 
 from cachecast.client import Client
+from cachecast.progress import progress
+from cachecast.studies.contenders import Adaptive, Contender, Live, Own, OwnPolicy, Static, Uniform
+from controller.catalog import Catalog
 from controller.delivery.airtime import coded_airtime
-from controller.placement import placer as policy
+from controller.network import Network
 from controller.placement import planner
-from controller.placement.placer import Placement
-from controller.popularity.estimator import Estimator
+from controller.placement.planner import Scheme
+from controller.popularity.reading import reader
 from controller.popularity.reading.reader import Trace
-from controller.replacement.deployment import Deployer, default_capacity
-from controller.server.library import Library
-from controller.settings import Settings
-from protocol.arrays import FloatArray, IntArray
-from protocol.control import GetPlacement
+from controller.popularity.reading.tally import Options
+from controller.settings import Policy, Settings
+from protocol.arrays import IntArray
 from protocol.errors import InputError
-
-_CONVERGENCE_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,22 @@ class Track:
 
 @dataclass(frozen=True)
 class Replay:
+    """A trace, served under several ways of placing.
+
+    Attributes:
+        warm_up: The first rounds, which means leave out.
+        tracks: For `uniform`, `static`, `adaptive` and perhaps `own`, the lists `airtime` and `moved_files`,
+            with an entry for each round. Moved files add up from the start.
+        notes: What a reader of these figures should know.
+    """
+
     warm_up: int
     tracks: dict[str, Track]
+    notes: list[str] = field(default_factory=list)
 
     def summary(self) -> dict[str, Any]:
-        """Airtime is the mean after the warm-up. Moves count from the start."""
-        return {"rounds": len(self.tracks["uniform"].airtime), "warm_up": self.warm_up} | {
+        """For each track, the mean `airtime` after the warm-up, and `moved_files` and `replacements` in all."""
+        return {"rounds": len(self.tracks["uniform"].airtime), "warm_up": self.warm_up, "notes": self.notes} | {
             name: {
                 "airtime": float(np.mean(track.airtime[self.warm_up :])),
                 "moved_files": track.moved_files[-1],
@@ -49,92 +58,42 @@ class Replay:
         }
 
 
-class _Contender(Protocol):
-    placement: Placement
-    moved_files: float
-
-    def learn(self, requests: IntArray, rounds_seen: int) -> None: ...
-
-
-class _Uniform:
-    """The others start out like this, and are charged for every move away from it."""
-
-    def __init__(self, settings: Settings, library: Library) -> None:
-        self.settings, self.library, self.moved_files = settings, library, 0.0
-        self.capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, library))
-        self.site = Deployer(settings, library, self.capacities, {})
-        self.placer = self.site.placer()
-        self.placement = self.placer.uniform()
-
-    def learn(self, requests: IntArray, rounds_seen: int) -> None:
-        pass
-
-    def move_to(self, placement: Placement, weights: FloatArray) -> None:
-        for step in [placement] if self.site.current else [self.placement, placement]:
-            deployment = self.site.deploy(step, weights if step is placement else np.ones(len(weights)), 0)
-            self.site = Deployer(self.settings, self.library, self.capacities, deployment.target.assignment)
-        self.placement = placement
-        self.moved_files += deployment.moved_bytes / self.settings.file_size
-
-
-class _Static(_Uniform):
-    def __init__(self, settings: Settings, library: Library, warm_up: int) -> None:
-        super().__init__(settings, library)
-        self.warm_up, self.counts = warm_up, np.zeros(len(library))
-
-    def learn(self, requests: IntArray, rounds_seen: int) -> None:
-        np.add.at(self.counts, requests, 1)
-        if rounds_seen == self.warm_up:
-            self.move_to(self.placer.propose(self.counts), self.counts)
-
-
-class _Adaptive(_Uniform):
-    """The controller's estimator and policy, on a clock where a round takes one second."""
-
-    def __init__(self, settings: Settings, library: Library) -> None:
-        super().__init__(settings, library)
-        self.estimator = Estimator(np.ones(len(library)), settings.policy.half_life * settings.network.users)
-        self.free_from = 0.0
-
-    def learn(self, requests: IntArray, rounds_seen: int) -> None:
-        self.estimator.observe(requests)
-        if rounds_seen >= self.free_from:
-            estimate = self.estimator.estimate()
-            proposal = self.placer.propose(estimate.weights, self.placement)
-            gain = self.placer.gain(estimate, self.placement, proposal)
-            if policy.verdict(gain, self.settings.policy.threshold)[0]:
-                self.move_to(proposal, estimate.weights)
-                self.estimator.note_placed(estimate)
-                self.free_from = rounds_seen + self.settings.policy.cooldown
-
-
-class _Live:
-    def __init__(self, client: Client, names: list[str]) -> None:
-        self.client, self.names, self.moved_files = client, names, 0.0
-        self.epoch = self._settle()
-
-    def learn(self, requests: IntArray, rounds_seen: int) -> None:
-        self.client.report([self.names[file] for file in requests.tolist()], sync=False)
-        self.client.update(None)
-        if (status := self.client.status()).epoch != self.epoch:
-            self.moved_files += status.moved_bytes / status.plan.mean_file_bytes
-            self.epoch = self._settle()
-
-    def _settle(self) -> int:
-        status = self.client.wait_until(
-            lambda status: all(agent.state in ("ready", "out") for agent in status.agents), _CONVERGENCE_SECONDS
-        )
-        groups, copies = self.client.call(GetPlacement(self.names), tuple[list[int], tuple[float, ...]])
-        self.placement = Placement(np.array(groups), copies)
-        return status.epoch
-
-
 def replay(
+    network: Network,
+    trace: Any,
+    *,
+    warm_up: int = 25,
+    policy: OwnPolicy | None = None,
+    scheme: Scheme = "paper",
+    threshold: float = Policy.threshold,
+    cooldown: float = Policy.cooldown,
+    half_life: float = Policy.half_life,
+    library: Iterable[str] = (),
+    **reading: Any,
+) -> Replay:
+    """Serve a trace in rounds of `network.users` requests, under uniform, static and adaptive placement.
+
+    `trace` is a path, or a sequence of names. `reading` takes the keywords of `read_popularity`. The library is
+    the trace's names, and any more in `library`. `cooldown` and `half_life` are in rounds.
+
+    `policy` is called with each round's names once that round has been served, warm-up included. It returns
+    None, or a `Plan` to move to, and is scored as `own`. Files that its plan lacks join the last sub-library.
+    """
+    if policy is not None and not callable(policy):
+        raise InputError("The policy must be a function that takes a round's requests.")
+    ours = Policy(threshold=threshold, cooldown=cooldown, half_life=half_life)
+    settings = Settings(network=network, state="", scheme=scheme, policy=ours)
+    return run(reader.read_trace(trace, Options(**reading)), settings, warm_up, policy=policy, library=library)
+
+
+def run(
     trace: Trace,
     settings: Settings,
     warm_up: int,
+    *,
     live: Client | None = None,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    policy: OwnPolicy | None = None,
+    library: Iterable[str] = (),
 ) -> Replay:
     """Every round is served before anything learns of it. Requests short of a last whole round are left out."""
     users = settings.network.users
@@ -144,30 +103,36 @@ def replay(
             f"The trace has {rounds:,} whole rounds of {users:,} requests, and --warm-up is {warm_up}. "
             "Lower --warm-up or --users."
         )
-    # The order in which names first appear would tell a plan which files are coming next.
-    names = sorted(trace.names, key=lambda name: blake3(name.encode()).digest())
-    position = {name: at for at, name in enumerate(names)}
-    requests = np.array([position[name] for name in trace.names])[trace.requests]
-    library = Library.generate(names, settings.file_size)
-    contenders: dict[str, _Contender] = {
-        "uniform": _Uniform(settings, library),
-        "static": _Static(settings, library, warm_up),
-        "adaptive": _Live(live, names) if live else _Adaptive(settings, library),
-    }
-    tracks = {name: Track([], []) for name in contenders}
-    for number, asked in enumerate(requests[: rounds * users].reshape(rounds, users), 1):
-        for name, contender in contenders.items():
-            tracks[name].airtime.append(_airtime(settings, contender.placement, asked))
-            if number < rounds:
-                contender.learn(asked, number)
-            tracks[name].moved_files.append(contender.moved_files)
-        progress(number, rounds)
+    with progress("replaying rounds") as advance:
+        # The order in which names first appear would tell a plan which files are coming next.
+        names = sorted({*trace.names, *map(str, library)}, key=lambda name: blake3(name.encode()).digest())
+        catalog = Catalog.generate((name, settings.file_size) for name in names)
+        requests = np.array([catalog.index.exact[name] for name in trace.names])[trace.requests]
+        contenders: dict[str, Contender] = {
+            "uniform": Uniform(settings, catalog),
+            "static": Static(settings, catalog, warm_up),
+            "adaptive": Live(live, names, settings.scheme) if live else Adaptive(settings, catalog),
+        }
+        contenders |= {"own": Own(settings, catalog, policy)} if policy else {}
+        tracks = {name: Track([], []) for name in contenders}
+        for number, asked in enumerate(requests[: rounds * users].reshape(rounds, users), 1):
+            asked_names = [names[file] for file in asked.tolist()]
+            for name, contender in contenders.items():
+                tracks[name].airtime.append(_airtime(settings.network, contender, asked))
+                # A move after the last round would serve nobody, so nobody pays for one.
+                if number < rounds:
+                    contender.learn(asked_names, number)
+                tracks[name].moved_files.append(contender.moved_files)
+            advance(number, rounds)
+        if policy:
+            policy(asked_names)
     return Replay(warm_up, tracks)
 
 
-def _airtime(settings: Settings, placement: Placement, requests: IntArray) -> float:
-    network, groups, copies = settings.network, placement.groups[requests], placement.copies[1:]
+def _airtime(network: Network, contender: Contender, requests: IntArray) -> float:
+    placement = contender.placement
+    groups, copies = placement.groups[requests], placement.copies[1:]
     asked = np.zeros((len(placement.copies), 1, network.states), dtype=np.int64)
     np.add.at(asked[:, 0], (groups, np.arange(len(requests)) % network.states), 1)
-    coded = coded_airtime(network, asked[1:], copies, planner.is_one_pass(settings.scheme, copies))
+    coded = coded_airtime(network, asked[1:], copies, planner.is_one_pass(contender.scheme, copies))
     return float(coded[0]) + len(np.unique(requests[groups == 0]))

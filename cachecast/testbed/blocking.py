@@ -7,14 +7,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from cachecast.client import NotConverged
-from cachecast.radio import delivery
-from cachecast.radio.delivery import DeliveryReport
+from cachecast.pins import Pin
+from cachecast.radio import delivery, readback
+from cachecast.radio.report import DeliveryReport
+from cachecast.rpc import NoController
 from cachecast.testbed.launcher import CONTROLLER, Launcher
 from cachecast.testbed.members import AgentHandle, Member
 from controller.popularity.reading.reader import PopularityLike, read_popularity
-from protocol.control import Decision, Event, GetEvents, Status, Verdict
-from protocol.messages import Modulation
+from protocol.errors import FleetError, InputError
+from protocol.messages import Modulation, agent_name, tx_number
 from protocol.ranges import Ranges
+from protocol.results import EVENT_KINDS, Decision, Event, Status, Verdict, Whereabouts
 
 _LOG_LINES_SHOWN, _LOGS_SHOWN = 15, 5
 
@@ -36,6 +39,7 @@ class BlockingTestbed:
         self.agents = [AgentHandle(launcher, tx) for tx in range(launcher.job.settings.network.transmitters)]
 
     def status(self) -> Status:
+        """The fleet as it is now."""
         return self._launcher.client.status()
 
     def wait_converged(self, timeout: float | None = None) -> Status:
@@ -50,13 +54,38 @@ class BlockingTestbed:
         force: bool = False,
         dry_run: bool = False,
         rescan: bool = False,
+        grow: bool = False,
         wait: bool = True,
     ) -> Decision:
-        """Offer a new popularity, and by default wait until the fleet has converged on the outcome."""
+        """Offer a new popularity, and by default wait until the fleet has converged on the outcome.
+
+        `force` re-places whatever the gain and the cooldown, and `dry_run` changes nothing. `rescan` reads the
+        library's folder again, and `grow` gives a generated library a file for each new name.
+        """
         client, table = self._launcher.client, None if popularity is None else read_popularity(popularity)
-        decision = client.update(table, force=force, dry_run=dry_run, rescan=rescan)
-        with self._explaining():
-            return client.settle(decision, self.timeout) if wait and not dry_run else decision
+        decision = client.update(table, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
+        return self._settled(decision, wait and not dry_run)
+
+    def pin(self, placement: Pin, *, wait: bool = True) -> Decision:
+        """Hold a `Plan`, or a mapping from each agent to its files, or a file of either, until `unpin`."""
+        return self._settled(self._launcher.client.pin(placement), wait)
+
+    def unpin(self, *, wait: bool = True) -> Decision:
+        """Release the pin, and place for the latest estimate."""
+        return self._settled(self._launcher.client.unpin(), wait)
+
+    def drain(self, agent: str, *, undo: bool = False, wait: bool = True) -> Decision:
+        """Move an agent's copies to the others, so that it can be stopped. `undo` takes it back."""
+        return self._settled(self._launcher.client.drain(self._name_of(agent), undo=undo), wait)
+
+    def where(self, name: str) -> Whereabouts:
+        """A file's rank, copies and holders, as they are now."""
+        return self._launcher.client.where([str(name)])[str(name)]
+
+    def get(self, name: str, *, agent: str | None = None) -> bytes:
+        """A file out of the caches, or out of one agent's, checked against its hash. The library is not read."""
+        source = None if agent is None else self._name_of(agent)
+        return b"".join(readback.read_chunks(self._launcher.client, str(name), source))
 
     def report(self, requests: Iterable[str]) -> int:
         """Report requests by file name, and return how many were for files of the library."""
@@ -92,18 +121,27 @@ class BlockingTestbed:
         return self._launcher.client.holdings()
 
     def events(self, after: int = 0) -> list[Event]:
-        """What has happened since the event with this serial number, under the present controller."""
-        events: list[Event] = self._launcher.client.call(GetEvents(after), list[Event])
-        return events
+        """What the present controller has seen happen since the event with this serial number."""
+        return self._launcher.client.events(after)
 
     def wait_for_event(self, kind: str, *, agent: str | None = None, after: int = 0) -> Event:
-        """The first such event after this serial number, once there is one."""
-        deadline = time.monotonic() + self.timeout
+        """The first such event after this serial number, once there is one.
+
+        A `converged` event counts only while it still holds, so an old one cannot end a new wait.
+        """
+        if kind not in EVENT_KINDS:
+            raise InputError(f"There is no event of the kind {kind!r}. The kinds are {', '.join(EVENT_KINDS)}.")
+        agent, deadline = None if agent is None else self._name_of(agent), time.monotonic() + self.timeout
+        if agent and kind in ("replaced", "kept", "converged", "refused"):
+            raise InputError(f"A {kind!r} event is about the whole fleet. Leave the agent out.")
         while time.monotonic() < deadline:
-            for event in self.events(after):
-                if event.kind == kind and agent in (None, event.agent):
-                    return event
-                after = event.serial
+            # A controller that is restarting is waited for too.
+            with contextlib.suppress(NoController, FleetError):
+                if kind != "converged" or self.status().converged:
+                    events = self.events(after)
+                    if found := [event for event in events if event.kind == kind and agent in (None, event.agent)]:
+                        return found[-1 if kind == "converged" else 0]
+                    after = events[-1].serial if events else after
             time.sleep(0.02)
         with self._explaining():
             raise NotConverged(f"No {kind!r} event came in {self.timeout:g} s.", self.status())
@@ -111,6 +149,14 @@ class BlockingTestbed:
     def logs(self) -> dict[str, str]:
         """Each member's log. In-process members share one, named `fleet`."""
         return {path.stem: path.read_text(errors="replace") for path in sorted(self._launcher.logs.glob("*.log"))}
+
+    def _name_of(self, agent: str | int | AgentHandle) -> str:
+        name = agent.name if isinstance(agent, AgentHandle) else agent_name(agent) if isinstance(agent, int) else agent
+        return agent_name(tx_number(name, len(self.agents)))
+
+    def _settled(self, decision: Decision, wait: bool) -> Decision:
+        with self._explaining():
+            return self._launcher.client.settle(decision, self.timeout) if wait else decision
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -7,10 +7,9 @@ from typing import Any
 
 import msgspec
 
-from controller.placement.plan import Plan
 from controller.placement.plan_file import load_plan, save_plan
-from controller.popularity.table import Popularity
 from controller.replacement.demand import Weights
+from controller.replacement.startup import Given
 from controller.server import server
 from controller.settings import Settings
 
@@ -18,18 +17,22 @@ from controller.settings import Settings
 @dataclass(frozen=True)
 class ControllerJob:
     settings: Settings
-    popularity: Popularity
-    plan: Plan | None = None
+    given: Given
 
     def serve(self) -> Coroutine[Any, Any, None]:
-        return server.serve(self.settings, self.popularity, self.plan)
+        return server.serve(self.settings, self.given)
 
     def save(self, path: Path) -> None:
-        path.write_bytes(msgspec.msgpack.encode((self.settings, Weights.of(self.popularity), bool(self.plan))))
-        if self.plan:
-            save_plan(self.plan, path.with_suffix(".plan"))
+        rest = dict(vars(self.given))
+        popularity, plan = rest.pop("popularity"), rest.pop("plan")
+        path.write_bytes(msgspec.msgpack.encode((self.settings, Weights.of(popularity), bool(plan), rest)))
+        if plan:
+            save_plan(plan, path.with_suffix(".plan"))
 
     @classmethod
     def load(cls, path: Path) -> "ControllerJob":
-        settings, weights, planned = msgspec.msgpack.decode(path.read_bytes(), type=tuple[Settings, Weights, bool])
-        return cls(settings, weights.popularity(), load_plan(path.with_suffix(".plan")) if planned else None)
+        kinds = tuple[Settings, Weights, bool, dict[str, Any]]
+        settings, weights, planned, rest = msgspec.msgpack.decode(path.read_bytes(), type=kinds)
+        return cls(
+            settings, Given(weights.popularity(), load_plan(path.with_suffix(".plan")) if planned else None, **rest)
+        )

@@ -4,6 +4,8 @@ It imports the agent once and forks it, which starts fifty agents in the time of
 context itself, so forking is safe. When its input ends, however the launcher died, it ends them all.
 """
 
+import contextlib
+import ctypes
 import gc
 import json
 import os
@@ -22,6 +24,7 @@ from protocol.host.process import allow_many_files, run_until_stopped
 from transmitter_agent import runtime
 
 _GRACE_SECONDS = 3
+_PR_SET_PDEATHSIG = 1
 
 
 async def _job(order: dict[str, Any]) -> None:
@@ -43,6 +46,8 @@ def _live(order: dict[str, Any], lifeline: int) -> NoReturn:
         output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
         for stream, replacement in enumerate((os.open(os.devnull, os.O_RDONLY), output, output)):
             os.dup2(replacement, stream)
+        if "command" in order:
+            _become(order["command"], order["environment"])
         threading.Thread(target=die_with_parent, daemon=True).start()
         logs.configure(order["log_level"], order["log_json"])
         run_until_stopped(_job(order))
@@ -55,6 +60,24 @@ def _live(order: dict[str, Any], lifeline: int) -> NoReturn:
     finally:
         sys.stderr.flush()
         os._exit(status)
+
+
+def _become(command: list[str], environment: dict[str, str]) -> NoReturn:
+    """A user's program knows nothing of the lifeline, so Linux is asked to end it with its parent."""
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    try:
+        os.execvpe(command[0], command, environment)
+    except OSError as error:
+        print(message := f"Cannot run {command[0]}: {error.strerror}.", file=sys.stderr)
+        raise InputError(message) from None
+
+
+def _signal(pid: int, number: int) -> None:
+    """Each member leads a process group, so that a script which wraps an agent is signalled along with it."""
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(pid, number)
 
 
 class _ForkServer:
@@ -84,11 +107,14 @@ class _ForkServer:
     def _obey(self, order: dict[str, Any]) -> None:
         if "signal" in order:
             for pid in (pid for pid, name in self.children.items() if name == order["name"]):
-                os.kill(pid, order["signal"])
+                _signal(pid, order["signal"])
         elif pid := os.fork():
+            with contextlib.suppress(OSError):  # The child does the same, and may have been first.
+                os.setpgid(pid, pid)
             self.children[pid] = order["name"]
             self._say(name=order["name"], pid=pid)
         else:
+            os.setpgid(0, 0)
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             os.close(self.lifeline_holder)
@@ -97,6 +123,7 @@ class _ForkServer:
     def _reap(self) -> list[tuple[str, int]]:
         ended = []
         while self.children and (found := os.waitpid(-1, os.WNOHANG))[0]:
+            _signal(found[0], signal.SIGKILL)
             ended.append((self.children.pop(found[0]), os.waitstatus_to_exitcode(found[1])))
         return ended
 
@@ -104,7 +131,7 @@ class _ForkServer:
         for signals in (signal.SIGTERM, signal.SIGCONT), (signal.SIGKILL,):
             for pid in self.children:
                 for number in signals:
-                    os.kill(pid, number)
+                    _signal(pid, number)
             deadline = time.monotonic() + _GRACE_SECONDS
             while self.children and time.monotonic() < deadline:
                 self._reap()

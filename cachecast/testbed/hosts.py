@@ -12,14 +12,17 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import zmq
 
 from cachecast.testbed.controller_job import ControllerJob
+from cachecast.testbed.own_agent import OwnAgent
 from protocol.errors import FleetError, InputError
 from protocol.host.process import allow_many_files, rarer_collections
 from transmitter_agent.runtime import AgentSettings, Runtime
+
+Job: TypeAlias = ControllerJob | AgentSettings | OwnAgent
 
 _PATIENCE = 30
 _TUNING = {
@@ -40,7 +43,7 @@ class Host(ABC):
         self.pids: dict[str, int] = {}
         self._change = threading.Condition()
 
-    def start(self, jobs: dict[str, ControllerJob | AgentSettings]) -> None:
+    def start(self, jobs: dict[str, Job]) -> None:
         with self._change:
             jobs = {name: job for name, job in jobs.items() if name not in self.pids}
             self.pids |= dict.fromkeys(jobs, 0)
@@ -69,7 +72,7 @@ class Host(ABC):
             self._change.notify_all()
 
     @abstractmethod
-    def _start(self, name: str, job: ControllerJob | AgentSettings) -> None: ...
+    def _start(self, name: str, job: Job) -> None: ...
 
     @abstractmethod
     def _kill(self, name: str) -> None: ...
@@ -120,11 +123,14 @@ class Processes(Host):
         except (OSError, ValueError):
             raise FleetError("The parent of the fleet's processes has ended. Start the fleet again.") from None
 
-    def _start(self, name: str, job: ControllerJob | AgentSettings) -> None:
+    def _start(self, name: str, job: Job) -> None:
         log = str(self.logs / f"{name}.log")
         if isinstance(job, ControllerJob):
             job.save(saved := self.logs.parent / "launch.msgpack")
             self._order(name=name, log=log, controller=str(saved), **self._logging)
+        elif isinstance(job, OwnAgent):
+            Path(job.settings.store).mkdir(parents=True, exist_ok=True)
+            self._order(name=name, log=log, command=job.command, environment=job.environment())
         else:
             self._order(name=name, log=log, agent=vars(job), **self._logging)
 
@@ -166,7 +172,9 @@ class Tasks(Host):
         with rarer_collections(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._closing.wait())
 
-    def _start(self, name: str, job: ControllerJob | AgentSettings) -> None:
+    def _start(self, name: str, job: Job) -> None:
+        assert not isinstance(job, OwnAgent)
+
         def begin() -> None:
             if isinstance(job, AgentSettings):
                 self._agents[name] = Runtime(job, self._context)

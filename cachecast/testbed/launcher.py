@@ -13,7 +13,8 @@ from pathlib import Path
 from cachecast.client import Client
 from cachecast.rpc import NoController
 from cachecast.testbed.controller_job import ControllerJob
-from cachecast.testbed.hosts import Host, Processes, Tasks
+from cachecast.testbed.hosts import Host, Job, Processes, Tasks
+from cachecast.testbed.own_agent import OwnAgent
 from controller.server.addresses import from_this_host
 from protocol.errors import FleetError, InputError
 from protocol.host.storage import FolderLock
@@ -31,6 +32,7 @@ class LaunchOptions:
     """`capacities` gives some transmitters a capacity of their own, in bytes."""
 
     capacities: Mapping[int, int] = field(default_factory=dict)
+    agent_commands: Mapping[str, list[str]] = field(default_factory=dict)
     scrub: float = AgentSettings.scrub
     in_process: bool = False
     log_level: str = "info"
@@ -39,12 +41,18 @@ class LaunchOptions:
 
 class Launcher:
     def __init__(self, job: ControllerJob, options: LaunchOptions) -> None:
-        self.job, self.options = job, options
+        ours = (tx for tx in range(job.settings.network.transmitters) if agent_name(tx) not in options.agent_commands)
+        expected = dict.fromkeys(ours) | dict(options.capacities)
+        self.job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, capacities=expected))
+        self.options = options
         self.state = Path(job.settings.state)
         self.logs = self.state / "logs"
-        self.jobs: dict[str, ControllerJob | AgentSettings] = {}
+        self.jobs: dict[str, Job] = {}
         # Members that were killed on purpose, and so stay dead.
         self.held_down: set[str] = set()
+        # Members that are paused or cut off, and so cannot be waited for.
+        self.paused: set[str] = set()
+        self.cut_off: set[str] = set()
         self.failure: Exception | None = None
         self._exits: queue.SimpleQueue[tuple[str, Exception] | None] = queue.SimpleQueue()
         self._cleanup = contextlib.ExitStack()
@@ -104,9 +112,10 @@ class Launcher:
 
     def _write_jobs(self, address: str) -> None:
         settings = self.job.settings
-        self.jobs[CONTROLLER] = dataclasses.replace(self.job, settings=dataclasses.replace(settings, listen=address))
+        again = dataclasses.replace(self.job.given, fresh=False, is_restart=True)
+        self.jobs[CONTROLLER] = ControllerJob(dataclasses.replace(settings, listen=address), again)
         for tx in range(settings.network.transmitters):
-            self.jobs[agent_name(tx)] = AgentSettings(
+            agent = AgentSettings(
                 name=agent_name(tx),
                 connect=from_this_host(address),
                 store=str(self.store_of(agent_name(tx))),
@@ -115,6 +124,8 @@ class Launcher:
                 insecure=settings.insecure,
                 scrub=self.options.scrub,
             )
+            command = self.options.agent_commands.get(agent.name)
+            self.jobs[agent.name] = OwnAgent(command, agent) if command else agent
 
     def _supervise(self) -> None:
         due: dict[str, float] = {}

@@ -1,24 +1,19 @@
 """Handles on a testbed's members, for doing to them what the world does."""
 
 import contextlib
-import json
-import os
-import sqlite3
 from pathlib import Path
 
 from cachecast.client import NotConverged
+from cachecast.radio import readback
+from cachecast.testbed import corruption
+from cachecast.testbed.corruption import Corruption
 from cachecast.testbed.launcher import CONTROLLER, Launcher
-from protocol.control import AgentStatus, Impair
-from protocol.errors import FleetError
+from protocol.control import Impair
 from protocol.messages import agent_name
 from protocol.ranges import Ranges
-from transmitter_agent import store
+from protocol.results import AgentStatus
 
 _NOTICE_SECONDS = 10
-
-
-def _flipped(content: bytes) -> bytes:
-    return bytes([content[0] ^ 1]) + content[1:]
 
 
 class Member:
@@ -29,12 +24,16 @@ class Member:
 
     @property
     def pid(self) -> int | None:
+        """Its process, or None while it is down."""
         return self._launcher.host.pids.get(self.name)
 
     def kill(self) -> None:
         """SIGKILL. It stays dead until `restart`."""
         self._launcher.held_down.add(self.name)
         self._launcher.host.kill(self.name)
+        self._launcher.paused.discard(self.name)
+        if self.name == CONTROLLER:
+            self._launcher.cut_off.clear()
         self._wait_to_be_seen(alive=False)
 
     def restart(self) -> None:
@@ -48,9 +47,14 @@ class Member:
     def pause(self) -> None:
         """SIGSTOP. Its connection stays open, so it is only missed after three heartbeats."""
         self._launcher.host.freeze(self.name, True)
+        self._launcher.paused.add(self.name)
 
     def resume(self) -> None:
+        """SIGCONT. It returns once the controller has seen it again."""
         self._launcher.host.freeze(self.name, False)
+        self._launcher.paused.discard(self.name)
+        if self.pid:
+            self._wait_to_be_seen(alive=True)
 
     def _wait_to_be_seen(self, alive: bool) -> None:
         if alive:
@@ -58,6 +62,8 @@ class Member:
 
 
 class AgentHandle(Member):
+    """One agent of a testbed."""
+
     def __init__(self, launcher: Launcher, tx: int) -> None:
         super().__init__(launcher, agent_name(tx))
         self._tx = tx
@@ -68,25 +74,20 @@ class AgentHandle(Member):
         return self._launcher.store_of(self.name)
 
     def status(self) -> AgentStatus:
+        """How the controller sees it."""
         return self._launcher.client.status().agents[self._tx]
 
     def holdings(self) -> dict[str, Ranges]:
         """The byte ranges that it last reported, by file name."""
         return self._launcher.client.holdings()[self.name]
 
-    def corrupt(self) -> None:
-        """Flip one bit of one piece on its disk, behind its back."""
-        with contextlib.closing(sqlite3.connect(self.store / store.FILE_NAME, timeout=30)) as database, database:
-            row = database.execute("SELECT id, content, extents FROM pieces ORDER BY id LIMIT 1").fetchone()
-            if not row:
-                raise FleetError(f"{self.name} holds nothing to corrupt.")
-            key, content, extents = row
-            if content:
-                database.execute("UPDATE pieces SET content = ? WHERE id = ?", (_flipped(content), key))
-                return
-        with (self.store / store.BULK_NAME).open("r+b", buffering=0) as bulk:
-            at = json.loads(extents)[0][0]
-            os.pwrite(bulk.fileno(), _flipped(os.pread(bulk.fileno(), 1, at)), at)
+    def read(self, name: str) -> bytes:
+        """A whole file from its cache, checked against its hash. `FleetError` names the bytes that it lacks."""
+        return b"".join(readback.read_chunks(self._launcher.client, str(name), self.name))
+
+    def corrupt(self, name: str | None = None) -> Corruption:
+        """Flip one bit on its disk, behind its back: in this file, or in any."""
+        return corruption.corrupt(self._launcher.client, self.name, self.store, None if name is None else str(name))
 
     def slow(self, seconds: float) -> None:
         """Delay every message to it, until `reconnect`."""
@@ -95,14 +96,19 @@ class AgentHandle(Member):
     def cut_off(self) -> None:
         """Drop every message to and from it, until `reconnect`."""
         self._launcher.client.call(Impair(self.name, cut=True), None)
+        self._launcher.cut_off.add(self.name)
 
     def reconnect(self) -> None:
+        """Undo `slow` and `cut_off`. It returns once the controller has seen it again."""
         self._launcher.client.call(Impair(self.name), None)
+        self._launcher.cut_off.discard(self.name)
+        if self.pid:
+            self._wait_to_be_seen(alive=True)
 
     def _wait_to_be_seen(self, alive: bool) -> None:
         """So that a wait for convergence which follows cannot be answered by the fleet as it was."""
-        if CONTROLLER in self._launcher.host.pids:
+        launcher = self._launcher
+        hidden = alive and self.name in launcher.paused | launcher.cut_off
+        if CONTROLLER in launcher.host.pids and CONTROLLER not in launcher.paused and not hidden:
             with contextlib.suppress(NotConverged):
-                self._launcher.client.wait_until(
-                    lambda status: status.agents[self._tx].online == alive, _NOTICE_SECONDS
-                )
+                launcher.client.wait_until(lambda status: status.agents[self._tx].online == alive, _NOTICE_SECONDS)

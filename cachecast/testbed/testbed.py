@@ -14,10 +14,12 @@ from cachecast.testbed.blocking import BlockingTestbed
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
 from cachecast.testbed.members import AgentHandle, Member
+from cachecast.testbed.own_agent import Command, checked_commands
 from controller.network import Network
 from controller.placement.plan import Plan
 from controller.placement.planner import Scheme
 from controller.popularity.reading.reader import PopularityLike, read_popularity
+from controller.replacement.startup import Given
 from controller.settings import Policy, Settings
 from protocol.errors import FleetError, InputError
 
@@ -41,6 +43,10 @@ class Testbed:
     `async with` gives this object, whose methods are awaited. Plain `with` gives a `BlockingTestbed` with
     the same methods. A `Plan` in place of the popularity is deployed as it is. The keywords are those of
     `cachecast up`, except that there is no cooldown, and that `state` is by default a temporary folder.
+
+    `capacities` gives some transmitters, by number, a capacity of their own in bytes. `agent_commands` runs
+    your own programs in some agents' places, by name. `in_process` runs the whole fleet on one thread of this
+    process, which starts faster. `timeout` is the seconds that any wait may take.
     """
 
     __test__ = False
@@ -67,12 +73,17 @@ class Testbed:
         in_process: bool = False,
         wait: bool = True,
         timeout: float = 120.0,
+        agent_commands: Mapping[str, Command] | None = None,
+        fresh: bool = False,
     ) -> None:
         plan = popularity if isinstance(popularity, Plan) else None
         if plan and (plan.network != network or scheme not in (None, plan.scheme)):
             raise InputError("The plan is for another network or scheme. Pass plan.network, and no scheme.")
         if any(not 0 <= tx < network.transmitters or size < 1 for tx, size in (capacities or {}).items()):
             raise InputError(f"capacities maps transmitters 0 to {network.transmitters - 1} to at least 1 byte each.")
+        if agent_commands and in_process:
+            raise InputError("Your own agent needs a process of its own. Leave in_process out.")
+        commands = checked_commands(agent_commands or {}, network.transmitters)
         self._temporary = state is None
         folder = Path(state or Path(tempfile.gettempdir(), f"cachecast-{os.urandom(6).hex()}")).absolute()
         settings = Settings(
@@ -88,8 +99,11 @@ class Testbed:
             heartbeat=heartbeat,
             keys=None if keys is None else str(Path(keys).absolute()),
         )
-        self._job = ControllerJob(settings, plan.popularity if plan else read_popularity(popularity), plan)
-        self._options = LaunchOptions(capacities=capacities or {}, scrub=scrub, in_process=in_process)
+        given = Given(plan.popularity if plan else read_popularity(popularity), plan, fresh=fresh)
+        self._job = ControllerJob(settings, given)
+        self._options = LaunchOptions(
+            capacities=capacities or {}, agent_commands=commands, scrub=scrub, in_process=in_process
+        )
         self._wait, self._timeout = wait, timeout
         self._cleanup = contextlib.ExitStack()
         self._bed: BlockingTestbed | None = None
@@ -112,6 +126,7 @@ class Testbed:
         return bed
 
     def stop(self) -> None:
+        """End every member, and remove the state folder if it was temporary."""
         self._bed = None
         self._cleanup.close()
 
@@ -143,22 +158,31 @@ class Testbed:
 
     @property
     def agents(self) -> list[AgentHandle]:
+        """A handle on each agent, in order."""
         return self._running.agents
 
     @property
     def controller(self) -> Member:
+        """A handle on the controller."""
         return self._running.controller
 
     @property
     def state(self) -> Path:
+        """The folder of the controller and its agents."""
         return self._running.state
 
     def logs(self) -> dict[str, str]:
+        """Each member's log."""
         return self._running.logs()
 
     status = _awaitable(BlockingTestbed.status)
     wait_converged = _awaitable(BlockingTestbed.wait_converged)
     update = _awaitable(BlockingTestbed.update)
+    pin = _awaitable(BlockingTestbed.pin)
+    unpin = _awaitable(BlockingTestbed.unpin)
+    drain = _awaitable(BlockingTestbed.drain)
+    where = _awaitable(BlockingTestbed.where)
+    get = _awaitable(BlockingTestbed.get)
     report = _awaitable(BlockingTestbed.report)
     verify = _awaitable(BlockingTestbed.verify)
     deliver = _awaitable(BlockingTestbed.deliver)

@@ -4,26 +4,32 @@ A copy may go only while enough others are confirmed and staying: at least `leas
 one of those that the target has. What must stay meanwhile takes room, so some fetches wait their turn.
 """
 
+from controller.fleet.target import Target
 from controller.placement.holders import Assignment, Holders, segments
 from protocol import ranges
 from protocol.ranges import Holdings, Ranges
 
 
-def must_stay(leaving: Holdings, safe: Assignment, target: Assignment, least_copies: int) -> Holdings:
+def must_stay(leaving: Holdings, safe: Assignment, target: Target) -> Holdings:
     """The part of `leaving` that cannot be spared yet. `safe` still counts the one that wants to drop it."""
     return {
         digest: kept
         for digest, part in leaving.items()
-        if digest in target and (kept := _needed(part, safe[digest], target[digest], least_copies))
+        if digest in target.assignment and (kept := _needed(part, safe[digest], target.assignment[digest], target))
     }
 
 
-def _needed(part: Ranges, safe: Holders, target: Holders, least_copies: int) -> Ranges:
+def copies_to_keep(planned: int, target: Target) -> int:
+    usual = min(planned, max(target.least_copies, planned - 1))
+    return usual if target.floor is None else min(usual, target.floor)
+
+
+def _needed(part: Ranges, safe: Holders, wanted: Holders, target: Target) -> Ranges:
     needed = []
-    # Negative transmitters stand for the target's holders, so that one sweep counts both.
-    for start, stop, txs in segments(safe | {~tx: held for tx, held in target.items()}):
+    # Negative numbers stand for the target's holders, so that one sweep counts both.
+    for start, stop, txs in segments(safe | {~tx: held for tx, held in wanted.items()}):
         planned = sum(tx < 0 for tx in txs)
-        if len(txs) - planned - 1 < min(planned, max(least_copies, planned - 1)):
+        if len(txs) - planned - 1 < copies_to_keep(planned, target):
             needed.append((start, stop))
     return ranges.within(part, ranges.merged(needed))
 

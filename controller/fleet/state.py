@@ -7,22 +7,25 @@ slow, so it is left to the caller: `reason_to_replace` says when one is needed.
 
 import dataclasses
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from enum import Enum
 from typing import TypeAlias
 
 from msgspec.structs import replace
 
 from controller.fleet import migration
+from controller.fleet.coverage import Coverage
+from controller.fleet.target import Identity, Target
 from controller.fleet.transmitter import Transmitter
 from controller.placement.holders import Assignment, by_tx
 from protocol import ranges
-from protocol.messages import MAX_FETCH_BYTES, Ack, Manifest, Refusal, Report, agent_name
+from protocol.messages import CANNOT_WRITE, MAX_FETCH_BYTES, Ack, Manifest, Refusal, Report, agent_name
 from protocol.ranges import Holdings
 
 Sends: TypeAlias = list[tuple[int, Manifest]]
 
 _MISSED_HEARTBEATS = 3
+# Agents that were out often start along with the controller, which gives them this long to show up.
+_ROLL_CALL_SECONDS = 3.0
 
 
 class ReplanReason(Enum):
@@ -33,29 +36,10 @@ class ReplanReason(Enum):
     STALL = "the remaining moves waited on each other, so they were dealt again"
 
 
-@dataclass(frozen=True)
-class Identity:
-    """`inherited` is the fleet whose agents this one took over, having lost that fleet's journal."""
-
-    fleet: str
-    inherited: str = ""
-    may_inherit: bool = True
-    generation: int = 0
-
-
-@dataclass(frozen=True)
-class Target:
-    epoch: int
-    assignment: Assignment
-    capacities: dict[int, int]
-    default_capacity: int
-    least_copies: int = 1
-
-
 class Fleet:
     def __init__(
         self,
-        txs: int,
+        transmitters: int,
         identity: Identity,
         target: Target,
         now: float,
@@ -66,7 +50,11 @@ class Fleet:
         on_event: Callable[[str, str, str], None] = lambda kind, agent, detail: None,
     ) -> None:
         self.identity, self.heartbeat, self.grace, self.fetch_bytes = identity, heartbeat, grace, fetch_bytes
-        self.transmitters = [Transmitter(number, now, out=number not in target.capacities) for number in range(txs)]
+        present = {*target.capacities, *target.drained, *target.full}
+        self.transmitters = [
+            Transmitter(number, now, out=number not in present, full=number in target.full)
+            for number in range(transmitters)
+        ]
         self.by_name = {tx.name: tx for tx in self.transmitters}
         self.safe: Assignment = {}
         self.highest_epoch = 0
@@ -74,6 +62,7 @@ class Fleet:
         self.adopting_since: float | None = None
         self._on_event, self._serial = on_event, identity.generation << 32
         self._changed, self._ticked_at = True, now
+        self._roll_call_until = now + min(grace, _ROLL_CALL_SECONDS)
         for tx in self.transmitters:
             capacity = target.capacities.get(tx.number, target.default_capacity)
             tx.own_capacity = None if capacity == target.default_capacity else capacity
@@ -87,10 +76,16 @@ class Fleet:
         wanted = by_tx(target.assignment, range(len(self.transmitters)))
         for tx in self.transmitters:
             tx.want(wanted[tx.number])
+            tx.drained = tx.number in target.drained
+        self.coverage = Coverage(self.safe, target.assignment)
 
     def capacities(self, default: int) -> dict[int, int]:
-        present = (tx for tx in self.transmitters if not tx.out)
-        return {tx.number: default if tx.own_capacity is None else tx.own_capacity for tx in present}
+        """Of those that can take copies, drained or not."""
+        usable = (tx for tx in self.transmitters if tx.is_usable)
+        return {tx.number: default if tx.own_capacity is None else tx.own_capacity for tx in usable}
+
+    def full(self) -> tuple[int, ...]:
+        return tuple(tx.number for tx in self.transmitters if tx.full)
 
     def holdings(self) -> dict[int, Holdings]:
         """What to build the next target on. An agent that is not yet heard from is taken to hold its part."""
@@ -99,18 +94,37 @@ class Fleet:
 
     @property
     def converged(self) -> bool:
-        settled = all(tx.is_ready or tx.out for tx in self.transmitters)
-        return settled and self.capacities(self.target.default_capacity) == self.target.capacities
+        if self._ticked_at < self._roll_call_until and any(tx.out and not tx.report for tx in self.transmitters):
+            return False
+        settled = all(tx.is_ready for tx in self._waited_for())
+        return settled and not self.target.is_detour and not self._has_other_members()
 
     def reason_to_replace(self, now: float) -> ReplanReason | None:
-        present = [tx for tx in self.transmitters if not tx.out]
+        present, target = self._waited_for(), self.target
         if self.adopting_since is not None:
             everyone = all(tx.online for tx in present) or now > self.adopting_since + self.grace
             return ReplanReason.ADOPT if everyone else None
-        if self.capacities(self.target.default_capacity) != self.target.capacities:
+        if self._has_other_members():
             return ReplanReason.MEMBERSHIP
+        # A pin is waiting for that agent to come back, not for room.
+        if target.pinned and any(tx.wanted and (tx.out or tx.has_refused) for tx in self.transmitters):
+            return None
         idle = not self._changed and all(tx.is_done or tx.has_refused for tx in present)
-        return ReplanReason.STALL if idle and not all(tx.is_manifest_final for tx in present) else None
+        unfinished = target.is_detour or not all(tx.is_manifest_final for tx in present)
+        return ReplanReason.STALL if idle and unfinished else None
+
+    def _waited_for(self) -> list[Transmitter]:
+        excused = self.target.full
+        return [
+            tx for tx in self.transmitters if not (tx.out or tx.number in excused or (tx.drained and not tx.online))
+        ]
+
+    def _has_other_members(self) -> bool:
+        target = self.target
+        dealt_to = {
+            tx: size for tx, size in self.capacities(target.default_capacity).items() if tx not in target.drained
+        }
+        return not target.pinned and (dealt_to != target.capacities or self.full() != target.full)
 
     def on_report(self, report: Report, now: float) -> Ack | Refusal | None:
         tx = self.by_name.get(report.name)
@@ -135,6 +149,10 @@ class Fleet:
         if not tx.online and not self._admit(tx, report, now):
             tx.ticket = 0
             return Refusal(f"the store of {report.name} is another fleet's, with another library; move it away")
+        if not report.problem.startswith(CANNOT_WRITE):
+            tx.unwritable_since, tx.full = None, False
+        elif tx.unwritable_since is None or (last and report.used > last.used):
+            tx.unwritable_since = now
         if report.held is None:
             return None
         self._note_holdings(tx, report, report.held)
@@ -163,20 +181,29 @@ class Fleet:
             if tx.ticket and now > tx.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
                 self.on_lost(tx.number)
             if not tx.online and not tx.out and now > tx.heard_at + self.grace:
-                tx.out = True
+                tx.out, tx.full, tx.unwritable_since = True, False, None
                 self._on_event("out", tx.name, f"away for over {self.grace:g} s")
+            if tx.online and not tx.full and tx.unwritable_since is not None and now > tx.unwritable_since + self.grace:
+                tx.full = True
+                self._on_event("full", tx.name, f"unable to write for over {self.grace:g} s")
         if self.adopting_since is not None:
             return []
         sends: Sends = []
         changed, self._changed = self._changed, False
         for tx in self.transmitters:
-            if tx.online and tx.report and tx.number in self.target.capacities:
+            if tx.online and tx.report and self._takes_manifests(tx):
                 fresh = (tx.is_manifest_stale or (changed and tx.staying)) and self._advance(tx)
                 unanswered = tx.manifest and max(tx.report.step, tx.report.refused_step) < tx.manifest.step
                 if tx.manifest and (fresh or (unanswered and now > tx.sent_at + self.heartbeat)):
                     tx.sent_at = now
                     sends.append((tx.number, tx.manifest))
         return sends
+
+    def _takes_manifests(self, tx: Transmitter) -> bool:
+        """A full one keeps trying its last manifest, which is how it finds out that there is room again."""
+        if tx.number in self.target.full:
+            return tx.manifest is None
+        return tx.drained or tx.number in self.target.capacities
 
     def _may_be_ours(self, report: Report) -> bool:
         identity = self.identity
@@ -211,7 +238,7 @@ class Fleet:
         """Give the transmitter a new manifest, if the last one is no longer the best that is safe."""
         target, old = self.target, tx.manifest
         leaving = ranges.difference(tx.safe, tx.wanted)
-        staying = migration.must_stay(leaving, self.safe, target.assignment, target.least_copies)
+        staying = migration.must_stay(leaving, self.safe, target)
         if staying == tx.staying and not tx.is_manifest_stale:
             return False
         capacity = target.default_capacity if tx.own_capacity is None else tx.own_capacity
@@ -234,11 +261,13 @@ class Fleet:
 
     def _set_safe(self, tx: Transmitter, safe: Holdings) -> None:
         for digest in tx.safe.keys() - safe.keys():
+            self.coverage.changed.add(digest)
             del self.safe[digest][tx.number]
             if not self.safe[digest]:
                 del self.safe[digest]
         for digest, part in safe.items():
             if part != tx.safe.get(digest):
+                self.coverage.changed.add(digest)
                 self.safe.setdefault(digest, {})[tx.number] = part
         tx.safe, self._changed = safe, True
 

@@ -1,4 +1,4 @@
-"""What the controller knows of one transmitter, whether or not an agent sits there."""
+"""What the controller knows of one transmitter, whether or not its agent is running."""
 
 from dataclasses import dataclass, field
 
@@ -18,6 +18,10 @@ class Transmitter:
     online: bool = False
     out: bool = False
     own_capacity: int | None = None
+    drained: bool = False
+    # Since when its disk has taken nothing, and whether that has outlasted the grace.
+    unwritable_since: float | None = None
+    full: bool = False
     revision: int | None = None
     held: Holdings = field(default_factory=dict)
     # Held, and not allowed to go by any manifest that the agent may yet act on.
@@ -60,7 +64,16 @@ class Transmitter:
         return self.is_done and self.is_manifest_final and not self.is_manifest_stale
 
     @property
+    def is_usable(self) -> bool:
+        """Whether copies can be dealt to it, unless it is drained."""
+        return not (self.out or self.full)
+
+    @property
     def state(self) -> str:
+        if self.drained and not self.full:
+            return "draining" if self.online and not self.is_ready else "drained"
+        if self.full and self.online:
+            return "full"
         if self.out or not self.online:
             return "out" if self.out else "offline"
         if self.has_refused or self.is_ready:
@@ -69,6 +82,8 @@ class Transmitter:
 
     @property
     def missing_bytes(self) -> int:
+        if self.full:
+            return 0
         final = self.manifest if self.is_manifest_final and not self.is_manifest_stale else None
         if final and self.report and self.report.step == final.step:
             return self.report.missing

@@ -24,6 +24,15 @@ def segments(held_by: Holders, cuts: Iterable[int] = ()) -> list[tuple[int, int,
     ]
 
 
+def least_copies(held_by: Holders, size: int) -> int:
+    """The holders of the scarcest byte."""
+    whole = ((0, size),)
+    parts = {tx: held for tx, held in held_by.items() if held != whole}
+    if len(parts) < 2:
+        return len(held_by) - len(parts)
+    return len(held_by) - len(parts) + min(len(holders) for _, _, holders in segments(parts, (0, size)))
+
+
 def by_file(holdings: Mapping[int, Holdings]) -> Assignment:
     assignment: Assignment = {}
     for tx, held in holdings.items():

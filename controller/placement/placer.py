@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -97,6 +97,10 @@ class Placer:
 
     def airtime(self, placement: Placement, weights: FloatArray) -> float:
         return self._airtime(placement, weights, _masses(placement, self._shares(weights)))
+
+    def uniform_airtime(self, weights: FloatArray) -> float:
+        """Under the paper's delivery, whatever the scheme."""
+        return replace(self, scheme="uniform").airtime(self.uniform(), weights)
 
     def uniform(self) -> Placement:
         return Placement(np.ones(len(self.sizes), dtype=np.int64), (1.0, min(self.mean_copies, self.most_copies)))

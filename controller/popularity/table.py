@@ -1,6 +1,6 @@
 """Names and how often each is asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +9,19 @@ from protocol.arrays import FloatArray, IntArray
 from protocol.errors import InputError
 
 MAX_NAMES = 5_000_000
+MAX_FILE_BYTES = 1 << 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Popularity:
-    """Distinct names, each with a count or a probability, in any order."""
+    """Distinct names, each with a count or a probability, in any order.
+
+    `sizes` gives each file's bytes. Without it, files are taken to be equal.
+    """
 
     names: Sequence[str]
     weights: FloatArray
+    sizes: IntArray | None = None
 
     def __post_init__(self) -> None:
         weights = np.array(self.weights, dtype=float)
@@ -34,6 +39,12 @@ class Popularity:
         if weights.max() > 1e290:
             raise InputError("The counts are too large to add up. Scale them down.")
 
+        if self.sizes is not None:
+            sizes = np.array(self.sizes, dtype=float)
+            if sizes.shape != weights.shape or not ((sizes >= 1) & (sizes <= MAX_FILE_BYTES)).all():
+                raise InputError("Sizes must be one for each name, each from 1 byte to 1 TiB.")
+            object.__setattr__(self, "sizes", np.ceil(sizes).astype(np.int64))
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -42,13 +53,25 @@ class Popularity:
 
     @property
     def total(self) -> float:
+        """The sum of the weights."""
         return float(self.weights.sum())
 
     def ranking(self) -> IntArray:
         """Positions from the most popular down. Ties keep their order."""
         return np.argsort(-self.weights, kind="stable")
 
+    def ranked(self) -> "Popularity":
+        """The same files, from the most popular down."""
+        order = self.ranking()
+        sizes = None if self.sizes is None else self.sizes[order]
+        return Popularity([self.names[at] for at in order.tolist()], self.weights[order], sizes)
+
+    def sized(self, default: int) -> Iterator[tuple[str, int]]:
+        """Each name with its size in bytes, which is `default` where there are no sizes."""
+        return zip(self.names, [default] * len(self) if self.sizes is None else self.sizes.tolist(), strict=True)
+
     def top(self, count: int = 10) -> list[tuple[str, float]]:
+        """The most popular names, with their weights."""
         return [(self.names[index], float(self.weights[index])) for index in self.ranking()[:count]]
 
     def zipf_exponent(self) -> float:

@@ -1,75 +1,112 @@
-"""Whether an estimate is worth a new deployment. No I/O, but slow."""
+"""Whether an estimate is worth a new deployment, and what the fleet itself calls for. No I/O, but slow."""
 
-import time
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
 
+from controller.catalog import Catalog
 from controller.fleet.state import ReplanReason
-from controller.placement import placer as policy
-from controller.placement.placer import Placement
+from controller.placement.placer import Placement, verdict
 from controller.popularity.estimator import Estimate
+from controller.replacement import changes
 from controller.replacement.deployment import Deployer, Deployment
-from controller.server.library import Library
-from protocol.control import Decision
+from protocol.results import Decision
 
-
-def stay(epoch: int, reason: str, *, gain: float = 0.0, deferred: bool = False, dry_run: bool = False) -> Decision:
-    return Decision(
-        replaced=False, reason=reason, epoch=epoch, gain=gain, deferred=deferred, dry_run=dry_run, time=time.time()
-    )
+# A deployment comes only with a decision to re-place.
+Outcome: TypeAlias = tuple[Decision, Deployment | None]
 
 
 @dataclass(frozen=True)
-class Judge:
-    """The deployment in force, the library that it was made for, and the seconds of cooldown still to run."""
+class Situation:
+    """All that a decision is made on. `deployment` is in force, and was made for `catalog`."""
 
+    deployer: Deployer
+    estimate: Estimate
     deployment: Deployment
-    library: Library
+    catalog: Catalog
     next_epoch: int
     cooldown_left: float
 
-    def weigh(
-        self, site: Deployer, estimate: Estimate, force: bool, dry_run: bool
-    ) -> tuple[Decision, Deployment | None]:
-        """A deployment comes only with a decision to re-place."""
-        placer, epoch = site.placer(), self.deployment.target.epoch
-        changed = (site.library.digests, site.library.total_bytes) != (self.library.digests, self.library.total_bytes)
-        current = self._placement_on(site.library) if changed else self.deployment.placement
-        proposal = placer.propose(estimate.weights, current)
-        gain = placer.gain(estimate, current, proposal)
-        worthwhile, reason = policy.verdict(gain, site.settings.policy.threshold)
-        deferred = False
-        if changed:
-            worthwhile, reason = True, "the library changed"
-        elif abs(gain.apparent) <= 1e-9 or (gain.apparent < 0 and not force):
-            return stay(epoch, "the placement is already the best for this estimate", dry_run=dry_run), None
-        elif force:
-            worthwhile, reason = True, f"forced, for a gain of {gain.apparent:.1%}"
-        elif worthwhile and self.cooldown_left > 0:
-            worthwhile, deferred = False, True
-            reason = f"{reason}, but the cooldown has {self.cooldown_left:.1f} s to run"
-        if not (worthwhile or dry_run):
-            return stay(epoch, reason, gain=gain.apparent, deferred=deferred), None
-        deployment = site.deploy(proposal, estimate.weights, self.next_epoch)
-        decision = deployment.decision(reason, gain.apparent)
-        if dry_run:
-            reason = f"dry run: it would {'re-place' if worthwhile else 'stay'}, as {reason}"
-            return replace(decision, replaced=False, dry_run=True, reason=reason, epoch=epoch), None
+    def stay(self, reason: str, *, gain: float = 0.0, deferred: bool = False, dry_run: bool = False) -> Outcome:
+        epoch, changed = self.deployment.target.epoch, changes.library_changes(self.catalog, self.deployer.catalog)
+        details = {"gain": gain, "deferred": deferred, "dry_run": dry_run, "library_changes": changed}
+        return replace(Decision(replaced=False, reason=reason, epoch=epoch), **details), None
+
+    def move(self, deployment: Deployment, reason: str, gain: float = 0.0) -> Outcome:
+        old, new, catalog = self.deployer.current, deployment.target.assignment, self.deployer.catalog
+        decision = replace(
+            moved_to(deployment, reason),
+            gain=gain,
+            added=changes.gained(old, new, catalog),
+            dropped=changes.gained(new, old, self.catalog),
+            library_changes=changes.library_changes(self.catalog, catalog),
+        )
         return decision, deployment
 
-    def follow_fleet(self, site: Deployer, estimate: Estimate, reason: ReplanReason) -> tuple[Decision, Deployment]:
-        """What the fleet itself calls for is done whatever the gain."""
-        weights, current, epoch = estimate.weights, self.deployment.placement, self.next_epoch
-        if reason is ReplanReason.STALL:
-            deployment = site.deploy(current, weights, epoch, tidy=False)
-        else:
-            adopted = site.adopt(weights, epoch) if reason is ReplanReason.ADOPT else None
-            deployment = adopted or site.deploy(site.placer().propose(weights, current), weights, epoch)
-        return deployment.decision(reason.value), deployment
 
-    def _placement_on(self, library: Library) -> Placement:
-        """New files join the last group."""
-        group_of, copies = dict(zip(self.library.digests, self.deployment.groups, strict=True)), self.deployment.copies
-        return Placement(np.array([group_of.get(digest, len(copies) - 1) for digest in library.digests]), copies)
+def moved_to(deployment: Deployment, reason: str) -> Decision:
+    moved, least = deployment.moved_bytes, deployment.min_moved_bytes
+    return Decision(
+        replaced=True, reason=reason, epoch=deployment.target.epoch, moved_bytes=moved, min_moved_bytes=least
+    )
+
+
+def decide(situation: Situation, force: bool, dry_run: bool) -> Outcome:
+    deployer, estimate, pinned = situation.deployer, situation.estimate, situation.deployment.target.pinned
+    if pinned and not dry_run:
+        return situation.stay("the placement is pinned, so the estimate is only recorded")
+    placer, changed = deployer.placer(), deployer.catalog.digests != situation.catalog.digests
+    current = _carried_over(situation) if changed else situation.deployment.placement
+    proposal = placer.propose(estimate.weights, current)
+    gain = placer.gain(estimate, current, proposal)
+    worthwhile, reason = verdict(gain, deployer.settings.policy.threshold)
+    deferred = False
+    if changed:
+        worthwhile, reason = True, "the library changed"
+    elif abs(gain.apparent) <= 1e-9 or (gain.apparent < 0 and not force):
+        return situation.stay("the placement is already the best for this estimate", dry_run=dry_run)
+    elif pinned:
+        worthwhile, reason = False, f"the placement is pinned, though a move would gain {gain.apparent:.1%}"
+    elif force:
+        worthwhile, reason = True, f"forced, for a gain of {gain.apparent:.1%}"
+    elif worthwhile and situation.cooldown_left > 0:
+        worthwhile, deferred = False, True
+        reason = f"{reason}, but the cooldown has {situation.cooldown_left:.1f} s to run"
+    if not (worthwhile or dry_run):
+        return situation.stay(reason, gain=gain.apparent, deferred=deferred)
+    deployed = deployer.deploy(proposal, estimate.weights, situation.next_epoch)
+    decision, deployment = situation.move(deployed, reason, gain.apparent)
+    if dry_run:
+        reason, epoch = (
+            f"dry run: it would {'re-place' if worthwhile else 'stay'}, as {reason}",
+            situation.deployment.target.epoch,
+        )
+        return replace(decision, replaced=False, dry_run=True, reason=reason, epoch=epoch), None
+    return decision, deployment
+
+
+def follow_fleet(situation: Situation, reason: ReplanReason) -> Outcome:
+    """What the fleet itself calls for is done whatever the gain."""
+    deployer, weights, epoch = situation.deployer, situation.estimate.weights, situation.next_epoch
+    if reason is ReplanReason.STALL:
+        return situation.move(deployer.deploy(situation.deployment.placement, weights, epoch, tidy=False), reason.value)
+    adopted = deployer.adopt(weights, epoch) if reason is ReplanReason.ADOPT else None
+    return situation.move(adopted, reason.value) if adopted else plan_afresh(situation, reason.value)
+
+
+def plan_afresh(situation: Situation, reason: str) -> Outcome:
+    deployer, weights = situation.deployer, situation.estimate.weights
+    proposal = deployer.placer().propose(weights, situation.deployment.placement)
+    return situation.move(deployer.deploy(proposal, weights, situation.next_epoch), reason)
+
+
+def _carried_over(situation: Situation) -> Placement:
+    """The placement in force, on a changed library. New files join the last group."""
+    group_of, copies = (
+        dict(zip(situation.catalog.digests, situation.deployment.groups, strict=True)),
+        situation.deployment.copies,
+    )
+    digests = situation.deployer.catalog.digests
+    return Placement(np.array([group_of.get(digest, len(copies) - 1) for digest in digests]), copies)

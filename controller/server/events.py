@@ -1,10 +1,14 @@
 """What has lately happened to the fleet, for the log and for those who follow it."""
 
+import contextlib
+import itertools
 import logging
 import time
 from collections import deque
+from pathlib import Path
 
-from protocol.control import Event
+from controller.fleet.state import Fleet
+from protocol.results import Event
 
 log = logging.getLogger("cachecast.controller")
 
@@ -12,16 +16,38 @@ _EVENTS_KEPT, _REFUSALS_KEPT, _REFUSAL_SECONDS = 10_000, 20, 30
 _LEVELS = {"online": logging.DEBUG, "kept": logging.DEBUG, "replaced": logging.INFO, "converged": logging.INFO}
 
 
+# Each run of a controller numbers its events from the next multiple of this.
+_SERIALS_A_RUN = 10**9
+
+
+def count_run(folder: Path, known: int) -> int:
+    """How many runs came before this one. The count has a file of its own, so that it outlives a lost journal."""
+    with contextlib.suppress(OSError, ValueError):
+        known = max(known, min(int((folder / "runs").read_text()), 10**6))
+    with contextlib.suppress(OSError):
+        (folder / "runs").write_text(f"{known + 1}\n")
+    return known
+
+
 class EventLog:
-    def __init__(self) -> None:
+    def __init__(self, earlier_runs: int) -> None:
+        self._serials = itertools.count(earlier_runs * _SERIALS_A_RUN + 1)
+        self._converged_at: int | None = None
         self.recent: deque[Event] = deque(maxlen=_EVENTS_KEPT)
         self.refused = 0
         self._refused_at: dict[str, float] = {}
 
     def record(self, kind: str, agent: str | None, detail: str) -> None:
-        self.recent.append(Event(self.recent[-1].serial + 1 if self.recent else 1, time.time(), kind, agent, detail))
+        self.recent.append(Event(next(self._serials), time.time(), kind, agent, detail))
         line = f"{agent} {kind}" if agent else kind
         log.log(_LEVELS.get(kind, logging.WARNING), "%s", f"{line}: {detail}" if detail else line)
+
+    def note_convergence(self, fleet: Fleet) -> None:
+        """Called before every look at the fleet too, so that its events never lag behind its status."""
+        epoch = fleet.target.epoch if fleet.converged else None
+        if epoch not in (None, self._converged_at):
+            self.record("converged", None, f"epoch {epoch}")
+        self._converged_at = epoch
 
     def refuse(self, reason: str) -> None:
         """Every refusal is counted, but a flood of them cannot flood the log."""

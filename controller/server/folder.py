@@ -3,53 +3,43 @@
 import logging
 import os
 import stat
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from blake3 import blake3
-from msgspec import Struct
 
-from protocol.errors import InputError
+from controller.catalog import Catalog, File, name_of
+from protocol.errors import FleetError, InputError
 from protocol.ranges import CHUNK_BYTES
 
 log = logging.getLogger("cachecast.library")
 
-
-class File(Struct, frozen=True, array_like=True, gc=False):
-    """`path` is relative to the folder, and `stamp` changes whenever the file does."""
-
-    path: bytes
-    size: int
-    stamp: tuple[int, ...]
-    chunk_hashes: list[bytes]
-
-    @property
-    def name(self) -> str:
-        return name_of(self.path)
-
-    @property
-    def digest(self) -> bytes:
-        if len(self.chunk_hashes) == 1:
-            return self.chunk_hashes[0]
-        return blake3(b"".join(self.chunk_hashes), derive_key_context="cachecast file of chunks").digest()
+# What file systems keep at the root of a volume, for themselves.
+_SYSTEM_FOLDERS = {
+    "lost+found",
+    "System Volume Information",
+    "$RECYCLE.BIN",
+    ".Trashes",
+    ".Spotlight-V100",
+    ".fseventsd",
+}
 
 
-def name_of(path: bytes) -> str:
-    return path.decode(errors="backslashreplace")
-
-
-def scan(root: Path, known: Iterable[File], skip: Path | None) -> list[File]:
+def scan(
+    root: Path, known: Iterable[File] = (), skip: Path | None = None, stop: threading.Event | None = None
+) -> Catalog:
     """Hash the folder's files, but for the `known` ones whose stamps have not changed."""
     remembered, files = {file.path: file for file in known}, []
     with _readable(root):
         for path, relative in _walk(root, skip):
             old, stamp = remembered.get(relative), stamp_of(path)
-            files.append(old if old and old.stamp == stamp else _hashed(path, relative, stamp))
-    return files
+            files.append(old if old and old.stamp == stamp else _hashed(path, relative, stamp, stop))
+    return Catalog(str(root.resolve()), files)
 
 
-def names_in(root: Path, skip: Path) -> list[str]:
+def names_in(root: Path, skip: Path | None) -> list[str]:
     """The names that `scan` would find, without reading the files."""
     with _readable(root):
         if not (names := [name_of(relative) for _, relative in _walk(root, skip)]):
@@ -74,7 +64,8 @@ def stamp_of(path: Path | bytes | int) -> tuple[int, ...]:
 
 def _walk(root: Path, skip: Path | None) -> Iterator[tuple[Path, bytes]]:
     def fail(error: OSError) -> None:
-        raise error
+        if Path(error.filename).name not in _SYSTEM_FOLDERS:
+            raise error
 
     root, skip = root.resolve(), skip and skip.resolve()
     for folder, folders, names in os.walk(root, onerror=fail):
@@ -87,10 +78,12 @@ def _walk(root: Path, skip: Path | None) -> Iterator[tuple[Path, bytes]]:
                 log.warning("left out %s, which is neither a file nor a link to one in the library", path)
 
 
-def _hashed(path: Path, relative: bytes, stamp: tuple[int, ...]) -> File:
+def _hashed(path: Path, relative: bytes, stamp: tuple[int, ...], stop: threading.Event | None) -> File:
     size, hashes = 0, []
     with path.open("rb") as file:
         while chunk := file.read(CHUNK_BYTES):
+            if stop and stop.is_set():
+                raise FleetError("The scan of the library was stopped.")
             size += len(chunk)
             hashes.append(blake3(chunk).digest())
     return File(relative, size, stamp, hashes)

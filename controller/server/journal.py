@@ -4,14 +4,15 @@ import logging
 import sqlite3
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import msgspec
 from blake3 import blake3
 
-from protocol.control import Decision
+from controller.replacement.startup import Records
 from protocol.errors import FleetError
 from protocol.host.storage import is_damage, open_database
+from protocol.results import Decision
 
 log = logging.getLogger("cachecast.journal")
 
@@ -58,6 +59,10 @@ class Journal:
         """A record as it was when the journal was opened, or None."""
         value = self._records.pop(name, None)
         return None if value is None else msgspec.msgpack.decode(value, type=kind)
+
+    def take_records(self) -> Records:
+        kinds = get_type_hints(Records)
+        return Records(**{name: found for name, kind in kinds.items() if (found := self.take(name, kind)) is not None})
 
     def commit(self, decision: Decision | None = None, **records: object) -> None:
         """All of it is on the disk when this returns, or none."""

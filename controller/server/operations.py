@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from controller.replacement.loop import Replacer
+from controller.replacement.demand import unknown_names_warning
 from controller.server import verification, views
 from controller.server.admission import Admission, Peer
 from controller.server.events import EventLog
 from controller.server.links import Links
+from controller.server.loop_runner import LoopRunner
 from protocol import codec, control, ranges
-from protocol.control import Call, Reply, Status
+from protocol.control import Call, Reply
 from protocol.errors import FleetError, InputError
-from protocol.messages import Signal, Transmit
+from protocol.host.logs import Throttle
+from protocol.messages import Ack, Signal, Transmit, agent_name, tx_number
+from protocol.results import Status
 
 log = logging.getLogger("cachecast.controller")
 
@@ -27,9 +30,10 @@ _READ_BYTES = 32 << 20
 
 
 class Operations:
-    def __init__(self, admission: Admission, replacer: Replacer, links: Links, events: EventLog) -> None:
-        self.admission, self.replacer, self.links, self.events = admission, replacer, links, events
-        self.settings, self.fleet = replacer.settings, replacer.fleet
+    def __init__(self, admission: Admission, runner: LoopRunner, links: Links, events: EventLog) -> None:
+        self.admission, self.runner, self.links, self.events = admission, runner, links, events
+        self.settings, self.fleet = runner.loop.settings, runner.loop.fleet
+        self._unknown_requests = Throttle()
         self.reported_requests = 0
         self._calls: set[asyncio.Task[None]] = set()
 
@@ -64,48 +68,54 @@ class Operations:
         peer.send(reply)
 
     async def _answer(self, request: control.Request) -> Any:
-        replacer = self.replacer
+        runner, loop = self.runner, self.runner.loop
         match request:
             case control.GetStatus():
                 return self._status()
             case control.GetOverview():
-                weights, held = replacer.demand.estimator.estimate().weights, [s.held for s in self.fleet.transmitters]
-                return await asyncio.to_thread(views.overview, replacer, weights, held)
+                weights, held = loop.demand.estimator.estimate().weights, [tx.held for tx in self.fleet.transmitters]
+                return await asyncio.to_thread(views.overview, loop, weights, held, runner.journal.decisions)
             case control.GetEvents(after):
+                self.events.note_convergence(self.fleet)
                 return [event for event in self.events.recent if event.serial > after]
             case control.GetHoldings():
-                return views.holdings(replacer)
+                return views.holdings(loop)
             case control.GetPlacement(names):
-                return views.placement(replacer, names)
-            case control.Update():
-                return await replacer.offer(request)
-            case control.Observe(names, sync):
-                known = replacer.demand.observe(names)
-                self.reported_requests += known
-                if sync:
-                    await replacer.finish_report()
-                return known
+                return views.placement(loop, names)
+            case control.Where(names):
+                return views.whereabouts(loop, names)
+            case control.Update() | control.PinPlan() | control.PinFiles() | control.Unpin() | control.Drain():
+                return await runner.request(request)
+            case control.Observe():
+                return await self._observe(request)
             case control.Verify(repair):
-                return await verification.verify(self.links, replacer.library, repair)
+                return await verification.verify(self.links, runner.library, self.settings.min_copies, repair)
             case control.Draw(seed, number):
-                weights, random = replacer.demand.estimator.estimate().weights, np.random.default_rng([seed, number])
+                weights, random = loop.demand.estimator.estimate().weights, np.random.default_rng([seed, number])
                 files = random.choice(len(weights), self.settings.network.users, p=weights / weights.sum())
-                return [replacer.library.names[file] for file in files.tolist()]
+                return [loop.catalog.names[file] for file in files.tolist()]
             case control.Locate(names):
-                return views.locate(replacer, names)
+                return views.locate(loop, names)
             case control.Read(spans):
                 return await self._read(spans)
             case control.Radiate(orders):
                 return dict(zip(orders, await asyncio.gather(*map(self._radiate, orders.items())), strict=True))
             case control.Impair(agent, delay, cut):
-                if agent not in self.fleet.by_name:
-                    raise InputError(f"This fleet has no agent named {agent}.")
-                link = self.links.all[self.fleet.by_name[agent].number]
-                link.delay, link.cut = delay, cut
+                link = self.links.all[tx_number(agent, len(self.links.all))]
+                was_cut, link.delay, link.cut = link.cut, delay, cut
+                if was_cut and not cut and link.peer:
+                    link.peer.send(Ack(0, None, self.settings.heartbeat))
                 return None
 
+    async def _observe(self, report: control.Observe) -> control.Observation | int:
+        seen = await self.runner.observe(report.names, report.sync)
+        self.reported_requests += seen.known
+        if count := self._unknown_requests.add(len(report.names) - seen.known):
+            log.warning("%s", unknown_names_warning(seen.unknown_examples, count, "request(s)"))
+        return seen if report.explain else seen.known
+
     async def _read(self, spans: list[ranges.Span]) -> list[bytes]:
-        library = self.replacer.library
+        library = self.runner.library
         if sum(abs(stop - start) for _, start, stop in spans) > _READ_BYTES:
             raise InputError(f"Read at most {_READ_BYTES >> 20} MiB at once.")
         pieces = await asyncio.to_thread(library.read, spans)
@@ -121,22 +131,20 @@ class Operations:
         return answer if isinstance(answer, Signal) else Signal(0, b"", "it is offline or did not answer")
 
     def _status(self) -> Status:
-        fleet, replacer = self.fleet, self.replacer
+        fleet, loop = self.fleet, self.runner.loop
+        self.events.note_convergence(fleet)
         agents = [views.agent_status(tx, fleet.target.default_capacity) for tx in fleet.transmitters]
-        problems = [*filter(None, [replacer.problem]), *replacer.library.problems()]
-        if fleet.adopting_since is not None:
-            problems.append("The journal is new or behind, so it waits to hear what every agent holds.")
-        planning = replacer.is_planning
+        problems, planning = self.runner.library.problems() + views.problems(loop), loop.is_planning
         refused_by_agents = sum(tx.report.bad_messages for tx in fleet.transmitters if tx.report) % (1 << 62)
         return Status(
             epoch=fleet.target.epoch,
             converged=fleet.converged and not planning,
             agents=agents,
             problems=problems + [f"Refused: {reason}" for reason in self.events.refusals()],
-            plan=replacer.deployment.plan,
-            decision=replacer.journal.decisions[-1],
+            plan=loop.deployment.plan,
+            decision=self.runner.journal.decisions[-1],
             planning=planning,
-            moved_bytes=replacer.deployment.moved_bytes,
+            moved_bytes=loop.deployment.moved_bytes,
             missing_bytes=sum(agent.missing_bytes for agent in agents if agent.state != "out"),
             served_bytes=self.links.served_bytes,
             reported_requests=self.reported_requests,
@@ -144,6 +152,9 @@ class Operations:
             network=vars(self.settings.network),
             address=self.admission.address,
             pid=os.getpid(),
+            least_copies=fleet.coverage.least(),
+            pinned=fleet.target.pinned,
+            drained=list(map(agent_name, fleet.target.drained)),
         )
 
 

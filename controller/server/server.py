@@ -3,49 +3,75 @@
 import asyncio
 import contextlib
 import logging
+import secrets
+import threading
 import time
+from collections.abc import Callable
+from pathlib import Path
 
+from controller.catalog import Catalog, File
 from controller.fleet.state import Fleet
-from controller.placement.plan import Plan
-from controller.popularity.table import Popularity
 from controller.replacement import startup
-from controller.replacement.loop import Replacer
-from controller.server import addresses
+from controller.replacement.loop import Loop
+from controller.server import addresses, folder
 from controller.server.admission import Admission, Peer
-from controller.server.events import EventLog
+from controller.server.events import EventLog, count_run
 from controller.server.journal import Journal
 from controller.server.links import Links
+from controller.server.loop_runner import LoopRunner
 from controller.server.operations import Operations
 from controller.settings import Settings
 from protocol import codec
-from protocol.control import Call, Decision
-from protocol.host.process import run_together, wait_for_event
+from protocol.control import Call
+from protocol.host.process import in_daemon_thread, run_together, to_thread_uninterrupted, wait_for_event
 from protocol.host.storage import FolderLock
 from protocol.messages import MAX_FETCH_BYTES, Ack, Fetch, FromAgent, Refusal, Report
 from protocol.port import Port
+from protocol.results import Decision
 
 log = logging.getLogger("cachecast.controller")
 
 _INCOMING = FromAgent | Call
 
 
-async def serve(settings: Settings, popularity: Popularity, plan: Plan | None = None) -> None:
+async def serve(settings: Settings, given: startup.Given) -> None:
     """Run a controller until cancelled."""
-    folder = addresses.controller_folder(settings.state)
+    home, stopped = addresses.controller_folder(settings.state), threading.Event()
+
+    def scan(known: list[File]) -> Catalog:
+        return folder.scan(Path(settings.library or ""), known, Path(settings.state), stopped)
+
+    def begin() -> startup.Start:
+        past, was_replaced = journal.take_records(), all(decision.replaced for decision in journal.decisions[-1:])
+        scanned = scan(past.files) if settings.library else None
+        return startup.start(settings, given, past, scanned, new_name=secrets.token_hex(8), was_replaced=was_replaced)
+
     with contextlib.ExitStack() as stack:
-        stack.callback(FolderLock(folder, "A controller").release)
+        stack.callback(FolderLock(home, "A controller").release)
+        stack.callback(stopped.set)
         admission = Admission(settings, stack)
         addresses.record_address(settings.state, admission.address)
-        journal = stack.enter_context(contextlib.closing(Journal(folder)))
-        start = await asyncio.to_thread(startup.start, settings, popularity, plan, journal)
+        journal = stack.enter_context(contextlib.closing(Journal(home)))
+        start = await in_daemon_thread(begin)
+        await to_thread_uninterrupted(lambda: journal.commit(start.write.decision, **start.write.records))
+        for warning in start.warnings:
+            log.warning("%s", warning)
+        events = EventLog(count_run(home, start.identity.generation - 1))
         stack.enter_context(admission.open_control())
-        await Server(settings, admission, journal, start).run()
+        await Server(settings, admission, journal, start, events, lambda catalog: scan(catalog.files)).run()
 
 
 class Server:
-    def __init__(self, settings: Settings, admission: Admission, journal: Journal, start: startup.Start) -> None:
-        self.settings, self.admission = settings, admission
-        self.events = EventLog()
+    def __init__(
+        self,
+        settings: Settings,
+        admission: Admission,
+        journal: Journal,
+        start: startup.Start,
+        events: EventLog,
+        rescan: Callable[[Catalog], Catalog],
+    ) -> None:
+        self.settings, self.admission, self.events = settings, admission, events
         self.fleet = Fleet(
             settings.network.transmitters,
             start.identity,
@@ -57,9 +83,10 @@ class Server:
             fetch_bytes=min(MAX_FETCH_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
             on_event=self.events.record,
         )
-        self.replacer = Replacer(settings, journal, start, self.fleet, self._on_decision)
-        self.links = Links(self.fleet, lambda: self.replacer.library, settings.max_rate)
-        self.operations = Operations(admission, self.replacer, self.links, self.events)
+        loop = Loop(settings, start, self.fleet, rescan=rescan, wall_time=time.time)
+        self.runner = LoopRunner(loop, journal, self._on_decision)
+        self.links = Links(self.fleet, lambda: self.runner.library, settings.max_rate)
+        self.operations = Operations(admission, self.runner, self.links, self.events)
         self._changed, self._disconnected = asyncio.Event(), asyncio.Event()
 
     async def run(self) -> None:
@@ -74,7 +101,7 @@ class Server:
                 self._probe(),
                 self._keep_time(),
                 self.links.serve(),
-                self.replacer.run(),
+                self.runner.run(),
             )
         finally:
             self.operations.cancel()
@@ -148,7 +175,6 @@ class Server:
                 self._changed.set()
 
     async def _keep_time(self) -> None:
-        converged = False
         while True:
             await wait_for_event(self._changed, min(self.settings.heartbeat, self.settings.grace) / 2)
             now = time.monotonic()
@@ -156,9 +182,8 @@ class Server:
                 self.links.send(tx, manifest)
                 self._changed.set()
             if self.fleet.reason_to_replace(now):
-                self.replacer.wake.set()
-            if converged != (converged := self.fleet.converged) and converged:
-                self.events.record("converged", None, f"epoch {self.fleet.target.epoch}")
+                self.runner.wake.set()
+            self.events.note_convergence(self.fleet)
             # A tick looks at every transmitter, so a big fleet's ticks are spaced out.
             await asyncio.sleep(max(0.002, min(0.2, 2 * (time.monotonic() - now))))
 

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from controller.fleet.state import Fleet
 from controller.fleet.transmitter import Transmitter
 from controller.placement.holders import stored_bytes
-from controller.replacement.loop import Replacer
+from controller.replacement.loop import Loop
 from protocol import ranges
 from protocol.arrays import FloatArray
-from protocol.control import AgentStatus, Location, Overview
+from protocol.control import Location, Overview
 from protocol.errors import InputError
+from protocol.messages import agent_name
+from protocol.results import AgentStatus, Decision, Whereabouts
 
 _BANDS, _TOP, _DECISIONS = 240, 7, 50
 
@@ -30,48 +33,95 @@ def agent_status(tx: Transmitter, default_capacity: int) -> AgentStatus:
         missing_bytes=tx.missing_bytes,
         fetched_bytes=report.fetched if report else 0,
         problem=report.problem if report else "",
+        features=report.features if report else [],
     )
 
 
-def holdings(replacer: Replacer) -> dict[str, dict[str, ranges.Ranges]]:
-    files = replacer.library.by_digest
+def problems(loop: Loop) -> list[str]:
+    fleet, found = loop.fleet, [loop.problem] if loop.problem else []
+    if fleet.adopting_since is not None:
+        found.append("The journal is new or behind, so it waits to hear what every agent holds.")
+    found += [
+        f"{agent_name(tx)} cannot write to its disk, and gets no more copies until it can." for tx in fleet.full()
+    ]
+    floor = loop.settings.min_copies
+    if _is_at_rest(fleet) and (least := fleet.coverage.least()) < floor:
+        lack = (
+            f"only {least} live copies, under --min-copies {floor}"
+            if least
+            else "no live holder, so they are uncovered"
+        )
+        way_out = "The placement is pinned, so nothing moves." if fleet.target.pinned else "Bring agents back."
+        found.append(f"Bytes of {loop.catalog.some_of(fleet.coverage.below(least + 1))}, have {lack}. {way_out}")
+    return found
+
+
+def _is_at_rest(fleet: Fleet) -> bool:
+    """While agents are still arriving or fetching, missing copies are no news."""
+    return all(tx.out or (tx.report and tx.state not in ("filling", "refused")) for tx in fleet.transmitters)
+
+
+def whereabouts(loop: Loop, names: list[str]) -> list[Whereabouts]:
+    catalog, placement, found = loop.catalog, loop.deployment.placement, []
+    ranks = np.lexsort((placement.groups, -loop.demand.estimator.estimate().weights)).argsort() + 1
+    for file in map(catalog.number_of, names):
+        if file == len(catalog):
+            found.append(Whereabouts(size=0, rank=file + 1, copies=0, holders={}, planned_copies=0, digest=""))
+            continue
+        digest, size = catalog.digests[file], int(catalog.sizes[file])
+        holders = {tx.name: tx.held[digest] for tx in loop.fleet.transmitters if tx.online and digest in tx.held}
+        found.append(
+            Whereabouts(
+                size=size,
+                rank=int(ranks[file]),
+                copies=sum(map(ranges.length, holders.values())) / size,
+                holders=holders,
+                planned_copies=stored_bytes(loop.fleet.target.assignment[digest]) / size,
+                digest=digest.hex(),
+            )
+        )
+    return found
+
+
+def holdings(loop: Loop) -> dict[str, dict[str, ranges.Ranges]]:
+    files = loop.catalog.by_digest
     return {
         tx.name: {file.name: part for digest, part in tx.held.items() for file in files.get(digest, ())}
-        for tx in replacer.fleet.transmitters
+        for tx in loop.fleet.transmitters
     }
 
 
-def placement(replacer: Replacer, names: list[str]) -> tuple[list[int], tuple[float, ...]]:
-    groups = [*replacer.deployment.groups, 0]
-    return [groups[replacer.library.number_of(name)] for name in names], replacer.deployment.copies
+def placement(loop: Loop, names: list[str]) -> tuple[list[int], tuple[float, ...]]:
+    groups = [*loop.deployment.groups, 0]
+    return [groups[loop.catalog.number_of(name)] for name in names], loop.deployment.copies
 
 
-def locate(replacer: Replacer, names: list[str]) -> list[Location]:
-    library, fleet, deployment = replacer.library, replacer.fleet, replacer.deployment
+def locate(loop: Loop, names: list[str]) -> list[Location]:
+    catalog, fleet, deployment = loop.catalog, loop.fleet, loop.deployment
     found = []
-    for file in map(library.number_of, names):
-        if file == len(library):
+    for file in map(catalog.number_of, names):
+        if file == len(catalog):
             found.append(Location(b"", 0, 0, 0, {}))
             continue
-        digest, size, group = library.digests[file], int(library.sizes[file]), deployment.groups[file]
+        digest, size, group = catalog.digests[file], int(catalog.sizes[file]), deployment.groups[file]
         cut = stored_bytes(fleet.target.assignment[digest]) % size
         shared = 1 if deployment.is_one_pass and group else group
         found.append(Location(digest, size, shared, cut, dict(fleet.safe.get(digest, {}))))
     return found
 
 
-def overview(replacer: Replacer, weights: FloatArray, held: list[ranges.Holdings]) -> Overview:
+def overview(loop: Loop, weights: FloatArray, held: list[ranges.Holdings], decisions: list[Decision]) -> Overview:
     """Bands widen with rank, so that the few files which matter most each get their own."""
-    library, placement = replacer.library, replacer.deployment.placement
-    if len(placement.groups) != len(weights) or len(library) != len(weights):
+    catalog, placement = loop.catalog, loop.deployment.placement
+    if len(placement.groups) != len(weights) or len(catalog) != len(weights):
         raise InputError("The library is being rescanned. Try again.")
     order = np.lexsort((placement.groups, -weights))
     ends = np.unique(np.geomspace(1, len(order), _BANDS).round().astype(np.int64))
     widths = np.diff(ends, prepend=0)
     band_of = np.empty(len(order), dtype=np.int64)
     band_of[order] = np.repeat(np.arange(len(ends)), widths)
-    band_by_digest = dict(zip(library.digests, band_of.tolist(), strict=True))
-    band_bytes, shares, copies = np.bincount(band_of, library.sizes), weights / weights.sum(), placement.file_copies()
+    band_by_digest = dict(zip(catalog.digests, band_of.tolist(), strict=True))
+    band_bytes, shares, copies = np.bincount(band_of, catalog.sizes), weights / weights.sum(), placement.file_copies()
     rows = []
     for holding in held:
         row = [0] * len(ends)
@@ -81,10 +131,10 @@ def overview(replacer: Replacer, weights: FloatArray, held: list[ranges.Holdings
         rows.append((row / band_bytes).round(3).tolist())
     return Overview(
         ranks=ends.tolist(),
-        names=[library.names[file] for file in order[ends - widths].tolist()],
+        names=[catalog.names[file] for file in order[ends - widths].tolist()],
         popularity=(np.bincount(band_of, shares) / widths).tolist(),
         copies=(np.bincount(band_of, copies) / widths).tolist(),
         held=rows,
-        top=[(library.names[file], float(shares[file]), float(copies[file])) for file in order[:_TOP].tolist()],
-        decisions=replacer.journal.decisions[-_DECISIONS:],
+        top=[(catalog.names[file], float(shares[file]), float(copies[file])) for file in order[:_TOP].tolist()],
+        decisions=decisions[-_DECISIONS:],
     )

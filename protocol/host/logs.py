@@ -15,6 +15,21 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+class Throttle:
+    """Adds up something that keeps happening, so that it is logged at once, and then only now and again."""
+
+    def __init__(self, seconds: float = 10) -> None:
+        self.untold, self._seconds, self._quiet_until = 0, seconds, 0.0
+
+    def add(self, count: int) -> int:
+        """How many to tell of now, which is often none."""
+        self.untold += count
+        if not count or time.monotonic() < self._quiet_until:
+            return 0
+        due, self.untold, self._quiet_until = self.untold, 0, time.monotonic() + self._seconds
+        return due
+
+
 class _Formatter(logging.Formatter):
     def __init__(self, as_json: bool, timed: bool) -> None:
         super().__init__()

@@ -6,8 +6,12 @@ import gc
 import resource
 import signal
 import sys
-from collections.abc import Coroutine, Iterator
-from typing import Any
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _THRESHOLDS = 20_000, 20, 20
 
@@ -59,6 +63,31 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
     finally:
         timer.cancel()
         event.clear()
+
+
+async def in_daemon_thread(work: Callable[[], T]) -> T:
+    """For work that may be abandoned. Unlike `asyncio.to_thread`, it does not hold up the end of the process."""
+    result: Future[T] = Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(work())
+            except BaseException as error:
+                result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(result)
+
+
+async def to_thread_uninterrupted(work: Callable[[], T]) -> T:
+    """Even if cancelled it waits for the work, so that a database is not closed under a thread that uses it."""
+    future = asyncio.get_running_loop().run_in_executor(None, work)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        await asyncio.gather(future, return_exceptions=True)
+        raise
 
 
 def allow_many_files() -> None:

@@ -1,5 +1,6 @@
 """What the journal and the agents' stores share: a locked folder and a versioned SQLite file."""
 
+import errno
 import fcntl
 import os
 import sqlite3
@@ -37,6 +38,8 @@ def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
         database.executescript(
             "PRAGMA journal_mode=TRUNCATE; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
             "PRAGMA cell_size_check=ON; PRAGMA trusted_schema=OFF;"
+            # A service may have no temporary folder, and on macOS an ordinary sync stops at the drive's cache.
+            "PRAGMA temp_store=MEMORY; PRAGMA fullfsync=ON;"
             # Little is read twice, but spilling in mid-transaction costs a sync.
             "PRAGMA page_size=16384; PRAGMA cache_size=12; PRAGMA cache_spill=128;"
         )
@@ -53,6 +56,20 @@ def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
         database.close()
         raise
     return database
+
+
+def sync(descriptor: int) -> None:
+    """On macOS only F_FULLFSYNC makes the drive write its cache out. Not every file system has it."""
+    try:
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined, unused-ignore]
+    except (AttributeError, OSError):
+        os.fsync(descriptor)
+
+
+def is_lack_of_room(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return getattr(error, "sqlite_errorcode", 0) in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE)
 
 
 def is_damage(error: Exception, path: Path) -> bool:

@@ -5,7 +5,7 @@ from pathlib import Path
 import msgpack
 import pytest
 
-from protocol import codec, control, messages
+from protocol import codec, control, messages, results
 from tests.promises import surface
 
 RELEASED = Path(__file__).with_name("released")
@@ -34,7 +34,7 @@ def contains(new, old):
 
 @pytest.mark.parametrize(("kind", "name", "recorded"), WIRE, ids=[name for _, name, _ in WIRE])
 def test_a_message_of_version_1_decodes_and_is_sent_again_with_all_its_keys(kind, name, recorded):
-    message = codec.decode(bytes.fromhex(recorded), getattr(messages, kind, None) or getattr(control, kind))
+    message = codec.decode(bytes.fromhex(recorded), (vars(results) | vars(control) | vars(messages))[kind])
     assert type(getattr(message, "request", message)).__name__ == name
     new, old = (
         msgpack.unpackb(data, strict_map_key=False) for data in (codec.encode(message), bytes.fromhex(recorded))

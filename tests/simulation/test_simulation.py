@@ -1,6 +1,10 @@
+import dataclasses
+
 import pytest
 
 from controller.fleet import migration
+from controller.replacement import loop
+from controller.replacement.demand import Demand
 from tests.simulation.world import failure_of
 from transmitter_agent.state import Agent
 
@@ -10,14 +14,37 @@ def test_invariants_hold_and_the_fleet_converges_on_every_schedule(first):
     assert list(filter(None, map(failure_of, range(first, first + 100)))) == []
 
 
+def without_new_tables(self, with_files=None, records=Demand.records):
+    """Only start-up leaves `with_files` out."""
+    return records(self) if with_files is None else {"observed": self.observed()}
+
+
+def stuck_epoch(self, demand, situation=loop.Loop._situation):
+    return dataclasses.replace(situation(self, demand), next_epoch=2)
+
+
 @pytest.mark.parametrize(
     ("owner", "name", "bug", "symptom"),
     [
         (migration, "must_stay", lambda *_: {}, "too few copies"),
         (Agent, "_is_needed", lambda *_: True, "capacity|twice"),
         (Agent, "on_tick", lambda *_: [], "did not converge"),
+        (loop.Loop, "_is_decision_due", lambda *_: False, "never decided|did not converge"),
+        (Demand, "records", without_new_tables, "update was lost"),
+        (loop.Loop, "_is_unsaved", lambda *_: False, "requests were lost"),
+        (loop.Loop, "_situation", stuck_epoch, "stale plan"),
+        (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up"),
     ],
-    ids=["drops too early", "stores whatever arrives", "never repeats itself"],
+    ids=[
+        "drops too early",
+        "stores whatever arrives",
+        "never repeats itself",
+        "forgets a deferred decision",
+        "journals no new table",
+        "acknowledges unsaved requests",
+        "reuses an epoch",
+        "re-deals a pin",
+    ],
 )
 def test_a_planted_bug_is_caught(monkeypatch, owner, name, bug, symptom):
     monkeypatch.setattr(owner, name, bug)

@@ -1,30 +1,28 @@
-"""The real fleet and agent state machines, on a network and disks that do their worst.
+"""The real fleet, re-placement loop and agents, on a network and disks that do their worst.
 
 python -m tests.simulation.world --schedules 10000
 python -m tests.simulation.world --seed 1234        replays one schedule, step by step
 """
 
 import argparse
-import dataclasses
 import random
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from controller.fleet.state import Fleet, Identity, ReplanReason, Target
-from controller.placement import assignment
-from controller.placement.holders import by_file, by_tx
+from controller.catalog import Catalog
+from controller.network import Network
+from controller.placement.holders import by_tx
+from controller.replacement.deployment import default_capacity
+from controller.settings import Policy, Settings
 from protocol import ranges
-from protocol.messages import Ack, Data, Fetch, Manifest, Piece, Report, agent_name
+from protocol.messages import CANNOT_WRITE, Ack, Data, Fetch, Manifest, Piece, Report, agent_name
+from tests.simulation.controller import Controller, Violation
 from transmitter_agent.state import Agent, Commit, Stored, Write
 
 CHAOS_STEPS, CALM_STEPS = 700, 20_000
-HEARTBEAT, GRACE = 1.0, 12.0
-
-
-class Violation(AssertionError):
-    pass
+HEARTBEAT = 1.0
 
 
 class Simulation:
@@ -32,24 +30,33 @@ class Simulation:
         self.random, self.verbose, self.now = random.Random(seed), verbose, 0.0
         pick = self.random
         self.transmitters = pick.randint(2, 6)
-        self.sizes = np.array([pick.randint(1, 60) for _ in range(pick.randint(1, 8))])
-        self.digests = [bytes([n]) * 32 for n in range(len(self.sizes))]
-        self.offsets = dict(zip(self.digests, (self.sizes.cumsum() - self.sizes).tolist(), strict=True))
-        self.total = int(self.sizes.sum())
-        mean = pick.choice([1, 1.2, 1.5, 2, 2.5, self.transmitters - 0.5])
-        self.default = -int(-min(mean, self.transmitters) * self.total // self.transmitters)
-        self.least = pick.choice([1, 1, 2]) if min(mean, self.transmitters) >= 2 else 1
+        # Whole files of one size can fill every cache exactly, which is the hard case for a pin.
+        equal, uneven = [20] * self.transmitters * pick.randint(1, 2), pick.choices(range(8, 60), k=pick.randint(1, 8))
+        catalog = Catalog.generate((f"f{n}", size) for n, size in enumerate(pick.choice([equal, uneven])))
+        self.offsets = dict(zip(catalog.digests, (catalog.sizes.cumsum() - catalog.sizes).tolist(), strict=True))
+        self.total = catalog.distinct_bytes
+        mean = min(self.transmitters, pick.choice([1, 1.2, 1.5, 2, 2.5, self.transmitters - 0.5]))
+        network = Network(
+            users=pick.choice([1, 1, 5]),
+            transmitters=self.transmitters,
+            tx_cache=mean / self.transmitters,
+            rx_cache=0,
+            states=1,
+        )
+        policy = Policy(cooldown=pick.choice([0, 0.5, 5]), half_life=10)
+        settings = Settings(
+            network=network, state="", policy=policy, min_copies=pick.choice([1, 1, 2]) if mean >= 2 else 1
+        )
+        self.default = default_capacity(settings, catalog)
         self.own = [
             pick.choice([None, None, None, self.default + pick.randint(1, 40)]) for _ in range(self.transmitters)
         ]
-        self.fetch_bytes = pick.choice([7, 50, 1000])
+        options = {"heartbeat": HEARTBEAT, "grace": pick.choice([3.5, 12]), "fetch_bytes": pick.choice([7, 50, 1000])}
         self.loss, self.repetition = pick.choice([0, 0.05, 0.2]), pick.choice([0, 0.1])
         self.disks = [Stored() for _ in range(self.transmitters)]
         self.agents, self.disk_work, self.sessions = [None] * self.transmitters, [None] * self.transmitters, 0
-        self.wire, self.routes, self.fleet, self.planned = [], {}, None, None
-        self.wishes, self.undecided = self.random_wishes(), False
-        self.identity = Identity("fleet")
-        self.target = self.make_target(1, dict.fromkeys(range(self.transmitters), self.default), {}, True)
+        self.wire, self.routes, self.full_disks = [], {}, set()
+        self.controller = Controller(settings, catalog, pick, options, self.on_target, self.say)
         # The fewest copies that each byte may have, from the last converged state and the targets since.
         self.floor = np.zeros(self.total, dtype=int)
         self.wipes = 0
@@ -61,19 +68,17 @@ class Simulation:
         if self.verbose:
             print(f"{self.now:7.2f}", *(str(word)[:200] for word in words))
 
-    def random_wishes(self):
-        return np.array([self.random.random() ** 3 for _ in self.sizes])
+    @property
+    def fleet(self):
+        return self.controller.fleet
 
-    def make_target(self, epoch, capacities, current, tidy):
-        """Random copies that fill the caches to the brim, which is the hard case for a migration."""
-        room = sum(min(capacity, self.total) for capacity in capacities.values())
-        if room < self.total:
-            return None
-        least = min(self.least, room // self.total)
-        copies = least + self.wishes * (room - least * self.total) / (self.wishes @ self.sizes)
-        wanted = assignment.wants(self.digests, self.sizes, copies, list(capacities.values()))
-        dealt = assignment.assign(wanted, capacities, current, tidy=tidy)
-        return Target(epoch, dealt, capacities, self.default, least)
+    @property
+    def target(self):
+        return self.controller.target
+
+    def on_target(self, target):
+        self.floor = np.minimum(self.floor, self.floor_of(target))
+        self.say("epoch", target.epoch)
 
     def count(self, holdings):
         counts = np.zeros(self.total, dtype=int)
@@ -84,32 +89,18 @@ class Simulation:
 
     def floor_of(self, target):
         copies = self.count(by_tx(target.assignment, range(self.transmitters)).values())
-        return np.minimum(copies, np.maximum(target.least_copies, copies - 1))
+        usual = np.minimum(copies, np.maximum(target.least_copies, copies - 1))
+        return usual if target.floor is None else np.minimum(usual, target.floor)
 
     # The controller's shell.
 
     def start_controller(self):
-        self.identity = dataclasses.replace(self.identity, generation=self.identity.generation + 1)
-        options = {"heartbeat": HEARTBEAT, "grace": GRACE, "fetch_bytes": self.fetch_bytes}
-        self.fleet, self.routes = Fleet(self.transmitters, self.identity, self.target, self.now, **options), {}
+        self.controller.start(self.now)
+        self.routes = {}
 
     def tick_controller(self):
         for tx, manifest in self.fleet.on_tick(self.now):
             self.send(self.routes.get(tx), manifest)
-        if self.planned and self.random.random() < 0.3:
-            (self.target, decided), self.planned = self.planned, None
-            self.undecided &= decided is not self.wishes
-            self.floor = np.minimum(self.floor, self.floor_of(self.target))
-            self.fleet.set_target(self.target)
-            self.say("epoch", self.target.epoch)
-        elif not self.planned and ((reason := self.fleet.reason_to_replace(self.now)) or self.undecided):
-            epoch = max(self.target.epoch, self.fleet.highest_epoch) + 1
-            current = by_file(self.fleet.holdings())
-            target = self.make_target(
-                epoch, self.fleet.capacities(self.default), current, reason is not ReplanReason.STALL
-            )
-            self.planned = target and (target, self.wishes)
-            self.say("planning for", reason or "an update")
 
     def to_controller(self, session, message):
         if isinstance(message, Report):
@@ -160,9 +151,9 @@ class Simulation:
 
     def finish_disk_work(self, tx, chaos):
         agent = self.agents[tx]
-        if chaos and self.random.random() < 0.03:
+        if tx in self.full_disks or (chaos and self.random.random() < 0.03):
             self.disk_work[tx] = None
-            self.perform(tx, agent.on_disk_failed("the disk is full", self.now))
+            self.perform(tx, agent.on_disk_failed(CANNOT_WRITE, self.now))
         elif isinstance(work := self.apply(tx), Write):
             self.perform(tx, agent.on_written([piece.span for piece in work.pieces], self.now))
         else:
@@ -190,26 +181,29 @@ class Simulation:
 
     def upset(self):
         tx, fault = self.random.randrange(self.transmitters), self.random.random()
-        if fault < 0.4:
-            self.say("update")
-            self.wishes, self.undecided = self.random_wishes(), True
-        elif fault < 0.55:
+        if fault < 0.6:
+            if self.fleet:
+                self.controller.operate(self.now)
+        elif fault < 0.7:
             self.say("the controller crashes")
-            self.fleet = self.planned = None
+            self.controller.crash()
+        elif fault < 0.74:
+            self.say(agent_name(tx), "fills or frees its disk")
+            self.full_disks ^= {tx}
         elif self.agents[tx]:
             self.say(agent_name(tx), "crashes")
             # A write may have reached the disk without the agent ever learning of it.
             if self.disk_work[tx] and self.random.random() < 0.5:
                 self.apply(tx)
             self.agents[tx] = self.disk_work[tx] = None
-            if fault > 0.95:
+            if fault > 0.97:
                 self.say("and its disk is wiped")
                 self.disks[tx], self.wipes = Stored(), self.wipes + 1
 
     def step(self, chaos):
         pick = self.random
         tx, event = pick.randrange(self.transmitters), pick.random()
-        if chaos and event < 0.015:
+        if chaos and event < 0.025:
             self.upset()
         elif self.wire and event < 0.65:
             self.deliver(chaos)
@@ -224,12 +218,13 @@ class Simulation:
             self.now += pick.random() * 0.04 if self.wire else pick.choice([0.05, 0.05, 0.5])
             self.perform(tx, self.agents[tx].on_tick(self.now))
             self.tick_controller()
+            self.controller.work(self.now, chaos)
         if self.is_converged():
             self.floor, self.wipes = self.floor_of(self.target), 0
 
     def is_converged(self):
         """Judged from the disks, not from what the controller believes."""
-        if not (self.fleet and self.fleet.converged) or self.planned or self.undecided:
+        if not (self.fleet and self.fleet.converged) or not self.controller.is_idle:
             return False
         return [disk.held for disk in self.disks] == [tx.wanted for tx in self.fleet.transmitters]
 
@@ -244,14 +239,18 @@ class Simulation:
         self.calm()
         for _ in range(CHAOS_STEPS):
             self.step(chaos=True)
+        self.full_disks.clear()
         self.calm()
 
     def calm(self):
         for _ in range(CALM_STEPS):
             self.step(chaos=False)
-            if all(self.agents) and self.is_converged() and len(self.target.capacities) == self.transmitters:
+            everyone = (
+                all(self.agents) and self.fleet and all(tx.online and not tx.full for tx in self.fleet.transmitters)
+            )
+            if (settled := everyone and self.is_converged()) and self.controller.is_decided():
                 return
-        raise Violation("the fleet did not converge")
+        raise Violation("the last estimate was never decided" if settled else "the fleet did not converge")
 
 
 def failure_of(seed):

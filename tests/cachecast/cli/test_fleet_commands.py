@@ -28,7 +28,7 @@ def test_the_main_job_on_a_real_folder(cli, tmp_path):
     assert [(agent["name"], agent["online"], agent["epoch"]) for agent in status["agents"]] == [
         (f"tx-{n}", True, 1) for n in range(4)
     ]
-    assert {agent["capacity_bytes"] for agent in status["agents"]} == {(30_777 + 72_000 + 6000 + 1) // 2}
+    assert {agent["capacity_bytes"] for agent in status["agents"]} == {(30_777 + 72_000 + 1) // 2}
     eventually(lambda: "'ghost'" in up.output() and "Running until" in up.output())
     assert "already running" in cli.refuses(UP)
     assert "line 2" in cli.refuses("update --popularity -", input=table({"a": -1}))

@@ -5,7 +5,7 @@ import pytest
 from distributed import Client
 
 import cachecast
-from cachecast.studies.replay import replay
+from cachecast.studies.replay import run as replay
 from controller.popularity.reading.reader import Trace
 from controller.settings import Settings
 from tests.helpers import SMALL, SMALL_FLAGS

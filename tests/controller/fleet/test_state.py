@@ -1,4 +1,5 @@
-from controller.fleet.state import Fleet, Identity, Target
+from controller.fleet.state import Fleet
+from controller.fleet.target import Identity, Target
 from protocol.messages import Report
 
 

@@ -2,9 +2,10 @@ import os
 from contextlib import closing
 
 from controller.popularity.names import NameIndex
+from controller.server import folder
 from controller.server.journal import Journal
 from controller.server.library import Library
-from protocol.control import Decision
+from protocol.results import Decision
 from tests.helpers import make_library
 
 
@@ -37,9 +38,9 @@ def test_nothing_outside_the_library_is_served_through_a_link(tmp_path):
     (root / "up").symlink_to(tmp_path)
     (root / "alias").symlink_to("b")
     os.mkfifo(root / "pipe")
-    library = Library.scan(root)
-    assert sorted(file.name for file in library.files) == ["a", "alias", "b"]
-    span = (library.digests[0], 0, 6)
+    library = Library(folder.scan(root))
+    assert sorted(file.name for file in library.catalog.files) == ["a", "alias", "b"]
+    span = (library.catalog.digests[0], 0, 6)
     assert library.read([span])[0].content == contents["a"]
     (root / "a").unlink()
     (root / "a").symlink_to(secret)

@@ -1,0 +1,141 @@
+"""The commands that look inside a fleet, or take a hand in its placement."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from cachecast.cli import output, reports
+from cachecast.cli.flags import common, group, option
+from cachecast.cli.groups import FleetFlags, wait_option
+from cachecast.cli.option_types import PATH
+from cachecast.client import Client
+from cachecast.progress import progress, size
+from cachecast.radio import readback
+from cachecast.testbed.corruption import corrupt
+from protocol.errors import InputError
+from protocol.messages import agent_name, tx_number
+from protocol.results import Decision
+
+_DRAIN_SECONDS = 86_400
+
+
+@click.command("where")
+@click.argument("names", metavar="NAME...", nargs=-1, required=True)
+@group("fleet", FleetFlags)
+@common
+def where_command(names: tuple[str, ...], fleet: FleetFlags, as_json: bool) -> None:
+    """Say who holds these files now.
+
+    \b
+    Example:
+      cachecast where pilot.mp4
+    """
+    with fleet.client() as client:
+        files = client.where(names)
+    output.say_json({"files": files}) if as_json else reports.show_whereabouts(files)
+
+
+@click.command("get")
+@click.argument("name")
+@option("--from", str, "Read only this agent's cache.", name="agent", metavar="AGENT")
+@option("--out", PATH, "The file to write.", required=True)
+@group("fleet", FleetFlags)
+@common
+def get_command(name: str, agent: str | None, out: Path, fleet: FleetFlags, as_json: bool) -> None:
+    """Read a file out of the agents' caches, and check it against its hash.
+
+    \b
+    Example:
+      cachecast get pilot.mp4 --from tx-1 --out pilot.mp4
+    """
+    output.check_writable(out)
+    if str(out) == "-" or (out.exists() and not out.is_file()):
+        raise InputError(f"--out {out} is not an ordinary file, so bad bytes could not be taken back. Name a file.")
+    # It takes its name only once it is whole and checked.
+    draft, written = out.with_name(f".cachecast-{os.getpid()}.part"), 0
+    try:
+        with fleet.client() as client, draft.open("wb") as file, progress("reading", in_bytes=True) as advance:
+            for chunk in readback.read_chunks(client, name, agent):
+                advance(written := written + file.write(chunk), None)
+        draft.replace(out)
+    finally:
+        draft.unlink(missing_ok=True)
+    if as_json:
+        output.say_json({"name": name, "size": written, "out": str(out)})
+    else:
+        output.say(f"Wrote {size(written)} to {out}. It matches its hash.")
+
+
+@click.command("corrupt")
+@click.argument("agent")
+@click.argument("name", required=False)
+@option("--state", PATH, "The folder of the controller and its agents.", Path(".cachecast"))
+@common
+def corrupt_command(agent: str, name: str | None, state: Path, as_json: bool) -> None:
+    """Flip one bit in a local agent's cache, to see `verify` find it.
+
+    \b
+    Example:
+      cachecast corrupt tx-1 pilot.mp4
+    """
+    with Client(state) as client:
+        agent = agent_name(tx_number(agent, len(client.status().agents)))
+        hit = corrupt(client, agent, state / "agents" / agent, name)
+    output.say_json(hit._asdict()) if as_json else output.say(
+        f"Flipped a bit of byte {hit.byte} of {hit.name} on {agent}."
+    )
+
+
+def _steer(fleet: FleetFlags, ask: Callable[[Client], Decision], wait: float | None, as_json: bool) -> None:
+    with fleet.client() as client:
+        reports.follow_decision(client, ask(client), wait, as_json)
+
+
+@click.command("pin")
+@click.argument("file", type=PATH)
+@wait_option
+@group("fleet", FleetFlags)
+@common
+def pin_command(file: Path, wait: float | None, fleet: FleetFlags, as_json: bool) -> None:
+    """Hold a plan, or a JSON object of file names by agent, until `unpin`.
+
+    \b
+    Example:
+      cachecast pin plan.json --wait 60
+    """
+    _steer(fleet, lambda client: client.pin(file), wait, as_json)
+
+
+@click.command("unpin")
+@wait_option
+@group("fleet", FleetFlags)
+@common
+def unpin_command(wait: float | None, fleet: FleetFlags, as_json: bool) -> None:
+    """Release the pin, and place for the latest estimate.
+
+    \b
+    Example:
+      cachecast unpin --wait 60
+    """
+    _steer(fleet, Client.unpin, wait, as_json)
+
+
+@click.command("drain")
+@click.argument("agent")
+@option("--undo", bool, "Take the agent back.")
+@wait_option
+@option("--no-wait", bool, "Return at once. By default it returns when the agent can be stopped.")
+@group("fleet", FleetFlags)
+@common
+def drain_command(agent: str, undo: bool, wait: float | None, no_wait: bool, fleet: FleetFlags, as_json: bool) -> None:
+    """Move an agent's copies to the others, so that it can be stopped.
+
+    \b
+    Examples:
+      cachecast drain tx-2
+      cachecast drain tx-2 --undo
+    """
+    wait = _DRAIN_SECONDS if wait is None and not undo else wait
+    _steer(fleet, lambda client: client.drain(agent, undo=undo), None if no_wait else wait, as_json)

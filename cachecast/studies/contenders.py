@@ -1,0 +1,159 @@
+"""The ways of placing that a replay compares. Each starts from uniform caches, and pays for every move."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from cachecast.client import Client
+from controller.catalog import Catalog
+from controller.fleet.state import Fleet
+from controller.fleet.target import Identity
+from controller.placement.holders import by_tx
+from controller.placement.placer import Placement
+from controller.placement.plan import Plan
+from controller.placement.planner import Scheme
+from controller.popularity.table import Popularity
+from controller.replacement.actions import Announce, Compute, Write
+from controller.replacement.demand import Demand
+from controller.replacement.deployment import Deployer, default_capacity
+from controller.replacement.loop import Loop
+from controller.replacement.startup import Pending, Start
+from controller.settings import Settings
+from protocol.arrays import FloatArray
+from protocol.control import GetPlacement
+from protocol.errors import InputError
+
+log = logging.getLogger("cachecast.replay")
+
+# Takes the names asked for in the round just served, and may return a plan to move to.
+OwnPolicy: TypeAlias = Callable[[list[str]], Plan | None]
+
+_CONVERGENCE_SECONDS = 3600
+
+
+class Contender(Protocol):
+    placement: Placement
+    scheme: Scheme
+    moved_files: float
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None: ...
+
+
+class Uniform:
+    """It never moves, and keeps the paper's delivery."""
+
+    def __init__(self, settings: Settings, catalog: Catalog) -> None:
+        self.settings, self.catalog, self.moved_files = settings, catalog, 0.0
+        self.scheme: Scheme = "uniform"
+        self.capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, catalog))
+        self.deployer = Deployer(settings, catalog, self.capacities)
+        self.placement = self.deployer.placer().uniform()
+        self.deployment = self.deployer.deploy(self.placement, np.ones(len(catalog)), 0)
+        self.unit = float(catalog.sizes.mean())
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None:
+        pass
+
+    def move_to(self, placement: Placement, weights: FloatArray) -> None:
+        held = by_tx(self.deployment.target.assignment, self.capacities)
+        self.deployment = Deployer(self.settings, self.catalog, self.capacities, held).deploy(placement, weights, 0)
+        self.placement = placement
+        self.moved_files += self.deployment.moved_bytes / self.unit
+
+
+class Static(Uniform):
+    """It plans once, on the requests of the warm-up."""
+
+    def __init__(self, settings: Settings, catalog: Catalog, warm_up: int) -> None:
+        super().__init__(settings, catalog)
+        self.warm_up, self.counts, self.scheme = warm_up, np.zeros(len(catalog)), settings.scheme
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None:
+        if rounds_seen <= self.warm_up:
+            np.add.at(self.counts, [self.catalog.index.exact[name] for name in requests], 1)
+        if rounds_seen == self.warm_up:
+            self.move_to(self.deployer.placer().propose(self.counts), self.counts)
+
+
+class Adaptive(Uniform):
+    """The controller's own loop, with no journal, on a clock where a round takes one second."""
+
+    def __init__(self, settings: Settings, catalog: Catalog) -> None:
+        super().__init__(settings, catalog)
+        self.scheme, identity = settings.scheme, Identity("replay")
+        equal = Popularity(catalog.names, np.ones(len(catalog)))
+        demand = Demand(catalog, equal, settings.policy.half_life * settings.network.users)
+        fleet = Fleet(len(self.capacities), identity, self.deployment.target, 0, heartbeat=1, grace=1)
+        self.loop = Loop(settings, Start(identity, demand, self.deployment, Pending.NOTHING, Write({}), []), fleet)
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None:
+        loop, now = self.loop, float(rounds_seen)
+        actions = deque([*loop.on_observed(0, requests, False, now), *loop.on_tick(now)])
+        while actions:
+            match actions.popleft():
+                case Compute(work):
+                    actions += loop.on_computed(work(), now)
+                case Write():
+                    actions += loop.on_written(None, now)
+                case Announce(Exception() as error):
+                    raise error
+        if loop.deployment is not self.deployment:
+            self.deployment, self.placement = loop.deployment, loop.deployment.placement
+            self.moved_files += self.deployment.moved_bytes / self.unit
+
+
+class Own(Uniform):
+    """A user's policy. Its plans are delivered under their own scheme, and get no more room than the others."""
+
+    def __init__(self, settings: Settings, catalog: Catalog, policy: OwnPolicy) -> None:
+        super().__init__(settings, catalog)
+        self.policy, self._has_warned = policy, False
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None:
+        if (plan := self.policy(list(requests))) is None:
+            return
+        if not isinstance(plan, Plan) or plan.network != self.settings.network:
+            raise InputError(f"After round {rounds_seen} the policy must return None, or a Plan for this network.")
+        weights = self.catalog.weigh(plan.popularity)[0]
+        if not weights.any():
+            raise InputError(f"After round {rounds_seen} the policy's plan names no file of the trace. Use its names.")
+        placement = self.deployer.placement_of(plan.popularity.names, plan.boundaries, plan.copies)
+        self.scheme = plan.scheme
+        self.move_to(self._fitted(placement), weights)
+
+    def _fitted(self, placement: Placement) -> Placement:
+        least, stored = self.catalog.distinct_bytes, float(placement.file_copies() @ self.catalog.sizes)
+        if stored <= self.deployer.room * (1 + 1e-4):
+            return placement
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "the policy's plan needs more room than the caches have, so its copies are scaled down; "
+                "if it plans for files that the trace lacks, name them all with library="
+            )
+        scale = (self.deployer.room - least) / (stored - least)
+        return Placement(placement.groups, tuple(1 + (count - 1) * scale for count in placement.copies))
+
+
+class Live:
+    """A running fleet, which is told of each round."""
+
+    def __init__(self, client: Client, names: list[str], scheme: Scheme) -> None:
+        self.client, self.names, self.scheme, self.moved_files = client, names, scheme, 0.0
+        self.epoch = self._settle()
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None:
+        self.client.report(requests, sync=False)
+        self.client.update(None)
+        if (status := self.client.status()).epoch != self.epoch:
+            self.moved_files += status.moved_bytes / status.plan.mean_file_bytes
+            self.epoch = self._settle()
+
+    def _settle(self) -> int:
+        status = self.client.wait_until(lambda now: all(agent.is_settled for agent in now.agents), _CONVERGENCE_SECONDS)
+        groups, copies = self.client.call(GetPlacement(self.names), tuple[list[int], tuple[float, ...]])
+        self.placement = Placement(np.array(groups), copies)
+        return status.epoch

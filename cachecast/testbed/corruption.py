@@ -1,0 +1,55 @@
+"""Damages an agent's store behind its back, to see the fleet find and mend it."""
+
+import contextlib
+import json
+import os
+import sqlite3
+from pathlib import Path
+from typing import NamedTuple
+
+from cachecast.client import Client
+from cachecast.rpc import NoController
+from protocol.errors import FleetError, InputError
+from transmitter_agent import store
+
+
+class Corruption(NamedTuple):
+    """What was hit: a file's name, and the position in it of the byte that had a bit flipped.
+
+    With the controller down the name is not known, and the file's hash stands in for it.
+    """
+
+    name: str
+    byte: int
+
+
+def corrupt(client: Client, agent: str, folder: Path, name: str | None) -> Corruption:
+    if not (folder / store.FILE_NAME).exists():
+        raise FleetError(f"{folder} has no store of cachecast's own agent, so there is nothing to corrupt.")
+    wanted = None if name is None else bytes.fromhex(client.where([name])[name].digest)
+    with contextlib.closing(sqlite3.connect(folder / store.FILE_NAME, timeout=30)) as database, database:
+        query = "SELECT id, digest, start, content, extents FROM pieces WHERE digest = coalesce(?, digest) ORDER BY id"
+        if not (row := database.execute(query + " LIMIT 1", (wanted,)).fetchone()):
+            if name is not None:
+                raise InputError(f"{agent} holds nothing of {name!r}. Ask `where` for its holders.")
+            raise FleetError(f"{agent} holds nothing to corrupt.")
+        key, digest, start, content, extents = row
+        if content:
+            database.execute("UPDATE pieces SET content = ? WHERE id = ?", (_flipped(content), key))
+    if not content:
+        with (folder / store.BULK_NAME).open("r+b", buffering=0) as bulk:
+            at = json.loads(extents)[0][0]
+            os.pwrite(bulk.fileno(), _flipped(os.pread(bulk.fileno(), 1, at)), at)
+    return Corruption(name or _name_of(client, agent, digest.hex()), start)
+
+
+def _flipped(content: bytes) -> bytes:
+    return bytes([content[0] ^ 1]) + content[1:]
+
+
+def _name_of(client: Client, agent: str, digest: str) -> str:
+    try:
+        held = client.where(list(client.holdings().get(agent, ())))
+    except (NoController, FleetError):
+        return digest
+    return next((name for name, file in held.items() if file.digest == digest), digest)

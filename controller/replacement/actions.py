@@ -1,0 +1,39 @@
+"""What the re-placement loop asks of its shell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from protocol.control import Observation
+from protocol.results import Decision
+
+
+@dataclass(frozen=True)
+class Compute:
+    """Slow work that changes nothing. Its result, or its exception, goes to `on_computed`."""
+
+    work: Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Write:
+    """For the journal, all or nothing. Writes are done in order, and each outcome goes to `on_written`."""
+
+    records: dict[str, object]
+    decision: Decision | None = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    call: int
+    result: Decision | Observation | Exception
+
+
+@dataclass(frozen=True)
+class Announce:
+    """A decision is in force, or the loop's own work has failed."""
+
+    news: Decision | Exception
+
+
+Action: TypeAlias = Compute | Write | Answer | Announce

@@ -1,0 +1,147 @@
+"""An operator's own say in the placement: pins and drains. Each is checked whole before anything changes."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from controller.catalog import Catalog
+from controller.fleet.state import ReplanReason
+from controller.placement.holders import Assignment, by_tx, movement
+from controller.placement.planner import SCHEMES
+from controller.replacement import detour
+from controller.replacement.decision import Outcome, Situation, plan_afresh
+from controller.replacement.deployment import Deployer, Deployment, basis
+from protocol import ranges
+from protocol.control import Drain, PinFiles, PinPlan, Unpin
+from protocol.errors import InputError
+from protocol.messages import agent_name, tx_number
+
+# As for a plan given by hand, copies that were printed to four decimals must pass.
+_ROUNDING = 1e-4
+
+
+def steer(situation: Situation, request: PinPlan | PinFiles | Unpin | Drain) -> Outcome:
+    match request:
+        case PinPlan():
+            return situation.move(_pin_plan(situation, request), "pinned to a plan")
+        case PinFiles(files):
+            return situation.move(_pin_files(situation, files), "pinned to the files given for each agent")
+        case Unpin() if situation.deployment.target.pinned:
+            return plan_afresh(situation, "unpinned")
+        case Unpin():
+            return situation.stay("nothing is pinned")
+        case Drain(agent, undo):
+            return _drain(situation, tx_number(agent, situation.deployer.settings.network.transmitters), undo)
+
+
+def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
+    """A pinned fleet needs a new epoch if agents are ahead of the journal, or if its moves wait on each other."""
+    deployer, old, epoch = situation.deployer, situation.deployment, situation.next_epoch
+    if reason is not ReplanReason.STALL:
+        target, why = old.target, "the pin goes on, under an epoch that every agent accepts"
+    elif old.pinned_files is not None:
+        target, why = detour.next_target(old.target, old.pinned_files, deployer.held)
+    else:
+        scheme = next(name for name in SCHEMES if name == old.plan.scheme)
+        deployer = dataclasses.replace(deployer, settings=dataclasses.replace(deployer.settings, scheme=scheme))
+        dealt = deployer.deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
+        target, why = _pinned(situation, dealt).target, reason.value
+    moved, least = movement(deployer.current, target.assignment)
+    renewed = replace(old, target=dataclasses.replace(target, epoch=epoch), moved_bytes=moved, min_moved_bytes=least)
+    return situation.move(renewed, why)
+
+
+def _drain(situation: Situation, tx: int, undo: bool) -> Outcome:
+    name, deployer = agent_name(tx), situation.deployer
+    if (tx in deployer.drained) != undo:
+        return situation.stay(f"{name} is {'not' if undo else 'already'} drained")
+    if situation.deployment.target.pinned:
+        raise InputError(f"The placement is pinned, so nothing can move to or from {name}. Unpin it first.")
+    deployer = dataclasses.replace(deployer, drained=tuple(sorted({*deployer.drained} ^ {tx})))
+    if deployer.room < deployer.catalog.distinct_bytes and not undo:
+        raise InputError(
+            f"Without {name} the rest cannot hold the library: they have room for {deployer.room:,} of its "
+            f"{deployer.catalog.distinct_bytes:,} bytes. Bring other agents back first."
+        )
+    return plan_afresh(
+        dataclasses.replace(situation, deployer=deployer), f"{name} is {'taken back' if undo else 'drained'}"
+    )
+
+
+def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
+    deployer, catalog = situation.deployer, situation.deployer.catalog
+    if plan.network != (ours := vars(deployer.settings.network)):
+        raise InputError(f"The plan is for another network. Plan again, with {ours}.")
+    coded = len(plan.boundaries) - (plan.boundaries[-1:] == [len(plan.names)])
+    if not plan.boundaries or plan.boundaries != sorted(plan.boundaries) or len(plan.copies) != coded:
+        raise InputError("The plan's boundaries and copies do not belong together. Make it again.")
+    named = set(_numbers(catalog, plan.names))
+    if missing := [digest for file, digest in enumerate(catalog.digests) if file not in named]:
+        raise InputError(f"The plan does not cover {catalog.some_of(missing)}. Plan for the whole library.")
+    least, most = deployer.settings.min_copies, len(deployer.capacities)
+    if not all(least <= count <= most for count in [*plan.copies, *([1] if plan.boundaries[0] else [])]):
+        raise InputError(f"The plan's copies must be from {least} (--min-copies) to {most} (the agents that are in).")
+    placement = deployer.placement_of(plan.names, plan.boundaries, plan.copies)
+    copies = placement.file_copies()
+    needed = float(copies @ catalog.sizes)
+    deployer = dataclasses.replace(deployer, settings=dataclasses.replace(deployer.settings, scheme=plan.scheme))
+    if needed <= deployer.room * (1 + _ROUNDING):
+        deployment = deployer.deploy(placement, situation.estimate.weights, situation.next_epoch)
+        dealt = sum(ranges.total(held) for held in _loads(deployer, deployment.target.assignment).values())
+        # Each file's share of a copy is rounded down to whole bytes.
+        if dealt >= needed * (1 - 2 * _ROUNDING) - np.count_nonzero(copies % 1):
+            return _pinned(situation, deployment)
+    raise InputError(
+        f"The plan stores {needed:,.0f} bytes, which do not fit the agents' capacity of {deployer.room:,} in all. "
+        "Plan fewer copies, or with the files' real sizes."
+    )
+
+
+def _pin_files(situation: Situation, files: dict[str, list[str]]) -> Deployment:
+    deployer = dataclasses.replace(situation.deployer, full=())
+    catalog, settings = deployer.catalog, deployer.settings
+    dealt: Assignment = {digest: {} for digest in catalog.digests}
+    for agent, names in files.items():
+        tx = tx_number(agent, settings.network.transmitters)
+        own = sorted(set(_numbers(catalog, names)) - {len(catalog)})
+        if own and tx not in deployer.capacities:
+            raise InputError(f"{agent} is out, full or drained, so it can take no files. Bring it back first.")
+        if own and (size := int(catalog.sizes[own].sum())) > deployer.capacities[tx]:
+            raise InputError(
+                f"{agent} would hold {size:,} bytes, over its capacity of {deployer.capacities[tx]:,}. Give it less."
+            )
+        for file in own:
+            dealt[catalog.digests[file]][tx] = ((0, int(catalog.sizes[file])),)
+    if bare := [digest for digest, held_by in dealt.items() if len(held_by) < settings.min_copies]:
+        lack = "no holder" if settings.min_copies == 1 else f"fewer holders than --min-copies {settings.min_copies}"
+        raise InputError(f"The pin does not cover the library: it leaves {catalog.some_of(bare)}, with {lack}.")
+    deployment = deployer.describe(
+        deployer.placement_like(dealt), situation.estimate.weights, situation.next_epoch, dealt
+    )
+    return replace(_pinned(situation, deployment), pinned_files=dealt)
+
+
+def _pinned(situation: Situation, deployment: Deployment) -> Deployment:
+    """Agents that are out belong to it too, so that one which returns is emptied and does not move the rest."""
+    deployer, target = situation.deployer, deployment.target
+    everyone = set(range(deployer.settings.network.transmitters)) - {*target.drained, *target.full}
+    capacities = dict.fromkeys(sorted(everyone), target.default_capacity) | target.capacities
+    pinned = dataclasses.replace(target, capacities=capacities, pinned=True)
+    return replace(deployment, basis=basis(deployer.settings, deployer.catalog), target=pinned)
+
+
+def _loads(deployer: Deployer, dealt: Assignment) -> dict[int, ranges.Holdings]:
+    loads = by_tx(dealt, range(deployer.settings.network.transmitters))
+    return {tx: loads[tx] for tx in deployer.capacities}
+
+
+def _numbers(catalog: Catalog, names: Sequence[str]) -> list[int]:
+    found = [catalog.index.find(name) for name in names]
+    if unknown := [name for name, number in zip(names, found, strict=True) if number is None]:
+        raise InputError(
+            f"{len(unknown):,} name(s) are unknown to the library, such as {', '.join(map(repr, unknown[:3]))}. "
+            "Leave them out."
+        )
+    return [number for number in found if number is not None]

@@ -1,0 +1,94 @@
+"""Runs the re-placement loop: its clock, its worker threads and its journal."""
+
+import asyncio
+import itertools
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from controller.replacement.actions import Action, Announce, Answer, Compute, Write
+from controller.replacement.loop import Loop
+from controller.server.journal import Journal
+from controller.server.library import Library
+from protocol.control import Observation, Steer
+from protocol.errors import FleetError
+from protocol.host.process import in_daemon_thread, run_together, to_thread_uninterrupted, wait_for_event
+from protocol.results import Decision
+
+log = logging.getLogger("cachecast.controller")
+
+
+class LoopRunner:
+    """Slow work runs in threads, so that heartbeats and `status` never wait for a solver or a disk."""
+
+    def __init__(self, loop: Loop, journal: Journal, on_decision: Callable[[Decision], None]) -> None:
+        self.loop, self.journal, self._on_decision = loop, journal, on_decision
+        self.wake = asyncio.Event()
+        self._library = Library(loop.catalog)
+        self._computations: asyncio.Queue[Compute] = asyncio.Queue()
+        self._writes: asyncio.Queue[Write] = asyncio.Queue()
+        self._answers: dict[int, asyncio.Future[Any]] = {}
+        self._calls = itertools.count()
+
+    @property
+    def library(self) -> Library:
+        if self._library.catalog is not self.loop.catalog:
+            self._library = Library(self.loop.catalog)
+        return self._library
+
+    async def run(self) -> None:
+        await run_together(self._keep_time(), self._compute(), self._write())
+
+    async def request(self, request: Steer) -> Decision:
+        decision: Decision = await self._call(lambda call, now: self.loop.on_request(call, request, now))
+        return decision
+
+    async def observe(self, names: list[str], sync: bool) -> Observation:
+        seen: Observation = await self._call(lambda call, now: self.loop.on_observed(call, names, sync, now))
+        return seen
+
+    def _call(self, event: Callable[[int, float], list[Action]]) -> asyncio.Future[Any]:
+        answer = self._answers[call := next(self._calls)] = asyncio.get_running_loop().create_future()
+        self._perform(event(call, time.monotonic()))
+        return answer
+
+    def _perform(self, actions: list[Action]) -> None:
+        for action in actions:
+            match action:
+                case Compute():
+                    self._computations.put_nowait(action)
+                case Write():
+                    self._writes.put_nowait(action)
+                case Answer(call, result) if not (answer := self._answers.pop(call)).cancelled():
+                    answer.set_exception(result) if isinstance(result, Exception) else answer.set_result(result)
+                case Announce(Decision() as decision):
+                    self._on_decision(decision)
+                    self.wake.set()
+                case Announce(Exception() as error):
+                    log.warning("%s", error, exc_info=None if isinstance(error, FleetError) else error)
+
+    async def _keep_time(self) -> None:
+        while True:
+            now = time.monotonic()
+            self._perform(self.loop.on_tick(now))
+            await wait_for_event(self.wake, self.loop.next_tick(now) - now)
+
+    async def _compute(self) -> None:
+        while True:
+            computation = await self._computations.get()
+            try:
+                result = await in_daemon_thread(computation.work)
+            except Exception as error:
+                result = error
+            self._perform(self.loop.on_computed(result, time.monotonic()))
+
+    async def _write(self) -> None:
+        while True:
+            write, failure = await self._writes.get(), None
+            try:
+                await to_thread_uninterrupted(partial(self.journal.commit, write.decision, **write.records))
+            except Exception as error:
+                failure = error
+            self._perform(self.loop.on_written(failure, time.monotonic()))

@@ -1,0 +1,220 @@
+"""The controller's answers that reach users. New fields have defaults, since an older controller omits them."""
+
+from msgspec import Struct
+
+from protocol.ranges import Ranges
+
+EVENT_KINDS = ("online", "offline", "out", "full", "problem", "refused", "replaced", "kept", "converged")
+
+
+class Decision(Struct, frozen=True, kw_only=True):
+    """Whether the fleet was given a new placement, and why.
+
+    Attributes:
+        replaced: Whether there is a new epoch.
+        reason: The cause, in words.
+        epoch: The epoch in force after the decision.
+        gain: The share by which the scheme's objective falls.
+        moved_bytes: What the agents have to fetch.
+        min_moved_bytes: The fewest bytes that the change in copies could cost.
+        deferred: Whether the real decision comes later, as after a cooldown.
+        dry_run: Whether this only shows what would happen.
+        time: When it was made, in seconds since 1970.
+        unknown_names: Some of the names that have no file in the library.
+        unknown_count: How many such names there are.
+        added: By agent, the files of which it fetches some bytes.
+        dropped: By agent, the files of which it drops some bytes.
+        library_changes: The names that a rescan or growth `added`, `removed` or `edited`.
+        complete: Whether those three list everything. A status carries only their first few names.
+    """
+
+    replaced: bool
+    reason: str
+    epoch: int
+    gain: float = 0.0
+    moved_bytes: int = 0
+    min_moved_bytes: int = 0
+    deferred: bool = False
+    dry_run: bool = False
+    time: float = 0.0
+    unknown_names: list[str] = []
+    unknown_count: int = 0
+    added: dict[str, list[str]] = {}
+    dropped: dict[str, list[str]] = {}
+    library_changes: dict[str, list[str]] = {}
+    complete: bool = True
+
+
+class AgentStatus(Struct, frozen=True, kw_only=True):
+    """One transmitter, as the controller sees it.
+
+    Attributes:
+        name: `tx-0`, `tx-1` and so on.
+        pid: Its process, on its own host.
+        online: Whether it is connected.
+        state: `ready`, `filling`, `waiting`, `refused`, `offline`, `out`, `full`, `draining` or `drained`.
+        epoch: The epoch of the last manifest that it accepted.
+        used_bytes: What it holds.
+        capacity_bytes: What it may hold.
+        target_bytes: What it should hold in the end.
+        missing_bytes: What it has yet to fetch.
+        fetched_bytes: What it has fetched since it started.
+        problem: What it complains of, or nothing.
+        features: The optional parts of the protocol that it supports, such as `fec`.
+    """
+
+    name: str
+    pid: int | None
+    online: bool
+    state: str
+    epoch: int
+    used_bytes: int
+    capacity_bytes: int
+    target_bytes: int
+    missing_bytes: int
+    fetched_bytes: int
+    problem: str
+    features: list[str] = []
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the fleet has nothing more to wait for from it."""
+        return self.state in ("ready", "out", "full", "drained")
+
+
+class PlanStatus(Struct, frozen=True, kw_only=True):
+    """The placement in force, with its figures for the estimate that it was made on.
+
+    Attributes:
+        scheme: `paper`, `merged` or `uniform`.
+        files: The distinct files of the library.
+        library_bytes: The size of all its files.
+        mean_file_bytes: The size of the average request, which is the unit of delay and airtime.
+        boundaries: As in a `Plan`.
+        copies: As in a `Plan`.
+        delay: The time for the expected demand, in files.
+        uniform_delay: The same under uniform placement.
+        airtime: The mean time of a random round, in files.
+        uniform_airtime: The same under uniform placement.
+        notes: What a reader of these figures should know.
+    """
+
+    scheme: str
+    files: int
+    library_bytes: int
+    mean_file_bytes: float
+    boundaries: list[int]
+    copies: list[float]
+    delay: float
+    uniform_delay: float
+    airtime: float
+    uniform_airtime: float
+    notes: list[str]
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    """A fleet at one moment.
+
+    Attributes:
+        epoch: The version of the placement.
+        converged: Whether no decision is pending, and every agent that is in holds exactly its part.
+        agents: Each transmitter, in order.
+        problems: What is wrong, a sentence each.
+        plan: The placement in force.
+        decision: The latest decision.
+        planning: Whether a decision is pending.
+        moved_bytes: What the latest placement moves.
+        missing_bytes: What the agents have yet to fetch.
+        served_bytes: What this run of the controller has sent to agents.
+        reported_requests: The requests that this run of the controller was told of.
+        refused_messages: Messages and keys that were turned down.
+        network: The fields of the `Network`.
+        address: Where agents reach the controller.
+        pid: The controller's process.
+        least_copies: The fewest live holders that any byte of the library has.
+        pinned: Whether a user's own placement is being held.
+        drained: The agents that are drained, or being drained.
+    """
+
+    epoch: int
+    converged: bool
+    agents: list[AgentStatus]
+    problems: list[str]
+    plan: PlanStatus
+    decision: Decision
+    planning: bool
+    moved_bytes: int
+    missing_bytes: int
+    served_bytes: int
+    reported_requests: int
+    refused_messages: int
+    network: dict[str, int | float]
+    address: str
+    pid: int
+    least_copies: int | None = None
+    pinned: bool = False
+    drained: list[str] = []
+
+    def obstacles(self) -> list[str]:
+        """What stands between the fleet and convergence."""
+        stuck = [
+            f"{agent.name} is {agent.state} at epoch {agent.epoch} of {self.epoch}, "
+            f"lacking {agent.missing_bytes:,} bytes" + (f": {agent.problem}" if agent.problem else "")
+            for agent in self.agents
+            if not agent.is_settled
+        ]
+        return [*self.problems, *(["a decision is pending"] if self.planning else []), *stuck]
+
+
+class Event(Struct, frozen=True):
+    """Something that happened to the fleet.
+
+    Attributes:
+        serial: Rises with every event, also across restarts of the controller, where it jumps.
+        time: In seconds since 1970.
+        kind: `online`, `offline`, `out`, `full`, `problem`, `refused`, `replaced`, `kept` or `converged`.
+        agent: The agent that it is about, if any.
+        detail: More, in words.
+    """
+
+    serial: int
+    time: float
+    kind: str
+    agent: str | None
+    detail: str
+
+
+class Verdict(Struct, frozen=True):
+    """What a check of every agent's disk found.
+
+    Attributes:
+        ok: Whether hashes, copies and capacities are all right.
+        problems: What is wrong, a sentence each.
+        checked_bytes: The sound bytes that were read.
+        repaired: The problems that a repair put right.
+    """
+
+    ok: bool
+    problems: list[str]
+    checked_bytes: int
+    repaired: list[str] = []
+
+
+class Whereabouts(Struct, frozen=True, kw_only=True):
+    """Who holds a file now.
+
+    Attributes:
+        size: In bytes.
+        rank: Its place by estimated popularity, from 1.
+        copies: The bytes of it that live agents hold, over its size.
+        holders: By live agent, the `(start, stop)` ranges of it that the agent holds.
+        planned_copies: The copies that it has once the fleet has converged.
+        digest: The hash of its content, in hexadecimal.
+    """
+
+    size: int
+    rank: int
+    copies: float
+    holders: dict[str, Ranges]
+    planned_copies: float
+    digest: str

@@ -1,0 +1,46 @@
+"""A quick stand-in for the solvers. Dealing, pinning, draining and deciding stay the product's own."""
+
+import numpy as np
+
+from controller.placement.placer import Gain, Placement, Placer
+from controller.replacement.deployment import Deployer
+from protocol.results import PlanStatus
+
+
+class BrimPlacer(Placer):
+    """Copies follow the weights and fill the caches to the brim, which is the hard case for a migration."""
+
+    def propose(self, weights, current=None):
+        spare = (self.mean_copies - self.least_copies) * self.sizes.sum()
+        copies = self.least_copies + weights * spare / (weights @ self.sizes)
+        return Placement(np.arange(1, len(weights) + 1), (1.0, *copies.clip(max=self.most_copies).round(9).tolist()))
+
+    def gain(self, estimate, current, proposal):
+        differs = float(not np.array_equal(current.file_copies(), proposal.file_copies()))
+        return Gain(differs, differs)
+
+    def gain_limit(self, weights, current):
+        return 1.0
+
+
+class BrimDeployer(Deployer):
+    def placer(self):
+        return BrimPlacer(**vars(super().placer()))
+
+    def figures(self, placement, weights):
+        return FIGURES
+
+
+FIGURES = PlanStatus(
+    scheme="paper",
+    files=0,
+    library_bytes=0,
+    mean_file_bytes=0,
+    boundaries=[],
+    copies=[],
+    delay=0,
+    uniform_delay=0,
+    airtime=0,
+    uniform_airtime=0,
+    notes=[],
+)

@@ -1,0 +1,98 @@
+"""Notices that the controller cannot be reached, says why, and keeps trying."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import zmq
+
+from protocol import sockets
+from protocol.errors import InputError
+from protocol.host.process import in_daemon_thread
+from protocol.port import Port
+
+# A controller answers no idle heartbeat, so after a silence it is asked for a sign of life.
+_CHECK_SECONDS, _ASK_AFTER, _WARN_AFTER, _WARN_EVERY = 3.0, 5.0, 10.0, 60.0
+
+
+class Contact:
+    """`ready_file` exists while the agent is admitted and the controller answers."""
+
+    def __init__(
+        self, port: Port, address: str, dial: Callable[[bool], None], ready_file: str | None, log: logging.Logger
+    ) -> None:
+        self._port, self._address, self._dial, self._log = port, address, dial, log
+        self._ready_file, self._is_ready = Path(ready_file) if ready_file else None, True
+        self._heard_at = self._dialled_at = time.monotonic()
+        self._warned_at: float | None = None
+        self.set_ready(False)
+
+    def on_message(self) -> None:
+        self._heard_at = time.monotonic()
+        if self._warned_at is not None:
+            self._log.info("reached the controller at %s", self._address)
+            self._warned_at = None
+
+    def set_ready(self, ready: bool) -> None:
+        if self._ready_file and ready != self._is_ready:
+            with contextlib.suppress(OSError):
+                self._ready_file.touch() if ready else self._ready_file.unlink(missing_ok=True)
+                self._is_ready = ready
+
+    async def keep(self, awake: asyncio.Event) -> None:
+        dials = 0
+        try:
+            while True:
+                # On a multiple of the period, so that the agents of one machine wake it once.
+                before = time.monotonic()
+                await asyncio.sleep(_CHECK_SECONDS - before % _CHECK_SECONDS)
+                await awake.wait()
+                now = time.monotonic()
+                if now > before + 2 * _CHECK_SECONDS:
+                    self._heard_at = max(self._heard_at, now - _ASK_AFTER)  # It was the agent that was frozen.
+                if now < self._heard_at + _ASK_AFTER:
+                    continue
+                if self._port.is_writable:
+                    self._port.send(b"")
+                elif now >= self._dialled_at + _ASK_AFTER:
+                    await self._redial(dials := dials + 1)
+                if now >= self._heard_at + _WARN_AFTER:
+                    await self._warn(now)
+        finally:
+            self.set_ready(False)
+
+    async def _redial(self, attempt: int) -> None:
+        """libzmq gives up for good after a refused handshake, though the key may be allowed later."""
+        ipv6 = await in_daemon_thread(lambda: sockets.needs_ipv6(self._address, attempt))
+        self._dialled_at = time.monotonic()
+        with contextlib.suppress(zmq.ZMQError):
+            self._port.socket.disconnect(self._address)
+        with contextlib.suppress(InputError):
+            self._dial(ipv6)
+
+    async def _warn(self, now: float) -> None:
+        self.set_ready(False)
+        if self._warned_at is None or now >= self._warned_at + _WARN_EVERY:
+            self._warned_at, connected = now, self._port.is_writable
+            cause = await in_daemon_thread(lambda: _likely_cause(self._address, connected))
+            self._log.warning("cannot reach the controller at %s: %s. Still trying.", self._address, cause)
+
+
+def _likely_cause(address: str, connected: bool) -> str:
+    if connected:
+        return "it is connected but silent, so it may be frozen or starting, or the link may be down"
+    if not address.startswith("tcp://"):
+        return "no controller seems to be running there"
+    try:
+        socket.create_connection(sockets.host_and_port(address), timeout=1.5).close()
+    except socket.gaierror:
+        return "its host name does not resolve, so check --connect"
+    except ConnectionRefusedError:
+        return "nothing listens there, so check that it is running, and check --connect"
+    except (OSError, ValueError):
+        return "its host does not answer, so check the network and any firewall"
+    return "it refuses the handshake, so check that both sides use --keys, and that this agent's key is allowed"
