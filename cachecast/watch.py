@@ -9,17 +9,18 @@ from pathlib import Path
 
 from cachecast.client import Client
 from cachecast.rpc import NoController
-from controller.popularity.reading import reader
-from controller.popularity.reading.tally import Options
+from controller.popularity.reading import reader, source
+from controller.popularity.reading.options import Options
 from controller.popularity.table import Popularity
 from controller.replacement.demand import unknown_names_warning
+from controller.server.folder import stamp_of
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle
 
 log = logging.getLogger("cachecast.watch")
 
 _QUIET_SECONDS = 0.5
-_LINE_FORMATS = ("csv", "tsv", "uniq", "lines", "counts", "jsonl")
+_LINE_FORMATS = ("csv", "tsv", "uniq", "lines", "counts", "jsonl", "fields")
 
 
 def watch(
@@ -33,7 +34,7 @@ def watch(
     handled = previous = _stamp(path)
     while not stop.wait(_QUIET_SECONDS):
         previous, settled = (stamp := _stamp(path)), stamp == previous
-        if stamp == handled or not settled or _is_being_written(path):
+        if stamp == handled or not settled or any(map(_is_being_written, _files(path))):
             continue
         try:
             popularity = _read_whole(path, options, known_files)
@@ -55,7 +56,9 @@ def watch(
 def _read_whole(path: Path, options: Options, known_files: int) -> Popularity:
     popularity, tally = reader.count_file(path, options)
     cut_short = {"too few fields", "not valid JSON"} & tally.skipped.keys()
-    if cut_short or (tally.format in _LINE_FORMATS and len(popularity) < known_files and _ends_mid_line(path)):
+    if cut_short or (
+        tally.format in _LINE_FORMATS and len(popularity) < known_files and any(map(_ends_mid_line, _files(path)))
+    ):
         raise InputError(f"{path} looks half-written: a line is cut short. Finish it, with a final newline.")
     reader.warn(path, tally)
     return popularity
@@ -63,18 +66,24 @@ def _read_whole(path: Path, options: Options, known_files: int) -> Popularity:
 
 def _ends_mid_line(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
-        compressed = file.read(2) in (b"\x1f\x8b", b"\x28\xb5")
+        compressed = file.read(2) in (b"\x1f\x8b", b"\x28\xb5", b"\xfd7", b"BZ", b"PK")
         file.seek(-2, 2)
         return not compressed and not file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
     return True
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
+def _files(path: Path) -> list[Path]:
     try:
-        found = path.stat()
+        return list(map(Path, source.expand([str(path)])))
+    except (InputError, OSError):
+        return []
+
+
+def _stamp(path: Path) -> list[tuple[int, ...]] | None:
+    try:
+        return list(map(stamp_of, _files(path)))
     except OSError:
         return None
-    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def _is_being_written(path: Path) -> bool:

@@ -16,7 +16,7 @@ with atheris.instrument_imports(include=["protocol", "controller", "transmitter_
     from controller.fleet.state import Fleet
     from controller.fleet.target import Identity, Target
     from controller.popularity.reading import reader
-    from controller.popularity.reading.tally import Options
+    from controller.popularity.reading.options import Options
     from protocol import codec, control, messages
     from protocol.errors import InputError
     from transmitter_agent.antenna import Antenna

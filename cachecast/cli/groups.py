@@ -1,5 +1,7 @@
 """The options that several commands share."""
 
+import logging
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +15,13 @@ from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
 from controller.popularity import table
 from controller.popularity.reading import formats, reader
-from controller.popularity.reading.tally import Options, Tally
+from controller.popularity.reading.options import Options
+from controller.popularity.reading.tally import Reading
 from controller.popularity.table import Popularity
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
+
+log = logging.getLogger("cachecast.popularity")
 
 DEFAULT_ZIPF = 0.8
 
@@ -60,33 +65,39 @@ class ReaderFlags:
     name_column: str | None = flag(str, "The column of names, by heading or position.")
     count_column: str | None = flag(str, "The column of counts, or `none` for one request a row.")
     time_column: str | None = flag(str, "The column of times, or `none`.")
+    size_column: str | None = flag(str, "The column of sizes in bytes. Without it, files are taken to be equal.")
+    host: str | None = flag(str, "In a server's log, count only the requests for this host.")
     format: str | None = flag(str, f"Where content does not tell: {', '.join(formats.FORMATS)}.")
     encoding: str | None = flag(str, "The text's encoding, if it is not UTF-8 or UTF-16.")
     decimal: str | None = flag(str, "The decimal mark, a point or a comma.")
-    sheet: str | None = flag(str, "The sheet of a workbook.")
+    sheet: str | None = flag(str, "Where a file has several: the sheet, table, variable, JSON key or archive member.")
 
     @property
     def options(self) -> Options:
         return Options(**vars(self))
 
-    def count(self, path: Path) -> tuple[Popularity, Tally]:
+    def count(self, path: reader.Paths) -> tuple[Popularity, Reading]:
         with progress("reading", in_bytes=True) as advance:
             return reader.count_file(path, self.options, advance)
 
-    def trace(self, path: Path) -> reader.Trace:
+    def trace(self, path: reader.Paths, *, needs_order: bool = True) -> reader.Trace:
         with progress("reading", in_bytes=True) as advance:
-            return reader.read_trace(path, self.options, advance)
+            return reader.read_trace(path, self.options, advance, needs_order=needs_order)
 
 
 @dataclass(frozen=True)
 class PopularityFlags:
     files: int | None = flag(int, "The number of Zipf files, named from 1.")
     zipf: float | None = flag(float, f"The Zipf exponent; {DEFAULT_ZIPF} if only the number of files is known.")
-    popularity: Path | None = flag(PATH, "A table of counts or a trace; - is standard input.")
+    popularity: Path | None = flag(PATH, "A table, trace or log, or a folder or glob of them; - is standard input.")
 
     def from_file(self, reading: ReaderFlags) -> Popularity | None:
         if self.popularity is None or prefers("zipf", "popularity") or prefers("files", "popularity"):
             return None
+        if sum(argument.partition("=")[0] == "--popularity" for argument in sys.argv) > 1:
+            log.warning(
+                "only the last --popularity is read, %s; for several, give a folder or a quoted glob", self.popularity
+            )
         popularity, tally = reading.count(self.popularity)
         reader.warn(self.popularity, tally)
         return popularity

@@ -67,7 +67,8 @@ def main() -> None:
         sys.exit(cli.main(_joined_lists(sys.argv[1:]) or ["--help"], "cachecast", standalone_mode=False) or 0)
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "cachecast"
-        status, message = 2, f"{' '.join(error.format_message().split())} See `{command} --help`."
+        advice = " Put a glob in quotes." if "extra argument" in error.message else ""
+        status, message = 2, f"{' '.join(error.format_message().split())}{advice} See `{command} --help`."
     except InputError as error:
         status, message = 2, str(error)
     except FleetError as error:

@@ -91,11 +91,11 @@ def update_command(
 
 
 @click.command("feed")
-@click.argument("file", type=PATH, default="-")
+@click.argument("files", metavar="[FILE...]", type=PATH, nargs=-1)
 @group("fleet", FleetFlags)
 @group("reading", ReaderFlags)
 @common
-def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: bool) -> None:
+def feed_command(files: tuple[Path, ...], fleet: FleetFlags, reading: ReaderFlags, as_json: bool) -> None:
     """Report requests as they arrive on standard input, or from FILE.
 
     \b
@@ -104,7 +104,7 @@ def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: b
     """
     totals, unknown, examples = {"requests": 0, "known": 0}, Throttle(), list[str]()
 
-    def send(names: list[str], times: list[float] | None) -> None:
+    def send(names: list[str]) -> None:
         while names:
             try:
                 seen = client.observe(names, sync=False)
@@ -120,7 +120,7 @@ def feed_command(file: Path, fleet: FleetFlags, reading: ReaderFlags, as_json: b
     with fleet.client() as client:
         client.status()
         with contextlib.suppress(KeyboardInterrupt):
-            reader.stream_requests(str(file), reading.options, send)
+            reader.stream_requests(files or "-", reading.options, send)
         client.report([])
     reports.warn_of_unknown(examples, unknown.untold, "more request(s)")
     if as_json:
@@ -174,7 +174,7 @@ def deliver_command(
       cachecast deliver --rounds 5 --seed 1
       cachecast deliver --snr-db 30 --modulation qpsk
     """
-    trace = reading.trace(requests) if requests else None
+    trace = reading.trace(requests, needs_order=False) if requests else None
     with fleet.client() as client, progress("delivering rounds") as advance:
         report = delivery.deliver(
             client,

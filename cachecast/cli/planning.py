@@ -96,31 +96,39 @@ def plan_command(
 
 
 @click.command("popularity")
-@click.argument("file", type=PATH)
+@click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True)
 @group("reading", ReaderFlags)
 @option("--out", PATH, "Save what was read as a plain CSV, most popular first.")
 @common
-def popularity_command(file: Path, reading: ReaderFlags, out: Path | None, as_json: bool) -> None:
-    """Show how a table or a trace is read.
+def popularity_command(files: tuple[Path, ...], reading: ReaderFlags, out: Path | None, as_json: bool) -> None:
+    """Show how a table, a trace or a log is read. Several files, a folder or a glob are read as one.
 
     \b
     Examples:
       cachecast popularity views.xlsx
-      zcat access.log.gz | cachecast popularity -
+      cachecast popularity /var/log/nginx/access.log*
     """
     output.check_writable(out)
-    popularity, tally = reading.count(file)
+    popularity, tally = reading.count(files)
     exponent, kind = popularity.zipf_exponent(), "trace" if tally.is_trace else "table"
     if out:
-        write_csv(out, [{"name": name, "count": _plain(count)} for name, count in popularity.top(len(popularity))])
+        ranked = popularity.ranked()
+        rows = zip(ranked.sized(0), ranked.weights.tolist(), strict=True)
+        write_csv(
+            out,
+            [{"name": name, "count": _plain(count)} | ({"size": size} if size else {}) for (name, size), count in rows],
+        )
     if as_json:
-        reader.warn(file, tally)
+        reader.warn(files, tally)
         output.say_json(
             {
                 "format": tally.format,
                 "kind": kind,
                 "encoding": tally.encoding or None,
                 "columns": tally.columns,
+                "files": tally.files,
+                "hosts": dict(tally.hosts.most_common(100)),
+                "bytes": None if popularity.sizes is None else int(popularity.sizes.sum()),
                 "items": len(popularity),
                 "total": _plain(popularity.total),
                 "skipped": sum(entry.count for entry in tally.skipped.values()),
@@ -131,9 +139,10 @@ def popularity_command(file: Path, reading: ReaderFlags, out: Path | None, as_js
             }
         )
         return
+    several = f" of {tally.files:,} files" if tally.files > 1 else ""
     columns = "".join(f"; {role}: {heading}" for role, heading in tally.columns.items())
     output.say(
-        f"A {kind} in {tally.format} format{f' ({tally.encoding})' if tally.encoding else ''}{columns}",
+        f"A {kind}{several} in {tally.format} format{f' ({tally.encoding})' if tally.encoding else ''}{columns}",
         f"{len(popularity):,} items, total {popularity.total:,.12g}, fitted Zipf exponent {exponent:.3f}",
         *tally.remarks(),
         "",

@@ -144,7 +144,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
 
 
 @click.command("replay")
-@click.argument("trace", type=PATH)
+@click.argument("trace", metavar="TRACE...", type=PATH, nargs=-1, required=True)
 @group("network", NetworkFlags)
 @scheme_option
 @option("--warm-up", int, "Rounds that the static plan learns from, and that means leave out.", 25)
@@ -156,7 +156,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
 @group("reading", ReaderFlags)
 @common
 def replay_command(
-    trace: Path,
+    trace: tuple[Path, ...],
     network: NetworkFlags,
     scheme: Scheme,
     warm_up: int,

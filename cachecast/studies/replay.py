@@ -16,8 +16,8 @@ from controller.network import Network
 from controller.placement import planner
 from controller.placement.planner import Scheme
 from controller.popularity.reading import reader
+from controller.popularity.reading.options import Options
 from controller.popularity.reading.reader import Trace
-from controller.popularity.reading.tally import Options
 from controller.settings import Policy, Settings
 from protocol.arrays import IntArray
 from protocol.errors import InputError

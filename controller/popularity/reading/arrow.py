@@ -1,15 +1,28 @@
-"""The fast road for big CSV traces."""
+"""The fast road for big traces in text."""
 
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from controller.popularity.reading.cells import name_of
 from controller.popularity.reading.columns import Columns
 from controller.popularity.reading.tally import Tally
+from controller.popularity.reading.text import Block
 
 # Below this, loading Arrow takes longer than it saves.
 _FROM_CHARACTERS = 1 << 20
 _BYTES_BETWEEN_COUNTS = 48 << 20
+
+
+def sample_first(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Parts a sample from the first block, so that the rest of it can take the fast road."""
+    for number, block in enumerate(blocks):
+        if not number:
+            cut = block.text.find("\n", 200_000) + 1 or len(block.text)
+            yield Block(block.line, block.text[:cut])
+            block = Block(block.line + block.text.count("\n", 0, cut), block.text[cut:])
+        if block.text and not block.text.isspace():
+            yield block
 
 
 class ArrowCounter:
@@ -20,7 +33,8 @@ class ArrowCounter:
         self._names: list[Any] = []
 
     def count(self, text: str, columns: Columns) -> bool:
-        if columns.count is not None or self.tally.sink or len(text) < _FROM_CHARACTERS or self.delimiter == " ":
+        is_plain_trace = columns.count is None and columns.size is None and not columns.log and not self.tally.sink
+        if not is_plain_trace or len(text) < _FROM_CHARACTERS or not self.delimiter.isascii():
             return False
         edge = re.escape(self.delimiter)
         if '"' in text and (text.count('"') % 2 or re.search(f'"(?<=[^{edge}\\n"]")[^{edge}\\n"]', text)):

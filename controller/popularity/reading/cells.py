@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from datetime import UTC, date, datetime
+from functools import lru_cache
 from typing import TypeAlias
 
 # Spreadsheets and JSON give typed cells; text formats give strings.
@@ -17,8 +18,14 @@ _NUMBERS = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/[A-Za-z]{3}/\d{4}")
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\[?\d\d?/[A-Za-z]{3}/\d{4}|\d\d?/\d\d?/\d\d$")
 _EPOCH_SECONDS = (6e8, 4e9)
+_UNIT = re.compile(r"(?<![a-z])([kmgt])(i?)(?:b|bytes?|o)(?![a-z])|(kilo|mega|giga)bytes?", re.I)
+_LOG_TIME = re.compile(r"\[?(\d\d?)/([A-Za-z]{3})/(\d{4})[: ](\d\d:\d\d:\d\d(?:\.\d+)?) ?([-+][\d:]{4,5})?\]?")
+_MONTHS = {
+    month: n
+    for n, month in enumerate(["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"], 1)
+}
 
 
 def name_of(cell: Cell) -> str:
@@ -68,16 +75,44 @@ def is_epoch(cell: Cell) -> bool:
 
 
 def time_of(cell: Cell) -> float | None:
-    """A number that orders requests: the cell's own, or the seconds since 1970 of an ISO time."""
+    """A number that orders requests: the cell's own, or the seconds since 1970 of an ISO or a web log's time."""
     try:
         value = float(cell.replace(",", ".") if isinstance(cell, str) else cell)
         return value if abs(value) < float("inf") else None
     except OverflowError:
         return None
     except ValueError:
-        pass
+        return _seconds_of(str(cell).strip())
+
+
+@lru_cache(maxsize=4096)
+def _seconds_of(stamp: str) -> float | None:
+    if found := _LOG_TIME.fullmatch(stamp):
+        day, month, year, clock, zone = found.groups("")
+        stamp = f"{year}-{_MONTHS.get(month.casefold(), 0):02}-{day:0>2}T{clock}{zone}"
     try:
-        moment = datetime.fromisoformat(str(cell).strip().replace("/", "-").removesuffix(" UTC"))
+        moment = datetime.fromisoformat(re.sub(r" (?=[-+]\d)", "", stamp.replace("/", "-").removesuffix(" UTC")))
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     except (ValueError, OverflowError):
         return None
+
+
+def bytes_in(text: str) -> int:
+    """The unit that a heading such as `size (MB)` names, or 1."""
+    if not (found := _UNIT.search(re.sub(r"(?<=[a-z]{2})(?=[KMGT]i?B)", " ", text))):
+        return 1
+    return int((1024 if found[2] else 1000) ** " kmgt".index((found[1] or found[3])[0].casefold()))
+
+
+def size_of(cell: Cell, unit: int, mark: str | None) -> float | None:
+    """In bytes. A bare `1.500` is thousands, since bytes are whole."""
+    if isinstance(cell, str) and not cell.isdecimal():
+        number, suffix = re.fullmatch(r"(.*?)\s*([a-zA-Z]*)", cell.strip(), re.S).groups()  # type: ignore[union-attr]
+        if (
+            suffix.casefold() not in ("", "b", "byte", "bytes")
+            and (unit := bytes_in(suffix + "B" * (len(suffix) == 1))) == 1
+        ):
+            return None
+        cell = number
+    values = [value * unit for own in mark or ".," if (value := number_of(cell, own)) is not None]
+    return next((size for size in values if 0 <= size <= 1 << 40 and (unit > 1 or size.is_integer())), None)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from controller.popularity.reading.cells import Cell, is_date, is_missing, is_number, name_of
-from controller.popularity.reading.tally import Options
+from controller.popularity.reading.options import Options
 
 _MAX_TITLE_ROWS = 30
 # The first role with a word of the heading wins, so `user_name` is no name and `file_count` is a count.
@@ -17,29 +17,42 @@ _WORDS = {
         "frequency accesses visits watched aufrufe anzahl vues",
         "other": "user userid username client session customer ip host rank index rating ratings score size "
         "bytes length year duration runtime status version op method latency ttl type genre genres category "
-        "country release released unnamed row",
-        "time": "time timestamp ts date datetime epoch when day week month at",
+        "country release released unnamed row seq sequence latencies firstbyte ttfb taken elapsed rtt spent",
+        "time": "time timestamp ts date datetime epoch when day week month at unix unixtime",
         "name": "name names title titles filename path filepath url uri titel titre",
-        "thing": "file files item items object content video movie film episode show key resource page asset",
+        "thing": "file files item items object content video movie film episode show key resource page asset article",
         "id": "id movieid itemid objectid fileid videoid contentid obj",
     }.items()
 }
 _WEAK_COUNTS = {"n", "p", "value", "total", "num", "number", "hours", "minutes"}
 
 
+_DURATIONS = {"response", "upstream", "load", "wait", "watch", "service", "processing", "serve", "connect", "total"}
+_KNOWN = set[str]().union(*_WORDS.values())
+
+
+def words_of(heading: Cell) -> set[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", str(heading))
+    return set(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def is_weak_count(heading: Cell) -> bool:
+    return len(words := words_of(heading)) == 1 and words <= _WEAK_COUNTS
+
+
 def role_of(heading: Cell) -> str | None:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading))
-    words = set(re.findall(r"[^\W_]+", spaced.casefold()))
-    if len(words) == 1 and words <= _WEAK_COUNTS:
+    words = words_of(heading)
+    if is_weak_count(heading):
         return "count"
+    if "time" in words and words & _DURATIONS and not words & _WORDS["count"]:
+        return "other"
     return next((role for role, known in _WORDS.items() if words & known), None)
 
 
 def is_heading(cell: Cell) -> bool:
     """Whether a cell is nothing but a word for a column, which a file is unlikely to be named."""
     words = re.findall(r"[^ _-]+", str(cell).strip().casefold())
-    known = set[str]().union(*_WORDS.values())
-    return 0 < len(words) <= 3 and all(word in known for word in words)
+    return 0 < len(words) <= 3 and all(word in _KNOWN for word in words)
 
 
 def filled(cells: Sequence[Cell]) -> int:
@@ -47,7 +60,7 @@ def filled(cells: Sequence[Cell]) -> int:
 
 
 def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
-    flags = (options.name_column, options.count_column, options.time_column)
+    flags = (options.name_column, options.count_column, options.time_column, options.size_column)
     named = {flag.casefold() for flag in flags if flag and not is_position(flag)}
     widths = Counter(min(2, filled(row)) for row in rows)
     least = 2 if widths[2] > widths[1] / 10 else 1

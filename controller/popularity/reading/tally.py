@@ -1,37 +1,22 @@
-"""Adds up what a file says, and remembers what was skipped and why."""
+"""The last step: adds up what one file says, and remembers what was skipped and why."""
 
 import math
-import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-import numpy as np
-
+from controller.popularity.reading import totals
 from controller.popularity.reading.cells import Cell, is_missing, number_of
-from controller.popularity.table import MAX_NAMES, Popularity
+from controller.popularity.reading.options import Options
+from controller.popularity.table import MAX_NAMES
 from protocol.errors import InputError
 
 MAX_NAME = 8192
-_TOTAL = re.compile(r"((grand|overall) )?(totals?|sum|summe|gesamt|totale|totaal|合計|总计|итого):?|", re.I)
-_LINES_REMEMBERED = 5
+_LINES_REMEMBERED, _HOSTS_REMEMBERED, _TOTALS_REMEMBERED = 5, 1000, 1000
 
-# Takes a batch of requests in file order, and their times if they have any.
-RequestSink = Callable[[list[str], list[float] | None], None]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """What a user may say about a file where it does not speak for itself."""
-
-    name_column: str | None = None
-    count_column: str | None = None
-    time_column: str | None = None
-    format: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
+# Takes a batch of requests in file order, with their times and how often each is repeated, where those are known.
+RequestSink = Callable[[list[str], list[float] | None, list[int] | None], None]
 
 
 @dataclass
@@ -40,23 +25,48 @@ class Skipped:
     lines: list[int] = field(default_factory=list)
 
 
-class Tally:
-    """One file being read. With a `sink`, requests go there in order and are not counted."""
+@dataclass
+class Reading:
+    """How a file was read."""
+
+    format: str = ""
+    encoding: str = ""
+    is_trace: bool = False
+    is_log: bool = False
+    files: int = 1
+    unit: str = "line"
+    columns: dict[str, str] = field(default_factory=dict)
+    skipped: dict[str, Skipped] = field(default_factory=lambda: defaultdict(Skipped))
+    notes: list[str] = field(default_factory=list)
+    hosts: Counter[str] = field(default_factory=Counter)
+
+    def remarks(self) -> list[str]:
+        """What was skipped or assumed, a line each."""
+        skips = [
+            f"skipped {entry.count:,} ({reason})"
+            + (f": {self.unit} {', '.join(map(str, entry.lines))}" if entry.lines else "")
+            + (", …" if entry.count > len(entry.lines) > 0 else "")
+            for reason, entry in self.skipped.items()
+        ]
+        return skips + self.notes
+
+
+class Tally(Reading):
+    """With a `sink`, requests go there in order and are not counted."""
 
     def __init__(self, options: Options, sink: RequestSink | None = None) -> None:
+        super().__init__()
         self.options, self.sink = options, sink
-        self.format, self.encoding, self.is_trace = "", "", False
-        self.columns: dict[str, str] = {}
-        self.skipped: dict[str, Skipped] = defaultdict(Skipped)
-        self.notes: list[str] = []
-        self.unit = "line"
         # How a table with this delimiter would mean 1.234 and 1,234, where it does so by custom.
         self.customary_marks = {".": ".", ",": "."}
+        self.sizes: dict[str, float] = {}
         self._plain: dict[str, float] = {}
         # Counts that depend on the decimal mark are added up both ways, until some row rules one out.
         self._by_mark: dict[str, dict[str, float]] = {mark: {} for mark in options.decimal or ".,"}
         self._doubtful: tuple[int, str] | None = None
-        self._last: tuple[int, str, Cell] | None = None
+        # Rows that may be totals wait until the end, each with its position.
+        self._rows, self._held = 0, list[tuple[int, int, str, Cell]]()
+        self._only_held: set[str] = set()
 
     def skip(self, line: int, reason: str) -> None:
         entry = self.skipped[reason]
@@ -64,20 +74,22 @@ class Tally:
         if len(entry.lines) < _LINES_REMEMBERED:
             entry.lines.append(line)
 
-    def remarks(self) -> list[str]:
-        """What was skipped or assumed, a line each."""
-        skips = [
-            f"skipped {entry.count:,} ({reason}): {self.unit} {', '.join(map(str, entry.lines))}"
-            + (", …" if entry.count > len(entry.lines) else "")
-            for reason, entry in self.skipped.items()
-        ]
-        return skips + self.notes
+    def note_host(self, host: str) -> None:
+        if host in self.hosts or len(self.hosts) < _HOSTS_REMEMBERED:
+            self.hosts[host] += 1
 
-    def add_requests(self, names: list[str], times: list[float] | None = None) -> None:
+    def add_size(self, name: str, size: float) -> None:
+        """A log also has partial and empty answers, so a file's size is the largest that is seen."""
+        if size > self.sizes.get(name, 0):
+            self.sizes[name] = size
+
+    def add_requests(
+        self, names: list[str], times: list[float] | None = None, repeats: list[int] | None = None
+    ) -> None:
         if self.sink:
-            self.sink(names, times)
+            self.sink(names, times, repeats)
         else:
-            self.add_counted(Counter(names).items())
+            self.add_counted(Counter(names).items() if repeats is None else zip(names, repeats, strict=True))
 
     def add_counted(self, counts: Iterable[tuple[str, float]]) -> None:
         plain = self._plain
@@ -89,29 +101,63 @@ class Tally:
                 plain[name] = count
 
     def add_row(self, line: int, name: str, count: Cell) -> None:
-        if self.sink:
-            raise InputError("this is a table of counts, but a trace is needed, with one request a row.")
+        """A row of a table of counts."""
         if is_missing(count):
             self.skip(line, "no count")
             return
-        # Held back by one, because the last row may be a total.
-        if self._last:
-            self._add_row(*self._last)
-        self._last = (line, name, count)
+        self._rows += 1
+        if totals.may_be_total(name) and len(self._held) < _TOTALS_REMEMBERED:
+            self._held.append((self._rows, line, name, count))
+            if name and name not in self._plain:
+                self._only_held.add(name)
+                self.add_counted([(name, 0.0)])
+        else:
+            self._add_row(line, name, count)
 
-    def popularity(self) -> Popularity:
-        if self._last and not self._is_total(*self._last):
-            self._add_row(*self._last)
-        self._last = None
-        totals, marked = self._plain, self._by_mark[self._decimal_mark()]
-        if marked or not all(map(str.isascii, totals)):
-            totals = defaultdict(float)
+    def repeats_of(self, line: int, cell: Cell) -> int:
+        """How many requests a row of a trace stands for."""
+        whole = [value for value in self._values(line, cell).values() if value.is_integer()]
+        if not whole:
+            raise InputError(f"{self.unit} {line}: {str(cell)[:40]!r} is not a whole number of requests. Mend the row.")
+        return int(max(whole))
+
+    def counts(self) -> dict[str, float]:
+        """By name, once the whole file has been read."""
+        self._settle_totals()
+        counts, marked = self._plain, self._by_mark[self._decimal_mark()]
+        if marked or not all(map(str.isascii, counts)):
+            counts = defaultdict(float)
             for name, count in self._plain.items():
-                totals[unicodedata.normalize("NFC", name)] += count + marked.get(name, 0)
-        if not totals:
-            why = "".join(f"; {remark}" for remark in self.remarks())
-            raise InputError(f"it is empty or has no usable row{why}. Give names and counts, or requests.")
-        return Popularity(list(totals), np.fromiter(totals.values(), float, len(totals)))
+                counts[unicodedata.normalize("NFC", name)] += count + marked.get(name, 0)
+        return counts
+
+    def _settle_totals(self) -> None:
+        held, self._held, dropped = self._held, [], set[int]()
+        if held:
+            rounded = not all(float(count).is_integer() for count in self._plain.values())
+            values = [self._values(line, cell) if name else self._lenient_values(cell) for _, line, name, cell in held]
+            for mark, marked in self._by_mark.items():
+                rows = [
+                    totals.Row(at, name, own.get(mark, math.nan))
+                    for (at, _, name, _), own in zip(held, values, strict=True)
+                ]
+                rest = sum(self._plain.values()) + sum(marked.values())
+                dropped = dropped or totals.find(rows, self._rows, rest, rounded or bool(marked))
+        for at, line, name, cell in held:
+            if at in dropped:
+                self.notes.append(f"{self.unit} {line} is a total, not a file")
+                continue
+            if totals.is_plainly_total(name) and at in (1, self._rows):
+                self.notes.append(f"{self.unit} {line} looks like a total but is not the sum of the others")
+            self._only_held.discard(name)
+            self._add_row(line, name, cell)
+        for name in self._only_held:
+            if not self._plain[name]:
+                del self._plain[name]
+        self._only_held = set()
+
+    def _lenient_values(self, cell: Cell) -> dict[str, float]:
+        return {mark: value for mark in self._by_mark if (value := number_of(cell, mark)) is not None}
 
     def _add_row(self, line: int, name: str, cell: Cell) -> None:
         if not name:
@@ -130,7 +176,7 @@ class Tally:
                 self._by_mark[mark][name] = self._by_mark[mark].get(name, 0) + value
 
     def _values(self, line: int, cell: Cell) -> dict[str, float]:
-        values = {mark: value for mark in self._by_mark if (value := number_of(cell, mark)) is not None}
+        values = self._lenient_values(cell)
         where = f"{self.unit} {line}: the count {str(cell)[:40]!r}"
         if not values:
             spelling = "" if len(self._by_mark) == 2 else f" with the decimal mark {next(iter(self._by_mark))!r}"
@@ -138,19 +184,6 @@ class Tally:
         if not all(0 <= value < math.inf for value in values.values()):
             raise InputError(f"{where} is negative, NaN or infinite. Mend the row or leave it out.")
         return values
-
-    def _is_total(self, line: int, name: str, cell: Cell) -> bool:
-        if not self._plain or not _TOTAL.fullmatch(name):
-            return False
-        plain = sum(self._plain.values())
-        for mark, value in self._values(line, cell).items():
-            total = plain + sum(self._by_mark[mark].values())
-            rounded = not all(float(count).is_integer() for count in self._plain.values())
-            if math.isclose(value, total, rel_tol=0.01 if rounded else 1e-9):
-                self.notes.append(f"{self.unit} {line} is the total of the others, not a file")
-                return True
-        self.notes.append(f"{self.unit} {line} looks like a total but is not the sum of the others")
-        return False
 
     def _decimal_mark(self) -> str:
         if len(self._by_mark) == 1 or not self._doubtful:

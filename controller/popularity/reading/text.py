@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 from controller.popularity.reading import source
@@ -98,7 +98,7 @@ def _code_page(data: bytes) -> str:
 
 
 def read_document(path: str | os.PathLike[str]) -> str:
-    data = source.whole(source.read_chunks(os.fspath(path)))
+    data = b"".join([source.whole(stream.chunks) for stream in islice(source.streams(os.fspath(path)), 1)])
     return "".join(Decoder(data).decode([data])).replace("\r\n", "\n")
 
 

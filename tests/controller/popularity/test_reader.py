@@ -13,7 +13,7 @@ import zstandard
 import cachecast
 from cachecast import InputError
 from controller.popularity.reading import reader, tally
-from controller.popularity.reading.tally import Options
+from controller.popularity.reading.options import Options
 
 CLEAN = {"Amélie": 12500, "Matrix, The": 9000, "007": 4100, "1883": 2300, "NA": 750}
 ROWS = 'Amélie,12500\n"Matrix, The",9000\n007,4100\n1883,2300\nNA,750\n'
@@ -40,17 +40,6 @@ def workbook(*sheets):
 def npy(array):
     np.save(data := io.BytesIO(), array)
     return data.getvalue()
-
-
-@pytest.fixture
-def file(tmp_path):
-    """A file whose name gives nothing away."""
-
-    def write(content):
-        (tmp_path / "input").write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / "input"
-
-    return write
 
 
 def counts(source, **options):

@@ -5,34 +5,35 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from controller.popularity.reading.arrow import ArrowCounter
+from controller.popularity.reading.arrow import ArrowCounter, sample_first
 from controller.popularity.reading.cells import is_date, is_number
 from controller.popularity.reading.columns import Row
-from controller.popularity.reading.headings import is_heading
-from controller.popularity.reading.rows import SAMPLE_ROWS, RowReader
+from controller.popularity.reading.file import File
+from controller.popularity.reading.headings import is_heading, role_of
+from controller.popularity.reading.tables import Tables
 from controller.popularity.reading.tally import Tally
 from controller.popularity.reading.text import MAX_LINE, Block
 from protocol.errors import InputError
 
+NAMES = ("csv", "tsv")
+
 # Likeliest last: `a;1,5` splits evenly on commas too.
 _DELIMITERS = "\t;|,"
-_DECLARATION = re.compile(r'"?sep=(.)"?\n', re.I)
+_DECLARATION = re.compile(r'"?sep=([^"\n])"?\n', re.I)
 _CUSTOMARY_MARKS = {";": {".": ","}, "\t": {",": "."}}
-NO_DELIMITER = "\x1f"
+_NO_DELIMITER = "\x1f"
 
 
-def find_delimiter(head: str) -> str | None:
-    if declared := _DECLARATION.match(head):
+def recognises(file: File) -> bool:
+    return bool(file.lines) and (find_delimiter(file) is not None or ".csv" in file.suffixes)
+
+
+def find_delimiter(file: File) -> str | None:
+    if declared := _DECLARATION.match(file.sample):
         return declared[1]
-    lines = [line for line in head.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS] if line.strip()]
-    scores = {delimiter: _evenness(lines, delimiter) for delimiter in _DELIMITERS if delimiter in head}
+    scores = {delimiter: _evenness(file.lines, delimiter) for delimiter in _DELIMITERS if delimiter in file.sample}
     best = max(scores, key=scores.__getitem__, default=None)
-    if best and scores[best] > 0.5:
-        return best
-    pairs = [line.split() for line in lines]
-    if len(pairs) > 1 and all(len(pair) == 2 for pair in pairs) and all(is_number(b) for _, b in pairs[1:]):
-        return " " if len({name for name, _ in pairs}) == len(pairs) else None
-    return None
+    return best if best and scores[best] > 0.5 else None
 
 
 def _evenness(lines: list[str], delimiter: str) -> float:
@@ -51,30 +52,44 @@ def _evenness(lines: list[str], delimiter: str) -> float:
     return count / (len(rows) - start + start / 4) + typed / count / 10
 
 
-def read(blocks: Iterable[Block], delimiter: str, tally: Tally) -> None:
+def read(file: File, tally: Tally) -> None:
+    wanted = (file.options.format or "").casefold()
+    delimiter = "\t" if wanted == "tsv" else find_delimiter(file) or _fallback(file)
     if csv.field_size_limit() < MAX_LINE:
         csv.field_size_limit(MAX_LINE)
+    tally.format = "tsv" if delimiter == "\t" and wanted != "csv" else "csv"
     tally.customary_marks = _CUSTOMARY_MARKS.get(delimiter, tally.customary_marks)
-    reader, splitter, counter = RowReader(tally), _Splitter(delimiter, tally), ArrowCounter(delimiter, tally)
-    for block in _short_first(blocks):
+    reader, splitter, counter = Tables(tally), _Splitter(delimiter, tally), ArrowCounter(delimiter, tally)
+    for block in sample_first(_undeclared(file.uncommented_blocks())):
         if not (reader.columns and splitter.open is None and counter.count(block.text, reader.columns)):
-            reader.read(splitter.rows(block))
+            rows = splitter.rows(block)
+            reader.read(_turned(list(rows)) if len(file.lines) == 2 and not tally.sink else rows)
     counter.flush()
     while (unfinished := splitter.open) is not None:
         splitter.open = None
         reader.read(splitter.rows(unfinished, last=True))
+    reader.finish()
 
 
-def _short_first(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Parts a sample from the first block, so that the rest of it can take the fast road."""
-    for block in blocks:
-        if block.line == 1:
-            text = _DECLARATION.sub("\n", block.text, 1) if _DECLARATION.match(block.text) else block.text
-            cut = text.find("\n", 200_000) + 1 or len(text)
-            yield Block(1, text[:cut])
-            block = Block(1 + text.count("\n", 0, cut), text[cut:])
-        if block.text and not block.text.isspace():
-            yield block
+def _fallback(file: File) -> str:
+    if not file.options.format:
+        return _NO_DELIMITER
+    return " " if all(len(pair := line.split()) == 2 and is_number(pair[1]) for line in file.lines[1:] or [""]) else ","
+
+
+def _undeclared(blocks: Iterable[Block]) -> Iterator[Block]:
+    for line, text in blocks:
+        yield Block(line, _DECLARATION.sub("\n", text, 1) if line == 1 and _DECLARATION.match(text) else text)
+
+
+def _turned(rows: list[Row]) -> list[Row]:
+    """A row of names over a row of counts is a table on its side."""
+    if len(rows) == 2 and len(names := rows[0][1]) == len(counts := rows[1][1]) > 2:
+        is_vector = all(map(is_number, counts)) and not any(
+            is_number(name) or role_of(name) in ("count", "id") or is_heading(name) for name in names
+        )
+        return [(rows[1][0], pair) for pair in zip(names, counts, strict=True)] if is_vector else rows
+    return rows
 
 
 class _Splitter:
@@ -94,7 +109,7 @@ class _Splitter:
             reader = csv.reader(rest, delimiter=self.delimiter, strict=True, skipinitialspace=True)
             try:
                 for cells in reader:
-                    if cells and not (len(cells) == 1 and cells[0].startswith("# ")):
+                    if cells:
                         yield block.line + at, cells
                     at = begun + reader.line_num
             except csv.Error as error:

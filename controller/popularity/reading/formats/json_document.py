@@ -1,168 +1,123 @@
-"""JSON and JSON Lines."""
+"""One JSON document: counts by name, or a list that may lie deep in an API's answer."""
 
 import json
-import re
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from controller.popularity.reading.cells import Cell, cell_of, is_missing, is_number, name_of
+from controller.popularity.reading import source
+from controller.popularity.reading.cells import cell_of, is_number
+from controller.popularity.reading.file import File
 from controller.popularity.reading.headings import is_heading, role_of
-from controller.popularity.reading.rows import SAMPLE_ROWS, RowReader
+from controller.popularity.reading.json_records import OPENING, JsonObject, Records, as_text, parse
 from controller.popularity.reading.tally import Tally
-from controller.popularity.reading.text import Block
 from protocol.errors import InputError
 
-MAX_NESTING = 64
-_OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|-?\d[\d.eE+-]*\s*(,|\]\s*\Z)))')
+NAMES = ("json",)
 
 
-class _Object(dict[str, Any]):
-    """A JSON object that keeps repeated keys, whose counts add up."""
-
-    def __init__(self, pairs: list[tuple[str, Any]]) -> None:
-        super().__init__((key.strip(), value) for key, value in pairs)
-        self.pairs = pairs
+class _Candidate(NamedTuple):
+    merit: float
+    path: str
+    content: Any
 
 
-_DECODER = json.JSONDecoder(object_pairs_hook=_Object)
+def recognises(file: File) -> bool:
+    return bool(OPENING.match(file.sample)) or ".json" in file.suffixes
 
 
-def kind_of(head: str) -> str | None:
-    """`json`, `jsonl`, or None for anything else."""
-    if not _OPENING.match(head):
-        return None
-    first, _, rest = head.strip().partition("\n")
+def read(file: File, tally: Tally) -> None:
     try:
-        record = _parse(first)
-    except json.JSONDecodeError:
-        return "json"
-    lone_record = isinstance(record, dict) and any(
-        is_heading(key) and isinstance(value, str) and not is_number(value) and not is_missing(value)
-        for key, value in record.items()
-    )
-    nested = isinstance(record, dict) and any(isinstance(value, list | dict) for value in record.values())
-    return "jsonl" if rest or (lone_record and not nested) else "json"
-
-
-def read_document(text: str, tally: Tally) -> None:
-    try:
-        document = _parse(text)
+        document = parse(source.whole(part.encode() for part in file.texts()).decode())
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}). Mend it.") from None
-    tally.unit, tally.customary_marks = "record", {",": "."}
-    document = _unwrap(document)
-    if isinstance(document, _Object):
-        for number, (name, count) in enumerate(document.pairs, 1):
-            tally.add_row(number, _text(name).strip(), cell_of(count))
-    elif not isinstance(document, list):
+    if not isinstance(document, list | dict):
         raise InputError("the JSON is a lone value. Give an object of counts, or a list of records.")
-    elif document and all(isinstance(value, str) for value in document):
-        tally.is_trace = True
-        tally.add_requests([name for value in document if (name := _text(value).strip())])
+    tally.unit, tally.customary_marks = "record", {",": "."}
+    _, path, content = _choose(list(_candidates(document, "")), file.options.sheet)
+    tally.columns = {"list": path} if path else {}
+    if isinstance(content, JsonObject):
+        tally.columns |= {"name": "the keys", "count": "the values"}
+        for number, (name, count) in enumerate(content.pairs, 1):
+            tally.add_row(number, as_text(name).strip(), cell_of(count))
+    elif content and all(isinstance(value, str) for value in content):
+        tally.is_trace, tally.columns["name"] = True, "the list"
+        tally.add_requests([name for value in content if (name := as_text(value).strip())])
     else:
-        _Records(tally).read(enumerate(document, 1))
+        Records(tally).read(enumerate(content, 1))
 
 
-def read_lines(blocks: Iterable[Block], tally: Tally) -> None:
-    def parsed(block: Block) -> Iterator[tuple[int, Any]]:
-        for number, line in block.numbered():
-            try:
-                yield number, _parse(line)
-            except json.JSONDecodeError:
-                tally.skip(number, "not valid JSON")
-
-    records = _Records(tally)
-    for block in blocks:
-        records.read(parsed(block))
+def _choose(found: list[_Candidate], wanted: str | None) -> _Candidate:
+    top = max(candidate.merit for candidate in found)
+    best = [c for c in found if wanted in (c.path, c.path.rpartition(".")[2])] or [c for c in found if c.merit == top]
+    if len(best) > 1:
+        paths = " or ".join(repr(candidate.path[:60]) for candidate in best[:12])
+        raise InputError(f"the counts could be under {paths}. Pick one with --sheet.")
+    return best[0]
 
 
-def _parse(text: str) -> Any:
-    if text.count("[") + text.count("{") > MAX_NESTING:
-        # A hostile document is usually deep from the start, so look there before reading it all.
-        for part in (text[:10_000], text) if len(text) > 10_000 else (text,):
-            bare = re.sub(r'"(?:[^"\\]++|\\.?)*+(?:"|\Z)|[^"\[\]{}]++', "", part, flags=re.S)
-            brackets = np.frombuffer(bare.encode(), np.uint8)
-            if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > MAX_NESTING:
-                raise InputError(f"the JSON is nested over the limit of {MAX_NESTING} deep. Flatten it.")
-    try:
-        return _DECODER.decode(text)
-    except json.JSONDecodeError:
-        raise
-    except ValueError:
-        raise InputError("the JSON has a number with thousands of digits. Mend it.") from None
-
-
-def _text(value: str) -> str:
-    """JSON can spell half a surrogate pair, which is not text."""
-    return (value if value.isascii() else value.encode(errors="replace").decode()).replace("\0", "")
-
-
-def _unwrap(document: Any) -> Any:
-    """Finds the counts or the records inside the shapes that APIs and data frames write."""
-    if not isinstance(document, _Object):
-        return document
-    inner: dict[str, Any] = {key: value for key, value in document.items() if isinstance(value, list | dict)}
+def _candidates(node: Any, path: str) -> Iterator[_Candidate]:
+    """Everything in the document that could be the table, with how much it looks like one."""
+    if isinstance(node, list):
+        merit = _merit(node)
+        yield _Candidate(merit, path, node)
+        if merit < 4 and all(isinstance(item, dict) for item in node):
+            # One record for each day or site, each with a list of its own, is one table in parts.
+            for key in dict.fromkeys(
+                key for item in node[:100] for key, inner in item.items() if isinstance(inner, list | dict)
+            ):
+                parts = [item[key] for item in node if isinstance(item.get(key), list | dict)]
+                joined = [row for part in parts for row in (part if isinstance(part, list) else [part])]
+                found = _candidates(parts[0] if len(node) == 1 else joined, f"{path}.{key}".lstrip("."))
+                is_own_table = len(node) == 1 or isinstance(parts[0], list)
+                yield from (c for c in found if c.merit >= 3.5 and (is_own_table or c.content is not joined))
+        return
+    inner = {key: value for key, value in node.items() if isinstance(value, list | dict)}
     if not inner:
-        return document
-    if isinstance(columns := inner.get("columns"), list) and isinstance(inner.get("data"), list):
-        return [columns, *inner["data"]]
+        is_counts = all(value is None or is_number(cell_of(value)) for value in node.values())
+        yield _Candidate(1.0 * is_counts + (len(node) > 5 and is_counts), path, node)
+    elif frame := _frame(node, inner):
+        yield _Candidate(4, path, frame)
+    else:
+        for key, value in inner.items():
+            yield from _candidates(value, f"{path}.{key}".lstrip("."))
+
+
+def _merit(items: list[Any]) -> float:
+    first = items[0] if items else None
+    if isinstance(first, dict):
+        cells = [
+            *first.items(),
+            *(pair for inner in first.values() if isinstance(inner, dict) for pair in inner.items()),
+        ]
+        roles = {role_of(key) for key, value in cells if not isinstance(value, list | dict)}
+        return 2.6 + 0.9 * bool(roles & {"name", "thing", "id"}) + 0.5 * ("count" in roles)
+    if isinstance(first, list):
+        return 3.5 if any(isinstance(cell, int | float) for cell in first) else 2.5
+    return -1 if not items else 1.5 + 0.6 * (len(items) > 5)
+
+
+def _frame(node: JsonObject, inner: dict[str, Any]) -> list[Any] | None:
+    """The shapes that data frames and reporting APIs write a table in."""
+    columns, rows = (
+        inner.get("columns", inner.get("columnHeaders")),
+        inner.get("data", inner.get("rows", inner.get("values"))),
+    )
+    if isinstance(columns, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
+        return [[column.get("name", "") if isinstance(column, dict) else column for column in columns], *rows]
     parts = list(inner.values())
-    if len(inner) == len(document) and len(inner) > 1:
-        if all(isinstance(part, dict) for part in parts):
-            if any(role_of(key) in ("name", "thing") and is_heading(key) for key in inner):
-                return [{key: part.get(row) for key, part in inner.items()} for row in parts[0]]
-            if len({frozenset(part) for part in parts}) < len(parts):
-                return [{"name": name, **part} for name, part in document.pairs]
-        elif all(isinstance(part, list) and len(part) == len(parts[0]) for part in parts):
-            return [dict(zip(inner, row, strict=True)) for row in zip(*parts, strict=True)]
-    lists = [key for key, part in inner.items() if isinstance(part, list) and part]
-    counts = [key for key, part in inner.items() if isinstance(part, dict) and _is_counts(part)]
-    if len(candidates := lists or counts or list(inner)) != 1:
-        keys = " or ".join(repr(key[:40]) for key in candidates[:12])
-        raise InputError(f"the counts could be under {keys}. Save the one that you mean as its own file.")
-    return _unwrap(inner[candidates[0]])
-
-
-def _is_counts(part: dict[str, Any]) -> bool:
-    return all(value is None or is_number(cell_of(value)) for value in part.values())
-
-
-class _Records:
-    """Turns records into rows, under the keys that the first of them have."""
-
-    def __init__(self, tally: Tally) -> None:
-        self.tally = tally
-        self.reader: RowReader | None = None
-        self.keys: list[str] = []
-
-    def read(self, records: Iterable[tuple[int, Any]]) -> None:
-        flat = ((number, _flatten(record)) for number, record in records)
-        sample = list(islice(flat, SAMPLE_ROWS))
-        if self.reader is None and sample:
-            self.keys = list({key: None for _, record in sample for key in record})[:1000]
-            keyed = any(isinstance(key, str) and not key.startswith("\0") for key in self.keys)
-            self.reader = RowReader(self.tally, has_header=keyed)
-            sample[:0] = [(0, {key: key for key in self.keys})] if keyed else []
-        if self.reader:
-            keys = self.keys
-            self.reader.read((number, [row.get(key, "") for key in keys]) for number, row in chain(sample, flat))
-
-
-def _flatten(record: Any, prefix: str = "") -> dict[str, Cell]:
-    if not isinstance(record, dict):
-        values = record if isinstance(record, list) else [record]
-        return {f"\0{at}": _cell(value) for at, value in enumerate(values)}
-    flat: dict[str, Cell] = {}
-    for key, value in record.items():
-        if isinstance(value, dict):
-            flat |= _flatten(value, f"{prefix}{key}.")
-        elif not isinstance(value, list):
-            flat[_text(prefix + name_of(key)).casefold() if key.isupper() else _text(prefix + key)] = _cell(value)
-    return flat
-
-
-def _cell(value: Any) -> Cell:
-    return _text(value) if isinstance(value, str) else cell_of(value)
+    if len(inner) < len(node) or len(inner) < 2:
+        return None
+    if all(isinstance(part, dict) for part in parts):
+        if (
+            any(role_of(key) in ("name", "thing") and is_heading(key) for key in inner)
+            and len({frozenset(part) for part in parts}) == 1
+        ):
+            return [{key: part.get(row) for key, part in inner.items()} for row in parts[0]]
+        if len({frozenset(part) for part in parts}) < len(parts):
+            return [{"name": name, **part} for name, part in node.pairs if isinstance(part, dict)]
+    elif all(
+        isinstance(part, list) and len(part) == len(parts[0]) and not any(isinstance(x, dict) for x in part)
+        for part in parts
+    ):
+        return [dict(zip(inner, row, strict=True)) for row in zip(*parts, strict=True)]
+    return None
