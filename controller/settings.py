@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from controller.network import Network
 from controller.placement.planner import SCHEMES, Scheme
+from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
 from protocol.errors import InputError
 
 MAX_AGENTS = 10_000
@@ -36,7 +37,7 @@ class Settings:
     scheme: Scheme = "paper"
     policy: Policy = field(default_factory=Policy)
     library: str | None = None
-    file_size: int = 4096
+    file_size: int = DEFAULT_FILE_BYTES
     min_copies: int = 1
     max_rate: int | None = None
     grace: float = 30.0
@@ -51,7 +52,7 @@ class Settings:
         network, most = self.network, math.floor(self.network.mean_copies)
         _require(self.scheme in SCHEMES, "--scheme", "paper, merged or uniform", self.scheme)
         _require(network.transmitters <= MAX_AGENTS, "--transmitters", "10,000 at most", network.transmitters)
-        _require(1 <= self.file_size <= 1 << 40, "--file-size", "from 1 byte to 1 TiB", self.file_size)
+        _require(1 <= self.file_size <= MAX_FILE_BYTES, "--file-size", "from 1 byte to 1 TiB", self.file_size)
         _require(1 <= self.min_copies <= most, "--min-copies", f"from 1 to the mean copies, {most}", self.min_copies)
         _require(self.max_rate is None or self.max_rate > 0, "--max-rate", "above 0", self.max_rate)
         _require(self.grace > 0, "--grace", "above 0 seconds", self.grace)

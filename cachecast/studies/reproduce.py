@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cachecast.studies import plots, sweep
 from cachecast.studies.published import TABLE_II
 from cachecast.studies.spreadsheet import write_csv
@@ -88,7 +90,10 @@ def _cell(seed: int, case: tuple[str, int, float]) -> dict[str, Any]:
         "expected_demand_dof": uncached / ours.delay,
     }
     for prefix, solution in ("", problem.solve_copies(ours.boundaries)), ("published_", published):
-        served_at_once = uncached / rounds.simulate(problem, solution, False, _ROUNDS, seed)
+        batches = rounds.as_planned(problem, solution, _ROUNDS, seed)
+        served_at_once = uncached / np.concatenate(
+            [batch.airtime(network, solution.copies, False) for batch in batches]
+        )
         row |= {f"{prefix}dof_mean": float(served_at_once.mean()), f"{prefix}dof_std": float(served_at_once.std())}
     return row
 

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.network import Network
 from protocol.arrays import FloatArray, IntArray
@@ -41,25 +43,27 @@ def coded_airtime(network: Network, asked: IntArray, copies: Sequence[float], me
     return total
 
 
-def merged_load(ends: Sequence[IntArray] | IntArray, copies: Sequence[float]) -> FloatArray:
+def merged_load(ends: "NDArray[Any]", copies: "Sequence[float] | NDArray[Any]") -> FloatArray:
     """The cost of a state's cheapest runs, where its first `ends[q]` users have at least `copies[q]` copies.
 
     Copies fall with q. Going up from the user with the fewest, a best run either takes just as many users
     as it has lanes, or stops at the end of a level: anywhere else its last user is no cheaper in the next.
     """
-    edges = [np.zeros(ends[0].shape), *(end.astype(float) for end in ends)]
-    cost_up_to = [edges[0]]
-    for level in range(len(copies)):
-        left, full_runs = edges[level + 1], edges[0]
-        best = np.where(left > 0, np.inf, 0.0)
+    edges = list(ends if ends.dtype.kind == "f" else ends.astype(float))
+    cost_up_to: list[FloatArray] = []
+    for level, left in enumerate(edges):
+        full_runs = np.zeros_like(left)
+        best = np.where(left > 0, left.dtype.type(np.inf), full_runs)
         for lowest in range(level, -1, -1):
-            lanes, here = copies[lowest], left > edges[lowest]
-            rest = cost_up_to[0] + np.maximum(1, left / lanes)
-            for stop in range(1, lowest + 1):
-                np.minimum(rest, cost_up_to[stop] + np.maximum(1, (left - edges[stop]) / lanes), out=rest)
+            each = 1 / copies[lowest]
+            rest = np.maximum(1, left * each)
+            for stop in range(lowest):
+                np.minimum(rest, cost_up_to[stop] + np.maximum(1, (left - edges[stop]) * each), out=rest)
+            above = left - edges[lowest - 1] if lowest else left
+            here = above > 0
             best = np.where(here, np.minimum(best, full_runs + rest), best)
             if lowest:
-                run = here * np.maximum(lanes, left - edges[lowest])
-                left, full_runs = left - run, full_runs + run / lanes
+                run = here * np.maximum(copies[lowest], above)
+                left, full_runs = left - run, full_runs + run * each
         cost_up_to.append(best)
     return cost_up_to[-1]

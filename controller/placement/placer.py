@@ -1,22 +1,26 @@
-"""How many copies each file gets, and whether a new estimate is worth moving bytes for."""
+"""How many copies each file of a library gets, and how much a new estimate would gain by moving."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from controller.delivery.airtime import coded_airtime, users_per_state
+from controller.delivery.repeats import Requests
 from controller.network import Network
 from controller.placement import planner
 from controller.placement.planner import Scheme
-from controller.placement.problem import Problem, delay, mean_request
-from controller.placement.rounds import broadcast_times
+from controller.placement.problem import Problem, Solution, delay, mean_request
+from controller.placement.rounds import MOST_USERS_DRAWN, broadcast_times, usually_broadcast
 from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
-_JUDGING_DRAWS, _HELD_OUT_SHARE, _SPLITS = 40_000, 0.2, 8
-_STANDARD_ERRORS = 3
+# States that are drawn for an airtime: to be shown, and to compare two placements on the same draws.
+_SHOWN_STATES, _COMPARED_STATES = 40_000, 4_000
+_COMPARED_REQUESTS, _FEWEST_ROUNDS = 40_000, 20
+_HELD_OUT_SHARE, _SPLITS, _STANDARD_ERRORS = 0.2, 8, 3
 
 
 @dataclass(frozen=True)
@@ -55,39 +59,38 @@ class Placer:
 
     def propose(self, weights: FloatArray, current: Placement | None = None) -> Placement:
         order = _ranking(weights, current)
-        problem = Problem.of(
-            self.network,
-            weights[order],
-            self.sizes[order],
-            mean_copies=self.mean_copies,
-            least_copies=self.least_copies,
-            most_copies=self.most_copies,
-        )
-        solution, _ = planner.solve(problem, self.scheme)
-        groups = np.empty(len(order), dtype=np.int64)
-        groups[order] = np.searchsorted(solution.boundaries, np.arange(len(order)), side="right")
-        return Placement(groups, (float(self.least_copies), *solution.copies))
+        return self._placement(order, planner.solve(self._problem(weights, order), self.scheme)[0])
 
-    def gain(self, estimate: Estimate, current: Placement, proposal: Placement) -> Gain:
-        """A ranking fitted to a sample flatters itself, so it is also judged on requests held out of it."""
-        weights, shares = estimate.weights, self._shares(estimate.weights)
-        before = self._objective(current, weights, _masses(current, shares))
-        apparent = 1 - self._objective(proposal, weights, _masses(proposal, shares)) / before
-        if not estimate.sampled.any() or apparent <= 0:
+    def propose_nearby(self, weights: FloatArray, current: Placement) -> Placement | None:
+        """A quick proposal that starts from the sub-libraries in place, where that makes sense."""
+        order = _ranking(weights, current)
+        solution = planner.improve(self._problem(weights, order), self.scheme, current.boundaries(), current.copies[1:])
+        return solution and self._placement(order, solution)
+
+    def gain(self, estimate: Estimate, current: Placement, proposal: Placement, enough: float = 0.0) -> Gain:
+        """A ranking fitted to a sample flatters itself, so it is also judged on requests held out of it.
+
+        That is left out for a gain that is not `enough` even as it seems.
+        """
+        weights = estimate.weights
+        before, after = self._objectives(weights, [current, proposal], _COMPARED_REQUESTS)
+        apparent = 1 - after / before
+        if not estimate.sampled.any() or apparent <= enough:
             return Gain(apparent, apparent)
+        current, proposal = self._as_delivered(current, weights), self._as_delivered(proposal, weights)
         random, groups_by_rank = np.random.default_rng(0), np.sort(proposal.groups)
-        counts = np.floor(estimate.sampled + random.random(len(shares))).astype(np.int64)
+        counts = np.floor(estimate.sampled + random.random(len(weights))).astype(np.int64)
         old_masses, new_masses = np.zeros(len(current.copies)), np.zeros(len(proposal.copies))
         for _ in range(_SPLITS):
             held_out = random.binomial(counts, _HELD_OUT_SHARE)
             known = estimate.weights - held_out * estimate.sampled / np.maximum(counts, 1)
-            order, tested = np.lexsort((random.random(len(known)), -known)), held_out * self.sizes
+            order, tested = _falling(known, random.random(len(known))), held_out * self.sizes
             old_masses += _masses(current, tested)
             new_masses += np.bincount(groups_by_rank, tested[order], len(proposal.copies))
         if not old_masses.any():
             return Gain(apparent, 0.0)
-        old = self._objective(current, weights, old_masses / old_masses.sum())
-        new = self._objective(proposal, weights, new_masses / new_masses.sum())
+        old = self._by_masses(current, weights, old_masses / old_masses.sum())
+        new = self._by_masses(proposal, weights, new_masses / new_masses.sum())
         saving, asked = self._request_costs(current) - self._request_costs(proposal), counts * self.sizes
         error = math.sqrt(counts @ ((saving - np.average(saving, weights=asked)) * self.sizes) ** 2) / asked.sum()
         return Gain(apparent, min(apparent, 1 - (new + _STANDARD_ERRORS * float(error)) / old))
@@ -96,7 +99,9 @@ class Placer:
         return self._delay(placement, weights, _masses(placement, self._shares(weights)))
 
     def airtime(self, placement: Placement, weights: FloatArray) -> float:
-        return self._airtime(placement, weights, _masses(placement, self._shares(weights)))
+        if self.scheme == "merged":
+            return self._objectives(weights, [placement], 10 * _COMPARED_REQUESTS)[0]
+        return self._airtime(placement, weights, _masses(placement, self._shares(weights)), _SHOWN_STATES)
 
     def uniform_airtime(self, weights: FloatArray) -> float:
         """Under the paper's delivery, whatever the scheme."""
@@ -109,18 +114,53 @@ class Placer:
         asked: FloatArray = weights / weights.max() * self.sizes
         return asked / float(asked.sum())
 
-    def _objective(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
+    def _problem(self, weights: FloatArray, order: IntArray) -> Problem:
+        limits = {"least_copies": self.least_copies, "most_copies": self.most_copies}
+        return Problem.of(self.network, weights[order], self.sizes[order], mean_copies=self.mean_copies, **limits)
+
+    def _placement(self, order: IntArray, solution: Solution) -> Placement:
+        groups = np.empty(len(order), dtype=np.int64)
+        groups[order] = np.searchsorted(solution.boundaries, np.arange(len(order)), side="right")
+        return Placement(groups, (float(self.least_copies), *solution.copies))
+
+    def _objectives(self, weights: FloatArray, placements: list[Placement], requests: int) -> list[float]:
+        """What the scheme minimises. Under `merged`, all are judged on the same rounds, with repeats sent once."""
+        network, shares = self.network, self._shares(weights)
+        if self.scheme != "merged" or network.users > MOST_USERS_DRAWN:
+            delivered = (self._as_delivered(placement, weights) for placement in placements)
+            return [self._by_masses(own, weights, _masses(own, shares)) for own in delivered]
+        shape = max(_FEWEST_ROUNDS, requests // max(network.users, network.states)), network.users
+        # Requests are evenly spaced along the ranked mass, so each file gets its share of them almost exactly.
+        order = np.argsort(-shares)
+        counts = np.diff((shares[order].cumsum() * math.prod(shape)).round().astype(np.int64), prepend=0)
+        drawn = Requests(network, np.repeat(order, counts)[_shuffled(math.prod(shape))].reshape(shape))
+        sizes, airtimes = self.sizes / mean_request(weights, self.sizes), []
+        for placement in placements:
+            copies = placement.copies[1:]
+            one_pass = planner.is_one_pass(self.scheme, copies)
+            rounds = drawn.repeats_once(placement.groups, copies, one_pass, sizes)[0]
+            airtimes.append(float(rounds.airtime(network, copies, one_pass).mean()))
+        return airtimes
+
+    def _as_delivered(self, placement: Placement, weights: FloatArray) -> Placement:
+        """Under `merged`, a file that a crowd asks for is broadcast wherever it is placed."""
+        if self.scheme != "merged":
+            return placement
+        groups = usually_broadcast(self.network, placement.groups, placement.copies[1:], weights / weights.sum())
+        return Placement(groups, placement.copies)
+
+    def _by_masses(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
         if self.scheme == "merged":
-            return self._airtime(placement, weights, masses)
+            return self._airtime(placement, weights, masses, _COMPARED_STATES)
         return self._delay(placement, weights, masses)
 
     def _delay(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
         broadcast = float(self.sizes[placement.groups == 0].sum() / mean_request(weights, self.sizes))
         return delay(self.network, broadcast, masses[1:].tolist(), placement.copies[1:])
 
-    def _airtime(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
+    def _airtime(self, placement: Placement, weights: FloatArray, masses: FloatArray, states: int) -> float:
         network, copies, broadcast = self.network, placement.copies[1:], placement.groups == 0
-        shape = (max(20, _JUDGING_DRAWS // max(network.states, len(masses))), network.states)
+        shape = (max(_FEWEST_ROUNDS, states // max(network.states, len(masses))), network.states)
         asked = np.random.default_rng(0).multinomial(users_per_state(network), masses / masses.sum(), shape)
         coded = coded_airtime(network, asked.transpose(2, 0, 1)[1:], copies, planner.is_one_pass(self.scheme, copies))
         sizes = self.sizes[broadcast] / mean_request(weights, self.sizes)
@@ -132,7 +172,22 @@ class Placer:
 
 def _ranking(weights: FloatArray, current: Placement | None) -> IntArray:
     """Most popular first. Among equals the order that is already in place stays."""
-    return np.lexsort((-weights,) if current is None else (current.groups, -weights))
+    if current is None:
+        return np.argsort(-weights, kind="stable")
+    return _falling(weights, current.groups + np.arange(len(weights)) / len(weights))
+
+
+def _falling(values: FloatArray, ties: FloatArray) -> IntArray:
+    """As `lexsort((ties, -values))` where no two `ties` are equal, but several times as fast."""
+    order = np.argsort(-values)
+    ordered = values[order]
+    levels = np.append(0, (ordered[1:] != ordered[:-1]).cumsum())
+    return order[np.argsort(levels + ties[order] / (ties.max() * (1 + 1e-6) + 1e-9))]
+
+
+@lru_cache(maxsize=2)
+def _shuffled(count: int) -> IntArray:
+    return np.random.default_rng(0).permutation(count)
 
 
 def _masses(placement: Placement, shares: FloatArray) -> FloatArray:

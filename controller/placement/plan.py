@@ -1,20 +1,22 @@
 """A placement of ranked files, with the figures that judge it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from controller.delivery import baselines
+from controller.delivery.link import DEFAULT_BANDWIDTH, Link, symbols_a_bit
 from controller.network import Network
 from controller.placement import planner
 from controller.placement.planner import Scheme, Solver
-from controller.placement.problem import Problem, Solution, coded_delay
-from controller.placement.rounds import Airtime, simulate
-from controller.placement.solvers import exact
+from controller.placement.problem import Problem, Solution, coded_delay, mean_request
+from controller.placement.rounds import Airtime, as_planned, with_repeats_once
+from controller.placement.solvers import airtime_bound, exact
 from controller.popularity.reading.reader import PopularityLike, read_popularity
-from controller.popularity.table import Popularity
+from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES, Popularity
 from protocol.arrays import FloatArray
 from protocol.errors import InputError
 
@@ -23,7 +25,16 @@ MAX_ROUNDS = 1_000_000
 
 @dataclass(frozen=True)
 class SubLibrary:
-    """The files of ranks `first` to `last`, counted from 1."""
+    """Files of neighbouring ranks that are placed and delivered alike.
+
+    Attributes:
+        first: The rank of its most popular file, from 1.
+        last: The rank of its least popular file.
+        mass: Its share of the requests.
+        copies: The transmitters that hold each of its bytes, on average.
+        delay: Its part of the plan's delay.
+        broadcast: Whether its files are sent uncoded, once for all who ask.
+    """
 
     first: int
     last: int
@@ -35,9 +46,22 @@ class SubLibrary:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`boundaries[0]` files are broadcast, and each later boundary ends a coded sub-library.
+    """How many transmitters hold each file. Delays and airtimes are in files.
 
-    `popularity` is in rank order. Delays and airtimes are in files.
+    Attributes:
+        network: What it was made for.
+        popularity: The files, in rank order.
+        scheme: `paper`, `merged` or `uniform`.
+        boundaries: The first is the number of files that are broadcast. Each later one ends a coded sub-library.
+        copies: For each coded sub-library.
+        delay: The time to serve the expected demand.
+        lower_bound: No placement has a lower delay.
+        airtime: The time of a random round, or None if no rounds were drawn.
+        uniform_airtime: The same under uniform placement.
+        baselines: The mean airtime of `no_cache`, `most_popular` and `uniform_merged`.
+        airtime_lower_bound: Under `merged`, for files of one size: no placement has a lower mean airtime.
+        seconds: With an SNR, the time of a random round in seconds.
+        uniform_seconds: The same under uniform placement.
     """
 
     network: Network
@@ -49,51 +73,78 @@ class Plan:
     lower_bound: float
     airtime: Airtime | None
     uniform_airtime: Airtime | None
+    baselines: dict[str, float | None] = field(default_factory=dict)
+    airtime_lower_bound: float | None = None
+    seconds: Airtime | None = None
+    uniform_seconds: Airtime | None = None
 
     @property
     def files(self) -> int:
+        """How many files it places."""
         return len(self.popularity)
 
     @property
     def uniform_delay(self) -> float:
+        """The delay if every file had the same copies."""
         return self.network.uniform_delay
 
     @property
     def gain(self) -> float:
+        """The uniform delay over this plan's."""
         return self.uniform_delay / self.delay
 
     @cached_property
     def gain_bound(self) -> float:
         """The paper's (36). It leaves out broadcasting, which can beat it."""
-        return self.files / float(np.sqrt(self.popularity.weights / self.popularity.total).sum()) ** 2
+        weights, sizes = self.popularity.weights, self.popularity.sizes
+        if sizes is None:
+            return self.files / float(np.sqrt(weights / self.popularity.total).sum()) ** 2
+        return float(sizes.sum() * (weights @ sizes) / (np.sqrt(weights) @ sizes) ** 2)
+
+    @property
+    def airtime_gap(self) -> float | None:
+        """The share of this plan's mean airtime that the best placement could save at most."""
+        if self.airtime is None or self.airtime_lower_bound is None:
+            return None
+        return max(0.0, 1 - self.airtime_lower_bound / self.airtime.mean)
 
     @cached_property
     def sub_libraries(self) -> list[SubLibrary]:
-        problem, broadcast = Problem.of(self.network, self.popularity.weights), self.boundaries[0]
-        found = [SubLibrary(1, broadcast, problem.mass.item(broadcast), 1, broadcast, True)] if broadcast else []
+        """Its parts, from the most popular down."""
+        problem, broadcast = problem_of(self.network, self.popularity), self.boundaries[0]
+        own = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
+        found = [SubLibrary(1, broadcast, problem.mass.item(broadcast), 1, own, True)] if broadcast else []
         ends, masses = [*self.boundaries[1:], self.files], problem.split(self.boundaries)[0]
         for start, end, mass, copies in zip(self.boundaries, ends, masses, self.copies, strict=False):
             found.append(SubLibrary(start + 1, end, mass, copies, coded_delay(self.network, mass, copies), False))
         return found
 
     def copies_by_rank(self) -> FloatArray:
+        """Each file's copies, from the most popular down."""
         parts = self.sub_libraries
         return np.repeat([float(part.copies) for part in parts], [part.last - part.first + 1 for part in parts])
 
     @property
     def notes(self) -> list[str]:
         """What a reader of the figures should be told."""
-        return advice(self.network, self.scheme, self.airtime, self.uniform_airtime)
+        notes, own = advice(self.network, self.scheme, self.airtime, self.uniform_airtime), self.airtime
+        for name, airtime in self.baselines.items():
+            if own and airtime is not None and airtime < (own.mean - 2 * own.margin) * 0.99:
+                notes.append(
+                    f"The baseline {name} beats this plan ({airtime:.2f} against {own.mean:.2f}). "
+                    f"It assumes that {baselines.ASSUMPTIONS.get(name, 'all else is equal')}."
+                )
+        return notes
 
     def summary(self) -> dict[str, Any]:
         """The plan's figures as plain JSON values."""
         names = "files scheme boundaries copies delay lower_bound uniform_delay gain gain_bound notes"
-        return {name: getattr(self, name) for name in names.split()} | {
-            "airtime": self.airtime and vars(self.airtime),
-            "uniform_airtime": self.uniform_airtime and vars(self.uniform_airtime),
-            "network": vars(self.network),
-            "sub_libraries": [vars(part) for part in self.sub_libraries],
+        plain = {
+            name: getattr(self, name) for name in [*names.split(), "baselines", "airtime_lower_bound", "airtime_gap"]
         }
+        times = {name: getattr(self, name) for name in ("airtime", "uniform_airtime", "seconds", "uniform_seconds")}
+        parts = {"network": vars(self.network), "sub_libraries": [vars(part) for part in self.sub_libraries]}
+        return plain | {name: time and vars(time) for name, time in times.items()} | parts
 
 
 def plan(
@@ -107,19 +158,24 @@ def plan(
     copies: Sequence[float] | None = None,
     rounds: int = 1000,
     seed: int = 0,
+    snr_db: float | None = None,
+    bandwidth: float = DEFAULT_BANDWIDTH,
+    file_size: int = DEFAULT_FILE_BYTES,
 ) -> Plan:
     """Place the library, and simulate `rounds` rounds of random requests on it.
 
-    With `boundaries`, and perhaps `copies`, it judges that placement instead of searching for one.
+    With `boundaries`, and perhaps `copies`, it judges that placement instead of searching for one. With `snr_db`
+    it also gives seconds, for a `bandwidth` in hertz and files of `file_size` bytes, unless the popularity has sizes.
     """
     if not 0 <= rounds <= MAX_ROUNDS or seed < 0:
         raise InputError(f"--rounds must be from 0 to {MAX_ROUNDS:,} and --seed 0 or more, not {rounds}, {seed}.")
     if copies is not None and boundaries is None:
         raise InputError("--copies needs the --boundaries that they belong to.")
-    popularity = read_popularity(popularity)
-    order = popularity.ranking()
-    ranked = Popularity([popularity.names[at] for at in order.tolist()], popularity.weights[order])
-    problem = Problem.of(network, ranked.weights)
+    link = None if snr_db is None else Link(snr_db, bandwidth)
+    if link and not (rounds and 1 <= file_size <= MAX_FILE_BYTES):
+        raise InputError("--snr-db needs --rounds above 0, and a --file-size from 1 byte to 1 TiB.")
+    ranked = read_popularity(popularity).ranked()
+    problem = problem_of(network, ranked)
     if boundaries is None:
         solution, bound = planner.solve(problem, scheme, solver, max_coded)
     else:
@@ -127,17 +183,59 @@ def plan(
         solution, bound = planner.evaluate(problem, scheme, [int(b) for b in boundaries], given), None
     if bound is None:
         bound = min(solution.delay, exact.solve(problem, max_coded)[1])
-    airtimes = airtimes_of(problem, solution, scheme, rounds, seed) if rounds else (None, None)
-    found = list(solution.boundaries), list(solution.copies), solution.delay
-    return Plan(network, ranked, scheme, *found, bound, *airtimes)
+    size = file_size if ranked.sizes is None else mean_request(ranked.weights, ranked.sizes.astype(float))
+    (airtime, seconds), (uniform_airtime, uniform_seconds), (uniform_merged, _) = (
+        time_rounds(problem, placed, delivery, rounds, seed, own_link, size)
+        for placed, delivery, own_link in (
+            (solution, scheme, link),
+            (planner.uniform(problem), "uniform", link),
+            (planner.uniform(problem), "merged", None),
+        )
+    )
+    simple = {
+        "no_cache": baselines.no_cache(network),
+        "most_popular": baselines.most_popular(network, problem.mass, problem.size),
+    }
+    is_bounded = scheme == "merged" and ranked.sizes is None and rounds > 0
+    return Plan(
+        network,
+        ranked,
+        scheme,
+        list(solution.boundaries),
+        list(solution.copies),
+        solution.delay,
+        bound,
+        airtime,
+        uniform_airtime,
+        baselines={**simple, "uniform_merged": uniform_merged.mean if uniform_merged else None},
+        airtime_lower_bound=airtime_bound.lower_bound(problem) if is_bounded else None,
+        seconds=seconds,
+        uniform_seconds=uniform_seconds,
+    )
 
 
-def airtimes_of(
-    problem: Problem, solution: Solution, scheme: Scheme, rounds: int, seed: int
-) -> tuple[Airtime, Airtime]:
-    """The airtime of a solution, and of uniform placement."""
-    own = simulate(problem, solution, planner.is_one_pass(scheme, solution.copies), rounds, seed)
-    return Airtime.of(own), Airtime.of(simulate(problem, planner.uniform(problem), False, rounds, seed))
+def problem_of(network: Network, ranked: Popularity) -> Problem:
+    return Problem.of(network, ranked.weights, None if ranked.sizes is None else ranked.sizes.astype(float))
+
+
+def time_rounds(
+    problem: Problem, solution: Solution, scheme: str, rounds: int, seed: int, link: Link | None, file_bytes: float
+) -> tuple[Airtime | None, Airtime | None]:
+    """The same random rounds in files, and in seconds if there is a link."""
+    network, copies, one_pass = problem.network, solution.copies, planner.is_one_pass(scheme, solution.copies)
+    airtimes, seconds = [], []
+    is_merged = scheme == "merged"
+    for batch in (
+        with_repeats_once(problem, solution, one_pass, rounds, seed)
+        if is_merged
+        else as_planned(problem, solution, rounds, seed)
+    ):
+        airtimes.append(batch.airtime(network, copies, one_pass))
+        if link:
+            seconds.append(symbols_a_bit(link, network, batch, copies, one_pass) * link.seconds(1, file_bytes))
+    return Airtime.of(np.concatenate(airtimes)) if airtimes else None, Airtime.of(
+        np.concatenate(seconds)
+    ) if seconds else None
 
 
 def advice(network: Network, scheme: Scheme, airtime: Airtime | None, uniform: Airtime | None) -> list[str]:

@@ -8,14 +8,14 @@ import numpy as np
 
 from controller.network import Network
 from controller.placement import planner
-from controller.placement.plan import Plan
-from controller.placement.problem import Problem
+from controller.placement.plan import Plan, problem_of
 from controller.placement.rounds import Airtime
 from controller.popularity.reading.text import read_document
 from controller.popularity.table import Popularity
 from protocol.errors import InputError
 
-VERSION = 1
+# Version 2 adds sizes, which a reader of version 1 would ignore. A plan without them is still saved as version 1.
+VERSIONS = (1, 2)
 _FORMAT = "cachecast-plan"
 
 
@@ -24,7 +24,7 @@ class _Stamp(msgspec.Struct):
     version: int
 
 
-class _PlanFile(_Stamp):
+class _PlanFile(_Stamp, omit_defaults=True):
     network: Network
     scheme: planner.Scheme
     boundaries: list[int]
@@ -34,13 +34,26 @@ class _PlanFile(_Stamp):
     uniform_airtime: Airtime | None
     names: list[str]
     weights: list[float]
+    sizes: list[int] | None = None
+    baselines: dict[str, float | None] = {}
+    airtime_lower_bound: float | None = None
+    seconds: Airtime | None = None
+    uniform_seconds: Airtime | None = None
+
+
+_SAME_IN_BOTH = (
+    "network scheme boundaries copies lower_bound airtime uniform_airtime baselines airtime_lower_bound seconds "
+    "uniform_seconds"
+)
 
 
 def encode_plan(plan: Plan) -> bytes:
-    placement = plan.network, plan.scheme, plan.boundaries, plan.copies
-    figures = plan.lower_bound, plan.airtime, plan.uniform_airtime
-    files = list(plan.popularity.names), plan.popularity.weights.tolist()
-    return msgspec.json.format(msgspec.json.encode(_PlanFile(_FORMAT, VERSION, *placement, *figures, *files)))
+    files, shared = plan.popularity, {name: getattr(plan, name) for name in _SAME_IN_BOTH.split()}
+    sizes = None if files.sizes is None else files.sizes.tolist()
+    saved = _PlanFile(
+        _FORMAT, 2 if sizes else 1, names=list(files.names), weights=files.weights.tolist(), sizes=sizes, **shared
+    )
+    return msgspec.json.format(msgspec.json.encode(saved))
 
 
 def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
@@ -53,19 +66,20 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
     try:
         text = read_document(path)
         stamp = msgspec.json.decode(text, type=_Stamp)
-        if stamp.format != _FORMAT or stamp.version != VERSION:
-            raise InputError(f"it is {stamp.format!r} version {stamp.version}, not {VERSION}. Upgrade cachecast.")
+        if stamp.format != _FORMAT or stamp.version not in VERSIONS:
+            raise InputError(f"it is {stamp.format!r} version {stamp.version}, not 1 or 2. Upgrade cachecast.")
         saved = msgspec.json.decode(text, type=_PlanFile)
-        popularity = Popularity(saved.names, np.array(saved.weights))
+        popularity = Popularity(
+            saved.names, np.array(saved.weights), None if saved.sizes is None else np.array(saved.sizes)
+        )
         if (np.diff(popularity.weights) > 0).any():
             raise InputError("its weights are not in falling order. Make it again with `plan --out`.")
         # Uniform placement, which any scheme's file may hold, is exempt from the cap.
         rules: planner.Scheme = "uniform" if saved.boundaries == [0] else saved.scheme
-        problem = Problem.of(saved.network, popularity.weights)
+        problem = problem_of(saved.network, popularity)
         delay = planner.evaluate(problem, rules, saved.boundaries, saved.copies).delay
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not a plan ({error}). Make one with `plan --out`.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    figures = delay, saved.lower_bound, saved.airtime, saved.uniform_airtime
-    return Plan(saved.network, popularity, saved.scheme, saved.boundaries, saved.copies, *figures)
+    return Plan(popularity=popularity, delay=delay, **{name: getattr(saved, name) for name in _SAME_IN_BOTH.split()})

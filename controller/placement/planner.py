@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Literal, TypeAlias, get_args
 
 from controller.placement.problem import MASS_SLACK, Problem, Solution
@@ -36,11 +36,27 @@ def solve(
     return exact.solve(problem, max_coded)
 
 
+def improve(problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies: Sequence[float]) -> Solution | None:
+    """A quick solution near one for a similar popularity. None where that one is no guide."""
+    if scheme == "merged":
+        return merged.improve(problem, boundaries, copies)
+    if scheme == "uniform" or len(copies) < 2 or len(set(boundaries)) < len(copies):
+        return None
+    best = problem.solve_copies(boundaries)
+    for share in 0.2, 0.05:
+        for at, sign in product(range(len(boundaries)), (1, -1)):
+            moved = list(best.boundaries)
+            moved[at] += sign * max(1, round(share * moved[at]))
+            if all(a < b for a, b in pairwise([-1, *moved, problem.files])):
+                best = min(best, problem.solve_copies(moved), key=lambda solution: solution.delay)
+    return best if best.delay < math.inf else None
+
+
 def uniform(problem: Problem) -> Solution:
     return problem.with_copies([0], [min(problem.mean_copies, problem.most_copies)])
 
 
-def is_one_pass(scheme: Scheme, copies: Sequence[float]) -> bool:
+def is_one_pass(scheme: str, copies: Sequence[float]) -> bool:
     """Memory sharing needs the paper's passes, even under `merged`."""
     return scheme == "merged" and all(float(count).is_integer() for count in copies)
 
@@ -70,7 +86,9 @@ def evaluate(problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies
         elif count > min(cap * (1 + _ROUNDING), problem.most_copies):
             rule = "the transmitters" if cap == problem.most_copies else "users × mass / states"
             broken.append(f"sub-library {q} has {count:g} copies, over its cap of {cap:.4f} ({rule})")
-    stored = boundaries[0] + math.fsum(n * size for n, size in zip(copies or (), sizes, strict=False))
+    stored = problem.size.item(boundaries[0]) + math.fsum(
+        n * size for n, size in zip(copies or (), sizes, strict=False)
+    )
     if stored > problem.budget * (1 + _ROUNDING):
         broken.append(f"it stores {stored:,.1f} files, over the budget of {problem.budget:,.1f}")
     if broken:

@@ -1,26 +1,31 @@
-"""Airtime over random rounds of requests."""
+"""Random rounds of requests on a placement, and the time that they take."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from controller.delivery.airtime import coded_airtime, merged_load, pass_airtime, users_per_state
+from controller.delivery.airtime import users_per_state
+from controller.delivery.repeats import Requests, Rounds, coded_cost
 from controller.network import Network
 from controller.placement.problem import Problem, Solution
 from protocol.arrays import FloatArray, IntArray
 
-_DRAWS_AT_ONCE = 2_000_000
-# Beyond this many users a state's load is in proportion to them, so a sample need not be larger.
-_SAMPLED_USERS_PER_STATE = 1000
-_SAMPLED_REQUESTS = 2_500_000
-_REMEMBERED_COUNTS = 4_000_000
+_DRAWS_AT_ONCE, _REQUESTS_AT_ONCE = 2_000_000, 200_000
+# With more users, chance no longer decides which files are worth a broadcast, so requests need not be drawn singly.
+MOST_USERS_DRAWN = 20_000
 
 
 @dataclass(frozen=True)
 class Airtime:
-    """The time that a round of random requests takes, in files."""
+    """The time that a round of random requests takes: in files, or in seconds where a plan says so.
+
+    Attributes:
+        mean: The mean over the rounds.
+        std: Their standard deviation.
+        rounds: How many were drawn.
+    """
 
     mean: float
     std: float
@@ -28,6 +33,7 @@ class Airtime:
 
     @classmethod
     def of(cls, samples: FloatArray) -> "Airtime":
+        """From each round's time."""
         return cls(float(samples.mean()), float(samples.std(ddof=min(1, len(samples) - 1))), len(samples))
 
     @property
@@ -36,21 +42,48 @@ class Airtime:
         return 1.96 * self.std / math.sqrt(self.rounds)
 
 
-def simulate(problem: Problem, solution: Solution, merged: bool, rounds: int, seed: int) -> FloatArray:
-    """The airtime of each of `rounds` random rounds."""
-    network, broadcast = problem.network, solution.boundaries[0]
-    random = np.random.default_rng(seed)
+def as_planned(problem: Problem, solution: Solution, rounds: int, seed: int) -> Iterator[Rounds]:
+    """In batches, with only the planned files broadcast."""
+    broadcast, random = solution.boundaries[0], np.random.default_rng(seed)
     masses = np.array([problem.mass[broadcast], *problem.split(solution.boundaries)[0]])
+    for asked in _by_group(problem.network, masses, rounds, random):
+        times = [
+            _broadcast_time(problem, broadcast, users, random) if broadcast else 0.0 for users in asked[0].sum(axis=1)
+        ]
+        yield Rounds(asked[1:], np.array(times))
+
+
+def with_repeats_once(problem: Problem, solution: Solution, one_pass: bool, rounds: int, seed: int) -> Iterator[Rounds]:
+    network, random = problem.network, np.random.default_rng(seed)
+    shares, sizes = np.diff(problem.mass), np.diff(problem.size)
+    groups = np.searchsorted(solution.boundaries, np.arange(problem.files), side="right")
+    if network.users > MOST_USERS_DRAWN:
+        groups = usually_broadcast(network, groups, solution.copies, shares / sizes)
+        broadcast = broadcast_times(network, shares[groups == 0], sizes[groups == 0]).sum()
+        for asked in _by_group(
+            network, np.bincount(groups, shares, len(solution.copies) + 1).astype(float), rounds, random
+        ):
+            yield Rounds(asked[1:], np.full(asked.shape[1], broadcast))
+        return
+    at_once = max(1, _REQUESTS_AT_ONCE // max(network.users, network.states))
+    for done in range(0, rounds, at_once):
+        shape = min(at_once, rounds - done), network.users
+        files = np.repeat(np.arange(problem.files), random.multinomial(math.prod(shape), shares / shares.sum()))
+        requests = Requests(network, random.permutation(files).reshape(shape))
+        yield requests.repeats_once(groups, solution.copies, one_pass, sizes)[0]
+
+
+def usually_broadcast(network: Network, groups: IntArray, copies: tuple[float, ...], chances: FloatArray) -> IntArray:
+    """The groups, with 0 for each file that is cheaper to broadcast at its expected number of requests."""
+    savings = network.users * chances * coded_cost(network, (1.0, *copies))[groups]
+    return np.where(savings > 1, 0, groups)
+
+
+def _by_group(network: Network, masses: FloatArray, rounds: int, random: np.random.Generator) -> Iterator[IntArray]:
     at_once = max(1, _DRAWS_AT_ONCE // (network.states * len(masses)))
-    samples = []
     for done in range(0, rounds, at_once):
         shape = (min(at_once, rounds - done), network.states)
-        asked = random.multinomial(users_per_state(network), masses / masses.sum(), shape).transpose(2, 0, 1)
-        airtime = coded_airtime(network, asked[1:], solution.copies, merged)
-        if broadcast:
-            airtime += [_broadcast_time(problem, broadcast, users, random) for users in asked[0].sum(axis=1)]
-        samples.append(airtime)
-    return np.concatenate(samples)
+        yield random.multinomial(users_per_state(network), masses / masses.sum(), shape).transpose(2, 0, 1)
 
 
 def _broadcast_time(problem: Problem, files: int, users: int, random: np.random.Generator) -> float:
@@ -66,36 +99,3 @@ def broadcast_times(network: Network, masses: FloatArray, sizes: FloatArray) -> 
     """The mean airtime of each file if it is broadcast: its size, in the rounds where anyone asks for it."""
     asked: FloatArray = 1 - (1 - (masses / sizes).clip(0, 1)) ** network.users
     return sizes * asked
-
-
-class DemandSample:
-    """Fixed random rounds, so that two placements differ by their merit and not by their luck."""
-
-    def __init__(self, network: Network, states: int, seed: int) -> None:
-        self.network = network
-        users = users_per_state(network)
-        self._scale = max(1.0, users[0] / _SAMPLED_USERS_PER_STATE)
-        users = (users / self._scale).round().astype(np.int64)
-        rounds = max(1, min(states // network.states, _SAMPLED_REQUESTS // int(users.sum())))
-        self._shape = (rounds, network.states)
-        owners = np.repeat(np.arange(rounds * network.states), np.tile(users, rounds))
-        # One request in each of many equal slices of the mass: totals are then exact, and noise less.
-        self._owners = np.random.default_rng(seed).permutation(owners)
-        self._below: dict[int, IntArray] = {}
-
-    def merged_airtime(self, edges: Sequence[float], copies: Sequence[float]) -> float:
-        """Level q has the mass from `edges[q]` to `edges[q + 1]`. Copies must fall with q."""
-        broadcast, *ends = map(self._users_below, edges)
-        loads = merged_load([end - broadcast for end in ends], copies)
-        return float(pass_airtime(self.network, loads).mean()) * self._scale
-
-    def _users_below(self, mass: float) -> IntArray:
-        requests = round(mass * len(self._owners))
-        if requests not in self._below:
-            if len(self._below) * math.prod(self._shape) > _REMEMBERED_COUNTS:
-                self._below.clear()
-            near = min(self._below, key=lambda known: abs(known - requests), default=0)
-            between = self._owners[min(near, requests) : max(near, requests)]
-            change = np.bincount(between, minlength=math.prod(self._shape)).reshape(self._shape)
-            self._below[requests] = self._below.get(near, 0) + (change if requests > near else -change)
-        return self._below[requests]

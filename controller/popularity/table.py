@@ -9,7 +9,7 @@ from protocol.arrays import FloatArray, IntArray
 from protocol.errors import InputError
 
 MAX_NAMES = 5_000_000
-MAX_FILE_BYTES = 1 << 40
+DEFAULT_FILE_BYTES, MAX_FILE_BYTES = 4096, 1 << 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,22 +1,22 @@
 """Whole copies with the least mean airtime under merged delivery, by local search from several starts."""
 
 import math
-from collections.abc import Iterator
-from itertools import pairwise, product
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.delivery.airtime import coded_airtime, users_per_state
 from controller.placement.problem import Problem, Solution
-from controller.placement.rounds import DemandSample, broadcast_times
+from controller.placement.rounds import broadcast_times
+from controller.placement.solvers.sample import sample_for
 
-# Apart from any seed that a user is likely to judge the result with.
-_TUNING_SEED = 0x7E57_0000_0001
-_MAX_LEVELS = 5
-_SCOUTING_STATES, _POLISHING_STATES = 2_000, 24_000
-_SCOUTING_TRIALS, _POLISHING_TRIALS = 700, 400
-_STARTS = 8
+_MAX_LEVELS = 6
+_SCOUTING_STATES, _POLISHING_STATES = 320, 4_000
+_SCOUTING_TRIALS, _POLISHING_TRIALS = 600, 300
+_STARTS = 6
 
 
 class _Levels(NamedTuple):
@@ -32,50 +32,71 @@ def solve(problem: Problem, max_coded: int | None = None) -> Solution:
     if max_coded == 0:
         return problem.with_copies([problem.files], [])
     max_levels = min(_MAX_LEVELS, max_coded or _MAX_LEVELS)
-    scout = _Search(problem, DemandSample(network, _SCOUTING_STATES, _TUNING_SEED), max_levels)
-    polisher = _Search(problem, DemandSample(network, _POLISHING_STATES, _TUNING_SEED + 1), max_levels)
+    scout, polisher = (_Search(problem, states, max_levels) for states in (_SCOUTING_STATES, _POLISHING_STATES))
     scouted = [scout.descend(start, _SCOUTING_TRIALS) for start in scout.starts()]
-    best = polisher.descend(min(scouted, key=polisher.airtime), _POLISHING_TRIALS)
+    best = polisher.descend(polisher.best_of(scouted), _POLISHING_TRIALS)
     uniform = coded_airtime(network, users_per_state(network)[None, None], [problem.mean_copies], False)[0]
     if uniform <= polisher.airtime(best) * (1 + 1e-3):
         return problem.with_copies([0], [problem.mean_copies])
-    return problem.with_copies(best.starts or [problem.files], [float(copies) for copies in best.copies])
+    return _solution(problem, best)
+
+
+def improve(problem: Problem, boundaries: Sequence[int], copies: Sequence[float]) -> Solution | None:
+    """A few steps on from a placement that was good for a similar popularity, if it still fits."""
+    search = _Search(problem, _SCOUTING_STATES, _MAX_LEVELS)
+    if len(copies) < 2 or not all(float(count).is_integer() for count in copies):
+        return None
+    fits = list(search.fits(list(boundaries), list(map(int, copies)), *range(len(copies))))
+    return _solution(problem, search.descend(search.best_of(fits), _SCOUTING_TRIALS // 6)) if fits else None
+
+
+def _solution(problem: Problem, levels: _Levels) -> Solution:
+    return problem.with_copies(levels.starts or [problem.files], [float(copies) for copies in levels.copies])
 
 
 class _Search:
-    def __init__(self, problem: Problem, sample: DemandSample, max_levels: int) -> None:
-        self.problem, self.sample, self.max_levels = problem, sample, max_levels
+    def __init__(self, problem: Problem, states: int, max_levels: int) -> None:
+        self.problem, self.sample, self.max_levels = problem, sample_for(problem.network, states), max_levels
         times = broadcast_times(problem.network, np.diff(problem.mass), np.diff(problem.size))
         self._broadcast_time = np.concatenate([[0.0], times.cumsum()])
+        self._size, self._files, self._budget = problem.size.data, problem.files, problem.budget
         # More copies than a state has users never help.
-        self._most = max(problem.least_copies, min(problem.most_copies, users_per_state(problem.network)[0]))
+        self._most = max(problem.least_copies, min(problem.most_copies, int(users_per_state(problem.network)[0])))
         self._known: dict[_Levels, float] = {_Levels((), ()): float(self._broadcast_time[-1])}
 
     def airtime(self, levels: _Levels) -> float:
-        if levels not in self._known:
-            edges = [*map(self.problem.mass.item, levels.starts), 1.0]
-            coded = self.sample.merged_airtime(edges, levels.copies)
-            self._known[levels] = self._broadcast_time.item(levels.starts[0]) + coded
-        return self._known[levels]
+        return self._known[self.best_of([levels])]
+
+    def best_of(self, plans: Iterable[_Levels]) -> _Levels:
+        """Plans with the same number of levels are judged together."""
+        plans = list(dict.fromkeys(plans))
+        new = sorted((plan for plan in plans if plan not in self._known), key=lambda plan: len(plan.copies))
+        for _, alike in groupby(new, lambda plan: len(plan.copies)):
+            batch = list(alike)
+            starts = np.array([(*plan.starts, self._files) for plan in batch])
+            coded = self.sample.airtimes(self.problem.mass[starts], np.array([plan.copies for plan in batch]))
+            self._known |= zip(batch, (coded + self._broadcast_time[starts[:, 0]]).tolist(), strict=True)
+        return min(plans, key=self._known.__getitem__)
 
     def starts(self) -> list[_Levels]:
         """The best plans of up to three levels on a coarse grid."""
         problem = self.problem
-        mean = min(int(self._most), math.floor(problem.mean_copies + 1e-9))
+        mean = min(self._most, math.floor(problem.mean_copies + 1e-9))
         coded_time = np.diff(problem.mass) / np.diff(problem.size) * problem.network.single_antenna_delay / mean
         broadcasts = {0, *(int((coded_time > odds).sum()) for odds in (0.7, 2.0, 6.0))} - {problem.files}
-        tops, lows = _geometric_steps(mean + 1, int(self._most), 10), _geometric_steps(problem.least_copies, mean, 5)
-        heads = np.searchsorted(problem.mass, [0.25, 0.4, 0.5, 0.6, 0.75]).tolist()
+        tops, lows = _geometric_steps(mean + 1, self._most, 8), _geometric_steps(problem.least_copies, mean, 5)
+        heads = np.searchsorted(problem.mass, [0.25, 0.4, 0.55, 0.75]).tolist()
         families = [[_Levels((), ())], *([_Levels((first,), (mean,))] for first in broadcasts)]
         for first, low in product(broadcasts, {*lows, mean - 1}):
             if self.max_levels >= 2:
-                families.append([fit for top in tops for fit in self._fits([first, first], [top, low], 1)])
+                families.append([fit for top in tops for fit in self.fits([first, first], [top, low], 1)])
             if self.max_levels >= 3:
                 shapes = product(heads, tops, {mean, mean + 1})
                 triples = [([first, head, head], [top, middle, low]) for head, top, middle in shapes]
-                families.append([fit for triple in triples for fit in self._fits(*triple, 2)])
-        leaders = {min(family, key=self.airtime) for family in families if family}
-        return sorted(leaders, key=self.airtime)[:_STARTS]
+                families.append([fit for triple in triples for fit in self.fits(*triple, 2)])
+        self.best_of(plan for family in families for plan in family)
+        leaders = {self.best_of(family) for family in families if family}
+        return sorted(leaders, key=lambda plan: (self._known[plan], plan))[:_STARTS]
 
     def descend(self, levels: _Levels, trials: int) -> _Levels:
         limit = len(self._known) + trials
@@ -83,8 +104,8 @@ class _Search:
         while improved and levels.copies and len(self._known) < limit:
             improved = False
             for moves in self._recopied, self._shifted, self._regrouped:
-                best = min(moves(levels), key=self.airtime, default=levels)
-                if self.airtime(best) < self.airtime(levels) - 1e-9:
+                best = self.best_of([levels, *moves(levels)])
+                if self._known[best] < self._known[levels] * (1 - 5e-5):
                     levels, improved = best, True
                     break
         return levels
@@ -94,7 +115,7 @@ class _Search:
             for new in {old - 1, old + 1, round(old * 0.8), round(old * 1.25)} - {old}:
                 copies = list(levels.copies)
                 copies[level] = new
-                yield from self._fits(list(levels.starts), copies, level, level + 1, len(copies) - 1)
+                yield from self.fits(list(levels.starts), copies, level, level + 1, len(copies) - 1)
 
     def _shifted(self, levels: _Levels) -> Iterator[_Levels]:
         for level, old in enumerate(levels.starts):
@@ -103,14 +124,14 @@ class _Search:
                 starts = list(levels.starts)
                 starts[level] = old + step
                 others = {level + 1, len(starts) - 1, level - 1} - {level}
-                yield from self._fits(starts, list(levels.copies), *others)
+                yield from self.fits(starts, list(levels.copies), *others)
 
     def _regrouped(self, levels: _Levels) -> Iterator[_Levels]:
         starts, copies = list(levels.starts), list(levels.copies)
         for level in range(1, len(copies)):
             for gone in level - 1, level:
                 fewer = starts[:level] + starts[level + 1 :], copies[:gone] + copies[gone + 1 :]
-                yield from self._fits(*fewer, level - 1, level, len(copies) - 2)
+                yield from self.fits(*fewer, level - 1, level, len(copies) - 2)
         if len(copies) == self.max_levels:
             return
         for level, (start, end) in enumerate(zip(starts, [*starts[1:], self.problem.files], strict=True)):
@@ -119,26 +140,25 @@ class _Search:
                 for share in 0.1, 0.5:
                     cut = [*starts[: level + 1], start + round(share * (end - start)), *starts[level + 1 :]]
                     more = [*copies[:level], *pair, *copies[level + 1 :]]
-                    yield from self._fits(cut, more, level, level + 1, level + 2)
+                    yield from self.fits(cut, more, level, level + 1, level + 2)
 
-    def _fits(self, starts: list[int], copies: list[int], *movable: int) -> Iterator[_Levels]:
+    def fits(self, starts: list[int], copies: list[int], *movable: int) -> Iterator[_Levels]:
         """The plan with each movable boundary in turn put where it just uses up the budget."""
-        problem = self.problem
-        falling = all(more > fewer for more, fewer in pairwise(copies))
-        edges = [*starts, problem.files]
-        if not falling or not problem.least_copies <= copies[-1] <= copies[0] <= self._most:
+        problem, edges = self.problem, [*starts, self._files]
+        if not problem.least_copies <= copies[-1] <= copies[0] <= self._most or not 0 <= starts[0] < self._files:
             return
-        if edges != sorted(edges) or not 0 <= starts[0] < problem.files:
+        if edges != sorted(edges) or any(more <= fewer for more, fewer in pairwise(copies)):
             return
-        sizes = problem.size[edges]
-        spare = problem.budget + 1e-9 - sizes[0] * problem.least_copies - float(np.diff(sizes) @ copies)
+        sizes = [self._size[edge] for edge in edges]
+        coded = sum([(sizes[level + 1] - sizes[level]) * count for level, count in enumerate(copies)])
+        spare = self._budget + 1e-9 - sizes[0] * problem.least_copies - coded
         if spare >= 0 and len(copies) == 1:
             yield _Levels(tuple(starts), tuple(copies))
         for level in {level for level in movable if 0 < level < len(copies)}:
             reach = sizes[level] + spare / (copies[level - 1] - copies[level])
             if reach >= sizes[level - 1]:
                 moved = list(edges)
-                moved[level] = min(int(np.searchsorted(problem.size, reach, "right")) - 1, edges[level + 1])
+                moved[level] = min(bisect_right(self._size, reach) - 1, edges[level + 1])
                 kept = [q for q in range(len(copies)) if moved[q] < moved[q + 1]]
                 yield _Levels(tuple(moved[q] for q in kept), tuple(copies[q] for q in kept))
 

@@ -59,7 +59,9 @@ def recognises(file: File) -> bool:
     if layout is None or layout.cut is _at_colons:
         return layout is not None
     delimiter = find_delimiter(file)
-    is_mixed = delimiter == "\t" and all(re.search(r"(^|\t) *\d+(  +\d| \d{1,2}\b| \d{4})", line) for line in file.lines[1:] or [""])
+    is_mixed = delimiter == "\t" and all(
+        re.search(r"(^|\t) *\d+(  +\d| \d{1,2}\b| \d{4})", line) for line in file.lines[1:] or [""]
+    )
     return delimiter is None or is_mixed or _commas_are_decimal(file)
 
 

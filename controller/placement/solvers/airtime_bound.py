@@ -1,0 +1,131 @@
+"""A lower bound on the mean airtime of every placement under merged delivery, repeats sent once included.
+
+docs/model.md has the proof. In short: a slot is at least as long as the load of any one of its states, so a
+rule may pick that state, here the one with the most load under a reference placement. Each file's cost is then
+separate from the others', whether or not a round broadcasts it, and a price on storage replaces the budget.
+Any reference and any price give a true bound. Nothing is sampled.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.delivery.airtime import users_per_state
+from controller.placement.problem import Problem
+from protocol.arrays import FloatArray, IntArray
+
+# The rule looks at so many users of each state, and counts their loads in steps of this size.
+_USERS_SEEN, _STEPS = 128, 60
+_REFERENCES, _CHANCES_A_CLASS, _MOST_HITS = 5, 24, 256
+_FILES_SINGLY = 20_000
+
+
+def lower_bound(problem: Problem) -> float:
+    """For files of equal size."""
+    chances, counts = _grouped(np.diff(problem.mass))
+    most = max(1, min(problem.most_copies, int(users_per_state(problem.network)[0])))
+    # An option stands for all copies from its `stored` to its `lanes`: it pays for the fewest, and gains by the most.
+    lanes = np.unique([*range(1, min(most, 64) + 1), *np.geomspace(1, most, 200).round().astype(np.int64)])
+    stored = np.append(1, lanes[:-1] + 1)
+    best, loads = 0.0, np.ones(len(chances))
+    for attempt in range(_REFERENCES):
+        costs = _costs(problem, chances, _classes(loads, chances * counts), lanes)
+        bound, choice = _priced(costs, counts, stored, problem.budget)
+        # A file that is nearly always broadcast adds no load to its users' states.
+        usual = np.where(costs[np.arange(len(choice)), choice] > 0.7, 0, 1 / lanes[choice])
+        best, loads = max(best, bound), usual if attempt == 0 else (loads + usual) / 2
+    return best * (1 - 1e-9)
+
+
+def _grouped(chances: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """A long tail is cut into bands, each of whose files is taken to be as rare as its rarest."""
+    if len(chances) <= _FILES_SINGLY:
+        return chances.clip(0), np.ones(len(chances))
+    ends = np.unique(np.geomspace(1, len(chances), _FILES_SINGLY).round().astype(np.int64))
+    return chances[ends - 1].clip(0), np.diff(ends, prepend=0).astype(float)
+
+
+def _classes(loads: FloatArray, masses: FloatArray) -> IntArray:
+    """Each file's load under the reference, as one of a few whole numbers."""
+    ordered = np.argsort(loads)
+    high = loads[ordered[min(len(loads) - 1, np.searchsorted(masses[ordered].cumsum(), 0.999 * masses.sum()))]]
+    shares = (loads / (high or 1)).clip(1e-9, 1)
+    steps: IntArray = (_STEPS * 1.15 ** (np.log(shares) / math.log(1.15)).round()).round().astype(np.int64)
+    return steps
+
+
+@dataclass(frozen=True)
+class _Picked:
+    """Of the state that the rule picks: the chance that k of the users it has seen ask within a class."""
+
+    mass: float
+    chances: FloatArray
+
+
+def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, _Picked]:
+    # The classes of a banded tail follow its bands, so their masses come from the files themselves.
+    ends = np.append(0, np.cumsum(_grouped(np.diff(problem.mass))[1])).astype(np.int64)
+    masses = np.bincount(classes, np.diff(problem.mass[ends]), _STEPS + 1)
+    size, rivals = 1 << (seen * _STEPS + 1).bit_length(), problem.network.states_per_subfile + 1
+    one_user = np.fft.rfft(masses, size)
+    load = np.fft.irfft(one_user**seen, size).clip(0)
+    below = (load.cumsum() - load).clip(0, 1)
+    # How much likelier than average a state with this load is to be picked. Ties are drawn evenly.
+    favour = (
+        sum(below**k * (below + load) ** (rivals - 1 - k) for k in range(rivals))
+        if rivals < 100
+        else np.divide((below + load) ** rivals - below**rivals, load, out=np.zeros(size), where=load > 1e-9)
+    )
+    against = np.fft.rfft(favour).conj() * np.where(np.arange(len(one_user)) % (size // 2), 2, 1) / size
+    ways = np.array([math.comb(seen, k) for k in range(seen + 1)], dtype=float)
+    picked = {}
+    for step in np.flatnonzero(masses).tolist():
+        own = masses[step] * np.exp(-2j * np.pi * step * np.arange(len(one_user)) / size)
+        # Products are built up by running them, which is many times faster than powers.
+        inside, outside = (
+            np.vstack([np.ones(len(own)), *[base] * seen]).cumprod(axis=0) for base in (own, one_user - own)
+        )
+        chances = (ways * ((inside * outside[::-1]) @ against).real).clip(0)
+        picked[step] = _Picked(float(masses[step]), chances / max(1.0, chances.sum()))
+    return picked
+
+
+def _costs(problem: Problem, chances: FloatArray, classes: IntArray, lanes: IntArray) -> FloatArray:
+    """By [file, option]: at most the file's mean share of the airtime, if it has so many copies."""
+    network = problem.network
+    fewest, fuller = divmod(network.users, network.states)
+    seen = min(fewest, _USERS_SEEN)
+    unseen = np.array([fewest - seen, fewest - seen + 1])
+    unseen_chances = np.array([1 - fuller / network.states, fuller / network.states])
+    # One request weighs 1 − γ at most, and lumps of that size, or larger, are the worst case for a capped sum.
+    lump = max(1 - network.states_per_subfile / network.states, lanes[-1] / _MOST_HITS)
+    hits = np.arange(min(_MOST_HITS, math.ceil(lanes[-1] / lump)) + 1)
+    log_factorials = np.append(0, np.log(hits[1:]).cumsum())
+    capped = np.minimum(1, hits[:, None] * lump / lanes)
+    costs = np.zeros((len(chances), len(lanes)))
+    for step, picked in _picked_states(problem, classes, seen).items():
+        files = np.flatnonzero((classes == step) & (chances > 0))
+        if not len(files):
+            continue
+        grid = np.unique(np.geomspace(chances[files].min(), chances[files].max(), _CHANCES_A_CLASS))
+        users = (np.arange(seen + 1)[:, None] / picked.mass + unseen).ravel()
+        means = (grid[:, None] * users * (network.pass_delay / lump)).clip(1e-300)[..., None]
+        poisson = np.exp(hits * np.log(means) - means - log_factorials)
+        poisson[..., -1] = (1 - poisson[..., :-1].sum(axis=-1)).clip(0)
+        on_grid = np.outer(picked.chances, unseen_chances).ravel() @ poisson @ capped
+        # The cost is concave in the file's chance, so a straight line between grid points stays below it.
+        costs[files] = np.column_stack([np.interp(chances[files], grid, column) for column in on_grid.T])
+    return costs
+
+
+def _priced(costs: FloatArray, counts: FloatArray, stored: IntArray, budget: float) -> tuple[float, IntArray]:
+    """The best bound that a price on storage gives, and each file's option at that price."""
+    low, high, best = 1e-12 / budget, 1.0, 0.0
+    for _ in range(24):
+        price = math.sqrt(low * high)
+        priced = costs + price * stored
+        choice = priced.argmin(axis=1)
+        best = max(best, float(counts @ priced[np.arange(len(choice)), choice]) - price * budget)
+        low, high = (price, high) if counts @ stored[choice] > budget else (low, price)
+    return best, choice
