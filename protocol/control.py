@@ -4,7 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
-from protocol.messages import Count, Message, Token, Transmit, WireSpan
+from protocol.messages import Count, Message, Token, Transmit, TransmitCoded, WireSpan
 from protocol.ranges import Ranges
 from protocol.results import Decision
 
@@ -20,7 +20,7 @@ class Reply(Message, frozen=True):
     """`result` is itself an encoded message, of the type that the request names."""
 
     id: Count
-    result: bytes = b""
+    result: memoryview = memoryview(b"")
     error: str = ""
     bad_input: bool = False
 
@@ -44,9 +44,13 @@ class GetHoldings(Message, frozen=True):
 
 
 class GetPlacement(Message, frozen=True):
-    """Gives the group of each of these files, and the copies of each group. Group 0 is broadcast."""
+    """Gives the group of each of these files, and the copies of each group. Group 0 is broadcast.
+
+    With `merged`, it is the placement that this scheme would choose now, in place of the one in force.
+    """
 
     names: list[str]
+    merged: bool = False
 
 
 class Update(Message, frozen=True, kw_only=True):
@@ -137,7 +141,7 @@ class Read(Message, frozen=True):
 class Radiate(Message, frozen=True):
     """Passes an order to each of these transmitters, and gives their Signals by transmitter."""
 
-    orders: dict[int, Transmit]
+    orders: dict[int, Transmit | TransmitCoded]
 
 
 class Impair(Message, frozen=True):

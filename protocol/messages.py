@@ -16,6 +16,13 @@ Hash: TypeAlias = Annotated[bytes, Meta(min_length=32, max_length=32)]
 WireSpan: TypeAlias = tuple[Hash, Count, Count]
 Modulation: TypeAlias = Literal["bpsk", "qpsk", "16qam", "256qam"]
 
+CodeRate: TypeAlias = Literal["1/2", "2/3", "3/4", "5/6"]
+CodeLength: TypeAlias = Literal[576, 1152, 2304]
+SymbolBits: TypeAlias = Literal[2, 4, 6, 8]
+
+# The feature of an agent that takes `TransmitCoded`.
+FEC = "fec"
+MAX_REPEAT = 32
 # An agent has at most this many fetches unanswered or unwritten, each within these two limits.
 FETCH_WINDOW = 4
 MAX_FETCH_BYTES, MAX_SPANS_PER_FETCH = 4 << 20, 1024
@@ -151,16 +158,51 @@ class Transmit(Message, frozen=True, kw_only=True):
     streams: Annotated[list[Stream], Meta(max_length=100_000)]
 
 
+class CodeBlock(Struct, frozen=True, array_like=True, gc=False):
+    """`count` bytes out of `start..stop` of a file, every `stride`-th from byte `first`, and their code."""
+
+    digest: Hash
+    start: Count
+    stop: Count
+    first: Count
+    stride: Annotated[int, Meta(ge=1, le=1 << 62)]
+    count: Count
+    rate: CodeRate
+    length: CodeLength
+
+
+class CodeBurst(Struct, frozen=True, array_like=True, gc=False):
+    """Bits `start..stop` of a block's codeword, as symbols of so many `bits`, from sample `at`."""
+
+    block: Count
+    start: Count
+    stop: Count
+    bits: SymbolBits
+    repeat: Annotated[int, Meta(ge=1, le=MAX_REPEAT)]
+    at: Count
+    real: float
+    imaginary: float
+
+
+class TransmitCoded(Message, frozen=True, kw_only=True):
+    """Send `length` samples: the sum of the bursts."""
+
+    id: Count = 0
+    length: Count
+    blocks: Annotated[list[CodeBlock], Meta(max_length=50_000)]
+    bursts: Annotated[list[CodeBurst], Meta(max_length=100_000)]
+
+
 class Signal(Message, frozen=True):
     """Little-endian complex64 samples, slot by slot, or why there are none."""
 
     id: Count
-    samples: bytes
+    samples: memoryview
     problem: Text = ""
 
 
 FromAgent: TypeAlias = Report | Fetch | Findings | Signal
-ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Audit | Transmit
+ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Audit | Transmit | TransmitCoded
 
 
 def agent_name(tx: int) -> str:

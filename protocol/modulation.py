@@ -27,16 +27,16 @@ class Constellation:
         """The bits that each symbol of a byte carries, along a new last axis."""
         return content[..., None] >> self._shifts & np.uint8((1 << self.bits) - 1)
 
-    def modulate(self, content: ByteArray) -> ComplexArray:
-        symbols: ComplexArray = self._table.take(content, axis=0)
+    def modulate(self, content: ByteArray, weight: complex = 1) -> ComplexArray:
+        symbols: ComplexArray = (self._table * np.complex64(weight)).take(content, axis=0, mode="clip")
         return symbols
 
     def demodulate(self, symbols: ComplexArray) -> ByteArray:
         """The nearest points' bytes. The last axis is the symbols of one byte."""
         column = (symbols.real * (self._scale / 2) + self._columns / 2).clip(0, self._columns - 1)
         row = (symbols.imag * (self._scale / 2) + self._rows / 2).clip(0, self._rows - 1)
-        labels = self._labels.take(column.astype(np.intp) * self._rows + row.astype(np.intp), mode="clip")
-        content: ByteArray = np.bitwise_or.reduce(labels << self._shifts, axis=-1)
+        labels = self._labels.take(column.astype(np.uint8) * np.uint8(self._rows) + row.astype(np.uint8), mode="clip")
+        content: ByteArray = labels[..., 0] if self.bits == 8 else np.bitwise_or.reduce(labels << self._shifts, axis=-1)
         return content
 
 

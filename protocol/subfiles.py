@@ -5,11 +5,12 @@ their set of states. A slot is a set of t + 1 states, and is led by the subfile 
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from protocol.arrays import BoolArray, ByteArray, IntArray
+from protocol.arrays import BoolArray, ByteArray, ComplexArray, IntArray
 
 MAX_SUBFILES = 10**12
 MAX_SLOT_ENTRIES = 4_000_000
@@ -39,6 +40,13 @@ class Layout:
         """How many slots each subfile leads: one for every state above its own."""
         highest: IntArray = self.holders(subfiles).max(axis=-1, initial=-1)
         return self.states - 1 - highest
+
+    def each_slot(self, leaders: int) -> Iterator[tuple[tuple[int, ...], list[int]]]:
+        """The states of each slot that the first so many subfiles lead, and the subfile that each is sent."""
+        step = max(1, MAX_SLOT_ENTRIES // 100 // self.states // (self.per_subfile + 1))
+        for first in range(0, leaders, step):
+            block = Slots(self, first, min(leaders, first + step))
+            yield from zip(map(tuple, block.states.tolist()), block.subfiles.tolist(), strict=True)
 
 
 class Slots:
@@ -76,11 +84,48 @@ layout = lru_cache(maxsize=4)(Layout)
 slots = lru_cache(maxsize=2)(Slots)
 
 
-def positions(count: int, subfiles: IntArray, start: int | IntArray, offset: int | IntArray) -> IntArray:
-    """Where the `offset`-th byte of each of `count` subfiles lies in a range, counted from its `start`."""
-    return np.asarray((subfiles - start) % count + offset * count)
+def _positions(count: int, subfiles: IntArray, start: int, length: int) -> IntArray:
+    """By [subfile, step]: where each subfile's first bytes lie in a range, counted from its `start`."""
+    first = (subfiles - start % count) % count if start % count else subfiles
+    return first[:, None] + np.arange(0, length * count, count) if length > 1 else first[:, None]
 
 
-def gather(content: ByteArray, at: IntArray) -> tuple[ByteArray, BoolArray]:
-    """The bytes at these positions, and which of them exist: the rest is padding that is never sent."""
-    return content.take(at, mode="clip"), at < len(content)
+def existing(size: int, count: int, subfiles: IntArray, start: int, offset: int, length: int) -> BoolArray | None:
+    """Which of these bytes a range of `size` has, or None for all. The rest is padding that is never sent."""
+    return (
+        None
+        if (offset + length) * count <= size
+        else _positions(count, subfiles, start, length) < size - offset * count
+    )
+
+
+def gather(
+    content: ByteArray, count: int, subfiles: IntArray, start: int, offset: int, length: int
+) -> tuple[ByteArray, BoolArray | None]:
+    """`length` bytes of each subfile, from its `offset`-th in a range that begins at `start`, and which exist."""
+    at, rest = _positions(count, subfiles, start, length), content[offset * count :]
+    return rest.take(at, mode="clip"), None if length * count <= len(rest) else at < len(rest)
+
+
+def scatter(
+    target: ByteArray,
+    count: int,
+    subfiles: IntArray,
+    start: int,
+    offset: int,
+    content: ByteArray,
+    exists: BoolArray | None,
+) -> None:
+    """The inverse of `gather`."""
+    at, rest = _positions(count, subfiles, start, content.shape[1]), target[offset * count :]
+    if exists is None:
+        rest[at[:, 0] if content.shape[1] == 1 else at] = content[:, 0] if content.shape[1] == 1 else content
+    else:
+        rest[at[exists]] = content[exists]
+
+
+def put_rows(target: ComplexArray, rows: IntArray, values: ComplexArray) -> None:
+    """`target[rows] = values`, with each row copied as one item, which is several times as fast for short rows."""
+    if len(rows):
+        row = np.dtype((np.void, values[0].nbytes))
+        target.reshape(-1).view(row).put(rows, values.reshape(-1).view(row))

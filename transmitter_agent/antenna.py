@@ -1,12 +1,13 @@
 """One antenna's baseband signal, from this agent's own store and the coefficients that it is sent."""
 
 from collections.abc import Callable
+from itertools import groupby
 
 import numpy as np
 
-from protocol import subfiles
-from protocol.arrays import ByteArray
-from protocol.messages import Stream, Transmit
+from protocol import fec, subfiles
+from protocol.arrays import ByteArray, ComplexArray
+from protocol.messages import CodeBlock, Stream, Transmit, TransmitCoded
 from protocol.modulation import constellation
 from protocol.ranges import Span
 
@@ -22,28 +23,61 @@ class Antenna:
         self._recent: dict[Span, ByteArray] = {}
         self._recent_bytes = 0
 
-    def signal(self, order: Transmit) -> bytes:
+    def signal(self, order: Transmit | TransmitCoded) -> memoryview:
         """Raises ValueError for an order that it cannot carry out."""
+        samples = self._uncoded(order) if isinstance(order, Transmit) else self._coded(order)
+        return samples.astype("<c8", copy=False).reshape(-1).view(np.uint8).data
+
+    def _uncoded(self, order: Transmit) -> ComplexArray:
         layout = subfiles.layout(order.states, order.states_per_subfile)
         slots, points = subfiles.slots(layout, order.first, order.last), constellation(order.modulation)
         if max(1, len(slots)) * order.length * points.per_byte > MAX_SAMPLES:
             raise ValueError("too many samples at once")
-        samples = np.zeros((len(slots), order.length, points.per_byte), dtype="<c8")
-        for stream in order.streams:
-            if stream.state >= layout.states or stream.offset * layout.subfiles >= stream.stop - stream.start:
-                raise ValueError("a stream is outside its file or its network")
-            where, sent = slots.by_state[stream.state]
-            offsets = stream.offset + np.arange(order.length)
-            at = subfiles.positions(layout.subfiles, sent[:, None], stream.start, offsets)
-            content, exists = subfiles.gather(self._content(stream), at)
-            weights = exists * np.complex64(complex(stream.real, stream.imaginary))
-            samples[where] += points.modulate(content) * weights[..., None]
-        return samples.tobytes()
+        if any(s.state >= layout.states or s.offset * layout.subfiles >= s.stop - s.start for s in order.streams):
+            raise ValueError("a stream is outside its file or its network")
+        samples = np.zeros((len(slots), order.length, points.per_byte), dtype=np.complex64)
+        # A state's streams share its slots, so they are summed first and put in place once.
+        for state, streams in groupby(order.streams, lambda stream: stream.state):
+            where, sent = slots.by_state[state]
+            summed = samples.take(where, axis=0)
+            for stream in streams if len(where) else ():
+                content, exists = subfiles.gather(
+                    self._content(stream), layout.subfiles, sent, stream.start, stream.offset, order.length
+                )
+                symbols = points.modulate(content, complex(stream.real, stream.imaginary))
+                summed += symbols if exists is None else symbols * exists[..., None]
+            subfiles.put_rows(samples, where, summed)
+        return samples
 
-    def _content(self, stream: Stream) -> ByteArray:
-        span = stream.digest, stream.start, stream.stop
+    def _coded(self, order: TransmitCoded) -> ComplexArray:
+        if order.length > MAX_SAMPLES:
+            raise ValueError("too many samples at once")
+        words = fec.encode([(block.rate, block.length, self._payload(block)) for block in order.blocks])
+        samples = np.zeros(order.length, dtype=np.complex64)
+        for burst in order.bursts:
+            count = -(-(burst.stop - burst.start) // burst.bits) * burst.repeat
+            if (
+                burst.block >= len(words)
+                or not burst.start < burst.stop <= len(words[burst.block])
+                or burst.at + count > order.length
+            ):
+                raise ValueError("a burst is outside its codeword or its order")
+            bits, weight = words[burst.block][burst.start : burst.stop], complex(burst.real, burst.imaginary)
+            samples[burst.at : burst.at + count] += fec.symbols(bits, burst.bits, burst.repeat, weight)
+        return samples
+
+    def _payload(self, block: CodeBlock) -> ByteArray:
+        last = block.first + (block.count - 1) * block.stride
+        if not block.start <= block.first <= last < block.stop or block.count > fec.payload_bytes(
+            block.rate, block.length
+        ):
+            raise ValueError("a block is outside its file or too long for its code")
+        return self._content(block)[block.first - block.start :: block.stride][: block.count]
+
+    def _content(self, wanted: Stream | CodeBlock) -> ByteArray:
+        span = wanted.digest, wanted.start, wanted.stop
         if span not in self._recent:
-            content = self._read(*span) if stream.stop - stream.start <= 4 * _REMEMBERED_BYTES else None
+            content = self._read(*span) if wanted.stop - wanted.start <= 4 * _REMEMBERED_BYTES else None
             if content is None:
                 raise ValueError("it does not hold those bytes")
             if self._recent_bytes > _REMEMBERED_BYTES:

@@ -17,7 +17,19 @@ import zmq
 from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
 from protocol.host.process import run_together, to_thread_uninterrupted, wait_for_event
-from protocol.messages import Ack, Audit, Data, Findings, FromAgent, Manifest, Refusal, Signal, ToAgent, Transmit
+from protocol.messages import (
+    Ack,
+    Audit,
+    Data,
+    Findings,
+    FromAgent,
+    Manifest,
+    Refusal,
+    Signal,
+    ToAgent,
+    Transmit,
+    TransmitCoded,
+)
 from protocol.port import Port
 from transmitter_agent.contact import Contact
 from transmitter_agent.state import Action, Agent, Commit, Write
@@ -110,7 +122,7 @@ class Runtime:
                     raise FleetError(f"The controller refuses this agent: {message.reason}. Its store is untouched.")
             case Audit() if self._disk_jobs.qsize() < _WAITING_ORDERS:
                 self._disk_jobs.put_nowait(partial(self._answer_audit, message))
-            case Transmit() if self._disk_jobs.qsize() < _WAITING_ORDERS:
+            case Transmit() | TransmitCoded() if self._disk_jobs.qsize() < _WAITING_ORDERS:
                 self._disk_jobs.put_nowait(partial(self._transmit, message))
 
     def _perform(self, actions: list[Action]) -> None:
@@ -186,15 +198,15 @@ class Runtime:
     async def _answer_audit(self, audit: Audit) -> None:
         self._send(await self._audit(audit.repair, audit.id))
 
-    async def _transmit(self, order: Transmit) -> None:
+    async def _transmit(self, order: Transmit | TransmitCoded) -> None:
         try:
             self._send(Signal(order.id, await to_thread_uninterrupted(partial(self._signal, order))))
         except (ValueError, *_DISK_ERRORS) as error:
             if isinstance(error, Damaged):
                 await self._audit(repair=True)
-            self._send(Signal(order.id, b"", f"{error!s:.300}"))
+            self._send(Signal(order.id, memoryview(b""), f"{error!s:.300}"))
 
-    def _signal(self, order: Transmit) -> bytes:
+    def _signal(self, order: Transmit | TransmitCoded) -> memoryview:
         # Imported late: numpy doubles the memory of an agent that may never transmit.
         from transmitter_agent.antenna import Antenna
 

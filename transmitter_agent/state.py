@@ -15,7 +15,7 @@ from itertools import chain
 from typing import TypeAlias
 
 from protocol import ranges
-from protocol.messages import FETCH_WINDOW, MAX_SPANS_PER_FETCH, Ack, Data, Fetch, Manifest, Piece, Report
+from protocol.messages import FEC, FETCH_WINDOW, MAX_SPANS_PER_FETCH, Ack, Data, Fetch, Manifest, Piece, Report
 from protocol.ranges import Holdings, Span
 
 _RETRY_SECONDS = 2.0
@@ -266,4 +266,5 @@ class Agent:
             held=dict(self.held) if in_full and self._known_revision != self._revision else None,
             problem=(self._trouble or self._refusal)[:1000],
             bad_messages=self.bad_messages,
+            features=[FEC],
         )

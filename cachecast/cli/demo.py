@@ -1,4 +1,4 @@
-"""`cachecast demo`: plan, fill, deliver, follow a change, and survive a loss."""
+"""`cachecast demo`: plan, fill, deliver, get through noise, follow a change, and survive a loss."""
 
 import sys
 
@@ -10,7 +10,7 @@ from cachecast.cli import output, reports
 from cachecast.cli.flags import common
 from controller.placement.planner import SCHEMES
 
-_FILES, _NEW_HITS = 500, 5
+_FILES, _NEW_HITS, _USERS_IN_NOISE = 500, 5, 100
 
 
 @click.command("demo")
@@ -42,19 +42,30 @@ def demo_command(as_json: bool) -> None:
         delivered = bed.deliver(seed=1)
         if step("3. Deliver a round over the emulated air"):
             reports.show_delivery(delivered, noisy=False)
+        noisy = bed.deliver(requests=[user.file for user in delivered.users[:_USERS_IN_NOISE]], fec=True, snr_db=20)
+        if step(f"4. Deliver to {_USERS_IN_NOISE} of the users again, through noise at an SNR of 20 dB"):
+            reports.show_delivery(noisy, noisy=True)
+
         weights = popularity.weights.copy()
         weights[-_NEW_HITS:] = np.median(weights[:_NEW_HITS])
         decision, verdict = bed.update(cachecast.Popularity(popularity.names, weights)), bed.verify()
-        if step(f"4. The {_NEW_HITS} least popular files become hits"):
+        if step(f"5. The {_NEW_HITS} least popular files become hits"):
             reports.show_decision(decision)
             reports.show_verdict(verdict)
         bed.agents[3].kill()
         degraded = bed.deliver(seed=1)
-        if step("5. Kill tx-3, and deliver again"):
+        if step("6. Kill tx-3, and deliver again"):
             reports.show_delivery(degraded, noisy=False)
     if as_json:
         summaries = {name: plan.summary() for name, plan in plans.items()}
         output.say_json(
-            {"plans": summaries, "delivery": delivered, "update": decision, "verify": verdict, "degraded": degraded}
+            {
+                "plans": summaries,
+                "delivery": delivered,
+                "update": decision,
+                "verify": verdict,
+                "degraded": degraded,
+                "noisy": noisy,
+            }
         )
-    sys.exit(0 if delivered.ok and verdict.ok and degraded.ok else 1)
+    sys.exit(0 if delivered.ok and noisy.ok and verdict.ok and degraded.ok else 1)

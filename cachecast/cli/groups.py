@@ -8,9 +8,10 @@ from pathlib import Path
 import click
 
 from cachecast.cli.flags import flag, option, prefers
-from cachecast.cli.option_types import PATH, Bytes, Share
+from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
 from cachecast.client import Client
 from cachecast.progress import progress
+from controller.delivery.link import DEFAULT_BANDWIDTH
 from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
 from controller.popularity import table
@@ -30,6 +31,9 @@ scheme_option = option(
 )
 wait_option = option(
     "--wait", click.FloatRange(0, 1e9), "Wait this many seconds for convergence, and exit 1 without it."
+)
+bandwidth_option = option(
+    "--bandwidth", Hertz(), "In hertz, like 20e6 or 20MHz. It turns symbols into seconds.", DEFAULT_BANDWIDTH
 )
 seed_option = option("--seed", click.IntRange(0, 1 << 60), "Makes random draws repeatable.", 0)
 
@@ -112,6 +116,13 @@ class PopularityFlags:
     @property
     def is_given(self) -> bool:
         return any(value is not None for value in vars(self).values())
+
+
+@dataclass(frozen=True)
+class LinkFlags:
+    snr_db: float | None = flag(float, "Also give the time in seconds, at this ratio of transmit power to noise.")
+    bandwidth: float = flag(Hertz(), "With --snr-db: in hertz, like 20e6 or 20MHz.", DEFAULT_BANDWIDTH)
+    file_size: int = flag(Bytes(), "With --snr-db: the size of each file.", Settings.file_size)
 
 
 @dataclass(frozen=True)

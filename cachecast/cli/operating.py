@@ -4,21 +4,21 @@ import contextlib
 import logging
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option, wait_option
+from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, bandwidth_option, seed_option, wait_option
 from cachecast.cli.option_types import PATH
 from cachecast.client import NotConverged
 from cachecast.progress import progress
-from cachecast.radio import delivery
+from cachecast.radio.delivery import Radio, deliver
 from cachecast.rpc import NoController
 from controller.popularity.reading import reader
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle
-from protocol.messages import Modulation
 from protocol.modulation import BITS
 
 log = logging.getLogger("cachecast.operator")
@@ -150,8 +150,14 @@ def verify_command(fleet: FleetFlags, repair: bool, as_json: bool) -> None:
 @option("--rounds", int, "Rounds to serve; by default one, or all of --requests.")
 @seed_option
 @option("--requests", PATH, "A trace to serve, in place of random requests.")
+@option("--idle", str, "The name that, in --requests, stands for a user who asks for nothing.")
 @option("--snr-db", float, "Add noise, at this ratio to the total transmit power.")
-@option("--modulation", click.Choice(list(BITS)), "The constellation.", "256qam")
+@option("--modulation", click.Choice(list(BITS)), "The constellation, without --fec.", "256qam")
+@option("--fec", bool, "Code the files to get them through the noise, and give the time in seconds.")
+@bandwidth_option
+@option("--coherence", int, "With --fec, the symbols after which fading is drawn anew.", Radio.coherence)
+@option("--csi-error", float, "The power of the error in the precoders' channel estimate, from 0 to 1.", 0.0)
+@option("--record", PATH, "Save what is sent, and what a few users hear, in this folder as SigMF.")
 @option("--out", PATH, "Write what users decode to OUT/ROUND/USER/NAME.")
 @group("fleet", FleetFlags)
 @group("reading", ReaderFlags)
@@ -162,34 +168,29 @@ def deliver_command(
     rounds: int | None,
     seed: int,
     requests: Path | None,
-    snr_db: float | None,
-    modulation: Modulation,
+    idle: str | None,
     out: Path | None,
     as_json: bool,
+    **radio: Any,
 ) -> None:
     """Serve requests over an emulated channel, and compare what arrives with the library.
 
     \b
     Examples:
       cachecast deliver --rounds 5 --seed 1
-      cachecast deliver --snr-db 30 --modulation qpsk
+      cachecast deliver --fec --snr-db 20
     """
     trace = reading.trace(requests, needs_order=False) if requests else None
-    with fleet.client() as client, progress("delivering rounds") as advance:
-        report = delivery.deliver(
-            client,
-            rounds=rounds,
-            seed=seed,
-            requests=[trace.names[at] for at in trace.requests.tolist()] if trace else None,
-            snr_db=snr_db,
-            modulation=modulation,
-            out=out,
-            progress=advance,
-        )
+    names = [None if name == idle else name for name in trace.names] if trace else []
+    asked = [names[at] for at in trace.requests.tolist()] if trace else None
+    with fleet.client() as client:
+        report = deliver(client, Radio(**radio), rounds=rounds, seed=seed, requests=asked, out=out)
     if as_json:
         output.say_json(report)
         for name in report.unavailable:
             log.error("no live holder: %s", name)
+        for note in report.notes:
+            log.log(logging.INFO if report.ok else logging.WARNING, "%s", note)
     else:
-        reports.show_delivery(report, snr_db is not None)
+        reports.show_delivery(report, radio["snr_db"] is not None or bool(radio["csi_error"]))
     sys.exit(0 if report.ok else 1)

@@ -1,5 +1,6 @@
 """The kinds of value that options take, beyond click's own."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,15 @@ class Bytes(click.ParamType[int]):
         if not found or not 1 <= float(found[1]) * scale <= 1 << 60:
             self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
         return round(float(found[1]) * scale)
+
+
+class Hertz(click.ParamType[float]):
+    name = "hertz"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        if not (found := re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?([kmg]?)(?:hz)?", str(value).strip().casefold())):
+            self.fail(f"{value!r} is not a bandwidth. Write it like 20e6 or 20MHz.", param, ctx)
+        return float(found[1]) * math.pow(1000, " kmg".index(found[2] or " "))
 
 
 class Share(click.ParamType[float]):

@@ -8,8 +8,9 @@ import click
 from cachecast.cli import output, reports
 from cachecast.cli.controller_options import equal_popularity
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
+from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
 from cachecast.cli.option_types import PATH, Numbers
+from cachecast.progress import progress
 from cachecast.studies.spreadsheet import write_csv
 from controller.placement.plan import plan
 from controller.placement.plan_file import save_plan
@@ -33,6 +34,7 @@ log = logging.getLogger("cachecast.plan")
 @option("--copies", Numbers(float), "The copies for --boundaries; by default the best.")
 @option("--rounds", int, "Random rounds for the airtime; 0 skips them.", 1000)
 @seed_option
+@group("link", LinkFlags)
 @option("--out", PATH, "Save the plan, for `up --plan`.")
 @option("--plot", PATH, "Draw popularity and copies against rank.")
 @group("reading", ReaderFlags)
@@ -49,6 +51,7 @@ def plan_command(
     copies: list[float] | None,
     rounds: int,
     seed: int,
+    link: LinkFlags,
     out: Path | None,
     plot: Path | None,
     as_json: bool,
@@ -60,6 +63,7 @@ def plan_command(
       cachecast plan --scenario tv --zipf 0.8 --users 2000
       cachecast plan --scenario tv --popularity views.csv --scheme merged
       cachecast plan --scenario tv --zipf 0.8 --boundaries 0,191,1439
+      cachecast plan --scenario tv --snr-db 10 --bandwidth 20MHz --file-size 100MB
     """
     output.check_picture(plot)
     output.check_writable(out)
@@ -70,17 +74,19 @@ def plan_command(
         reports.warn_of_unknown(demand.unknown, len(demand.unknown))
         sizes = None if popularity.sizes is None else demand.catalog.sizes
         popularity = Popularity(demand.catalog.names, demand.estimator.table, sizes)
-    result = plan(
-        net,
-        popularity,
-        scheme=scheme,
-        solver=solver,
-        max_coded=max_coded,
-        boundaries=boundaries,
-        copies=copies,
-        rounds=rounds,
-        seed=seed,
-    )
+    with progress("planning", bar=False):
+        result = plan(
+            net,
+            popularity,
+            scheme=scheme,
+            solver=solver,
+            max_coded=max_coded,
+            boundaries=boundaries,
+            copies=copies,
+            rounds=rounds,
+            seed=seed,
+            **vars(link),
+        )
     if out:
         save_plan(result, out)
     if plot:

@@ -37,9 +37,34 @@ def show_plan(plan: Plan) -> None:
     if (own := plan.airtime) and (uniform := plan.uniform_airtime):
         spreads = (f"{airtime.mean:.2f} ± {airtime.std:.2f}" for airtime in (own, uniform))
         rows.append(("airtime", *spreads, f"{uniform.mean / own.mean:.2f}"))
+    if (time := plan.seconds) and (uniform_time := plan.uniform_seconds):
+        spreads = (f"{seconds.mean:.4g} ± {seconds.std:.2g}" for seconds in (time, uniform_time))
+        rows.append(
+            (
+                "seconds",
+                *(spread if "e-" not in spread else spread.partition(" ")[0] for spread in spreads),
+                f"{uniform_time.mean / time.mean:.2f}",
+            )
+        )
     say("")
     table("|>this plan|>uniform|>gain", rows)
-    say("", f"No placement has a delay under {plan.lower_bound:.4f} ({1 - plan.lower_bound / plan.delay:.3%} less).")
+    if own:
+        say("")
+        known = ((name, airtime) for name, airtime in plan.baselines.items() if airtime is not None)
+        table(
+            "baseline|>airtime|>gain",
+            [(name, f"{airtime:.2f}", f"{airtime / own.mean:.2f}") for name, airtime in known],
+        )
+    if plan.airtime_gap is None:
+        say(
+            "", f"No placement has a delay under {plan.lower_bound:.4f} ({1 - plan.lower_bound / plan.delay:.3%} less)."
+        )
+    else:
+        say(
+            "",
+            f"No placement has a mean airtime under {plan.airtime_lower_bound:.2f} with merged delivery "
+            f"({plan.airtime_gap:.1%} less).",
+        )
     say(*plan.notes)
 
 
@@ -132,16 +157,27 @@ def show_verdict(verdict: Verdict) -> None:
 
 
 def show_delivery(report: DeliveryReport, noisy: bool) -> None:
-    say(
-        f"{report.decoded:,} of {report.requests:,} requests decoded byte for byte, in {report.rounds:,} round(s).",
-        f"Airtime {report.airtime:.2f} files a round, against {report.predicted_airtime:.2f} predicted; "
-        f"{report.users_at_once:.1f} users served at once.",
-    )
-    if report.airtime > 1.02 * report.predicted_airtime:
-        say("The gap is rounding to whole bytes. It closes with files of 256 bytes a subfile or more.")
-    if noisy:
-        say(f"Symbol error rate {report.symbol_error_rate:.3g}; file error rate {report.file_error_rate:.3g}.")
-    say(*(f"No live holder: {name}" for name in report.unavailable))
+    say(f"{report.decoded:,} of {report.requests:,} requests decoded byte for byte, in {report.rounds:,} round(s).")
+    if report.seconds is None:
+        say(
+            f"Airtime {report.airtime:.2f} files a round, against {report.predicted_airtime:.2f} predicted; "
+            f"{report.users_at_once:.1f} users served at once."
+        )
+        if report.airtime > 1.02 * report.predicted_airtime:
+            say("The gap is rounding to whole bytes. It closes with files of 256 bytes a subfile or more.")
+        if noisy:
+            say(f"Symbol error rate {report.symbol_error_rate:.3g}; file error rate {report.file_error_rate:.3g}.")
+    elif report.decoded and report.ideal_seconds:
+        say(
+            f"A round took {report.seconds:.4g} s on the air, {report.seconds / report.ideal_seconds:.2f} times the "
+            f"ideal {report.ideal_seconds:.4g} s; {report.users_at_once:.1f} users served at once.",
+            f"{report.retransmissions:,} of {report.code_blocks:,} code blocks were repeats of one that failed its "
+            "CRC.",
+        )
+    failed = [user for user in report.users if not user.arrived]
+    say(*(f"Round {user.round}, user {user.user}, {user.file}: {user.reason}." for user in failed[:3]))
+    say(*([f"And {len(failed) - 3:,} more; --json lists every user."] if len(failed) > 3 else []))
+    say(*(f"No live holder: {name}" for name in report.unavailable), *report.notes)
 
 
 def filling(advance: Callable[[int, int | None], None]) -> Callable[[Status], None]:

@@ -14,6 +14,7 @@ from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import (
     DEFAULT_ZIPF,
     FleetFlags,
+    LinkFlags,
     NetworkFlags,
     PolicyFlags,
     PopularityFlags,
@@ -25,6 +26,7 @@ from cachecast.cli.option_types import PATH
 from cachecast.progress import progress
 from cachecast.radio.delivery import network_of
 from cachecast.studies.spreadsheet import write_csv
+from controller.delivery import baselines
 from controller.network import parse_share
 from controller.placement.planner import SCHEMES, Scheme
 from controller.settings import Policy, Settings
@@ -41,6 +43,7 @@ _MAX_STEPS = 10_000
 @group("source", PopularityFlags)
 @option("--rounds", int, "Random rounds for each airtime.", 1000)
 @seed_option
+@group("link", LinkFlags)
 @option("--out", PATH, "The CSV to write.", Path("compare.csv"))
 @option("--plot", PATH, "The picture to draw; by default a PNG beside --out.")
 @group("reading", ReaderFlags)
@@ -52,15 +55,17 @@ def compare_command(
     reading: ReaderFlags,
     rounds: int,
     seed: int,
+    link: LinkFlags,
     out: Path,
     plot: Path | None,
     as_json: bool,
 ) -> None:
-    """Sweep options, and compare the three schemes with the paper's baselines.
+    """Sweep options, and compare the three schemes with the baselines.
 
     \b
-    Example:
+    Examples:
       cachecast compare --scenario tv --vary zipf=0.2:2:0.2 --vary users=500,2000
+      cachecast compare --scenario tv --vary snr_db=0:30:10 --file-size 100MB
     """
     from cachecast.studies import plots, sweep
     from cachecast.studies.compare import compare
@@ -83,7 +88,7 @@ def compare_command(
         if name in vars(network)
     }
     base, popularity = dataclasses.replace(network, **first).network(), source.from_file(reading)
-    with sweep.all_cores() as pool, progress("comparing") as advance:
+    with sweep.all_cores() as pool:
         rows = compare(
             base,
             grid,
@@ -93,7 +98,7 @@ def compare_command(
             rounds=rounds,
             seed=seed,
             executor=pool,
-            progress=advance,
+            **vars(link),
         )
     write_csv(out, rows)
     plots.save(plots.comparison_figure(rows, list(varied)), plot)
@@ -101,9 +106,20 @@ def compare_command(
         output.say_json({"rows": rows, "csv": str(out), "plot": str(plot)})
         return
     shown = ["delay", "gain", "uniform_airtime", "paper_airtime", "merged_airtime"]
-    cells = [[*(f"{row[name]:g}" for name in varied), *(f"{row[name]:.2f}" for name in shown)] for row in rows]
+    if "merged_seconds" in rows[0]:
+        shown = ["uniform_seconds", "paper_seconds", "merged_seconds"]
+    digits = ".4g" if "merged_seconds" in shown else ".2f"
+    cells = [[*(f"{row[name]:g}" for name in varied), *(f"{row[name]:{digits}}" for name in shown)] for row in rows]
     output.table("|".join(">" + name for name in [*varied, *shown]), cells)
-    output.say("", f"Wrote {out} and {plot}.")
+    output.say("")
+    for name, assumption in baselines.ASSUMPTIONS.items():
+        if wins := sum(
+            row[f"{name}_airtime"] < 0.99 * min(row["paper_airtime"], row["merged_airtime"]) for row in rows
+        ):
+            output.say(
+                f"The baseline {name} beats both plans in {wins} of {len(rows)} cases. It assumes that {assumption}."
+            )
+    output.say(f"Wrote {out} and {plot}.")
 
 
 def _parse_variation(text: str) -> tuple[str, list[float]]:

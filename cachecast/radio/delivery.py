@@ -1,50 +1,65 @@
-"""Serves rounds of requests on a running fleet, and compares what users decode with the library."""
+"""Serves rounds of requests on a running fleet, and reports on them."""
 
-import hashlib
-import math
-import os
-import time
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from itertools import accumulate, chain
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
-from urllib.parse import quote
 
 import numpy as np
 
 from cachecast.client import Client
-from cachecast.radio.air import Air, Chunk, Silence
-from cachecast.radio.channel import Channel
+from cachecast.progress import progress
+from cachecast.radio.channel import Channel, OwnChannel
+from cachecast.radio.fec.scheduler import Scheduler
+from cachecast.radio.parts import divide, repeats_to_broadcast
+from cachecast.radio.recording import RECORDED_USERS, Recorder
 from cachecast.radio.report import DeliveryReport
-from controller.delivery.schedule import Part, schedule
+from cachecast.radio.round import Round, Totals, locate
+from controller.delivery.link import DEFAULT_BANDWIDTH, Link
+from controller.delivery.repeats import NOTHING
 from controller.network import Network
-from controller.placement.holders import segments
-from protocol import ranges, subfiles
-from protocol.control import Draw, Locate, Location, Read
+from controller.placement import planner
+from controller.placement.placer import Placement, merged_advice
+from protocol import subfiles
+from protocol.control import Draw, GetPlacement, Location
 from protocol.errors import FleetError, InputError
-from protocol.messages import Modulation, agent_name
+from protocol.messages import FEC, MAX_REPEAT, Modulation
 from protocol.modulation import BITS, constellation
 from protocol.results import Status
 
-# All users' chunks together: the size to aim for, and the size never to pass if a chunk can be smaller.
-_USUAL_BYTES, _MOST_BYTES = 16 << 20, 512 << 20
-# Runs round up to whole bytes, which at this depth costs under half a percent.
-_BYTES_PER_SUBFILE = 256
-_READ_BYTES = 16 << 20
-_ATTEMPTS, _FAILURES_BEFORE_SHUNNING = 60, 5
-MAX_LINKS = 10**8
+MAX_LINKS, MAX_CODE_BLOCKS = 10**8, 2_000_000
+DEFAULT_COHERENCE = 2048
+_NO_END = 1 << 62
+# A recording is refused on this many times the closed form, which real codes stay under.
+_CODED_SLOWDOWN = 3
 
 
-@dataclass
-class _Totals:
-    requests: int = 0
-    decoded: int = 0
-    on_air: int = 0
-    served: int = 0
-    predicted: float = 0.0
-    wrong_symbols: int = 0
-    unavailable: set[str] = field(default_factory=set)
+@dataclass(frozen=True, kw_only=True)
+class Radio:
+    """How a delivery is put on the air."""
+
+    snr_db: float | None = None
+    modulation: Modulation = "256qam"
+    fec: bool = False
+    bandwidth: float = DEFAULT_BANDWIDTH
+    coherence: int = DEFAULT_COHERENCE
+    csi_error: float = 0.0
+    channel: OwnChannel | None = None
+    record: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.modulation not in BITS:
+            raise InputError(f"--modulation is one of {', '.join(BITS)}.")
+        if not isinstance(self.coherence, Integral) or not MAX_REPEAT <= self.coherence <= 1 << 24:
+            raise InputError(f"--coherence must be from {MAX_REPEAT} to {1 << 24:,} symbols, not {self.coherence!r}.")
+        if self.channel is not None and not callable(self.channel):
+            raise InputError("The channel must be a function of the samples and the gains.")
+        _ = self.link
+
+    @property
+    def link(self) -> Link:
+        return Link(300 if self.snr_db is None else self.snr_db, self.bandwidth, self.csi_error)
 
 
 def network_of(status: Status) -> Network:
@@ -53,179 +68,174 @@ def network_of(status: Status) -> Network:
 
 def deliver(
     client: Client,
+    radio: Radio,
     *,
     rounds: int | None = None,
     seed: int = 0,
-    requests: Sequence[str] | None = None,
-    snr_db: float | None = None,
-    modulation: Modulation = "256qam",
+    requests: Sequence[str | None] | None = None,
     out: Path | None = None,
-    progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> DeliveryReport:
     status = client.status()
     network = network_of(status)
     if (rounds is not None and rounds < 1) or seed < 0 or (requests is not None and not len(requests)):
         raise InputError("Give at least one round and one request, and a --seed of 0 or more.")
-    if modulation not in BITS or not -100 <= (snr_db or 0) <= 300:
-        raise InputError(f"--modulation is one of {', '.join(BITS)}, and --snr-db from -100 to 300.")
+    _check_fleet(status, network, radio)
+    if requests is None:
+        asked = [client.call(Draw(seed, number), list[str]) for number in range(rounds or 1)]
+    else:
+        asked = [list(requests[at : at + network.users]) for at in range(0, len(requests), network.users)][:rounds]
+    # A name with no file is refused before anything is sent.
+    distinct = list(dict.fromkeys(name for names in asked for name in names))
+    found = dict(zip(distinct, locate(client, distinct), strict=True))
+    located = [[found[name] for name in names] for names in asked]
+    if (
+        radio.fec
+        and max(sum(min(f.size, network.subfiles) + f.size // 236 for f in files if f) for files in located)
+        > MAX_CODE_BLOCKS
+    ):
+        raise InputError(
+            f"A round would take over the limit of {MAX_CODE_BLOCKS:,} code blocks. Use fewer states or users, or "
+            "smaller files."
+        )
+
+    def repeated(files: list[Location | None]) -> set[bytes]:
+        one_pass = planner.is_one_pass(status.plan.scheme, status.plan.copies)
+        return repeats_to_broadcast(network, files, one_pass) if status.plan.scheme == "merged" else set()
+
+    totals, recorder, done = Totals(), None, 0
+    if radio.record:
+        parts = [divide(files, 0, _NO_END, repeated(files)) for files in located]
+        symbols = sum(
+            _CODED_SLOWDOWN * own.ideal_symbols(network, radio.link)
+            if radio.fec
+            else own.airtime(network) * 8 / BITS[radio.modulation]
+            for own in parts
+        )
+        users = [user for user, name in enumerate(asked[0]) if name is not None][:RECORDED_USERS]
+        recorder = Recorder(radio.record, network.transmitters, users, radio.bandwidth, symbols)
+    wanted = [file for files in located for file in files if file]
+    total = round(sum(file.size * (1 - network.rx_cache * (file.group > 0)) for file in wanted))
+
+    with (
+        progress("delivering", in_bytes=True) as show,
+        contextlib.closing(recorder) if recorder else contextlib.nullcontext(),
+    ):
+
+        def advance(size: int) -> None:
+            nonlocal done
+            show(min(total, done := done + size), total)
+
+        for number, names in enumerate(asked):
+            if recorder:
+                recorder.begin_round()
+            channel = Channel(
+                len(names),
+                network.transmitters,
+                radio.snr_db,
+                seed,
+                number,
+                csi_error=radio.csi_error,
+                own=radio.channel,
+                recorder=recorder,
+            )
+            scheduler, files = (
+                Scheduler(channel, radio.link, int(radio.coherence)) if radio.fec else None,
+                locate(client, names),
+            )
+            Round(
+                client,
+                network,
+                number,
+                names,
+                files,
+                repeated(files),
+                channel,
+                radio.modulation,
+                scheduler,
+                out,
+                totals,
+                advance,
+            ).serve()
+        notes = _notes(radio, totals, recorder) + _merged_hint(client, status, asked)
+    return _report(radio, totals, len(asked), status.plan.mean_file_bytes, notes)
+
+
+def _check_fleet(status: Status, network: Network, radio: Radio) -> None:
     if network.subfiles > subfiles.MAX_SUBFILES or network.users * network.transmitters > MAX_LINKS:
         raise InputError(
             f"Delivery handles {subfiles.MAX_SUBFILES:,} subfiles, and {MAX_LINKS:,} for users × transmitters. "
             "Use fewer states or users."
         )
-    if requests is not None:
-        rounds = min(rounds or len(requests), math.ceil(len(requests) / network.users))
-        # A name with no file is refused before anything is sent.
-        client.call(Locate(list(set(requests[: rounds * network.users]))), list[Location])
-    totals, rounds = _Totals(), rounds or 1
-    for number in range(rounds):
-        progress(number, rounds)
-        if requests is None:
-            names = client.call(Draw(seed, number), list[str])
-        else:
-            names = list(requests[number * network.users : (number + 1) * network.users])
-        channel = Channel(len(names), network.transmitters, snr_db, seed, number)
-        _Round(client, network, channel, modulation, names, out and out / str(number), totals).serve()
-    unit = status.plan.mean_file_bytes * rounds
+    if radio.fec and status.least_copies is None:
+        raise FleetError("--fec needs a newer controller than this one. Upgrade it, or deliver without --fec.")
+    if radio.fec and (old := [a.name for a in status.agents if a.online and a.used_bytes and FEC not in a.features]):
+        raise FleetError(
+            f"--fec needs agents that can encode, and these cannot: {', '.join(old)}. Upgrade or drain them, or "
+            "deliver without --fec."
+        )
+    if radio.fec and radio.snr_db is None:
+        raise InputError("--fec chooses its rates for an SNR. Give --snr-db too.")
+
+
+def _notes(radio: Radio, totals: Totals, recorder: Recorder | None) -> list[str]:
+    notes = [f"Delivery stopped, as {totals.hopeless}."] if totals.hopeless else []
+    if not radio.fec and totals.wrong_symbols and (radio.snr_db is not None or radio.csi_error or radio.channel):
+        notes.append("Without a code, one wrong symbol loses a file. --fec gets files through noise.")
+    if totals.payload < 0.8 * totals.room:
+        notes.append(
+            f"Subfiles are so short that padding fills {1 - totals.payload / totals.room:.0%} of the code blocks, and "
+            "rules the time. "
+            "Use larger files or fewer states."
+        )
+    if totals.imperfect_symbols and totals.ideal_symbols:
+        cost = totals.imperfect_symbols / totals.ideal_symbols
+        notes.append(
+            f"In the closed form, a --csi-error of {radio.csi_error:g} makes a round take {cost:.2f} times as long."
+        )
+    if recorder and recorder.is_cut_short:
+        notes.append(f"The recording reached its limit, and ends after {recorder.samples:,} samples.")
+    return notes
+
+
+def _merged_hint(client: Client, status: Status, asked: list[list[str | None]]) -> list[str]:
+    if status.plan.scheme == "merged" or status.least_copies is None:
+        return []
+    network, names = network_of(status), list({name: None for own in asked for name in own if name is not None})
+    numbers, files = {name: number for number, name in enumerate(names)}, np.full((len(asked), len(asked[0])), NOTHING)
+    for row, own in zip(files, asked, strict=True):
+        row[: len(own)] = [NOTHING if name is None else numbers[name] for name in own]
+    airtimes = []
+    for scheme in status.plan.scheme, "merged":
+        try:
+            groups, copies = client.call(
+                GetPlacement(names, merged=scheme == "merged"), tuple[list[int], tuple[float, ...]]
+            )
+        except (FleetError, InputError):
+            return []
+        airtimes.append(
+            float(Placement(np.array(groups, dtype=np.int64), copies).airtimes(network, scheme, files).mean())
+        )
+    return merged_advice(*airtimes)
+
+
+def _report(radio: Radio, totals: Totals, rounds: int, mean_file_bytes: float, notes: list[str]) -> DeliveryReport:
+    unit, decoded = mean_file_bytes * rounds, sum(user.arrived for user in totals.users)
     return DeliveryReport(
         rounds=rounds,
-        requests=totals.requests,
-        decoded=totals.decoded,
-        airtime=totals.on_air / unit,
+        requests=len(totals.users),
+        decoded=decoded,
+        airtime=(totals.predicted if radio.fec else totals.on_air) / unit,
         predicted_airtime=totals.predicted / unit,
-        users_at_once=totals.served / max(1, totals.on_air),
-        symbol_error_rate=totals.wrong_symbols / max(1, totals.served * constellation(modulation).per_byte),
-        file_error_rate=1 - totals.decoded / totals.requests,
+        users_at_once=totals.stream_symbols / max(1, totals.symbols)
+        if radio.fec
+        else totals.served / max(1, totals.on_air),
+        symbol_error_rate=totals.wrong_symbols / max(1, totals.served * constellation(radio.modulation).per_byte),
+        file_error_rate=1 - decoded / len(totals.users) if totals.users else 0.0,
         unavailable=sorted(totals.unavailable),
+        users=totals.users,
+        notes=notes,
+        seconds=totals.symbols / rounds / radio.bandwidth if radio.fec else None,
+        ideal_seconds=totals.ideal_symbols / rounds / radio.bandwidth if radio.fec else None,
+        retransmissions=totals.retransmissions,
+        code_blocks=totals.blocks,
     )
-
-
-class _Round:
-    def __init__(
-        self,
-        client: Client,
-        network: Network,
-        channel: Channel,
-        modulation: Modulation,
-        names: list[str],
-        out: Path | None,
-        totals: _Totals,
-    ) -> None:
-        self.client, self.network, self.channel, self.modulation = client, network, channel, modulation
-        self.names, self.out, self.totals = names, out, totals
-        self.files = self._locate()
-        self.lost: set[int] = set()
-        self.garbled: set[int] = set()
-
-    def serve(self) -> None:
-        """A chunk of every file at a time, so that memory does not grow with their size."""
-        row = len(self.names) * self.network.subfiles
-        depth = max(1, min(max(_BYTES_PER_SUBFILE, _USUAL_BYTES // row), _MOST_BYTES // row))
-        longest, step = max(file.size for file in self.files), depth * self.network.subfiles
-        for start in range(0, max(1, longest), step):
-            chunk = self._load(start, start + step)
-            self._send_until_heard(chunk, start + step)
-            self._check(chunk, start + step)
-        for user in self.lost if self.out else ():
-            self._path(user).unlink(missing_ok=True)
-        self.totals.requests += len(self.names)
-        self.totals.decoded += len(self.names) - len(self.lost | self.garbled)
-        self.totals.unavailable |= {self.names[user] for user in self.lost}
-
-    def _locate(self) -> list[Location]:
-        distinct = list(dict.fromkeys(self.names))
-        found = dict(zip(distinct, self.client.call(Locate(distinct), list[Location]), strict=True))
-        return [found[name] for name in self.names]
-
-    def _load(self, start: int, stop: int) -> Chunk:
-        sizes = np.array([file.size for file in self.files]).clip(start, stop) - start
-        ends = {file.digest: min(stop, file.size) for file in self.files if file.size > start}
-        library_at = dict(zip(ends, accumulate((end - start for end in ends.values()), initial=0), strict=False))
-        library = bytearray()
-        for batch in ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES):
-            library += b"".join(self.client.call(Read(batch), list[bytes]))
-        received = np.zeros(sizes.sum(), dtype=np.uint8)
-        return Chunk(start, np.frombuffer(library, np.uint8), library_at, received, sizes.cumsum() - sizes)
-
-    def _send_until_heard(self, chunk: Chunk, stop: int) -> None:
-        """Holders can die or move on in mid-air. The chunk is then sent again by those that are left."""
-        failures: Counter[int] = Counter()
-        for attempt in range(_ATTEMPTS):
-            located = self._locate() if attempt or chunk.start else self.files
-            if [file.digest for file in located] != [file.digest for file in self.files]:
-                raise FleetError("A requested file was edited during delivery. Deliver again.")
-            shunned = {tx for tx, count in failures.items() if count >= _FAILURES_BEFORE_SHUNNING}
-            try:
-                return self._send(chunk, stop, located, shunned)
-            except Silence as silence:
-                failures.update(silence.reasons.keys())
-                reasons = "; ".join(f"{agent_name(tx)}: {why}" for tx, why in silence.reasons.items())
-                time.sleep(0.02)
-        raise FleetError(f"Transmitters kept failing to send ({reasons}). Check `cachecast status`.")
-
-    def _send(self, chunk: Chunk, stop: int, located: list[Location], shunned: set[int]) -> None:
-        passes, broadcasts, lost = divide(located, chunk.start, stop, shunned, self.lost)
-        air = Air(self.client, self.network, self.channel, self.modulation, chunk)
-        schedules = [schedule(self.network, jobs) for jobs in passes]
-        for part, users in broadcasts.items():
-            air.broadcast(part, np.array(users))
-        longest = min(stop, max(file.size for file in located)) - chunk.start
-        air.send(list(chain.from_iterable(one.ticks for one in schedules)), longest)
-        air.recall([part for jobs in passes for job in jobs for part in job], longest)
-        self.lost |= lost
-        self.totals.on_air += air.on_air
-        self.totals.served += air.served
-        self.totals.predicted += sum(one.predicted for one in schedules) + sum(p.stop - p.start for p in broadcasts)
-
-    def _check(self, chunk: Chunk, stop: int) -> None:
-        points = constellation(self.modulation)
-        for user, file in enumerate(self.files):
-            size = min(stop, file.size) - chunk.start
-            if user in self.lost or (size <= 0 and chunk.start):
-                continue
-            got = chunk.received[chunk.received_at[user] :][:size]
-            sent = chunk.library[chunk.library_at.get(file.digest, 0) :][:size]
-            if not np.array_equal(got, sent):
-                self.garbled.add(user)
-                self.totals.wrong_symbols += int((points.labels(got) != points.labels(sent)).sum())
-            if self.out:
-                self._path(user).parent.mkdir(parents=True, exist_ok=True)
-                with self._path(user).open("ab" if chunk.start else "wb") as written:
-                    written.write(got.data)
-
-    def _path(self, user: int) -> Path:
-        return Path(self.out or "", str(user), *map(_harmless, self.names[user].strip("/").split("/")))
-
-
-def divide(
-    files: Sequence[Location], start: int, stop: int, shunned: set[int], skipped: set[int]
-) -> tuple[list[list[list[Part]]], dict[Part, list[int]], set[int]]:
-    """Sorts a chunk into the jobs of each pass, the broadcasts with their users, and the users out of luck."""
-    passes: dict[tuple[int, bool], dict[int, list[Part]]] = {}
-    broadcasts: dict[Part, list[int]] = {}
-    lost = set()
-    for user, file in enumerate(files):
-        end = min(stop, file.size)
-        if user in skipped or end <= start:
-            continue
-        holders = {tx: held for tx, held in file.holders.items() if tx not in shunned}
-        stretches = [s for s in segments(holders, (start, file.cut, end)) if start <= s[0] < end]
-        if not all(txs for _, _, txs in stretches):
-            lost.add(user)
-            continue
-        for low, high, txs in stretches:
-            part = Part(user, file.digest, low, high, tuple(sorted(txs)))
-            if file.group == 0:
-                broadcasts.setdefault(part._replace(user=0), []).append(user)
-            else:
-                passes.setdefault((file.group, low < file.cut), {}).setdefault(user, []).append(part)
-    return [list(jobs.values()) for jobs in passes.values()], broadcasts, lost
-
-
-def _harmless(component: str) -> str:
-    """Generated files can be named anything, but what is written must stay inside the output folder."""
-    if len(component.encode()) > 255:
-        return quote(component[:15]) + "-" + hashlib.sha256(component.encode()).hexdigest()[:16]
-    if component in ("", ".", "..") or "\0" in component:
-        return quote(component).replace(".", "%2E") or "%2F"
-    return os.fsdecode(component.encode())

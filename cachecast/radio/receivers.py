@@ -1,92 +1,57 @@
-"""Users: their caches, and how they decode what they hear."""
+"""How users decode an uncoded signal: they subtract the streams that they cache, and the rest has been nulled."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 
-from controller.delivery.schedule import Part, Tick
+from cachecast.radio.caches import Cached, Chunk
+from controller.delivery.schedule import Lane
 from protocol import subfiles
-from protocol.arrays import ByteArray, ComplexArray, IntArray
+from protocol.arrays import ComplexArray, IntArray
 from protocol.modulation import Constellation
-from protocol.subfiles import Layout, Slots
-
-Index: TypeAlias = int | IntArray
-Reader: TypeAlias = Callable[[IntArray, Index, Index, IntArray], tuple[ByteArray, IntArray]]
+from protocol.subfiles import Slots
 
 
-class NotCached(LookupError):
-    pass
+class Receivers:
+    """The users of every state, in one block of slots. What depends only on the slots is laid out once."""
 
+    def __init__(self, slots: Slots, chunk: Chunk, points: Constellation) -> None:
+        self.slots, self._points, states = slots, points, slots.layout.states
+        # What a state is sent in a slot is cached by all the slot's other states.
+        self._cached: list[Cached] = []
+        # By listening state: each other state, the rows of their common slots in its list, and in the listener's.
+        self._shared: list[list[tuple[int, IntArray, IntArray]]] = [[] for _ in range(states)]
+        for state, (where, sent) in enumerate(slots.by_state):
+            others = slots.states[where]
+            others = others[others != state].reshape(len(where), slots.layout.per_subfile)
+            self._cached.append(Cached(slots.layout, chunk, sent, others))
+            order = np.argsort(others.ravel().astype(np.int16), kind="stable")
+            listeners, starts = np.unique(others.ravel()[order], return_index=True)
+            for listener, rows in zip(
+                listeners.tolist(), np.split(order // max(1, others.shape[1]), starts[1:]), strict=False
+            ):
+                self._shared[listener].append((state, rows, np.searchsorted(slots.by_state[listener][0], where[rows])))
 
-class StateCache:
-    """A state's share of the library. It is the only way for a receiver to touch library bytes."""
+    def rebuild(self, state: int, lanes: Sequence[Lane], done: int, length: int) -> ComplexArray | None:
+        """The symbols of a state's streams, by [slot, step and symbol, lane], as the other states know them."""
+        rows = len(self.slots.by_state[state][0])
+        if not (lanes and rows and self.slots.layout.per_subfile):
+            return None
+        read = [self._cached[state].read(part, offset + done, length) for part, offset in lanes]
+        symbols = self._points.modulate(np.stack([content for content, _ in read], axis=-1))
+        for lane, (_, exists) in enumerate(read):
+            if exists is not None:
+                symbols[:, :, lane] *= exists[..., None]
+        return np.ascontiguousarray(symbols.swapaxes(2, 3)).reshape(rows, -1, len(lanes))
 
-    def __init__(self, state: int, layout: Layout, library: ByteArray) -> None:
-        self.state, self._layout, self._library = state, layout, library
-
-    def open(self, wanted: IntArray) -> Reader:
-        """A reader of just these subfiles. Raises NotCached unless the state holds them all.
-
-        The reader takes rows of `wanted`, and for each of their subfiles some ranges: where they begin in
-        the library, where in their file, and the offsets to read. It gives the bytes and their positions.
-        """
-        if not (self._layout.holders(wanted) == self.state).any(axis=-1).all():
-            raise NotCached(f"state {self.state} does not cache all of these subfiles")
-
-        def read(rows: IntArray, base: Index, start: Index, offsets: IntArray) -> tuple[ByteArray, IntArray]:
-            at = subfiles.positions(self._layout.subfiles, wanted[rows][:, None, :, None], start, offsets)
-            return self._library.take(at + base, mode="clip"), at
-
-        return read
-
-
-@dataclass(frozen=True)
-class Lanes:
-    """A tick as arrays by [state, lane]. An idle lane has size 0."""
-
-    user: IntArray
-    base: IntArray
-    start: IntArray
-    size: IntArray
-    offset: IntArray
-
-    @classmethod
-    def of(cls, tick: Tick, base_of: Callable[[Part], int]) -> "Lanes":
-        table = np.zeros((5, len(tick.lanes), max(map(len, tick.lanes))), dtype=np.int64)
-        for state, lanes in enumerate(tick.lanes):
-            for index, (part, offset) in enumerate(lanes):
-                table[:, state, index] = part.user, base_of(part), part.start, part.stop - part.start, offset
-        return cls(*table)
-
-
-class StateReceivers:
-    """The users of one state, in one block of slots."""
-
-    def __init__(self, cache: StateCache, slots: Slots, points: Constellation) -> None:
-        self.state, self._points = cache.state, points
-        self.slots, self.subfiles = slots.by_state[cache.state]
-        others = slots.states[self.slots] != cache.state
-        shape = len(self.slots), slots.layout.per_subfile
-        self._other_states = slots.states[self.slots][others].reshape(shape)
-        self._read_cached = cache.open(slots.subfiles[self.slots][others].reshape(shape))
-
-    def decode(
-        self, heard: ComplexArray, gains: ComplexArray, lanes: Lanes, rows: IntArray, steps: IntArray
-    ) -> ByteArray:
-        """Bytes by [slot, step, user], from samples by [slot, step and symbol, user].
-
-        `gains[state, lane, user]` is how strongly each stream reaches each of these users. The streams of
-        other states are rebuilt from the cache and subtracted. Those of this state should have been nulled.
-        """
-        others, users = self._other_states[rows], heard.shape[-1]
-        if others.size:
-            offsets = lanes.offset[others][:, None] + steps[:, None, None]
-            content, at = self._read_cached(rows, lanes.base[others][:, None], lanes.start[others][:, None], offsets)
-            symbols = self._points.modulate(content)
-            symbols *= (at < lanes.size[others][:, None])[..., None]
-            by_time = np.moveaxis(symbols, -1, 2).reshape(*heard.shape[:2], -1)
-            heard = heard - by_time @ gains[others].reshape(len(rows), -1, users)
-        equalised = heard * (1 / gains[self.state].diagonal())
-        return self._points.demodulate(equalised.reshape(len(rows), len(steps), -1, users).swapaxes(2, 3))
+    def interference(
+        self, state: int, rebuilt: Sequence[ComplexArray | None], gains: ComplexArray, symbols: int
+    ) -> ComplexArray:
+        """By [slot, step and symbol, user]. `gains[state, lane, user]` is how strongly each stream reaches each."""
+        total = np.zeros((len(self.slots.by_state[state][0]), symbols, gains.shape[-1]), dtype=np.complex64)
+        for other, theirs, ours in self._shared[state]:
+            if (streams := rebuilt[other]) is not None:
+                lanes, summed = streams.shape[-1], total.take(ours, axis=0)
+                summed += (streams.take(theirs, axis=0).reshape(-1, lanes) @ gains[other, :lanes]).reshape(summed.shape)
+                subfiles.put_rows(total, ours, summed)
+        return total

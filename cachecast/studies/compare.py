@@ -5,17 +5,21 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
+from cachecast.progress import progress as shown_progress
 from cachecast.studies import sweep
+from controller.delivery.link import DEFAULT_BANDWIDTH, Link
 from controller.network import Network, most_states
 from controller.placement.plan import plan
 from controller.popularity import table
 from controller.popularity.reading.reader import PopularityLike, read_popularity
-from controller.popularity.table import Popularity
+from controller.popularity.table import DEFAULT_FILE_BYTES, Popularity
 from protocol.errors import InputError
 
-VARIABLES = ("zipf", "files", "users", "transmitters", "tx_cache", "rx_cache", "states", "max_subfiles")
+VARIABLES = ("zipf", "files", "users", "transmitters", "tx_cache", "rx_cache", "states", "max_subfiles", "snr_db")
 MAX_CASES = 100_000
 _WHOLE = {"files", "users", "transmitters", "states", "max_subfiles"}
 
@@ -31,23 +35,31 @@ def compare(
     seed: int = 0,
     executor: Executor | None = None,
     progress: sweep.Progress | None = None,
+    snr_db: float | None = None,
+    bandwidth: float = DEFAULT_BANDWIDTH,
+    file_size: int = DEFAULT_FILE_BYTES,
 ) -> list[dict[str, float]]:
     """One row for every combination of the values in `vary`, which replace those given otherwise.
 
-    Without an `executor` the cases run here, one after another.
+    Without an `executor` the cases run here, one after another. With `snr_db`, given or varied, rows also have
+    seconds, as in `plan`. `progress` is called with the cases done and their number, in place of the usual display.
     """
     if unknown := [name for name in vary if name not in VARIABLES]:
         raise InputError(f"--vary cannot vary {unknown[0]!r}. Use one of {', '.join(VARIABLES)}.")
     if not 0 < math.prod(map(len, vary.values())) <= MAX_CASES or rounds < 2:
         raise InputError(f"A sweep needs from 1 to {MAX_CASES:,} cases, and --rounds of 2 or more.")
-    given = {name: value for name, value in (("files", files), ("zipf", zipf)) if value is not None}
+    given = {name: value for name, value in (("files", files), ("zipf", zipf), ("snr_db", snr_db)) if value is not None}
     zipf_terms = {"files", "zipf"} & {*given, *vary}
     if len(zipf_terms) != (2 if popularity is None else 0):
         raise InputError("Give either a popularity, or both files and zipf, as options or in --vary.")
     points = [given | dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
     cases = [_case(network, point) for point in points]
     counts = None if popularity is None else read_popularity(popularity)
-    return sweep.run(partial(_row, counts, rounds, seed), cases, executor, progress)
+    for point in (point for point in points if "snr_db" in point):
+        Link(point["snr_db"], bandwidth)
+    options = {"rounds": rounds, "seed": seed, "bandwidth": bandwidth, "file_size": file_size}
+    with shown_progress("comparing") if progress is None else nullcontext(progress) as advance:
+        return sweep.run(partial(_row, counts, options), cases, executor, advance)
 
 
 def _case(network: Network, point: dict[str, float]) -> tuple[Network, dict[str, float]]:
@@ -61,11 +73,13 @@ def _case(network: Network, point: dict[str, float]) -> tuple[Network, dict[str,
     return dataclasses.replace(network, **changes), point  # type: ignore[arg-type]
 
 
-def _row(counts: Popularity | None, rounds: int, seed: int, case: tuple[Network, dict[str, float]]) -> dict[str, float]:
+def _row(
+    counts: Popularity | None, options: dict[str, Any], case: tuple[Network, dict[str, float]]
+) -> dict[str, float]:
     network, point = case
     popularity = counts or table.zipf(int(point["files"]), point["zipf"])
-    paper = plan(network, popularity, rounds=rounds, seed=seed)
-    merged = plan(network, popularity, scheme="merged", rounds=rounds, seed=seed)
+    paper = plan(network, popularity, snr_db=point.get("snr_db"), **options)
+    merged = plan(network, popularity, scheme="merged", snr_db=point.get("snr_db"), **options)
     row = point | vars(network) | {"files": paper.files, "subfiles": network.subfiles}
     row |= {
         "unlimited_subfiles_delay": network.users * (1 - network.rx_cache) / (1 + network.users * network.rx_cache),
@@ -82,4 +96,8 @@ def _row(counts: Popularity | None, rounds: int, seed: int, case: tuple[Network,
         row[f"{scheme}_airtime"] = airtime.mean
         row[f"{scheme}_airtime_ci95_low"] = airtime.mean - airtime.margin
         row[f"{scheme}_airtime_ci95_high"] = airtime.mean + airtime.margin
+    row |= {f"{name}_airtime": airtime for name, airtime in paper.baselines.items() if airtime is not None}
+    row |= {} if merged.airtime_lower_bound is None else {"airtime_lower_bound": merged.airtime_lower_bound}
+    for scheme, seconds in ("uniform", paper.uniform_seconds), ("paper", paper.seconds), ("merged", merged.seconds):
+        row |= {f"{scheme}_seconds": seconds.mean} if seconds else {}
     return row

@@ -1,9 +1,10 @@
 """The ways of placing that a replay compares. Each starts from uniform caches, and pays for every move."""
 
+import dataclasses
 import logging
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,20 +12,20 @@ from cachecast.client import Client
 from controller.catalog import Catalog
 from controller.fleet.state import Fleet
 from controller.fleet.target import Identity
-from controller.placement.holders import by_tx
 from controller.placement.placer import Placement
 from controller.placement.plan import Plan
 from controller.placement.planner import Scheme
 from controller.popularity.table import Popularity
 from controller.replacement.actions import Announce, Compute, Write
 from controller.replacement.demand import Demand
-from controller.replacement.deployment import Deployer, default_capacity
+from controller.replacement.deployment import Deployer, Deployment, default_capacity
 from controller.replacement.loop import Loop
 from controller.replacement.startup import Pending, Start
 from controller.settings import Settings
 from protocol.arrays import FloatArray
 from protocol.control import GetPlacement
 from protocol.errors import InputError
+from protocol.results import PlanStatus
 
 log = logging.getLogger("cachecast.replay")
 
@@ -42,6 +43,17 @@ class Contender(Protocol):
     def learn(self, requests: list[str], rounds_seen: int) -> None: ...
 
 
+class CopyCounter(Deployer):
+    """Deals no bytes and works out no status, since no airtime depends on who holds a copy."""
+
+    def deploy(self, placement: Placement, weights: FloatArray, epoch: int, *, tidy: bool = True) -> Deployment:
+        return self.describe(placement, weights, epoch, {})
+
+    def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
+        unused: dict[str, Any] = dict.fromkeys(PlanStatus.__struct_fields__)
+        return PlanStatus(**unused)
+
+
 class Uniform:
     """It never moves, and keeps the paper's delivery."""
 
@@ -49,19 +61,16 @@ class Uniform:
         self.settings, self.catalog, self.moved_files = settings, catalog, 0.0
         self.scheme: Scheme = "uniform"
         self.capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, catalog))
-        self.deployer = Deployer(settings, catalog, self.capacities)
+        self.deployer = CopyCounter(settings, catalog, self.capacities)
         self.placement = self.deployer.placer().uniform()
-        self.deployment = self.deployer.deploy(self.placement, np.ones(len(catalog)), 0)
-        self.unit = float(catalog.sizes.mean())
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         pass
 
-    def move_to(self, placement: Placement, weights: FloatArray) -> None:
-        held = by_tx(self.deployment.target.assignment, self.capacities)
-        self.deployment = Deployer(self.settings, self.catalog, self.capacities, held).deploy(placement, weights, 0)
+    def move_to(self, placement: Placement) -> None:
+        """A move costs the copies that files gain."""
+        self.moved_files += float((placement.file_copies() - self.placement.file_copies()).clip(0).sum())
         self.placement = placement
-        self.moved_files += self.deployment.moved_bytes / self.unit
 
 
 class Static(Uniform):
@@ -75,7 +84,7 @@ class Static(Uniform):
         if rounds_seen <= self.warm_up:
             np.add.at(self.counts, [self.catalog.index.exact[name] for name in requests], 1)
         if rounds_seen == self.warm_up:
-            self.move_to(self.deployer.placer().propose(self.counts), self.counts)
+            self.move_to(self.deployer.placer().propose(self.counts))
 
 
 class Adaptive(Uniform):
@@ -86,8 +95,14 @@ class Adaptive(Uniform):
         self.scheme, identity = settings.scheme, Identity("replay")
         equal = Popularity(catalog.names, np.ones(len(catalog)))
         demand = Demand(catalog, equal, settings.policy.half_life * settings.network.users)
+        self.deployment = self.deployer.deploy(self.placement, equal.weights, 0)
         fleet = Fleet(len(self.capacities), identity, self.deployment.target, 0, heartbeat=1, grace=1)
-        self.loop = Loop(settings, Start(identity, demand, self.deployment, Pending.NOTHING, Write({}), []), fleet)
+        self.loop = Loop(
+            settings,
+            Start(identity, demand, self.deployment, Pending.NOTHING, Write({}), []),
+            fleet,
+            deployer=CopyCounter,
+        )
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         loop, now = self.loop, float(rounds_seen)
@@ -101,8 +116,26 @@ class Adaptive(Uniform):
                 case Announce(Exception() as error):
                     raise error
         if loop.deployment is not self.deployment:
-            self.deployment, self.placement = loop.deployment, loop.deployment.placement
-            self.moved_files += self.deployment.moved_bytes / self.unit
+            self.deployment = loop.deployment
+            self.move_to(self.deployment.placement)
+
+
+class Shadow(Uniform):
+    """About what `merged` would do in another scheme's place: it moves when that one does, on the same estimate."""
+
+    def __init__(self, leader: Adaptive) -> None:
+        super().__init__(dataclasses.replace(leader.settings, scheme="merged"), leader.catalog)
+        self.leader, self.scheme, self._moves = leader, "merged", 0
+        self._followed = leader.placement
+
+    def learn(self, requests: list[str], rounds_seen: int) -> None:
+        # A leader that never moves is no guide, so this also looks after 1, 4, 16 rounds and so on.
+        is_due = rounds_seen.bit_count() == 1 and rounds_seen.bit_length() % 2 and not self.leader.moved_files
+        if is_due or self.leader.placement is not self._followed:
+            placer, weights = self.deployer.placer(), self.leader.loop.demand.estimator.estimate().weights
+            self._followed, self._moves = self.leader.placement, self._moves + 1
+            nearby = None if self._moves in (2, 8) else placer.propose_nearby(weights, self.placement)
+            self.placement = nearby or placer.propose(weights)
 
 
 class Own(Uniform):
@@ -117,12 +150,11 @@ class Own(Uniform):
             return
         if not isinstance(plan, Plan) or plan.network != self.settings.network:
             raise InputError(f"After round {rounds_seen} the policy must return None, or a Plan for this network.")
-        weights = self.catalog.weigh(plan.popularity)[0]
-        if not weights.any():
+        if all(self.catalog.index.find(name) is None for name in plan.popularity.names):
             raise InputError(f"After round {rounds_seen} the policy's plan names no file of the trace. Use its names.")
         placement = self.deployer.placement_of(plan.popularity.names, plan.boundaries, plan.copies)
         self.scheme = plan.scheme
-        self.move_to(self._fitted(placement), weights)
+        self.move_to(self._fitted(placement))
 
     def _fitted(self, placement: Placement) -> Placement:
         least, stored = self.catalog.distinct_bytes, float(placement.file_copies() @ self.catalog.sizes)

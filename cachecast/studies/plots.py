@@ -60,8 +60,10 @@ def _legend(axes: Axes, **styles: Any) -> None:
 
 
 def plan_figure(plan: Plan) -> Figure:
-    figure, grid = _panels(2, 1, 6.4, 2.5)
-    (above,), (below,) = grid
+    figure, grid = _panels(3 if plan.airtime and plan.baselines else 2, 1, 6.4, 2.5)
+    (above,), (below,) = grid[:2]
+    if len(grid) == 3:
+        _airtime_bars(grid[2, 0], plan)
     ranks = np.unique(np.geomspace(1, plan.files, 2000).round().astype(int))
     shares = plan.popularity.weights[ranks - 1] / plan.popularity.total
     above.loglog(ranks[shares > 0], shares[shares > 0], color=_COLOURS[0], marker="." if plan.files < 50 else "")
@@ -81,6 +83,42 @@ def plan_figure(plan: Plan) -> Figure:
     return figure
 
 
+def _airtime_bars(axes: Axes, plan: Plan) -> None:
+    assert plan.airtime and plan.uniform_airtime
+    others = {"uniform": plan.uniform_airtime.mean} | {
+        name: at for name, at in plan.baselines.items() if at is not None
+    }
+    bars = axes.barh(
+        ["this plan", *others], [plan.airtime.mean, *others.values()], color=[_COLOURS[1], *[_GREY] * len(others)]
+    )
+    axes.bar_label(bars, fmt="%.1f", padding=3, fontsize=8)
+    axes.invert_yaxis()
+    axes.set(xlabel="mean airtime of a round (files); less is better")
+    axes.margins(x=0.08)
+
+
+def _delay_panels(delay: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> None:
+    _line(delay, x, group["delay"], 0, "paper")
+    baselines = ("single_antenna", "(3) one antenna", "-."), ("uniform_formula", "(4) uniform", "--")
+    for name, label, style in *baselines, ("unlimited_subfiles", "(1) unlimited subfiles", ":"):
+        delay.plot(x, group[f"{name}_delay"], color=_GREY, linestyle=style, linewidth=1, label=label)
+    _line(gain, x, group["gain"], 0, "in delay, paper")
+    _line(gain, x, group["uniform_airtime"] / group["merged_airtime"], 1, "in airtime, merged")
+    gain.plot(x, group["gain_bound"], color=_GREY, linestyle="--", linewidth=1, label="bound (36)")
+    delay.set(ylabel="delay (files)", yscale="log")
+    gain.set(ylabel="gain over uniform", ylim=(0, 1.5 * group["gain"].max()))
+
+
+def _seconds_panels(time: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> None:
+    for index, scheme in enumerate(("paper", "merged", "uniform")):
+        _line(time, x, group[f"{scheme}_seconds"], index, scheme)
+        if scheme != "uniform":
+            _line(gain, x, group["uniform_seconds"] / group[f"{scheme}_seconds"], index, scheme)
+    gain.axhline(1, color=_GREY, linewidth=1)
+    time.set(ylabel="seconds a round", yscale="log")
+    gain.set(ylabel="gain over uniform, in seconds", ylim=(0, 1.2 * gain.get_ylim()[1]))
+
+
 def comparison_figure(rows: Rows, varied: Sequence[str]) -> Figure:
     """The first varied option runs along each panel. The others get a row of panels for each combination."""
     along, *others = varied
@@ -92,16 +130,10 @@ def comparison_figure(rows: Rows, varied: Sequence[str]) -> Figure:
             _line(airtime, x, group[f"{scheme}_airtime"], index, scheme)
             band = group[f"{scheme}_airtime_ci95_low"], group[f"{scheme}_airtime_ci95_high"]
             airtime.fill_between(x, *band, color=_COLOURS[index], alpha=0.25, linewidth=0)
-        _line(delay, x, group["delay"], 0, "paper")
-        baselines = ("single_antenna", "(3) one antenna", "-."), ("uniform_formula", "(4) uniform", "--")
-        for name, label, style in *baselines, ("unlimited_subfiles", "(1) unlimited subfiles", ":"):
-            delay.plot(x, group[f"{name}_delay"], color=_GREY, linestyle=style, linewidth=1, label=label)
-        _line(gain, x, group["gain"], 0, "in delay, paper")
-        _line(gain, x, group["uniform_airtime"] / group["merged_airtime"], 1, "in airtime, merged")
-        gain.plot(x, group["gain_bound"], color=_GREY, linestyle="--", linewidth=1, label="bound (36)")
-        airtime.set(ylabel="airtime (files), with 95% interval", ylim=(0, None))
-        delay.set(ylabel="delay (files)", yscale="log")
-        gain.set(ylabel="gain over uniform", ylim=(0, 1.5 * group["gain"].max()))
+        for name, style in ("no_cache", "-."), ("most_popular", ":"), ("uniform_merged", "--"):
+            airtime.plot(x, group[f"{name}_airtime"], color=_GREY, linestyle=style, linewidth=1, label=name)
+        airtime.set(ylabel="airtime (files), with 95% interval", yscale="log")
+        (_seconds_panels if "merged_seconds" in group else _delay_panels)(delay, gain, x, group)
         for axes in airtime, delay, gain:
             title = ", ".join(f"{name} = {value:g}" for name, value in zip(others, values, strict=True))
             axes.set(xlabel=along, title=title)

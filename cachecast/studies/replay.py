@@ -9,17 +9,15 @@ from blake3 import blake3
 
 from cachecast.client import Client
 from cachecast.progress import progress
-from cachecast.studies.contenders import Adaptive, Contender, Live, Own, OwnPolicy, Static, Uniform
+from cachecast.studies.contenders import Adaptive, Contender, Live, Own, OwnPolicy, Shadow, Static, Uniform
 from controller.catalog import Catalog
-from controller.delivery.airtime import coded_airtime
 from controller.network import Network
-from controller.placement import planner
+from controller.placement.placer import merged_advice
 from controller.placement.planner import Scheme
 from controller.popularity.reading import reader
 from controller.popularity.reading.options import Options
 from controller.popularity.reading.reader import Trace
 from controller.settings import Policy, Settings
-from protocol.arrays import IntArray
 from protocol.errors import InputError
 
 
@@ -114,11 +112,15 @@ def run(
             "adaptive": Live(live, names, settings.scheme) if live else Adaptive(settings, catalog),
         }
         contenders |= {"own": Own(settings, catalog, policy)} if policy else {}
+        if isinstance(adaptive := contenders["adaptive"], Adaptive) and settings.scheme != "merged":
+            contenders["merged"] = Shadow(adaptive)
         tracks = {name: Track([], []) for name in contenders}
         for number, asked in enumerate(requests[: rounds * users].reshape(rounds, users), 1):
             asked_names = [names[file] for file in asked.tolist()]
             for name, contender in contenders.items():
-                tracks[name].airtime.append(_airtime(settings.network, contender, asked))
+                tracks[name].airtime.append(
+                    contender.placement.airtimes(settings.network, contender.scheme, asked[None]).item()
+                )
                 # A move after the last round would serve nobody, so nobody pays for one.
                 if number < rounds:
                     contender.learn(asked_names, number)
@@ -126,13 +128,8 @@ def run(
             advance(number, rounds)
         if policy:
             policy(asked_names)
-    return Replay(warm_up, tracks)
-
-
-def _airtime(network: Network, contender: Contender, requests: IntArray) -> float:
-    placement = contender.placement
-    groups, copies = placement.groups[requests], placement.copies[1:]
-    asked = np.zeros((len(placement.copies), 1, network.states), dtype=np.int64)
-    np.add.at(asked[:, 0], (groups, np.arange(len(requests)) % network.states), 1)
-    coded = coded_airtime(network, asked[1:], copies, planner.is_one_pass(contender.scheme, copies))
-    return float(coded[0]) + len(np.unique(requests[groups == 0]))
+    if (merged := tracks.pop("merged", None)) is None:
+        return Replay(warm_up, tracks)
+    return Replay(
+        warm_up, tracks, merged_advice(*(float(np.mean(t.airtime[warm_up:])) for t in (tracks["adaptive"], merged)))
+    )

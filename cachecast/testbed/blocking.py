@@ -8,7 +8,9 @@ from pathlib import Path
 
 from cachecast.client import NotConverged
 from cachecast.pins import Pin
-from cachecast.radio import delivery, readback
+from cachecast.radio import readback
+from cachecast.radio.channel import OwnChannel
+from cachecast.radio.delivery import Radio, deliver
 from cachecast.radio.report import DeliveryReport
 from cachecast.rpc import NoController
 from cachecast.testbed.launcher import CONTROLLER, Launcher
@@ -22,11 +24,11 @@ from protocol.results import EVENT_KINDS, Decision, Event, Status, Verdict, Wher
 _LOG_LINES_SHOWN, _LOGS_SHOWN = 15, 5
 
 
-def _as_names(requests: Iterable[str]) -> list[str]:
+def _as_names(requests: Iterable[str | None]) -> list[str]:
     """Zipf files are named by numbers, so arrays and numbers are taken too."""
-    if isinstance(requests, list) and requests and isinstance(requests[0], str):
+    if isinstance(requests, list) and set(map(type, requests)) == {str}:
         return requests
-    return [requests] if isinstance(requests, str) else list(map(str, requests))
+    return [requests] if isinstance(requests, str) else [str(name) for name in requests if name is not None]
 
 
 class BlockingTestbed:
@@ -87,7 +89,7 @@ class BlockingTestbed:
         source = None if agent is None else self._name_of(agent)
         return b"".join(readback.read_chunks(self._launcher.client, str(name), source))
 
-    def report(self, requests: Iterable[str]) -> int:
+    def report(self, requests: Iterable[str | None]) -> int:
         """Report requests by file name, and return how many were for files of the library."""
         return self._launcher.client.report(_as_names(requests))
 
@@ -100,19 +102,47 @@ class BlockingTestbed:
         *,
         rounds: int | None = None,
         seed: int = 0,
-        requests: Sequence[str] | None = None,
+        requests: Sequence[str | None] | None = None,
         snr_db: float | None = None,
         modulation: Modulation = "256qam",
         out: str | os.PathLike[str] | None = None,
+        fec: bool = False,
+        bandwidth: float = Radio.bandwidth,
+        coherence: int = Radio.coherence,
+        csi_error: float = 0.0,
+        channel: OwnChannel | None = None,
+        record: str | os.PathLike[str] | None = None,
     ) -> DeliveryReport:
-        """Serve `requests`, one for each user in turn, or else random rounds (one by default)."""
-        return delivery.deliver(
-            self._launcher.client,
-            rounds=rounds,
-            seed=seed,
-            requests=None if requests is None else _as_names(requests),
+        """Serve `requests`, one for each user in turn, or else random rounds (one by default).
+
+        A request of None is a user who asks for nothing. `out` is a folder for what users decode.
+
+        `snr_db` adds noise. With `fec`, files are coded to get through it, fading is drawn anew every `coherence`
+        symbols, and the report has seconds for a `bandwidth` in hertz. `csi_error` is the power of the error in
+        the precoders' estimate of the channel, from 0 to 1.
+
+        `channel(samples, gains)` replaces the built-in air, noise included. It takes complex arrays by
+        [transmitter, time] and [user, transmitter], and returns what is heard by [user, time]. `record` is a
+        folder to save the samples in, as SigMF.
+        """
+        radio = Radio(
             snr_db=snr_db,
             modulation=modulation,
+            fec=fec,
+            bandwidth=bandwidth,
+            coherence=coherence,
+            csi_error=csi_error,
+            channel=channel,
+            record=None if record is None else Path(record),
+        )
+        asked = [requests] if isinstance(requests, str) else requests
+        names = None if asked is None else [None if name is None else str(name) for name in asked]
+        return deliver(
+            self._launcher.client,
+            radio,
+            rounds=rounds,
+            seed=seed,
+            requests=names,
             out=None if out is None else Path(out),
         )
 

@@ -72,7 +72,8 @@ def costs_by_streams(link: Link, states_at_once: int, holders: int) -> FloatArra
 def run_cost(link: Link, network: Network, holders: int, users: IntArray) -> FloatArray:
     """A run of so many users whose files have at least `holders` copies. It never uses more streams than users."""
     costs = costs_by_streams(link, network.states_per_subfile + 1, holders)
-    return users * costs[(users - 1).clip(0, len(costs) - 1)]
+    cost: FloatArray = users * costs[(users - 1).clip(0, len(costs) - 1)]
+    return cost
 
 
 def symbols_a_bit(link: Link, network: Network, rounds: Rounds, copies: Sequence[float], one_pass: bool) -> FloatArray:

@@ -1,5 +1,7 @@
 """Zero-forcing over the transmitters that hold each stream."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from controller.delivery.schedule import Tick
@@ -7,6 +9,18 @@ from protocol.arrays import ComplexArray
 
 # Keeps a run with too many users solvable. It then leaks interference, as it would on the air.
 _RIDGE = 1e-13
+
+
+def zero_force(gains: ComplexArray, holders: Sequence[Sequence[int]]) -> ComplexArray:
+    """Weights by [stream, transmitter] with which stream i reaches user i at unit gain, and none of the others."""
+    holds = np.zeros((len(holders), 1, gains.shape[1]))
+    for stream, own in enumerate(holders):
+        holds[stream, 0, own] = 1
+    reachable = gains.astype(complex) * holds
+    adjoint, identity = reachable.conj().swapaxes(1, 2), np.eye(len(holders))
+    mixes = np.linalg.solve(reachable @ adjoint + _RIDGE * identity, identity[..., None])
+    weights: ComplexArray = (adjoint @ mixes)[..., 0].astype(np.complex64)
+    return weights
 
 
 def precode(channel: ComplexArray, tick: Tick, states_at_once: int, normalise: bool) -> ComplexArray:
@@ -18,15 +32,9 @@ def precode(channel: ComplexArray, tick: Tick, states_at_once: int, normalise: b
     width, transmitters = max(map(len, tick.lanes)), channel.shape[1]
     weights = np.zeros((len(tick.lanes), width, transmitters), dtype=np.complex64)
     for state, lanes in enumerate(tick.lanes):
-        if not lanes:
-            continue
-        holds = np.zeros((len(lanes), 1, transmitters))
-        for index, lane in enumerate(lanes):
-            holds[index, 0, lane.part.holders] = 1
-        reachable = channel[[lane.part.user for lane in lanes]].astype(complex) * holds
-        adjoint, identity = reachable.conj().swapaxes(1, 2), np.eye(len(lanes))
-        mixes = np.linalg.solve(reachable @ adjoint + _RIDGE * identity, identity[..., None])
-        weights[state, : len(lanes)] = (adjoint @ mixes)[..., 0]
+        if lanes:
+            users, holders = [lane.part.user for lane in lanes], [lane.part.holders for lane in lanes]
+            weights[state, : len(lanes)] = zero_force(channel[users], holders)
     if normalise:
         streams = sum(sorted(map(len, tick.lanes))[-states_at_once:])
         weights /= np.linalg.norm(weights, axis=-1, keepdims=True).clip(1e-30) * streams**0.5

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.delivery.airtime import pass_airtime
+from controller.delivery.link import Link, run_cost
 from controller.network import Network
 
 
@@ -40,29 +41,43 @@ class Tick:
     lanes: list[list[Lane]]
 
 
-@dataclass(frozen=True)
-class Pass:
-    ticks: list[Tick]
-    # The closed form, in bytes' time. It knows no rounding to whole bytes.
-    predicted: float
-
-
 class _Stretch(NamedTuple):
     begin: int
     end: int
     lane: Lane
 
 
-def schedule(network: Network, jobs: Sequence[Sequence[Part]]) -> Pass:
-    """One pass, in which each job is the parts that one user is sent."""
-    timetables: list[list[_Stretch]] = [[] for _ in range(network.states)]
+def predicted_airtime(network: Network, jobs: Sequence[Sequence[Part]]) -> float:
+    """The closed form for one pass, in bytes' time. It knows no rounding to whole bytes."""
+    return float(pass_airtime(network, np.array([_cheapest_runs(queue)[0] for queue in _by_state(network, jobs)])))
+
+
+def ideal_symbols(network: Network, jobs: Sequence[Sequence[Part]], link: Link) -> float:
+    """The closed form for one pass at a finite SNR."""
+    loads = []
+    for queue in _by_state(network, jobs):
+        bits, cost = 8.0 * np.cumsum([0, *map(_size, queue)]), np.zeros(len(queue) + 1)
+        for end, job in enumerate(queue, 1):
+            users = np.arange(end, 0, -1)
+            cost[end] = (
+                cost[:end] + (bits[end] - bits[:end]) / users * run_cost(link, network, lanes_of(job), users)
+            ).min()
+        loads.append(cost[-1])
+    return float(pass_airtime(network, np.array(loads)))
+
+
+def _by_state(network: Network, jobs: Sequence[Sequence[Part]]) -> list[list[Sequence[Part]]]:
     by_state: list[list[Sequence[Part]]] = [[] for _ in range(network.states)]
     for job in sorted(jobs, key=lambda job: (-lanes_of(job), -_size(job))):
         by_state[job[0].user % network.states].append(job)
-    loads = np.zeros(network.states)
-    for state, queue in enumerate(by_state):
-        loads[state], runs = _cheapest_runs(queue)
-        for run in runs:
+    return by_state
+
+
+def ticks_of(network: Network, jobs: Sequence[Sequence[Part]]) -> list[Tick]:
+    """One pass, in which each job is the parts that one user is sent."""
+    timetables: list[list[_Stretch]] = [[] for _ in range(network.states)]
+    for state, queue in enumerate(_by_state(network, jobs)):
+        for run in _cheapest_runs(queue)[1]:
             begin = max((stretch.end for stretch in timetables[state]), default=0)
             timetables[state] += _wrap(run, network.subfiles, begin)
     edges = sorted({edge for timetable in timetables for stretch in timetable for edge in stretch[:2]})
@@ -72,7 +87,7 @@ def schedule(network: Network, jobs: Sequence[Sequence[Part]]) -> Pass:
         for begin, end, (part, offset) in timetable:
             for index in range(tick_at[begin], tick_at[end]):
                 ticks[index].lanes[state].append(Lane(part, offset + edges[index] - begin))
-    return Pass(ticks, float(pass_airtime(network, loads)))
+    return ticks
 
 
 def lanes_of(job: Sequence[Part]) -> int:

@@ -37,6 +37,17 @@ class Placement:
         ends: list[int] = np.bincount(self.groups, minlength=len(self.copies)).cumsum().tolist()
         return ends[:-1] or ends
 
+    def airtimes(self, network: Network, scheme: str, files: IntArray) -> FloatArray:
+        """Of rounds in which `files[round, user]` is asked for, if files are of one size."""
+        requests, copies = Requests(network, files), self.copies[1:]
+        one_pass = planner.is_one_pass(scheme, copies)
+        rounds = (
+            requests.repeats_once(self.groups, copies, one_pass)[0]
+            if scheme == "merged"
+            else requests.as_planned(self.groups, len(copies))
+        )
+        return rounds.airtime(network, copies, one_pass)
+
 
 @dataclass(frozen=True)
 class Gain:
@@ -65,7 +76,7 @@ class Placer:
         """A quick proposal that starts from the sub-libraries in place, where that makes sense."""
         order = _ranking(weights, current)
         solution = planner.improve(self._problem(weights, order), self.scheme, current.boundaries(), current.copies[1:])
-        return solution and self._placement(order, solution)
+        return self._placement(order, solution) if solution else None
 
     def gain(self, estimate: Estimate, current: Placement, proposal: Placement, enough: float = 0.0) -> Gain:
         """A ranking fitted to a sample flatters itself, so it is also judged on requests held out of it.
@@ -201,6 +212,15 @@ def verdict(gain: Gain, threshold: float) -> tuple[bool, str]:
     if gain.assured <= threshold:
         return False, f"a gain of {gain.apparent:.1%} may be sampling noise: only {max(0, gain.assured):.1%} is sure"
     return True, f"a gain of {gain.apparent:.1%} passes the threshold of {threshold:.1%}"
+
+
+def merged_advice(airtime: float, merged_airtime: float) -> list[str]:
+    if airtime <= 1.1 * merged_airtime:
+        return []
+    return [
+        f"--scheme merged would be faster for these requests: {merged_airtime:.2f} files of airtime a round, against "
+        f"{airtime:.2f}."
+    ]
 
 
 def from_copies(copies: Sequence[float] | FloatArray, most_groups: int = 64) -> Placement:

@@ -14,6 +14,9 @@ from controller.replacement import changes
 from controller.replacement.deployment import Deployer, Deployment
 from protocol.results import Decision
 
+# How much more than a nearby placement the full solution is taken to gain.
+_NEARBY_SHORTFALL = 0.003
+
 # A deployment comes only with a decision to re-place.
 Outcome: TypeAlias = tuple[Decision, Deployment | None]
 
@@ -53,15 +56,21 @@ def moved_to(deployment: Deployment, reason: str) -> Decision:
     )
 
 
-def decide(situation: Situation, force: bool, dry_run: bool) -> Outcome:
+def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = False) -> Outcome:
+    """`quickly` tries a placement near the one in force first, and solves in full only if that looks worthwhile."""
     deployer, estimate, pinned = situation.deployer, situation.estimate, situation.deployment.target.pinned
     if pinned and not dry_run:
         return situation.stay("the placement is pinned, so the estimate is only recorded")
     placer, changed = deployer.placer(), deployer.catalog.digests != situation.catalog.digests
     current = _carried_over(situation) if changed else situation.deployment.placement
+    threshold = deployer.settings.policy.threshold
+    if quickly and (nearby := placer.propose_nearby(estimate.weights, current)):
+        gain = placer.gain(estimate, current, nearby, enough := threshold - _NEARBY_SHORTFALL)
+        if gain.assured <= enough:
+            return situation.stay(verdict(gain, threshold)[1], gain=max(0.0, gain.apparent))
     proposal = placer.propose(estimate.weights, current)
-    gain = placer.gain(estimate, current, proposal)
-    worthwhile, reason = verdict(gain, deployer.settings.policy.threshold)
+    gain = placer.gain(estimate, current, proposal, threshold)
+    worthwhile, reason = verdict(gain, threshold)
     deferred = False
     if changed:
         worthwhile, reason = True, "the library changed"

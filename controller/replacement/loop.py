@@ -36,7 +36,7 @@ Task: TypeAlias = Generator[Compute | Write, Any, T]
 
 # Between saves of reported requests, between decisions on them, and before failed work is tried again.
 PAUSE_SECONDS = 1.0
-_UNKNOWN_NAMES_SHOWN = 20
+_UNKNOWN_NAMES_SHOWN, _QUICK_DECISIONS_IN_A_ROW = 20, 10
 
 
 class Loop:
@@ -65,7 +65,7 @@ class Loop:
         self._writes: deque[int | None] = deque()
         self._unsaved_calls: list[tuple[int, Observation]] = []
         self._saving_calls: list[tuple[int, Observation]] = []
-        self._saved_identity = fleet.identity
+        self._saved_identity, self._quick_decisions = fleet.identity, 0
         # Counts of reported requests: those in the journal, those decided on, and those that someone waits on.
         self._saved_seen, self._decided_seen, self._awaited_seen = self.demand.estimator.seen, 0, 0
         self._replaced_at = self._decided_at = self._saved_at = self._failed_at = -math.inf
@@ -138,7 +138,9 @@ class Loop:
         elif rested and not adopting and self.fleet.identity != self._saved_identity:
             self._task = self._commit(self.demand, self.pending)
         elif rested and not adopting and self._is_decision_due():
-            self._task = self._decide(self.demand, self.pending is Pending.FORCED)
+            # A quick look can miss a placement of another shape, so it is never the only kind for long.
+            quickly = not self.is_planning and self._quick_decisions < _QUICK_DECISIONS_IN_A_ROW
+            self._task = self._decide(self.demand, self.pending is Pending.FORCED, quickly)
         elif rested and not self._is_unsaved():
             self.problem = ""
         return self._task is not None
@@ -259,9 +261,10 @@ class Loop:
             self.demand, partial(work, reason=reason), uses_estimate=reason is not ReplanReason.STALL
         )
 
-    def _decide(self, demand: Demand, force: bool) -> Task[Decision]:
-        seen = demand.estimator.seen
-        decision = yield from self._carry_out(demand, partial(decide, force=force, dry_run=False), settles=True)
+    def _decide(self, demand: Demand, force: bool, quickly: bool = False) -> Task[Decision]:
+        seen, work = demand.estimator.seen, partial(decide, force=force, dry_run=False, quickly=quickly)
+        decision = yield from self._carry_out(demand, work, settles=True)
+        self._quick_decisions = self._quick_decisions + 1 if quickly and not decision.replaced else 0
         self._decided_seen, self._decided_at = seen, self._now
         self._replaced_at = self._now if decision.replaced else self._replaced_at
         return decision

@@ -1,6 +1,7 @@
 """Answers operators' calls."""
 
 import asyncio
+import dataclasses
 import logging
 import os
 from functools import partial
@@ -9,7 +10,10 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from controller.fleet.target import Target
+from controller.placement.placer import Placement
 from controller.replacement.demand import unknown_names_warning
+from controller.replacement.deployment import Deployer
 from controller.server import verification, views
 from controller.server.admission import Admission, Peer
 from controller.server.events import EventLog
@@ -19,7 +23,8 @@ from protocol import codec, control, ranges
 from protocol.control import Call, Reply
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle
-from protocol.messages import Ack, Signal, Transmit, agent_name, tx_number
+from protocol.host.process import in_daemon_thread
+from protocol.messages import Ack, Signal, Transmit, TransmitCoded, agent_name, tx_number
 from protocol.results import Status
 
 log = logging.getLogger("cachecast.controller")
@@ -34,6 +39,7 @@ class Operations:
         self.admission, self.runner, self.links, self.events = admission, runner, links, events
         self.settings, self.fleet = runner.loop.settings, runner.loop.fleet
         self._unknown_requests = Throttle()
+        self._merged: tuple[Target, Placement] | None = None
         self.reported_requests = 0
         self._calls: set[asyncio.Task[None]] = set()
 
@@ -59,7 +65,7 @@ class Operations:
             result = codec.encode(await self._answer(call.request))
             if len(result) > codec.MAX_MESSAGE_BYTES - 1000:
                 raise InputError(f"The answer is over the limit of {codec.MAX_MESSAGE_BYTES >> 20} MiB. Ask for less.")
-            reply = Reply(call.id, bytes(result))
+            reply = Reply(call.id, result)
         except (InputError, FleetError) as error:
             reply = Reply(call.id, error=str(error), bad_input=isinstance(error, InputError))
         except Exception as error:
@@ -80,8 +86,10 @@ class Operations:
                 return [event for event in self.events.recent if event.serial > after]
             case control.GetHoldings():
                 return views.holdings(loop)
-            case control.GetPlacement(names):
-                return views.placement(loop, names)
+            case control.GetPlacement(names, merged):
+                return views.placement(
+                    loop.catalog, await self._if_merged() if merged else loop.deployment.placement, names
+                )
             case control.Where(names):
                 return views.whereabouts(loop, names)
             case control.Update() | control.PinPlan() | control.PinFiles() | control.Unpin() | control.Drain():
@@ -107,6 +115,15 @@ class Operations:
                     link.peer.send(Ack(0, None, self.settings.heartbeat))
                 return None
 
+    async def _if_merged(self) -> Placement:
+        """What `merged` would have placed. It is worked out once an epoch, since every delivery asks."""
+        loop, target = self.runner.loop, self.fleet.target
+        if self._merged is None or self._merged[0] is not target:
+            deployer = Deployer(dataclasses.replace(self.settings, scheme="merged"), loop.catalog, target.capacities)
+            weights = loop.demand.estimator.estimate().weights
+            self._merged = target, await in_daemon_thread(lambda: deployer.placer().propose(weights))
+        return self._merged[1]
+
     async def _observe(self, report: control.Observe) -> control.Observation | int:
         seen = await self.runner.observe(report.names, report.sync)
         self.reported_requests += seen.known
@@ -123,12 +140,12 @@ class Operations:
             raise FleetError(" ".join(library.problems()) or "The library has no such bytes.")
         return [bytes(piece.content) for piece in pieces]
 
-    async def _radiate(self, order: tuple[int, Transmit]) -> Signal:
+    async def _radiate(self, order: tuple[int, Transmit | TransmitCoded]) -> Signal:
         tx, transmit = order
         answer = None
         if 0 <= tx < len(self.fleet.transmitters):
             answer = await self.links.ask(tx, partial(_numbered, transmit), _SIGNAL_SECONDS)
-        return answer if isinstance(answer, Signal) else Signal(0, b"", "it is offline or did not answer")
+        return answer if isinstance(answer, Signal) else Signal(0, memoryview(b""), "it is offline or did not answer")
 
     def _status(self) -> Status:
         fleet, loop = self.fleet, self.runner.loop
@@ -158,5 +175,5 @@ class Operations:
         )
 
 
-def _numbered(order: Transmit, number: int) -> Transmit:
+def _numbered(order: Transmit | TransmitCoded, number: int) -> Transmit | TransmitCoded:
     return replace(order, id=number)

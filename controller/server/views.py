@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from controller.catalog import Catalog
 from controller.fleet.state import Fleet
 from controller.fleet.transmitter import Transmitter
 from controller.placement.holders import stored_bytes
+from controller.placement.placer import Placement
 from controller.replacement.loop import Loop
 from protocol import ranges
 from protocol.arrays import FloatArray
@@ -91,9 +93,9 @@ def holdings(loop: Loop) -> dict[str, dict[str, ranges.Ranges]]:
     }
 
 
-def placement(loop: Loop, names: list[str]) -> tuple[list[int], tuple[float, ...]]:
-    groups = [*loop.deployment.groups, 0]
-    return [groups[loop.catalog.number_of(name)] for name in names], loop.deployment.copies
+def placement(catalog: Catalog, placed: Placement, names: list[str]) -> tuple[list[int], tuple[float, ...]]:
+    groups = [*placed.groups.tolist(), 0]
+    return [groups[catalog.number_of(name)] for name in names], placed.copies
 
 
 def locate(loop: Loop, names: list[str]) -> list[Location]:

@@ -15,12 +15,11 @@ class BrimPlacer(Placer):
         copies = self.least_copies + weights * spare / (weights @ self.sizes)
         return Placement(np.arange(1, len(weights) + 1), (1.0, *copies.clip(max=self.most_copies).round(9).tolist()))
 
-    def gain(self, estimate, current, proposal):
+    propose_nearby = propose
+
+    def gain(self, estimate, current, proposal, enough):
         differs = float(not np.array_equal(current.file_copies(), proposal.file_copies()))
         return Gain(differs, differs)
-
-    def gain_limit(self, weights, current):
-        return 1.0
 
 
 class BrimDeployer(Deployer):

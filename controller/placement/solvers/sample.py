@@ -42,7 +42,8 @@ class StateSample:
         """For each plan: level q has the mass from `edges[plan, q]` to the next edge. Copies fall with q."""
         step = max(1, _LOADS_AT_ONCE // self._below.shape[1])
         parts = (self._airtimes(edges[at : at + step], copies[at : at + step]) for at in range(0, len(edges), step))
-        return np.concatenate(list(parts)).astype(float) * self._scale
+        airtimes: FloatArray = np.concatenate(list(parts)).astype(float) * self._scale
+        return airtimes
 
     def _airtimes(self, edges: FloatArray, copies: FloatArray) -> FloatArray:
         below = self._below[(edges.T * _SLICES).round().astype(np.int64)]

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 import cachecast
 from cachecast.client import Client
+from cachecast.radio.caches import Cached, Chunk, NotCached
 from cachecast.radio.channel import Channel
-from cachecast.radio.receivers import NotCached, StateCache
 from controller.delivery import schedule
 from protocol.control import Radiate
 from protocol.subfiles import Layout
@@ -113,7 +113,7 @@ def test_a_tampered_signal_breaks_decoding(uniform_bed, monkeypatch, tamper):
     def call(self, request, *rest):
         answer = honest_call(self, request, *rest)
         if isinstance(request, Radiate) and 0 in answer:
-            answer[0] = replace(answer[0], samples=tamper(answer[0].samples))
+            answer[0] = replace(answer[0], samples=tamper(bytes(answer[0].samples)))
         return answer
 
     monkeypatch.setattr(Client, "call", call)
@@ -127,14 +127,10 @@ def test_one_user_too_many_in_a_run_breaks_decoding(uniform_bed, monkeypatch):
 
 
 def test_a_cache_refuses_a_subfile_that_its_state_does_not_hold():
-    cache = StateCache(1, Layout(3, 1), np.arange(9, dtype=np.uint8))
-    assert cache.open(np.array([[1]]))(np.array([0]), 0, 0, np.arange(3)[:, None, None])[0].ravel().tolist() == [
-        1,
-        4,
-        7,
-    ]
+    chunk, part = Chunk(0, np.arange(9, dtype=np.uint8), {b"": 0}, None, None), schedule.Part(0, b"", 0, 9, ())
+    assert Cached(Layout(3, 1), chunk, np.array([1]), np.array([[1]])).read(part, 0, 3)[0].tolist() == [[1, 4, 7]]
     with pytest.raises(NotCached):
-        cache.open(np.array([[1], [2]]))
+        Cached(Layout(3, 1), chunk, np.array([1, 2]), np.array([[1], [1]]))
 
 
 @pytest.mark.parametrize(("modulation", "snr_db"), [("bpsk", 4), ("qpsk", 8), ("16qam", 15), ("256qam", 27)])
@@ -165,7 +161,7 @@ def test_fading_is_rayleigh_with_unit_power():
 
 
 def test_memory_does_not_grow_with_the_file_size(cachecast_testbed, monkeypatch):
-    monkeypatch.setattr("cachecast.radio.delivery._USUAL_BYTES", 1 << 19)
+    monkeypatch.setattr("cachecast.radio.round._USUAL_BYTES", 1 << 19)
     network = cachecast.Network(users=4, transmitters=2, tx_cache=1, rx_cache=0.5, states=2)
     peaks = []
     for size in 300_000, 3_000_000:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cachecast
 from controller.delivery.airtime import merged_load, pass_airtime
-from controller.delivery.schedule import Part, schedule
+from controller.delivery.schedule import Part, ticks_of
 from tests.helpers import TV
 
 FIVE_STATES = cachecast.Network(users=30, transmitters=8, tx_cache=0.5, rx_cache=0.4, states=5)
@@ -33,7 +33,7 @@ def test_a_merged_load_is_that_of_the_cheapest_runs(users_by_copies):
 def test_a_schedule_sends_every_byte_once_to_no_more_users_than_a_stream_has_holders(jobs):
     parts = [Part(user, b"", 0, size, tuple(range(holders))) for user, (holders, size) in enumerate(jobs)]
     sent = {part: [] for part in parts}
-    for tick in schedule(FIVE_STATES, [[part] for part in parts]).ticks:
+    for tick in ticks_of(FIVE_STATES, [[part] for part in parts]):
         for lanes in tick.lanes:
             assert len({lane.part.user for lane in lanes}) == len(lanes)
             for part, offset in lanes:

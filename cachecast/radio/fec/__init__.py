@@ -1,0 +1,1 @@
+"""Delivery through noise: rates that follow the channel, LDPC decoding, and repeats of what fails."""
