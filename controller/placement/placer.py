@@ -14,6 +14,7 @@ from controller.placement import planner
 from controller.placement.planner import Scheme
 from controller.placement.problem import Problem, Solution, delay, mean_request
 from controller.placement.rounds import MOST_USERS_DRAWN, broadcast_times, usually_broadcast
+from controller.placement.solvers import exact
 from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
@@ -68,9 +69,13 @@ class Placer:
     most_copies: int
     least_copies: int = 1
 
-    def propose(self, weights: FloatArray, current: Placement | None = None) -> Placement:
+    def propose(self, weights: FloatArray, current: Placement | None = None, roughly: bool = False) -> Placement:
         order = _ranking(weights, current)
-        return self._placement(order, planner.solve(self._problem(weights, order), self.scheme)[0])
+        problem = self._problem(weights, order)
+        is_rough = roughly and self.scheme == "paper"
+        return self._placement(
+            order, exact.solve_roughly(problem) if is_rough else planner.solve(problem, self.scheme)[0]
+        )
 
     def propose_nearby(self, weights: FloatArray, current: Placement) -> Placement | None:
         """A quick proposal that starts from the sub-libraries in place, where that makes sense."""

@@ -14,7 +14,7 @@ from controller.replacement import changes
 from controller.replacement.deployment import Deployer, Deployment
 from protocol.results import Decision
 
-# How much more than a nearby placement the full solution is taken to gain.
+# How much more than a nearby placement a search is taken to gain.
 _NEARBY_SHORTFALL = 0.003
 
 # A deployment comes only with a decision to re-place.
@@ -57,7 +57,7 @@ def moved_to(deployment: Deployment, reason: str) -> Decision:
 
 
 def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = False) -> Outcome:
-    """`quickly` tries a placement near the one in force first, and solves in full only if that looks worthwhile."""
+    """`quickly` tries a placement near the one in force first, and searches only if that looks worthwhile."""
     deployer, estimate, pinned = situation.deployer, situation.estimate, situation.deployment.target.pinned
     if pinned and not dry_run:
         return situation.stay("the placement is pinned, so the estimate is only recorded")
@@ -68,7 +68,7 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
         gain = placer.gain(estimate, current, nearby, enough := threshold - _NEARBY_SHORTFALL)
         if gain.assured <= enough:
             return situation.stay(verdict(gain, threshold)[1], gain=max(0.0, gain.apparent))
-    proposal = placer.propose(estimate.weights, current)
+    proposal = placer.propose(estimate.weights, current, quickly)
     gain = placer.gain(estimate, current, proposal, threshold)
     worthwhile, reason = verdict(gain, threshold)
     deferred = False

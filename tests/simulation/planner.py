@@ -10,7 +10,7 @@ from protocol.results import PlanStatus
 class BrimPlacer(Placer):
     """Copies follow the weights and fill the caches to the brim, which is the hard case for a migration."""
 
-    def propose(self, weights, current=None):
+    def propose(self, weights, current=None, roughly=False):
         spare = (self.mean_copies - self.least_copies) * self.sizes.sum()
         copies = self.least_copies + weights * spare / (weights @ self.sizes)
         return Placement(np.arange(1, len(weights) + 1), (1.0, *copies.clip(max=self.most_copies).round(9).tolist()))

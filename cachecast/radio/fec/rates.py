@@ -79,12 +79,12 @@ def for_broadcast(snr_db: float, users: int, bits: int, coherence: int, rate: Co
         sinr_db = snr_db + 10 * np.log10(random.exponential(size=(40, min(users, 200), blocks)) * mode.repeat)
         weakest = _information(sinr_db, mode.bits).mean(axis=-1).min(axis=-1)
         needed = _information(np.array(THRESHOLDS_DB[mode.rate][mode.bits]), mode.bits) + _FADING_MARGIN
-        return (
-            float(np.mean(np.where(weakest >= needed, 1, 1 + np.maximum(1, needed / weakest.clip(1e-9)))))
-            / mode.efficiency
-        )
+        missed = float(np.mean(weakest < needed))
+        return (1 + missed) / mode.efficiency if missed < 0.5 else math.inf
 
-    return min(_ladder(None)[1], key=expected_time)
+    # A code of a higher rate has too little to spare for the slices that fade.
+    modes = _ladder(rate)[1] if rate else [*_ladder("1/2")[1], *_ladder("2/3")[1]]
+    return min(modes, key=expected_time)
 
 
 # A broadcast's codewords are cut into so many slices, each sent in another stretch of time.

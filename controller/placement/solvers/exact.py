@@ -44,12 +44,23 @@ def solve(problem: Problem, max_coded: int | None = None) -> tuple[Solution, flo
     return search.best, min(search.best.delay, bound)
 
 
-def _grid(problem: Problem) -> IntArray:
+def solve_roughly(problem: Problem) -> Solution:
+    """The same search on a few hundred places, and with no proof. Its delay is some hundredths of a percent higher."""
+    best = problem.solve_copies([problem.files])
+    if problem.least_mass > 1:
+        return best
+    search = _Search(problem, problem.files, min(best, problem.solve_copies([0]), key=lambda s: s.delay))
+    grid = _grid(problem, 100)
+    search.run(Cells(grid, grid), gap=5e-4)
+    return search.best
+
+
+def _grid(problem: Problem, steps: int = 5000) -> IntArray:
     """Places that cut the library into cells of little mass, little storage and little cost."""
     root = np.concatenate([[0.0], np.cumsum(np.sqrt(np.diff(problem.mass) * np.diff(problem.size)))])
-    shares = np.linspace(0, 1, 5000)
+    shares = np.linspace(0, 1, steps)
     places = [np.searchsorted(sums, shares * sums[-1]) for sums in (problem.mass, problem.size, root)]
-    spread = np.geomspace(1, problem.files, 3000).astype(np.int64)
+    spread = np.geomspace(1, problem.files, steps * 3 // 5).astype(np.int64)
     return np.unique(np.concatenate([*places, spread, [0, problem.files]]).clip(0, problem.files))
 
 
