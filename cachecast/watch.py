@@ -19,26 +19,35 @@ from protocol.host.logs import Throttle
 
 log = logging.getLogger("cachecast.watch")
 
+Stamp = list[tuple[int, ...]] | None
+
 _QUIET_SECONDS = 0.5
 _LINE_FORMATS = ("csv", "tsv", "uniq", "lines", "counts", "jsonl", "fields")
 
 
 def watch(
-    path: Path, options: Options, client: Client, known_files: int, is_origin: bool, stop: threading.Event
+    path: Path,
+    options: Options,
+    client: Client,
+    known_files: int,
+    is_origin: bool,
+    stop: threading.Event,
+    handled: Stamp,
 ) -> None:
     """A version counts once it has stood still, and nobody has it open for writing.
 
     `is_origin` says that the controller was started on this file, so a restart on a later version resumes.
+    `handled` is the file's stamp from before it was read for that start, so that no change falls in between.
     """
     unknown = Throttle()
-    handled = previous = _stamp(path)
+    previous = stamp_of_files(path)
     while not stop.wait(_QUIET_SECONDS):
-        previous, settled = (stamp := _stamp(path)), stamp == previous
+        previous, settled = (stamp := stamp_of_files(path)), stamp == previous
         if stamp == handled or not settled or any(map(_is_being_written, _files(path))):
             continue
         try:
             popularity = _read_whole(path, options, known_files)
-            if _stamp(path) != stamp:
+            if stamp_of_files(path) != stamp:
                 continue
             decision = client.update(popularity, is_origin=is_origin)
         except (NoController, FleetError):
@@ -79,7 +88,7 @@ def _files(path: Path) -> list[Path]:
         return []
 
 
-def _stamp(path: Path) -> list[tuple[int, ...]] | None:
+def stamp_of_files(path: Path) -> Stamp:
     try:
         return list(map(stamp_of, _files(path)))
     except OSError:

@@ -146,7 +146,10 @@ class Stream(Struct, frozen=True, array_like=True, gc=False):
 
 
 class Transmit(Message, frozen=True, kw_only=True):
-    """Send `length` bytes of each stream in the slots led by subfiles `first` up to `last`."""
+    """Send `length` bytes of each stream in the slots led by subfiles `first` up to `last`.
+
+    `only` has a bit for each of those slots, and lets the agent leave out the samples of those whose bit is 0.
+    """
 
     id: Count = 0
     states: Annotated[int, Meta(ge=1, le=10_000)]
@@ -156,6 +159,7 @@ class Transmit(Message, frozen=True, kw_only=True):
     length: Annotated[int, Meta(ge=1)]
     modulation: Modulation
     streams: Annotated[list[Stream], Meta(max_length=100_000)]
+    only: bytes = b""
 
 
 class CodeBlock(Struct, frozen=True, array_like=True, gc=False):

@@ -3,11 +3,16 @@
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.arrays import ByteArray, ComplexArray
 from protocol.messages import Modulation
 
 BITS: dict[Modulation, int] = {"bpsk": 1, "qpsk": 2, "16qam": 4, "256qam": 8}
+
+
+# In place of a byte, this or more stands for no symbols at all.
+SILENT = 256
 
 
 class Constellation:
@@ -21,13 +26,14 @@ class Constellation:
         self._labels = ((column ^ column >> 1) * self._rows + (row ^ row >> 1)).astype(np.uint8)
         self._shifts = np.arange(8 - bits, -1, -bits, dtype=np.uint8)
         by_label = points[np.argsort(self._labels)] / self._scale
-        self._table = by_label[self.labels(np.arange(256, dtype=np.uint8))].astype(np.complex64)
+        self._table = np.zeros((SILENT + 1, self.per_byte), dtype=np.complex64)
+        self._table[:SILENT] = by_label[self.labels(np.arange(256, dtype=np.uint8))]
 
     def labels(self, content: ByteArray) -> ByteArray:
         """The bits that each symbol of a byte carries, along a new last axis."""
         return content[..., None] >> self._shifts & np.uint8((1 << self.bits) - 1)
 
-    def modulate(self, content: ByteArray, weight: complex = 1) -> ComplexArray:
+    def modulate(self, content: ByteArray | NDArray[np.uint16], weight: complex = 1) -> ComplexArray:
         symbols: ComplexArray = (self._table * np.complex64(weight)).take(content, axis=0, mode="clip")
         return symbols
 

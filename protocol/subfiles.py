@@ -7,10 +7,14 @@ their set of states. A slot is a set of t + 1 states, and is led by the subfile 
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from protocol.arrays import BoolArray, ByteArray, ComplexArray, IntArray
+from protocol.arrays import BoolArray, ComplexArray, IntArray
+
+T = TypeVar("T", bound=np.generic)
 
 MAX_SUBFILES = 10**12
 MAX_SLOT_ENTRIES = 4_000_000
@@ -62,11 +66,15 @@ class Slots:
         if counts.sum() * width > MAX_SLOT_ENTRIES:
             raise ValueError("too many slots at once")
         highest = np.arange(counts.sum()) + np.repeat(layout.states - counts.cumsum(), counts)
-        self.states = np.column_stack([np.repeat(layout.holders(leaders), counts, axis=0), highest])
+        lowest, places = layout.holders(leaders), np.arange(width - 1)
+        self.states = np.column_stack([np.repeat(lowest.astype(np.int16), counts, axis=0), highest.astype(np.int16)])
         # Leaving one state out keeps the places of those below it, and lowers those above by one.
-        places = np.arange(width)
-        below, above = layout.binomials[places + 1, self.states], layout.binomials[places, self.states]
-        self.subfiles = below.cumsum(axis=1) - below + above.sum(axis=1, keepdims=True) - above.cumsum(axis=1)
+        below, above = layout.binomials[places + 1, lowest], layout.binomials[places, lowest]
+        without = below.cumsum(axis=1) - below + above.sum(axis=1, keepdims=True) - above.cumsum(axis=1)
+        self.subfiles = np.repeat(np.column_stack([without, leaders]), counts, axis=0)
+        of_highest = layout.binomials[width - 1].take(highest)
+        for place in range(width - 1):
+            self.subfiles[:, place] += of_highest
 
     def __len__(self) -> int:
         return len(self.states)
@@ -74,54 +82,39 @@ class Slots:
     @cached_property
     def by_state(self) -> list[tuple[IntArray, IntArray]]:
         """For each state, the slots that it is in and the subfile that it is sent in each."""
-        order = np.argsort(self.states.ravel().astype(np.int16), kind="stable")
-        ends = np.bincount(self.states.ravel(), minlength=self.layout.states).cumsum()[:-1]
-        slots, subfiles = order // self.states.shape[1], self.subfiles.ravel()[order]
+        order = np.argsort(self.states.ravel(), kind="stable")
+        ends = np.searchsorted(self.states.ravel().take(order), np.arange(1, self.layout.states, dtype=np.int16))
+        slots, subfiles = order // self.states.shape[1], self.subfiles.ravel().take(order)
         return list(zip(np.split(slots, ends), np.split(subfiles, ends), strict=True))
 
 
 layout = lru_cache(maxsize=4)(Layout)
-slots = lru_cache(maxsize=2)(Slots)
+slots = lru_cache(maxsize=1)(Slots)
 
 
-def _positions(count: int, subfiles: IntArray, start: int, length: int) -> IntArray:
-    """By [subfile, step]: where each subfile's first bytes lie in a range, counted from its `start`."""
-    first = (subfiles - start % count) % count if start % count else subfiles
-    return first[:, None] + np.arange(0, length * count, count) if length > 1 else first[:, None]
+class Places:
+    """Where `length` bytes of each of some subfiles lie in the range `start..stop`, from the `offset`-th of each on.
 
+    `at[subfile, step]` counts from `start`. Past the range's end is padding, which is never sent.
+    """
 
-def existing(size: int, count: int, subfiles: IntArray, start: int, offset: int, length: int) -> BoolArray | None:
-    """Which of these bytes a range of `size` has, or None for all. The rest is padding that is never sent."""
-    return (
-        None
-        if (offset + length) * count <= size
-        else _positions(count, subfiles, start, length) < size - offset * count
-    )
+    def __init__(self, count: int, subfiles: IntArray, start: int, stop: int, offset: int, length: int) -> None:
+        first = subfiles - start % count
+        if start % count:
+            # As `first %= count`, but division is slow.
+            first += first >> 63 & count
+        self.at: IntArray = (
+            first[:, None] + np.arange(offset * count, (offset + length) * count, count)
+            if offset or length > 1
+            else first[:, None]
+        )
+        self.exists: BoolArray | None = None if (offset + length) * count <= stop - start else self.at < stop - start
+        self._kept = None if self.exists is None else np.flatnonzero(self.exists)
+        self.existing: IntArray = self.only_existing(self.at)
 
-
-def gather(
-    content: ByteArray, count: int, subfiles: IntArray, start: int, offset: int, length: int
-) -> tuple[ByteArray, BoolArray | None]:
-    """`length` bytes of each subfile, from its `offset`-th in a range that begins at `start`, and which exist."""
-    at, rest = _positions(count, subfiles, start, length), content[offset * count :]
-    return rest.take(at, mode="clip"), None if length * count <= len(rest) else at < len(rest)
-
-
-def scatter(
-    target: ByteArray,
-    count: int,
-    subfiles: IntArray,
-    start: int,
-    offset: int,
-    content: ByteArray,
-    exists: BoolArray | None,
-) -> None:
-    """The inverse of `gather`."""
-    at, rest = _positions(count, subfiles, start, content.shape[1]), target[offset * count :]
-    if exists is None:
-        rest[at[:, 0] if content.shape[1] == 1 else at] = content[:, 0] if content.shape[1] == 1 else content
-    else:
-        rest[at[exists]] = content[exists]
+    def only_existing(self, by_place: "NDArray[T]") -> "NDArray[T]":
+        """The entries of a [subfile, step] array whose bytes exist, in a row."""
+        return by_place.ravel() if self._kept is None else by_place.take(self._kept)
 
 
 def put_rows(target: ComplexArray, rows: IntArray, values: ComplexArray) -> None:

@@ -35,19 +35,36 @@ class Antenna:
             raise ValueError("too many samples at once")
         if any(s.state >= layout.states or s.offset * layout.subfiles >= s.stop - s.start for s in order.streams):
             raise ValueError("a stream is outside its file or its network")
-        samples = np.zeros((len(slots), order.length, points.per_byte), dtype=np.complex64)
-        # A state's streams share its slots, so they are summed first and put in place once.
-        for state, streams in groupby(order.streams, lambda stream: stream.state):
+        if order.only and len(order.only) != -(-len(slots) // 8):
+            raise ValueError("its choice of slots has another length than the slots")
+        is_sent = (
+            np.unpackbits(np.frombuffer(order.only, np.uint8), count=len(slots))
+            if order.only
+            else np.ones(len(slots), np.uint8)
+        )
+        # Slots that are left out all go to one spare row at the end.
+        chosen, row_of = np.flatnonzero(is_sent.view(bool)), np.full(len(slots), np.count_nonzero(is_sent))
+        row_of[chosen] = np.arange(len(chosen))
+        samples = np.zeros(((len(chosen) + 1) * order.length, points.per_byte), dtype=np.complex64)
+
+        def shape_of(stream: Stream) -> tuple[int, int, int, int]:
+            return stream.state, stream.start, stream.stop, stream.offset
+
+        # Streams of one shape take the same places in their files and on the air, which are worked out once.
+        for (state, start, stop, offset), streams in groupby(sorted(order.streams, key=shape_of), shape_of):
             where, sent = slots.by_state[state]
-            summed = samples.take(where, axis=0)
-            for stream in streams if len(where) else ():
-                content, exists = subfiles.gather(
-                    self._content(stream), layout.subfiles, sent, stream.start, stream.offset, order.length
+            places = subfiles.Places(layout.subfiles, sent, start, stop, offset, order.length)
+            if len(places.existing):
+                rows = row_of.take(where)[:, None]
+                times = places.only_existing(
+                    rows * order.length + np.arange(order.length) if order.length > 1 else rows
                 )
-                symbols = points.modulate(content, complex(stream.real, stream.imaginary))
-                summed += symbols if exists is None else symbols * exists[..., None]
-            subfiles.put_rows(samples, where, summed)
-        return samples
+                summed = samples.take(times, axis=0)
+                for stream in streams:
+                    content = self._content(stream).take(places.existing)
+                    summed += points.modulate(content, complex(stream.real, stream.imaginary))
+                subfiles.put_rows(samples, times, summed)
+        return samples[: len(chosen) * order.length]
 
     def _coded(self, order: TransmitCoded) -> ComplexArray:
         if order.length > MAX_SAMPLES:

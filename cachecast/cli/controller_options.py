@@ -15,7 +15,7 @@ from cachecast.cli.flags import common, group, prefers
 from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
 from cachecast.client import Client
 from cachecast.testbed.controller_job import ControllerJob
-from cachecast.watch import watch
+from cachecast.watch import Stamp, stamp_of_files, watch
 from controller.placement.plan_file import load_plan
 from controller.placement.planner import Scheme
 from controller.popularity.table import Popularity
@@ -42,8 +42,9 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
     def call(**given: Any) -> None:
         used = {name: given.pop(name) for name in ("network", "source", "scheme", "policy")}
         flags, reading = given.pop("flags"), given.pop("reading")
+        stamp = flags.watch and stamp_of_files(flags.watch)
         job, follows_origin = _job(flags=flags, reading=reading, **used)
-        with _side_jobs(job, flags, reading, follows_origin) as dashboard:
+        with _side_jobs(job, flags, reading, follows_origin, stamp) as dashboard:
             command(job=job, dashboard=dashboard, **given)
 
     return call
@@ -51,7 +52,7 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @contextlib.contextmanager
 def _side_jobs(
-    job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, follows_origin: bool
+    job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, follows_origin: bool, stamp: Stamp
 ) -> Iterator[str | None]:
     """Runs the web servers and the file watcher. They come first, so that a busy port fails before anything starts."""
     with Client(flags.state) as client, contextlib.ExitStack() as stack:
@@ -70,7 +71,7 @@ def _side_jobs(
         if flags.watch:
             stop = threading.Event()
             stack.callback(stop.set)
-            arguments = flags.watch, reading.options, client, len(job.given.popularity), follows_origin, stop
+            arguments = flags.watch, reading.options, client, len(job.given.popularity), follows_origin, stop, stamp
             threading.Thread(target=watch, args=arguments, daemon=True).start()
         yield page
 

@@ -7,9 +7,8 @@ from itertools import groupby
 import numpy as np
 
 from controller.delivery.schedule import Part
-from protocol import subfiles
-from protocol.arrays import BoolArray, ByteArray, IntArray
-from protocol.subfiles import Layout
+from protocol.arrays import ByteArray, IntArray
+from protocol.subfiles import Layout, Places
 
 _SUBFILES_AT_ONCE = 1 << 18
 
@@ -43,9 +42,12 @@ class Cached:
             raise NotCached("a state does not cache all of the subfiles that it reads")
         self._count, self._chunk, self._wanted = layout.subfiles, chunk, wanted
 
-    def read(self, part: Part, offset: int, length: int) -> tuple[ByteArray, BoolArray | None]:
-        """By [subfile, step], from the `offset`-th byte of each within the part, and which bytes exist."""
-        return subfiles.gather(self._chunk.sent_bytes(part), self._count, self._wanted, part.start, offset, length)
+    def places(self, part: Part, offset: int, length: int) -> Places:
+        return Places(self._count, self._wanted, part.start, part.stop, offset, length)
+
+    def read(self, part: Part, places: Places) -> ByteArray:
+        """By [subfile, step]. `places` are those of these subfiles, in a part with the same range."""
+        return self._chunk.sent_bytes(part).take(places.at, mode="clip")
 
 
 def recall(layout: Layout, chunk: Chunk, parts: Sequence[Part], chunk_bytes: int) -> None:
@@ -61,8 +63,5 @@ def recall(layout: Layout, chunk: Chunk, parts: Sequence[Part], chunk_bytes: int
             held = first + np.flatnonzero((holders == state).any(axis=1))
             cached = Cached(layout, chunk, held, np.full((len(held), 1), state))
             for part in own:
-                depth = -(-(part.stop - part.start) // layout.subfiles)
-                content, exists = cached.read(part, 0, depth)
-                subfiles.scatter(
-                    chunk.received_bytes(part, part.user), layout.subfiles, held, part.start, 0, content, exists
-                )
+                places = cached.places(part, 0, -(-(part.stop - part.start) // layout.subfiles))
+                chunk.received_bytes(part, part.user)[places.existing] = places.only_existing(cached.read(part, places))

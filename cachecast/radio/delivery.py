@@ -7,6 +7,7 @@ from numbers import Integral
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cachecast.client import Client
 from cachecast.progress import progress
@@ -117,6 +118,8 @@ def deliver(
     total = round(sum(file.size * (1 - network.rx_cache * (file.group > 0)) for file in wanted))
 
     with (
+        # The products are small and many, and the agents need the other cores.
+        threadpool_limits(1, "blas"),
         progress("delivering", in_bytes=True) as show,
         contextlib.closing(recorder) if recorder else contextlib.nullcontext(),
     ):

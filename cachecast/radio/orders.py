@@ -14,6 +14,9 @@ from protocol.messages import Signal, Transmit, TransmitCoded
 T = TypeVar("T")
 R = TypeVar("R")
 
+# A larger answer would not fit the memory that the allocator keeps, and the kernel would have to map it anew.
+_SAMPLES_A_CALL = 450_000
+
 
 class Silence(Exception):
     """Some transmitters could not send their signal."""
@@ -24,12 +27,21 @@ class Silence(Exception):
 
 
 def radiate(
-    client: Client, orders: Mapping[int, Transmit | TransmitCoded], lengths: Mapping[int, int]
+    client: Client, orders: Mapping[int, Transmit | TransmitCoded], lengths: Mapping[int, int], in_full: int = -1
 ) -> dict[int, ComplexArray]:
-    signals: dict[int, Signal] = client.call(Radiate(dict(sorted(orders.items()))), dict[int, Signal]) if orders else {}
-    if silent := {
-        tx: s.problem or "its signal is cut short" for tx, s in signals.items() if len(s.samples) != 8 * lengths[tx]
-    }:
+    """`in_full` is the length of the answer of an agent that leaves no slot out."""
+    groups, room = list[dict[int, Transmit | TransmitCoded]](), 0
+    for tx in sorted(orders):
+        if lengths[tx] > room:
+            groups, room = [*groups, {}], _SAMPLES_A_CALL
+        groups[-1][tx], room = orders[tx], room - lengths[tx]
+    answers = client.call_each(map(Radiate, groups), dict[int, Signal])
+    signals: dict[int, Signal] = {tx: signal for answer in answers for tx, signal in answer.items()}
+    whole = {
+        tx: len(signal.samples) in (8 * lengths[tx], 8 * in_full) and not signal.problem
+        for tx, signal in signals.items()
+    }
+    if silent := {tx: signal.problem or "its signal is cut short" for tx, signal in signals.items() if not whole[tx]}:
         raise Silence(silent)
     return {tx: np.frombuffer(signal.samples, "<c8") for tx, signal in signals.items()}
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from cachecast.radio.caches import Cached, Chunk
 from controller.delivery.schedule import Lane
-from protocol import subfiles
 from protocol.arrays import ComplexArray, IntArray
-from protocol.modulation import Constellation
-from protocol.subfiles import Slots
+from protocol.modulation import SILENT, Constellation
+from protocol.subfiles import Places, Slots
 
 
 class Receivers:
@@ -19,39 +18,62 @@ class Receivers:
         self.slots, self._points, states = slots, points, slots.layout.states
         # What a state is sent in a slot is cached by all the slot's other states.
         self._cached: list[Cached] = []
-        # By listening state: each other state, the rows of their common slots in its list, and in the listener's.
-        self._shared: list[list[tuple[int, IntArray, IntArray]]] = [[] for _ in range(states)]
+        # By listening state: each other state, with the rows of their common slots in its list.
+        self._shared: list[list[tuple[int, IntArray]]] = [[] for _ in range(states)]
         for state, (where, sent) in enumerate(slots.by_state):
-            others = slots.states[where]
+            others = slots.states.take(where, axis=0)
             others = others[others != state].reshape(len(where), slots.layout.per_subfile)
             self._cached.append(Cached(slots.layout, chunk, sent, others))
-            order = np.argsort(others.ravel().astype(np.int16), kind="stable")
+            order = np.argsort(others.ravel(), kind="stable")
             listeners, starts = np.unique(others.ravel()[order], return_index=True)
             for listener, rows in zip(
                 listeners.tolist(), np.split(order // max(1, others.shape[1]), starts[1:]), strict=False
             ):
-                self._shared[listener].append((state, rows, np.searchsorted(slots.by_state[listener][0], where[rows])))
+                self._shared[listener].append((state, rows))
+        # By listening state, [other state of the slot, slot]: the place of that pair when its `_shared` are end to end.
+        self._pairs: list[IntArray] = []
+        for shared in self._shared:
+            common = np.concatenate(
+                [np.zeros(0, np.int64), *(slots.by_state[other][0][rows] for other, rows in shared)]
+            )
+            self._pairs.append(np.argsort(common, kind="stable").reshape(-1, max(1, slots.layout.per_subfile)).T.copy())
 
-    def rebuild(self, state: int, lanes: Sequence[Lane], done: int, length: int) -> ComplexArray | None:
+    def rebuild(self, state: int, lanes: Sequence[Lane], places: Sequence[Places]) -> ComplexArray | None:
         """The symbols of a state's streams, by [slot, step and symbol, lane], as the other states know them."""
-        rows = len(self.slots.by_state[state][0])
-        if not (lanes and rows and self.slots.layout.per_subfile):
+        if not (any(len(own.existing) for own in places) and self.slots.layout.per_subfile):
             return None
-        read = [self._cached[state].read(part, offset + done, length) for part, offset in lanes]
-        symbols = self._points.modulate(np.stack([content for content, _ in read], axis=-1))
-        for lane, (_, exists) in enumerate(read):
-            if exists is not None:
-                symbols[:, :, lane] *= exists[..., None]
-        return np.ascontiguousarray(symbols.swapaxes(2, 3)).reshape(rows, -1, len(lanes))
+        labels = np.empty((*places[0].at.shape, len(lanes)), dtype=np.uint16)
+        for lane, ((part, _), own) in enumerate(zip(lanes, places, strict=True)):
+            content = self._cached[state].read(part, own)
+            labels[..., lane] = content if own.exists is None else content | ~own.exists * np.uint16(SILENT)
+        symbols = self._points.modulate(labels)
+        return np.ascontiguousarray(symbols.swapaxes(2, 3)).reshape(len(labels), -1, len(lanes))
 
-    def interference(
-        self, state: int, rebuilt: Sequence[ComplexArray | None], gains: ComplexArray, symbols: int
-    ) -> ComplexArray:
-        """By [slot, step and symbol, user]. `gains[state, lane, user]` is how strongly each stream reaches each."""
-        total = np.zeros((len(self.slots.by_state[state][0]), symbols, gains.shape[-1]), dtype=np.complex64)
-        for other, theirs, ours in self._shared[state]:
-            if (streams := rebuilt[other]) is not None:
-                lanes, summed = streams.shape[-1], total.take(ours, axis=0)
-                summed += (streams.take(theirs, axis=0).reshape(-1, lanes) @ gains[other, :lanes]).reshape(summed.shape)
-                subfiles.put_rows(total, ours, summed)
-        return total
+    def cancel(
+        self,
+        state: int,
+        heard: ComplexArray,
+        rows: IntArray | slice,
+        rebuilt: Sequence[ComplexArray | None],
+        gains: ComplexArray,
+    ) -> None:
+        """Subtracts the other states' streams from `heard[slot, step and symbol, user]`, for these rows of its slots.
+
+        `gains[state, lane, user]` is how strongly each stream reaches each user.
+        """
+        if all(rebuilt[other] is None for other, _ in self._shared[state]):
+            return
+        arriving, done = np.empty((self._pairs[state].size, *heard.shape[1:]), dtype=np.complex64), 0
+        for other, theirs in self._shared[state]:
+            own, done = arriving[done : done + len(theirs)], done + len(theirs)
+            if (streams := rebuilt[other]) is None:
+                own.fill(0)
+            else:
+                lanes = streams.shape[-1]
+                np.dot(
+                    streams.take(theirs, axis=0).reshape(-1, lanes),
+                    gains[other, :lanes],
+                    out=own.reshape(-1, heard.shape[-1]),
+                )
+        for pairs in self._pairs[state]:
+            heard -= arriving.take(pairs[rows], axis=0)

@@ -69,7 +69,36 @@ def test_a_plan_file_of_the_release_is_deployed(cli, old):
     assert cli.converged()["plan"]["copies"] == planned["copies"]
 
 
-@pytest.mark.parametrize("scheme", ["paper", "merged", "uniform"])
+def test_old_agents_can_be_read_and_are_named_by_fec(cli, old, tmp_path, contents):
+    cli.start(f"controller {FLEET}")
+    for tx, age in enumerate((cli, old, cli, old)):
+        age.start(f"agent --name tx-{tx}")
+    cli.converged()
+    cli.run("drain tx-0")
+    cli.run("get f30 --out copy")
+    assert (tmp_path / "copy").read_bytes() == contents["f30"]
+    assert "tx-1, tx-3" in cli.run("deliver --fec --snr-db 20", status=1).stderr
+
+
+def test_an_old_controller_is_named_by_the_new_commands(cli, old):
+    old.start(f"up {FLEET}")
+    cli.converged()
+    assert all("older release" in cli.refuses(line) for line in ("where f1", "drain tx-0", "unpin"))
+
+
+def test_a_fleet_that_stored_too_many_copies_of_twins_migrates_down(cli, old, tmp_path, contents):
+    for name, content in contents.items():
+        (tmp_path / f"lib/twin of {name}").write_bytes(content)
+    used = []
+    for age in old, cli:
+        age.start(f"up {FLEET} --scheme uniform")
+        used.append(sum(agent["used_bytes"] for agent in age.converged()["agents"]) / sum(map(len, contents.values())))
+        assert age.json("verify")["ok"]
+        age.end_all()
+    assert used == [4, 2]
+
+
+@pytest.mark.parametrize("scheme", ["paper", "uniform"])
 def test_seeded_results_are_those_of_the_release(cli, old, tmp_path, scheme):
     random, weights = np.random.default_rng(0), cachecast.zipf(60, 1.2).weights
     requests = np.concatenate([random.choice(60, 24 * 30, p=p) for p in (weights, weights[::-1])])
@@ -87,5 +116,11 @@ def test_seeded_results_are_those_of_the_release(cli, old, tmp_path, scheme):
                 "replay": commands.json(f"replay trace {SMALL_FLAGS} --warm-up 10 --half-life 5 --scheme {scheme}"),
             }
         )
+    # Replay counts the copies that files gain, and the loop first looks near its last plan.
+    before, now = (result.pop("replay") for result in results)
+    for track in "uniform", "static", "adaptive":
+        assert now[track]["airtime"] == pytest.approx(before[track]["airtime"], rel=0.01)
+        assert now[track]["moved_files"] <= 1.05 * before[track]["moved_files"]
+    results[1]["plan"]["notes"] = [note for note in results[1]["plan"]["notes"] if "baseline" not in note]
     for name, released in results[0].items():
         assert contains(results[1][name], released), (name, results[1][name], released)

@@ -48,7 +48,9 @@ class Receivers:
             cached = Cached(self._layout, self._chunk, np.array([subfile]), np.array([readers]))
             for word in own:
                 part, stride, offset, count = word.piece
-                blocks.append((word.rate, word.length, cached.read(part, offset // stride, count)[0][0]))
+                blocks.append(
+                    (word.rate, word.length, cached.read(part, cached.places(part, offset // stride, count))[0])
+                )
         self._rebuilt = dict(zip(words, fec.encode(blocks), strict=True))
 
     def hear(self, interval: Interval, heard: ComplexArray) -> None:

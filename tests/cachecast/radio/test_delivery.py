@@ -96,6 +96,9 @@ def test_with_agents_down_it_is_slower_and_names_what_is_lost(cachecast_testbed)
     report = bed.deliver(requests=names)
     assert lost
     assert (report.unavailable, report.decoded) == (lost, 24 - len(lost))
+    assert {user.file: user.reason for user in report.users if not user.arrived} == dict.fromkeys(
+        lost, "some of its bytes have no live holder"
+    )
 
 
 def silence(samples):
@@ -128,7 +131,8 @@ def test_one_user_too_many_in_a_run_breaks_decoding(uniform_bed, monkeypatch):
 
 def test_a_cache_refuses_a_subfile_that_its_state_does_not_hold():
     chunk, part = Chunk(0, np.arange(9, dtype=np.uint8), {b"": 0}, None, None), schedule.Part(0, b"", 0, 9, ())
-    assert Cached(Layout(3, 1), chunk, np.array([1]), np.array([[1]])).read(part, 0, 3)[0].tolist() == [[1, 4, 7]]
+    cached = Cached(Layout(3, 1), chunk, np.array([1]), np.array([[1]]))
+    assert cached.read(part, cached.places(part, 0, 3)).tolist() == [[1, 4, 7]]
     with pytest.raises(NotCached):
         Cached(Layout(3, 1), chunk, np.array([1, 2]), np.array([[1], [1]]))
 
@@ -171,3 +175,30 @@ def test_memory_does_not_grow_with_the_file_size(cachecast_testbed, monkeypatch)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
+
+
+def test_users_who_ask_for_nothing_give_the_shared_cache_result(cachecast_testbed, cli):
+    """Parrinello, Ünsal and Elia: states with 3, 2, 2 and 1 users take (3 · 3 + 2 · 1) / 6 files."""
+    network = cachecast.Network(users=12, transmitters=1, tx_cache=1, rx_cache=0.5, states=4)
+    bed = cachecast_testbed(network, cachecast.zipf(12, 0), scheme="uniform", file_size=600, in_process=True)
+    requests = ["1", "2", "3", "4", "5", "6", "7", None, "9", None, None, None]
+    report = bed.deliver(requests=requests)
+    assert (report.requests, report.decoded, report.airtime) == (8, 8, pytest.approx(11 / 6))
+    assert [(user.user, user.file, user.arrived) for user in report.users] == [
+        (n, f, True) for n, f in enumerate(requests) if f
+    ]
+    typed = "".join(f"{name or 'idle'}\n" for name in requests)
+    assert cli.json("deliver --requests - --idle idle --state", bed.state, input=typed)["airtime"] == report.airtime
+    assert bed.deliver(requests=[None]).requests == 0
+
+
+def test_merged_sends_a_crowds_file_once_and_the_papers_scheme_says_so(cachecast_testbed):
+    requests = ["40"] * 21 + ["1", "2", "3"]
+    merged, paper = (
+        cachecast_testbed(SMALL, cachecast.zipf(40, 0.8), scheme=s, file_size=768, in_process=True)
+        for s in ("merged", "paper")
+    )
+    report = merged.deliver(requests=requests)
+    # One broadcast, and one pass in which each state has one user.
+    assert (report.decoded, report.airtime, report.notes) == (24, 1 + 1, [])
+    assert "--scheme merged" in paper.deliver(requests=requests).notes[0]

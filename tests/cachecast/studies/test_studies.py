@@ -1,14 +1,17 @@
 import csv
+from collections import Counter
 
 import numpy as np
 import pytest
+from blake3 import blake3
 from distributed import Client
 
 import cachecast
+from cachecast import progress
 from cachecast.studies.replay import run as replay
 from controller.popularity.reading.reader import Trace
 from controller.settings import Settings
-from tests.helpers import SMALL, SMALL_FLAGS
+from tests.helpers import SMALL, SMALL_FLAGS, eventually
 
 NAMES = [str(n) for n in range(1, 61)]
 
@@ -87,3 +90,58 @@ def test_a_live_replay_drives_the_running_fleet(cli, cachecast_testbed, tmp_path
     result = cli.json("replay trace --live --warm-up 15 --state", bed.state)
     assert result["adaptive"]["airtime"] < result["static"]["airtime"]
     assert bed.status().epoch - 1 >= result["adaptive"]["replacements"] > 0
+
+
+def test_compare_sweeps_the_snr(cli, tmp_path):
+    rows = cli.json(
+        f"compare {SMALL_FLAGS} --files 40 --vary snr_db=0:20:10 --rounds 20 --bandwidth 1kHz --file-size 125"
+    )["rows"]
+    alone = cachecast.plan(SMALL, cachecast.zipf(40, 0.8), snr_db=10, bandwidth=8, file_size=1, rounds=20)
+    assert (
+        rows[0]["uniform_seconds"] > rows[1]["uniform_seconds"] == pytest.approx(alone.uniform_seconds.mean, rel=1e-4)
+    )
+    assert (rows[0]["no_cache_airtime"], (tmp_path / "compare.png").exists()) == (12, True)
+
+
+def test_a_policy_sees_each_round_only_after_serving_it_and_is_scored_like_the_others():
+    trace, seen = [NAMES[file] for file in shifting_trace()], []
+
+    def like_static(requests):
+        seen.append(requests)
+        counts = Counter(name for own in seen for name in own)
+        by_hash = sorted(set(trace), key=lambda name: blake3(name.encode()).digest())
+        return cachecast.plan(SMALL, {name: counts[name] for name in by_hash}, rounds=0) if len(seen) == 10 else None
+
+    result = cachecast.replay(SMALL, trace, warm_up=10, policy=like_static)
+    assert [name for own in seen for name in own] == trace
+    assert result.tracks["own"].airtime[:10] == result.tracks["uniform"].airtime[:10]
+    assert result.summary()["own"] == pytest.approx(result.summary()["static"])
+    with pytest.raises(cachecast.InputError, match="After round 1"):
+        cachecast.replay(SMALL, trace, warm_up=1, policy=lambda requests: requests)
+
+
+def test_a_policy_gets_no_more_room_by_planning_for_files_that_do_not_exist(caplog):
+    padded = cachecast.plan(
+        SMALL, cachecast.zipf(6000, 0), boundaries=[0, 60], copies=[4, 1], scheme="merged", rounds=0
+    )
+    summary = cachecast.replay(SMALL, NAMES * 4, warm_up=2, policy=lambda requests: padded).summary()
+    assert (summary["own"]["airtime"], "scaled down" in caplog.text) == (pytest.approx(4), True)
+
+
+def test_replay_takes_a_policy_from_a_file_and_points_to_merged_for_a_crowd(cli, tmp_path):
+    (tmp_path / "mine.py").write_text("def stay(requests):\n    return None\n")
+    (tmp_path / "trace").write_text("".join(f"{name}\n" * 24 for name in NAMES[:12]))
+    result = cli.json(f"replay trace {SMALL_FLAGS} --warm-up 2 --policy mine.py:stay")
+    assert (result["own"], "--scheme merged" in result["notes"][0]) == (result["uniform"], True)
+
+
+def test_long_work_shows_plain_progress_lines_where_there_is_no_terminal(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "LINE_SECONDS", 0.01)
+    shown = []
+
+    def wait_for_a_line(requests):
+        eventually(lambda: shown.append(capsys.readouterr().err) or "replaying rounds: " in "".join(shown))
+
+    cachecast.replay(SMALL, NAMES * 2, warm_up=1, policy=wait_for_a_line)
+    assert "\x1b" not in "".join(shown)

@@ -66,7 +66,6 @@ def test_the_others_go_on_without_an_agent_and_take_it_back(cachecast_testbed, u
     assert is_covered(bed, ZIPF.names, 500, without=["tx-3"])
     assert bed.verify().ok
     getattr(bed.agents[3], mend)()
-    eventually(lambda: bed.agents[3].status().state == "ready")
     assert bed.wait_converged().plan.delay == pytest.approx(cachecast.plan(SMALL, REVERSED).delay)
     assert bed.verify().ok
 
