@@ -4,7 +4,7 @@ BIN := .venv/bin
 RELEASE := 678a5a1
 RELEASED := .venv/released-$(RELEASE)
 
-.PHONY: demo test lint compat bench simulate soak fuzz compiled
+.PHONY: demo test lint compat oldest gnuradio pages bench simulate soak fuzz compiled
 
 demo: .venv/product
 	$(BIN)/cachecast demo
@@ -21,8 +21,23 @@ lint: .venv/tools
 compat: compiled $(RELEASED)/installed
 	RELEASED=$(CURDIR)/$(RELEASED)/bin/cachecast $(BIN)/pytest --numprocesses 2 tests/promises/across_versions.py
 
-bench: compiled
-	$(BIN)/python -m benchmarks
+# The lowest version that pyproject.toml allows of each dependency, on the tests that lean on them most.
+oldest: .venv/tools
+	$(PYTHON) -m venv --clear .venv/oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",.*/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
+	.venv/oldest/bin/pip install --quiet --no-compile -r .venv/oldest/pins.txt -e '.[test]' pytest-asyncio hypothesis odfpy openpyxl pandas psutil scipy
+	.venv/oldest/bin/pytest --quiet tests/protocol tests/transmitter_agent tests/controller/popularity/test_reader.py \
+		tests/controller/popularity/test_kinds.py tests/controller/popularity/test_limits.py tests/promises \
+		tests/cachecast/cli/test_fleet_commands.py::test_the_demo_tells_the_whole_story
+
+gnuradio: .venv/product
+	$(BIN)/python examples/gnuradio/deliver.py
+
+bench: compiled $(RELEASED)/installed
+	RELEASED=$(CURDIR)/$(RELEASED)/bin/cachecast $(BIN)/python -m benchmarks $(ONLY)
+
+pages: .venv/tools
+	$(BIN)/python docs/generate.py
 
 simulate: .venv/tools
 	$(BIN)/python -m tests.simulation.world --schedules 10000

@@ -37,6 +37,8 @@ class GetEvents(Message, frozen=True):
     """Gives the remembered Events after this serial number."""
 
     after: Count = 0
+    # Only so many of the latest, unless it is 0.
+    latest: Count = 0
 
 
 class GetHoldings(Message, frozen=True):
@@ -102,6 +104,12 @@ class Where(Message, frozen=True):
     names: list[str]
 
 
+class Search(Message, frozen=True):
+    """Gives the names of the first few files, most popular first, that hold this text in any case."""
+
+    text: Annotated[str, Meta(max_length=1000)]
+
+
 class Observe(Message, frozen=True):
     """Reports requests, and gives how many were for known files. `sync` answers once they are on disk.
 
@@ -162,6 +170,7 @@ Request: TypeAlias = (
     | GetPlacement
     | Steer
     | Where
+    | Search
     | Observe
     | Verify
     | Draw

@@ -80,7 +80,7 @@ class Agent:
 
     @property
     def missing(self) -> int:
-        return self._wanted_bytes - self.used if self._manifest else 0
+        return max(0, self._wanted_bytes - self.used) if self._manifest else 0
 
     @property
     def is_admitted(self) -> bool:
@@ -179,7 +179,8 @@ class Agent:
             return "refused a manifest from another fleet"
         if manifest.epoch < self.epoch:
             return f"refused epoch {manifest.epoch}, which is older than its own {self.epoch}"
-        if size > capacity:
+        # After its capacity was lowered, it comes down by steps that only drop.
+        if size > capacity and ranges.difference(manifest.holdings, self.held):
             return f"refused epoch {manifest.epoch}: it needs {size:,} bytes, and capacity is {capacity:,}"
         return ""
 

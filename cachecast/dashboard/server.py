@@ -14,9 +14,9 @@ from aiohttp import web
 
 from cachecast.client import Client
 from cachecast.dashboard import metrics
-from protocol.control import GetOverview, Overview
+from protocol.control import GetEvents, GetOverview, Overview, Search
 from protocol.errors import FleetError, InputError
-from protocol.results import Status
+from protocol.results import Event, Status, Whereabouts
 
 _ASSETS = {
     "/": ("index.html", "text/html"),
@@ -30,7 +30,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _LOOPBACK_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?", re.I)
-_OVERVIEW_SECONDS = 60
+_OVERVIEW_SECONDS, _EVENTS = 60, 100
 
 
 def split(address: str) -> tuple[str, int]:
@@ -86,6 +86,7 @@ class _Routes:
         self._overview: Overview | None = None
         self._overview_of: object = None
         self._rest_until = 0.0
+        self._events: list[Event] = []
 
     def application(self, with_page: bool) -> web.Application:
         application = web.Application(middlewares=[_only_as_loopback] if with_page else [])
@@ -94,7 +95,11 @@ class _Routes:
         )
         if with_page:
             application.add_routes(
-                [web.get("/api/state", self.state), *(web.get(path, self.asset) for path in _ASSETS)]
+                [
+                    web.get("/api/state", self.state),
+                    web.get("/api/search", self.search),
+                    *(web.get(path, self.asset) for path in _ASSETS),
+                ]
             )
         return application
 
@@ -121,6 +126,18 @@ class _Routes:
         name, kind = _ASSETS[request.path]
         return web.Response(text=(resources.files(__package__) / "static" / name).read_text("utf-8"), content_type=kind)
 
+    async def search(self, request: web.Request) -> web.Response:
+        def find() -> dict[str, Whereabouts]:
+            return self._client.where(
+                self._client.call(Search(request.query.get("q", "")[:1000]), list[str], _OVERVIEW_SECONDS)
+            )
+
+        try:
+            files = await asyncio.to_thread(find)
+        except (InputError, FleetError):
+            return web.json_response({"error": "no controller"}, status=503)
+        return web.Response(body=msgspec.json.encode({"files": list(files.items())}), content_type="application/json")
+
     async def state(self, _: web.Request) -> web.Response:
         if (status := await self._status()) is None:
             return web.json_response({"error": "no controller"}, status=503)
@@ -136,5 +153,9 @@ class _Routes:
                 self._overview_of = basis
             # An overview of a big library is costly, so it may take a fifth of the controller's time at most.
             self._rest_until = started + 5 * (time.monotonic() - started)
-        body = msgspec.json.encode({"status": status, "overview": self._overview})
+        with contextlib.suppress(InputError, FleetError):
+            self._events = await asyncio.to_thread(
+                self._client.call, GetEvents(0, _EVENTS), list[Event], _OVERVIEW_SECONDS
+            )
+        body = msgspec.json.encode({"status": status, "overview": self._overview, "events": self._events})
         return web.Response(body=body, content_type="application/json")

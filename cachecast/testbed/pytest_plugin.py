@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from cachecast import BlockingTestbed, Testbed
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--cachecast-agent", metavar="COMMAND", help="the program that cachecast.conformance tests")
+
+
 class TestbedFactory:
     """Takes the arguments of `Testbed`, and gives one that is running and converged."""
 

@@ -97,10 +97,12 @@ class Placer:
         random, groups_by_rank = np.random.default_rng(0), np.sort(proposal.groups)
         counts = np.floor(estimate.sampled + random.random(len(weights))).astype(np.int64)
         old_masses, new_masses = np.zeros(len(current.copies)), np.zeros(len(proposal.copies))
+        # Whether a file is worth broadcasting depends on all the other requests, so under `merged` they count too.
+        unsampled = (weights - estimate.sampled).clip(0) * _HELD_OUT_SHARE * (self.scheme == "merged")
         for _ in range(_SPLITS):
             held_out = random.binomial(counts, _HELD_OUT_SHARE)
             known = estimate.weights - held_out * estimate.sampled / np.maximum(counts, 1)
-            order, tested = _falling(known, random.random(len(known))), held_out * self.sizes
+            order, tested = _falling(known, random.random(len(known))), (held_out + unsampled) * self.sizes
             old_masses += _masses(current, tested)
             new_masses += np.bincount(groups_by_rank, tested[order], len(proposal.copies))
         if not old_masses.any():
@@ -109,7 +111,12 @@ class Placer:
         new = self._by_masses(proposal, weights, new_masses / new_masses.sum())
         saving, asked = self._request_costs(current) - self._request_costs(proposal), counts * self.sizes
         error = math.sqrt(counts @ ((saving - np.average(saving, weights=asked)) * self.sizes) ** 2) / asked.sum()
-        return Gain(apparent, min(apparent, 1 - (new + _STANDARD_ERRORS * float(error)) / old))
+        held_out_gain = 1 - (new + _STANDARD_ERRORS * float(error)) / old
+        if self.scheme == "merged":
+            # Masses alone are a cruder model than drawn rounds, so they only say how much of the gain is flattery.
+            fitted = [self._by_masses(own, weights, _masses(own, self._shares(weights))) for own in (current, proposal)]
+            held_out_gain += apparent - (1 - fitted[1] / fitted[0])
+        return Gain(apparent, min(apparent, held_out_gain))
 
     def delay(self, placement: Placement, weights: FloatArray) -> float:
         return self._delay(placement, weights, _masses(placement, self._shares(weights)))

@@ -81,9 +81,13 @@ class Operations:
             case control.GetOverview():
                 weights, held = loop.demand.estimator.estimate().weights, [tx.held for tx in self.fleet.transmitters]
                 return await asyncio.to_thread(views.overview, loop, weights, held, runner.journal.decisions)
-            case control.GetEvents(after):
+            case control.Search(text):
+                return await asyncio.to_thread(
+                    views.search, loop.catalog, loop.demand.estimator.estimate().weights, text
+                )
+            case control.GetEvents(after, latest):
                 self.events.note_convergence(self.fleet)
-                return [event for event in self.events.recent if event.serial > after]
+                return [event for event in self.events.recent if event.serial > after][-latest:]
             case control.GetHoldings():
                 return views.holdings(loop)
             case control.GetPlacement(names, merged):

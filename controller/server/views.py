@@ -1,5 +1,7 @@
 """What operators are shown of a running fleet."""
 
+import heapq
+
 import numpy as np
 
 from controller.catalog import Catalog
@@ -61,6 +63,16 @@ def problems(loop: Loop) -> list[str]:
 def _is_at_rest(fleet: Fleet) -> bool:
     """While agents are still arriving or fetching, missing copies are no news."""
     return all(tx.out or (tx.report and tx.state not in ("filling", "refused")) for tx in fleet.transmitters)
+
+
+def search(catalog: Catalog, weights: FloatArray, text: str) -> list[str]:
+    wanted, popularity = text.strip().casefold(), [*weights.tolist(), 0]
+    found = (
+        (name.casefold() != wanted, -popularity[file], name)
+        for name, file in catalog.index.exact.items()
+        if wanted in name.casefold()
+    )
+    return [name for _, _, name in heapq.nsmallest(_TOP, found)]
 
 
 def whereabouts(loop: Loop, names: list[str]) -> list[Whereabouts]:

@@ -42,10 +42,11 @@ spec:
             - --store=/var/lib/cachecast/store
             - --keys=/run/keys
             - --probe-file=/run/probe/alive
+            - --ready-file=/run/probe/ready
             - --log-json
           readinessProbe:
             exec:
-              command: [test, -e, /run/probe/alive]
+              command: [test, -e, /run/probe/ready]
           livenessProbe:
             exec:
               command: [sh, -c, "find /run/probe/alive -mmin -1 | grep -q ."]

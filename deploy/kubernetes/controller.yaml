@@ -2,7 +2,7 @@ apiVersion: v1
 kind: Service
 metadata: {name: controller}
 spec:
-  # Ready means converged, which needs agents to reach the controller first.
+  # Agents may connect while the controller is still hashing its library.
   publishNotReadyAddresses: true
   selector: {app: cachecast-controller}
   ports:
@@ -15,6 +15,8 @@ metadata: {name: controller}
 spec:
   serviceName: controller
   replicas: 1
+  # With ordered rollout, a pod that never became ready would block its own replacement.
+  podManagementPolicy: Parallel
   selector:
     matchLabels: {app: cachecast-controller}
   template:
@@ -52,8 +54,9 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 10
+          # Not /readyz, which means converged: one absent agent must not hold up a rollout.
           readinessProbe:
-            httpGet: {path: /readyz, port: metrics}
+            httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 10
           resources:
             requests: {cpu: 250m, memory: 256Mi}

@@ -66,6 +66,7 @@ def test_kubernetes(cli, deploy, tmp_path):
     for group in (d for d in documents if d["kind"] == "StatefulSet"):
         pod = group["spec"]["template"]["spec"]
         (container,) = pod["containers"]
+        assert (group["spec"]["podManagementPolicy"], "/readyz" in str(container)) == ("Parallel", False)
         sources = {
             v["name"]: v.get("secret", {}).get("secretName") or v.get("configMap", {}).get("name")
             for v in pod["volumes"]
@@ -120,6 +121,7 @@ def test_systemd(cli, deploy, tmp_path):
     members = []
     for unit, instances in ("cachecast-controller.service", [""]), ("cachecast-agent@.service", "012"):
         text = (deploy / "systemd" / unit).read_text().replace("/opt/cachecast/bin/cachecast", COMMAND)
+        assert "\nPrivateTmp=yes\n" in text
         (path := tmp_path / unit.replace("@", "@0")).write_text(text)
         checked = subprocess.run([tool("systemd-analyze"), "verify", path], capture_output=True, text=True)
         assert (checked.returncode, "cachecast-" in checked.stderr) == (0, False), checked.stderr

@@ -5,7 +5,12 @@ const POLL_MILLISECONDS = 1000, PATIENCE_MILLISECONDS = 15000;
 const byId = (id) => document.getElementById(id);
 const count = (number) => number.toLocaleString("en");
 const percent = (share, digits = 1) => `${(100 * share).toFixed(digits)}%`;
-let latest, locate;
+const PACE_MILLISECONDS = 10000;
+const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
+const row = (...cells) => element("tr", "", "", ...cells);
+const ask = (address) => fetch(address, { signal: AbortSignal.timeout(PATIENCE_MILLISECONDS) })
+  .then((response) => (response.ok ? response.json() : null)).catch(() => null);
+let latest, locate, served = [];
 
 function element(tag, text = "", className = "", ...children) {
   const made = Object.assign(document.createElement(tag), { textContent: text, className });
@@ -19,6 +24,45 @@ function size(bytes) {
   return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
+function duration(seconds) {
+  if (seconds < 90) return `${Math.ceil(seconds)} s`;
+  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+// The rate is over the last few polls of one migration, by one run of the controller.
+function showPace({ served_bytes: bytes, missing_bytes: missing, epoch, pid }) {
+  const now = performance.now();
+  served = served.filter((old) => missing && old.epoch === epoch && old.pid === pid && old.bytes <= bytes && now - old.at < PACE_MILLISECONDS);
+  const rate = served.length ? 1000 * (bytes - served[0].bytes) / (now - served[0].at) : undefined;
+  served.push({ at: now, bytes, epoch, pid });
+  const moving = rate >= 1 ? `${size(rate)}/s, about ${duration(missing / rate)} left` : "nothing is moving";
+  byId("pace").textContent = missing && rate !== undefined ? moving : "";
+}
+
+function showEvents(events) {
+  byId("events").replaceChildren(...events.toReversed().map(({ time, kind, agent, detail }) => row(
+    element("td", clock(time)),
+    element("td", "", "", element("span", kind, `badge ${kind === "replaced" ? "re-placed" : kind}`)),
+    element("td", agent ?? ""),
+    element("td", detail, "long"),
+  )));
+}
+
+async function search() {
+  const text = byId("search").value.trim();
+  const answer = text ? await ask(`api/search?q=${encodeURIComponent(text.toWellFormed())}`) : { files: [] };
+  if (!answer || text !== byId("search").value.trim()) return;
+  const items = answer.files.map(([name, file]) => {
+    const holders = Object.entries(file.holders).map(([agent, ranges]) => {
+      const held = ranges.reduce((total, [start, stop]) => total + stop - start, 0);
+      return held === file.size ? agent : `${agent} (${percent(held / file.size, 0)})`;
+    });
+    const facts = element("small", `rank ${count(file.rank)}, ${file.copies.toFixed(1)} copies`);
+    return element("li", "", "", element("b", name), facts, element("div", holders.join(", ") || "no live holder"));
+  });
+  byId("found").replaceChildren(...(items.length || !text ? items : [element("li", "No file has such a name.")]));
+}
+
 function showState(word) {
   Object.assign(byId("state"), { textContent: word, className: `badge ${word}` });
   byId("lost").hidden = word !== "lost";
@@ -27,7 +71,8 @@ function showState(word) {
 function showSummary({ plan, network, agents, ...status }) {
   byId("network").textContent = `${count(network.users)} users · ${count(network.transmitters)} transmitters · ` +
     `${network.states} states · scheme ${plan.scheme}`;
-  const absent = agents.some((agent) => !agent.online);
+  const absent = agents.some((agent) => !agent.online && agent.state !== "drained");
+  byId("pinned").hidden = !status.pinned;
   showState(status.converged ? "converged" : absent ? "degraded" : status.planning ? "planning" : "migrating");
   const sum = (field) => agents.reduce((total, agent) => total + agent[field], 0);
   const against = (own, uniform) => `uniform takes ${uniform.toFixed(1)}: a gain of ${(uniform / own).toFixed(2)}`;
@@ -60,13 +105,12 @@ function showAgents(agents) {
 }
 
 function showTables({ decisions, top }) {
-  const row = (...cells) => element("tr", "", "", ...cells);
   const number = (text) => element("td", text, "n");
   byId("decisions").replaceChildren(...decisions.toReversed().map((decision) => {
     const outcome = decision.replaced ? "re-placed" : decision.deferred ? "deferred" : "kept";
     const bytes = (value) => number(decision.replaced ? size(value) : "–");
     return row(
-      element("td", new Date(decision.time * 1000).toLocaleTimeString("en-GB")),
+      element("td", clock(decision.time)),
       number(decision.epoch),
       element("td", "", "", element("span", outcome, `badge ${outcome}`)),
       number(decision.gain ? percent(decision.gain) : "–"),
@@ -95,16 +139,19 @@ byId("map").addEventListener("pointermove", (event) => {
   byId("pointed").textContent = `${latest.status.agents[tx].name} holds ${percent(share, 0)} of ${files} ${names[band]}`;
 });
 addEventListener("resize", showCharts);
+byId("search").addEventListener("input", search);
 
 async function poll() {
-  const request = fetch("api/state", { signal: AbortSignal.timeout(PATIENCE_MILLISECONDS) });
-  const state = await request.then((response) => (response.ok ? response.json() : null)).catch(() => null);
+  const state = await ask("api/state");
   if (state) {
     latest = state;
     showSummary(state.status);
     showAgents(state.status.agents);
     if (state.overview) showTables(state.overview);
+    showPace(state.status);
+    showEvents(state.events);
     showCharts();
+    await search();
   } else {
     showState("lost");
   }

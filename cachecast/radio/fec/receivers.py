@@ -11,8 +11,8 @@ from cachecast.radio.caches import Cached, Chunk
 from cachecast.radio.fec import decoder
 from cachecast.radio.fec.scheduler import Codeword, Interval
 from protocol import fec
-from protocol.arrays import ByteArray, ComplexArray
-from protocol.ldpc import wimax
+from protocol.arrays import BoolArray, ByteArray, ComplexArray
+from protocol.ldpc import Code, wimax
 from protocol.messages import CodeLength, CodeRate
 from protocol.subfiles import Layout
 
@@ -88,9 +88,7 @@ class Receivers:
             by_code[word.rate, word.length].append(word)
         tried, delivered = sum(len(word.users) for word in complete), 0
         for code, words in by_code.items():
-            messages, sound = decoder.decode(
-                wimax(*code), np.concatenate([w.soft for w in words if w.soft is not None])
-            )
+            messages, sound = _decode(wimax(*code), words)
             results = iter(zip(messages, sound.tolist(), strict=True))
             for word in words:
                 payloads = [
@@ -110,9 +108,17 @@ class Receivers:
                 self._chunk.received_bytes(part, user)[offset::stride][:count] = payload[:count]
         lacking = [row for row, payload in enumerate(payloads) if payload is None]
         self._kept_bits += len(lacking) * word.length
-        is_kept = lacking and word.soft is not None and self._kept_bits <= _SOFT_BITS_KEPT
-        word.users, word.soft = (
-            [word.users[row] for row in lacking],
-            word.soft[lacking] if is_kept and word.soft is not None else None,
-        )
+        is_kept = lacking and self._kept_bits <= _SOFT_BITS_KEPT
+        word.users = [word.users[row] for row in lacking]
+        word.earlier, word.soft = word.soft[lacking] if is_kept and word.soft is not None else None, None
         return count * (len(payloads) - len(lacking))
+
+
+def _decode(code: Code, words: list[Codeword]) -> tuple[ByteArray, BoolArray]:
+    """Each sending with the one before it, and then alone, since that one may have met interference."""
+    heard = [(word.soft, word.earlier) for word in words if word.soft is not None]
+    messages, sound = decoder.decode(code, np.concatenate([new if old is None else new + old for new, old in heard]))
+    is_repeat = np.repeat([old is not None for _, old in heard], [len(new) for new, _ in heard])
+    if (again := is_repeat & ~sound).any():
+        messages[again], sound[again] = decoder.decode(code, np.concatenate([new for new, _ in heard])[again])
+    return messages, sound

@@ -42,7 +42,7 @@ class Piece(NamedTuple):
 
 @dataclass(eq=False)
 class Codeword:
-    """`users` are those who still lack it, and `soft` is what each of them has heard of it so far."""
+    """`users` are those who still lack it, `soft` what each has heard of this sending, and `earlier` of the last."""
 
     piece: Piece
     rate: CodeRate
@@ -52,6 +52,7 @@ class Codeword:
     subfile: int = 0
     sent_bits: int = 0
     soft: SoftBits | None = None
+    earlier: SoftBits | None = None
 
 
 class Burst(NamedTuple):

@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import signal
@@ -6,7 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.helpers import SMALL_FLAGS, eventually, get, tool
+from tests.helpers import SMALL_FLAGS, eventually, free_port, get, tool
 
 HOSTILE = "<img src=x onerror=document.title='hacked'>"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -40,31 +41,60 @@ def test_metrics_probes_and_guards(site, cli):
     assert [get(bare + path)[0] for path in ("healthz", "readyz")] == [200, 503]
 
 
-def test_the_page_is_live_keeps_names_as_text_and_says_when_it_is_lost(site, cli):
-    up, url, _ = site
+@pytest.fixture
+def browser():
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
+        expect.set_options(timeout=60_000)
+        yield playwright.chromium.launch(
             executable_path=tool("chromium", "chromium-browser", "google-chrome"), args=QUIET
         )
-        page, errors, requested = browser.new_page(), [], []
-        page.on("pageerror", errors.append)
-        page.on("request", lambda request: requested.append(request.url))
-        expect.set_options(timeout=60_000)
-        page.goto(url)
-        expect(page.locator("#state")).to_have_text("converged")
-        expect(page.locator("#agents li")).to_have_count(4)
-        expect(page.locator("#top td").first).to_have_text(HOSTILE)
-        assert (page.locator("img").count(), page.title()) == (0, "cachecast")
-        for chart in "ranks", "map":
-            pixels = f"document.getElementById('{chart}').getContext('2d').getImageData(80, 0, 400, 200).data"
-            assert page.evaluate(f"{pixels}.filter(Boolean).length") > 5000
-        page.locator("#map").hover(position={"x": 62, "y": 5})
-        expect(page.locator("#pointed")).to_contain_text(f"of rank 1: {HOSTILE}")
 
-        decision = cli.json("update --force --popularity -", input="name,count\nf39,500\nf38,500\nf1,1\n")
-        expect(page.locator("#decisions tr").first).to_contain_text(f"{decision['gain']:.1%}")
-        expect(page.locator("#lost")).to_be_hidden()
-        up.terminate()
-        expect(page.locator("#lost")).to_be_visible()
-        assert errors == []
-        assert all(address.startswith(url) for address in requested)
+
+def test_the_page_shows_a_migrations_pace_events_pins_drains_and_holders(cli, browser, tmp_path):
+    names = [HOSTILE, *(f"f{n}" for n in range(1, 12))]
+    (tmp_path / "views.csv").write_text("name,count\n" + "".join(f"{name},9\n" for name in names))
+    line = f"up {SMALL_FLAGS} --popularity views.csv --dashboard {(port := free_port())}"
+    cli.start(line, "--max-rate", "2kB")
+    eventually(lambda: cli.run("status --wait 0.5 --json", status=1).stdout.count('"online": true') == 4)
+    page = browser.new_page()
+    page.goto(f"http://127.0.0.1:{port}/")
+    expect(page.locator("#pace")).to_have_text(re.compile(r"[12]\.\d KiB/s, about \d+ s left"))
+    cli.end_all()
+    cli.start(line, "--heartbeat", 0.5)
+    cli.converged()
+    cli.run("drain tx-3")
+    expect(page.locator("#agents li").last).to_contain_text("drained")
+    expect(page.locator("#events")).to_contain_text("tx-3 is drained")
+    expect(page.locator("#pinned")).to_be_hidden()
+    page.get_by_label("Who holds a file").fill("<IMG")
+    cli.run("pin - --wait 60", input=json.dumps({"tx-0": names[:6], "tx-1": names[6:], "tx-2": names[:1]}))
+    expect(page.locator("#pinned")).to_be_visible()
+    expect(page.locator("#found li")).to_have_text([f"{HOSTILE}rank 1, 2.0 copiestx-0, tx-2"])
+    os.kill(cli.json("status")["agents"][2]["pid"], signal.SIGSTOP)
+    expect(page.locator("#found li div")).to_have_text("tx-0")
+    assert page.locator("img").count() == 0
+
+
+def test_the_page_is_live_keeps_names_as_text_and_says_when_it_is_lost(site, cli, browser):
+    up, url, _ = site
+    page, errors, requested = browser.new_page(), [], []
+    page.on("pageerror", errors.append)
+    page.on("request", lambda request: requested.append(request.url))
+    page.goto(url)
+    expect(page.locator("#state")).to_have_text("converged")
+    expect(page.locator("#agents li")).to_have_count(4)
+    expect(page.locator("#top td").first).to_have_text(HOSTILE)
+    assert (page.locator("img").count(), page.title()) == (0, "cachecast")
+    for chart in "ranks", "map":
+        pixels = f"document.getElementById('{chart}').getContext('2d').getImageData(80, 0, 400, 200).data"
+        assert page.evaluate(f"{pixels}.filter(Boolean).length") > 5000
+    page.locator("#map").hover(position={"x": 62, "y": 5})
+    expect(page.locator("#pointed")).to_contain_text(f"of rank 1: {HOSTILE}")
+
+    decision = cli.json("update --force --popularity -", input="name,count\nf39,500\nf38,500\nf1,1\n")
+    expect(page.locator("#decisions tr").first).to_contain_text(f"{decision['gain']:.1%}")
+    expect(page.locator("#lost")).to_be_hidden()
+    up.terminate()
+    expect(page.locator("#lost")).to_be_visible()
+    assert errors == []
+    assert all(address.startswith(url) for address in requested)

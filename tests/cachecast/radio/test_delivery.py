@@ -111,15 +111,16 @@ def flip_a_byte(samples):
 
 @pytest.mark.parametrize("tamper", [silence, flip_a_byte])
 def test_a_tampered_signal_breaks_decoding(uniform_bed, monkeypatch, tamper):
-    honest_call = Client.call
+    honest_calls = Client.call_each
 
-    def call(self, request, *rest):
-        answer = honest_call(self, request, *rest)
-        if isinstance(request, Radiate) and 0 in answer:
-            answer[0] = replace(answer[0], samples=tamper(bytes(answer[0].samples)))
-        return answer
+    def call_each(self, requests, *rest):
+        answers = honest_calls(self, requests := list(requests), *rest)
+        for request, answer in zip(requests, answers, strict=True):
+            if isinstance(request, Radiate) and 0 in answer:
+                answer[0] = replace(answer[0], samples=tamper(bytes(answer[0].samples)))
+        return answers
 
-    monkeypatch.setattr(Client, "call", call)
+    monkeypatch.setattr(Client, "call_each", call_each)
     assert uniform_bed.deliver(seed=1).decoded < 24
 
 

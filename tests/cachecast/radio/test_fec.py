@@ -31,7 +31,8 @@ def frame_error_rate(code, bits, sinr_db, frames):
         10 ** (-sinr_db / 20) / 2**0.5
     )
     soft = decoder.demap((sent + noise)[None], bits, 1, np.float32([10 ** (sinr_db / 10)])).reshape(frames, -1)
-    decoded, sound = decoder.decode(code, soft)
+    # The Wi-Fi curve was published for ten iterations. Our forty do 0.2 dB better.
+    decoded, sound = decoder.decode(code, soft, 10 if code is WIFI else decoder.ITERATIONS)
     return np.mean(~sound | (decoded != messages).any(axis=1))
 
 
@@ -161,7 +162,8 @@ def test_a_poor_channel_estimate_costs_time_with_a_code_and_files_without(bed):
     assert (poor.ok, poor.ideal_seconds) == (True, perfect.ideal_seconds)
     assert poor.seconds > 1.25 * perfect.seconds
     assert "--csi-error of 0.05" in poor.notes[0]
-    assert bed.deliver(csi_error=0.05).decoded == 0
+    uncoded = bed.deliver(csi_error=0.05)
+    assert (uncoded.decoded < 6, bed.deliver().decoded) == (True, 24)
 
 
 def test_it_says_when_padding_rules(cachecast_testbed):

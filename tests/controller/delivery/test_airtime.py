@@ -56,7 +56,7 @@ def test_airtimes_match_independent_simulations(exponent, users, published, unif
     theirs = cachecast.plan(network, popularity, boundaries=published)
     assert theirs.uniform_airtime.mean == pytest.approx(uniform, rel=0.01)
     assert theirs.airtime.mean == pytest.approx(paper, rel=0.02)
-    assert any("merged" in note for note in theirs.notes) == (paper > uniform)
+    assert any("Try --scheme merged" in note for note in theirs.notes) == (paper > uniform)
     ours = cachecast.plan(network, popularity, scheme="merged")
     assert ours.airtime.mean <= 1.01 * merged
     assert all(copies.is_integer() for copies in ours.copies)

@@ -1,0 +1,40 @@
+"""A GNU Radio channel: mixes the transmitters' samples by the gains, and adds each user's noise.
+
+It reads the sizes, the gains and the samples from standard input, and writes what users hear, until input ends.
+"""
+
+import itertools
+import struct
+import sys
+
+import numpy as np
+from gnuradio import analog, blocks, gr
+
+noise_amplitude, seeds = 10 ** (-float(sys.argv[1]) / 20), itertools.count(1)
+
+
+def read(*shape):
+    return np.frombuffer(sys.stdin.buffer.read(8 * int(np.prod(shape))), np.complex64).reshape(shape)
+
+
+def run(samples, gains):
+    graph, mixer = gr.top_block(), blocks.multiply_matrix_cc(gains.tolist(), gr.TPP_DONT)
+    sinks = [blocks.vector_sink_c() for _ in gains]
+    for port, own in enumerate(samples):
+        graph.connect(blocks.vector_source_c(own), (mixer, port))
+    for port, sink in enumerate(sinks):
+        adder = blocks.add_cc()
+        graph.connect((mixer, port), (adder, 0))
+        graph.connect(analog.noise_source_c(analog.GR_GAUSSIAN, noise_amplitude, next(seeds)), (adder, 1))
+        graph.connect(adder, sink)
+    graph.run()
+    return np.array([sink.data() for sink in sinks], np.complex64)
+
+
+sys.stdout.buffer.write(b"!")
+sys.stdout.buffer.flush()
+while sizes := sys.stdin.buffer.read(12):
+    users, transmitters, length = struct.unpack("<3I", sizes)
+    gains = read(users, transmitters)
+    sys.stdout.buffer.write(run(read(transmitters, length), gains).tobytes())
+    sys.stdout.buffer.flush()
