@@ -116,24 +116,20 @@ def many_agents(agents: int, scratch: Path) -> list[Result]:
     return [Result(name, took, 1), Result(f"{name}: memory added", grown / 1e6, 1, "MB")]
 
 
-def whole_round(users: int, scratch: Path) -> list[Result]:
-    network = dataclasses.replace(TV, users=users)
-    with cachecast.Testbed(
-        network, cachecast.zipf(6000, 0.8), file_size=91_390, state=scratch, timeout=PATIENCE
-    ) as bed:
-        started = time.perf_counter()
-        report = bed.deliver(seed=1)
-        ours = time.perf_counter() - started
-    if not report.ok:
-        raise RuntimeError(f"not everything was decoded: {report}")
-    # For each symbol delivered: precoding at its holders, the sum over antennas, and cancelling t states' lanes.
-    plan = cachecast.plan(network, cachecast.zipf(6000, 0.8), rounds=0)
-    holders = sum(part.mass * part.copies for part in plan.sub_libraries)
-    products = users * 91_390 * 0.9 * (holders + 50 + 4 * holders)
-    square = np.ones((1000, 1000), np.complex64)
-    baseline = seconds(lambda: square @ square, 5) * products / 1e9
-    limit = 300 / baseline if users == 2000 else None
-    return [Result(f"one tv round, {users:,} users", ours, baseline, limit=limit, extra={"airtime": report.airtime})]
+def coded_round(file_size: int, scratch: Path) -> list[Result]:
+    """The demo's network through noise. The baseline of the time on the air is the closed form."""
+    network, results = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5), []
+    with cachecast.Testbed(network, cachecast.zipf(500, 1.0), scheme="merged", file_size=file_size) as bed:
+        for snr_db, most in {0: None, 10: 2.5, 20: 1.9, 30: 1.9}.items():
+            name, started = f"a coded round at {snr_db} dB, {file_size >> 10} KiB", time.perf_counter()
+            report = bed.deliver(fec=True, snr_db=snr_db, seed=1)
+            if not report.ok:
+                raise RuntimeError(f"not everything was decoded: {report}")
+            results += [
+                Result(name, time.perf_counter() - started, 1, limit=30 if file_size == 16 << 10 else None),
+                Result(f"{name}: on the air", report.seconds, report.ideal_seconds, limit=most),
+            ]
+    return results
 
 
 def reports(requests: int, scratch: Path) -> list[Result]:

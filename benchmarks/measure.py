@@ -51,19 +51,19 @@ def run_together(commands: list[list[str]]) -> None:
 
 
 @contextlib.contextmanager
-def peak_memory() -> Iterator[dict[str, float]]:
+def peak_memory(of_children: bool = False) -> Iterator[dict[str, float]]:
     """Samples this process and its descendants. Fills in the largest one's peak, in MB."""
     found, stop, me = {"peak_mb": 0.0}, threading.Event(), psutil.Process()
 
     def sample() -> None:
-        for process in me, *me.children(recursive=True):
+        for process in me.children(recursive=True) + ([] if of_children else [me]):
             with contextlib.suppress(psutil.Error, OSError, StopIteration):
                 status = Path(f"/proc/{process.pid}/status").read_text().splitlines()
                 peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
                 found["peak_mb"] = max(found["peak_mb"], peak)
 
     def watch() -> None:
-        while not stop.wait(0.5):
+        while not stop.wait(0.25):
             sample()
 
     watcher = threading.Thread(target=watch)

@@ -4,15 +4,17 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pyarrow
+from pyarrow import csv, parquet
 
 import cachecast
-from benchmarks.measure import COMMAND, Result, run_together, seconds
+from benchmarks.measure import COMMAND, Result, peak_memory, run_together, seconds
 from controller.network import SCENARIOS
 from controller.placement import assignment
 from controller.placement.holders import Assignment, movement
 from controller.placement.placer import Placement, Placer
 from controller.placement.problem import Problem
-from controller.placement.solvers import bisection, exact, merged
+from controller.placement.solvers import bisection, exact
 
 TV = SCENARIOS["tv"].network
 
@@ -35,23 +37,45 @@ def plan(files: int, scratch: Path) -> list[Result]:
 
 
 def plan_merged(files: int, scratch: Path) -> list[Result]:
-    problems = [Problem.of(TV, cachecast.zipf(files, exponent).weights) for exponent in (0.8, 1.0, 1.2)]
-    ours = max(seconds(lambda: merged.solve(problem)) for problem in problems)  # noqa: B023
-    baseline = seconds(lambda: bisection.solve(problems[0]))
-    return [Result(f"plan {files:,} files, merged", ours, baseline, limit=5 / baseline if files == 6000 else None)]
+    """The slowest of three exponents, with the bound on airtime and the rounds."""
+    popularities = [cachecast.zipf(files, exponent) for exponent in (0.8, 1.0, 1.2)]
+    ours = max(seconds(lambda: cachecast.plan(TV, popularity, scheme="merged")) for popularity in popularities)  # noqa: B023
+    baseline = seconds(lambda: bisection.solve(Problem.of(TV, popularities[0].weights)))
+    name, gap = f"plan {files:,} files, merged", cachecast.plan(TV, popularities[0], scheme="merged").airtime_gap
+    return [
+        Result(name, ours, baseline, limit=5 / baseline if files == 6000 else None),
+        Result(f"{name}: proven gap at Zipf 0.8", 100 * gap, 1, "%", 5 if files == 6000 else None),
+    ]
 
 
 def count_trace(lines: int, scratch: Path) -> list[Result]:
-    trace, popularity, random = scratch / "trace.csv", cachecast.zipf(100_000, 0.8), np.random.default_rng(0)
-    with trace.open("w") as file:
-        file.write("time,name,size\n")
-        for start in range(0, lines, 100_000):
-            names = random.choice(100_000, 100_000, p=popularity.weights).tolist()
-            file.writelines(f"{1_700_000_000 + start + at},video-{name},4096\n" for at, name in enumerate(names))
-    pipeline = f"cut -d, -f2 '{trace}' | LC_ALL=C sort | uniq -c"
+    """The same requests in three formats, each against sorting the CSV's names."""
+    chances = cachecast.zipf(100_000, 0.8).weights
+    names = pyarrow.array([f"video-{name}" for name in range(100_000)])
+    table = pyarrow.table(
+        {
+            "time": 1_700_000_000 + np.arange(lines),
+            "name": names.take(np.random.default_rng(0).choice(100_000, lines, p=chances)),
+            "size": np.full(lines, 4096),
+        }
+    )
+    traces = {"CSV": scratch / "trace.csv", "spaces": scratch / "trace.tr", "Parquet": scratch / "trace.parquet"}
+    for kind, delimiter, header in ("CSV", ",", b"time,name,size\n"), ("spaces", " ", b""):
+        with traces[kind].open("wb") as file:
+            file.write(header)
+            csv.write_csv(
+                table, file, csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
+            )
+    parquet.write_table(table, traces["Parquet"])
+    pipeline = f"cut -d, -f2 '{traces['CSV']}' | LC_ALL=C sort | uniq -c"
     baseline = seconds(lambda: subprocess.run(pipeline, shell=True, check=True, stdout=subprocess.DEVNULL))
-    ours = seconds(lambda: run_together([[COMMAND, "popularity", str(trace)]]))
-    return [Result(f"count a trace of {lines:,} lines", ours, baseline, limit=1 if lines == 10**7 else None)]
+    results = []
+    for kind, trace in traces.items():
+        with peak_memory(of_children=True) as memory:
+            ours = seconds(lambda: run_together([[COMMAND, "popularity", str(trace)]]))  # noqa: B023
+        limit = 1 if (kind, lines) == ("CSV", 10**7) else None
+        results.append(Result(f"count a trace of {lines:,} lines, {kind}", ours, baseline, limit=limit, extra=memory))
+    return results
 
 
 def migration(files: int, scratch: Path) -> list[Result]:

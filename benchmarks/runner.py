@@ -11,7 +11,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks import fleet, planning
+from benchmarks import fleet, planning, release
 from benchmarks.measure import Result, peak_memory
 from cachecast.cli.output import table
 
@@ -26,17 +26,21 @@ BENCHMARKS = {
     fleet.start: (6000, 60_000),
     fleet.new_hit: (600, 6000),
     fleet.many_agents: (100, 1000),
-    fleet.whole_round: (200, 2000),
+    fleet.coded_round: (16 << 10, 160 << 10),
     fleet.reports: (10**6, 10**7),
+    release.replay_paper: (100_000, 10**6),
+    release.replay_merged: (100_000, 10**6),
+    release.merged_search: (6000, 60_000),
+    release.whole_round: (2000, 20_000),
 }
 MOST_RUNS, SLOW_SECONDS = 5, 15
-MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000, (fleet.whole_round, 2000): 4000}
+MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000}
 
 
 def measure(benchmark, size) -> list[Result]:
     with tempfile.TemporaryDirectory() as scratch, peak_memory() as memory:
         results = benchmark(size, Path(scratch))
-    results[0].extra |= memory
+    results[0].extra = memory | results[0].extra
     if limit := MEMORY_LIMITS_MB.get((benchmark, size)):
         results.append(Result(f"{results[0].work}: largest process", memory["peak_mb"], 1, "MB", limit))
     return results

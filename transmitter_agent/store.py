@@ -35,6 +35,7 @@ _PIECES_PER_CHUNK = 3
 # Eight variables a row, where SQLite before 3.32 allows 999 in a statement.
 _ROWS_A_STATEMENT = 124
 _LARGE_PIECE = 8 << 10
+_WRONG_HASH = "a stored piece does not match its hash"
 
 
 class Damaged(Exception):
@@ -252,10 +253,17 @@ class Store:
 
     def _remnants(self, digest: bytes, row: _Row, left: ranges.Ranges) -> Iterator[_Entry]:
         """What is left of a piece. A large part stays where it lies."""
-        content = self._content(row) if left else b""
+        if not left:
+            return
+        # What is left is usually the head, whose hash comes free on the way to checking the whole.
+        content, head = memoryview(self._unchecked_content(row)), left[0][1] - row.start
+        hasher = blake3(content[:head])
+        head_hash = hasher.digest()
+        if hasher.update(content[head:]).digest() != row.hash:
+            raise Damaged(_WRONG_HASH)
         for start, stop in left:
             low, high = start - row.start, stop - row.start
-            span, own_hash = (digest, start, stop), blake3(content[low:high]).digest()
+            span, own_hash = (digest, start, stop), blake3(content[low:high]).digest() if low else head_hash
             if row.extents and high - low >= _LARGE_PIECE:
                 yield _Entry(span, own_hash, part_of(row.extents, low, high))
             else:
@@ -293,14 +301,15 @@ class Store:
                 self._replace([row.id for row in run], self._lay_out([joined]), changed)
 
     def _content(self, row: _Row) -> bytes:
-        if row.extents:
-            content = self._bulk.read(row.extents)
-        else:
-            found = self._connect().execute("SELECT content FROM pieces WHERE id = ?", (row.id,)).fetchone()
-            content = found[0] if found and isinstance(found[0], bytes) else b""
-        if blake3(content).digest() != row.hash:
-            raise Damaged("a stored piece does not match its hash")
+        if blake3(content := self._unchecked_content(row)).digest() != row.hash:
+            raise Damaged(_WRONG_HASH)
         return content
+
+    def _unchecked_content(self, row: _Row) -> bytes:
+        if row.extents:
+            return self._bulk.read(row.extents)
+        found = self._connect().execute("SELECT content FROM pieces WHERE id = ?", (row.id,)).fetchone()
+        return found[0] if found and isinstance(found[0], bytes) else b""
 
     def _is_sound(self, row: _Row) -> bool:
         try:

@@ -97,8 +97,10 @@ class Placer:
         random, groups_by_rank = np.random.default_rng(0), np.sort(proposal.groups)
         counts = np.floor(estimate.sampled + random.random(len(weights))).astype(np.int64)
         old_masses, new_masses = np.zeros(len(current.copies)), np.zeros(len(proposal.copies))
-        # Whether a file is worth broadcasting depends on all the other requests, so under `merged` they count too.
-        unsampled = (weights - estimate.sampled).clip(0) * _HELD_OUT_SHARE * (self.scheme == "merged")
+        # Whether a file is worth broadcasting depends on the other requests, so the rest of an edited table counts too.
+        unsampled = (
+            (weights - estimate.sampled).clip(0) * _HELD_OUT_SHARE * (self.scheme == "merged" and not estimate.seen)
+        )
         for _ in range(_SPLITS):
             held_out = random.binomial(counts, _HELD_OUT_SHARE)
             known = estimate.weights - held_out * estimate.sampled / np.maximum(counts, 1)
@@ -111,12 +113,7 @@ class Placer:
         new = self._by_masses(proposal, weights, new_masses / new_masses.sum())
         saving, asked = self._request_costs(current) - self._request_costs(proposal), counts * self.sizes
         error = math.sqrt(counts @ ((saving - np.average(saving, weights=asked)) * self.sizes) ** 2) / asked.sum()
-        held_out_gain = 1 - (new + _STANDARD_ERRORS * float(error)) / old
-        if self.scheme == "merged":
-            # Masses alone are a cruder model than drawn rounds, so they only say how much of the gain is flattery.
-            fitted = [self._by_masses(own, weights, _masses(own, self._shares(weights))) for own in (current, proposal)]
-            held_out_gain += apparent - (1 - fitted[1] / fitted[0])
-        return Gain(apparent, min(apparent, held_out_gain))
+        return Gain(apparent, min(apparent, 1 - (new + _STANDARD_ERRORS * float(error)) / old))
 
     def delay(self, placement: Placement, weights: FloatArray) -> float:
         return self._delay(placement, weights, _masses(placement, self._shares(weights)))
