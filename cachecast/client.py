@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 
 from msgspec.structs import replace
 
 from cachecast import pins
+from cachecast.progress import Advance, progress
 from cachecast.rpc import Caller, NoController
 from controller.popularity.table import Popularity
 from protocol import control
@@ -64,8 +66,15 @@ class Client(Caller):
     def wait_for_controller(self, timeout: float) -> Status:
         return self.wait_until(lambda status: True, timeout)
 
-    def wait_converged(self, timeout: float, watch: Callable[[Status], None] = lambda status: None) -> Status:
-        return self.wait_until(lambda status: status.converged, timeout, watch)
+    def wait_converged(self, timeout: float, advance: Advance | None = None) -> Status:
+        """`advance` is told of the bytes that have moved. Without it, a long wait prints a line now and then."""
+        with nullcontext(advance) if advance else progress("filling caches", in_bytes=True, bar=False) as tell:
+
+            def watch(status: Status) -> None:
+                total = max(status.moved_bytes, status.missing_bytes)
+                tell(total - status.missing_bytes, total)
+
+            return self.wait_until(lambda status: status.converged, timeout, watch)
 
     def update(
         self,
@@ -95,14 +104,13 @@ class Client(Caller):
         return self._steer(control.Drain(agent, undo))
 
     def _steer(self, request: control.Steer) -> Decision:
-        decision: Decision = self.call(request, Decision)
+        with progress("deciding", bar=False):
+            decision: Decision = self.call(request, Decision)
         return decision
 
-    def settle(
-        self, decision: Decision, timeout: float, watch: Callable[[Status], None] = lambda status: None
-    ) -> Decision:
+    def settle(self, decision: Decision, timeout: float, advance: Advance | None = None) -> Decision:
         """Wait for convergence. A decision that was put off is replaced by the one made in the end."""
-        final = self.wait_converged(timeout, watch).decision
+        final = self.wait_converged(timeout, advance).decision
         if not decision.deferred:
             return decision
         return replace(final, unknown_names=decision.unknown_names, unknown_count=decision.unknown_count)
@@ -122,6 +130,10 @@ class Client(Caller):
         return control.Observation(sum(part.known for part in seen), list(examples))
 
     def verify(self, repair: bool, timeout: float) -> Verdict:
+        with progress("verifying", bar=False):
+            return self._verify(repair, timeout)
+
+    def _verify(self, repair: bool, timeout: float) -> Verdict:
         found: Verdict = self.call(control.Verify(repair), Verdict)
         if found.ok or not repair:
             return found

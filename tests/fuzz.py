@@ -5,12 +5,15 @@ import gzip
 import io
 import logging
 import sys
+import tarfile
 import tempfile
 from pathlib import Path
 
 import atheris
 import numpy as np
 import openpyxl
+import pandas
+import scipy.io
 
 with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent"]):
     from controller.fleet.state import Fleet
@@ -22,6 +25,7 @@ with atheris.instrument_imports(include=["protocol", "controller", "transmitter_
     from transmitter_agent.antenna import Antenna
     from transmitter_agent.state import Agent, Stored
 
+CASES = Path(__file__).parent / "controller/popularity/cases"
 DIGEST = bytes(32)
 HELD = {DIGEST: ((0, 9),)}
 REPORT = messages.Report(name="tx-0", session="a", serial=2, ticket=1, held=HELD)
@@ -33,13 +37,18 @@ def message_seeds():
     order = messages.Transmit(
         states=3, states_per_subfile=1, first=0, last=2, length=2, modulation="qpsk", streams=streams
     )
+    block, burst = (
+        messages.CodeBlock(DIGEST, 0, 9, 1, 2, 4, "1/2", 576),
+        messages.CodeBurst(0, 0, 64, 4, 2, 1, 1.0, 0.5),
+    )
+    coded = messages.TransmitCoded(length=40, blocks=[block], bursts=[burst])
     data = messages.Data(1, [messages.Piece(DIGEST, 0, DIGEST, bytes(9))])
     others = (
         messages.Ack(1),
         messages.Fetch(1, [(DIGEST, 0, 9)]),
         control.Call(1, control.Update(names=["a"], weights=[1])),
     )
-    return [bytes(codec.encode(message)) for message in (REPORT, MANIFEST, order, data, *others)]
+    return [bytes(codec.encode(message)) for message in (REPORT, MANIFEST, order, coded, data, *others)]
 
 
 def try_message(data):
@@ -60,9 +69,21 @@ def try_message(data):
         agent.on_manifest(MANIFEST, 0)
         agent.on_committed(0)
         agent.on_data(message, 0)
-    elif isinstance(message, messages.Transmit):
+    elif isinstance(message, messages.Transmit | messages.TransmitCoded):
         with contextlib.suppress(ValueError):
             Antenna(lambda digest, start, stop: bytes(9) if (start, stop) == (0, 9) else None).signal(message)
+
+
+def container_seeds(content):
+    packed, compressed, version_4, ods = (io.BytesIO() for _ in range(4))
+    with tarfile.open(fileobj=packed, mode="w") as archive:
+        archive.addfile(member := tarfile.TarInfo("empty"))
+        member.name, member.size = "views.csv", len(content)
+        archive.addfile(member, io.BytesIO(content))
+    scipy.io.savemat(compressed, {"p": [3.0, 1.0], "names": np.array(["a", "b"], object)}, do_compression=True)
+    scipy.io.savemat(version_4, {"p": [3.0, 1.0]}, format="4")
+    pandas.DataFrame({"name": ["a", "b"], "views": [3, 1]}).to_excel(ods, engine="odf", index=False)
+    return [packed.getvalue()[:2560], compressed.getvalue(), version_4.getvalue(), ods.getvalue()]
 
 
 def popularity_seeds():
@@ -89,6 +110,8 @@ def popularity_seeds():
         array.getvalue(),
         sheet.getvalue(),
         bytes(48),
+        *container_seeds(encoded[0]),
+        *(case.read_bytes()[:4096] for case in sorted(CASES.iterdir())),
     ]
 
 

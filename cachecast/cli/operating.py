@@ -41,7 +41,7 @@ def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None
     with fleet.client() as client:
         try:
             with progress("filling caches", in_bytes=True) as advance:
-                status = client.status() if wait is None else client.wait_converged(wait, reports.filling(advance))
+                status = client.status() if wait is None else client.wait_converged(wait, advance)
         except NotConverged as error:
             if error.status:
                 show(error.status)

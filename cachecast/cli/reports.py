@@ -1,7 +1,6 @@
 """Results as a person reads them."""
 
 import logging
-from collections.abc import Callable
 
 from cachecast.cli.output import say, say_json, table
 from cachecast.client import Client
@@ -129,7 +128,7 @@ def follow_decision(client: Client, decision: Decision, wait: float | None, as_j
     try:
         if wait is not None:
             with progress("moving", in_bytes=True) as advance:
-                decision = client.settle(decision, wait, filling(advance))
+                decision = client.settle(decision, wait, advance)
     finally:
         warn_of_unknown(decision.unknown_names, decision.unknown_count)
         (say_json if as_json else show_decision)(decision)
@@ -178,13 +177,3 @@ def show_delivery(report: DeliveryReport, noisy: bool) -> None:
     say(*(f"Round {user.round}, user {user.user}, {user.file}: {user.reason}." for user in failed[:3]))
     say(*([f"And {len(failed) - 3:,} more; --json lists every user."] if len(failed) > 3 else []))
     say(*(f"No live holder: {name}" for name in report.unavailable), *report.notes)
-
-
-def filling(advance: Callable[[int, int | None], None]) -> Callable[[Status], None]:
-    """Drives a progress bar from the statuses seen while waiting."""
-
-    def show(status: Status) -> None:
-        total = max(status.moved_bytes, status.missing_bytes)
-        advance(total - status.missing_bytes, total)
-
-    return show

@@ -110,7 +110,7 @@ def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
         while True:
             relay()
             with contextlib.suppress(NotConverged):
-                return client.wait_converged(0.5, reports.filling(advance))
+                return client.wait_converged(0.5, advance)
 
 
 @click.command("controller")

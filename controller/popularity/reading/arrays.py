@@ -12,6 +12,9 @@ from protocol.errors import InputError
 
 def read_array(array: "np.ndarray[Any, Any]", tally: Tally) -> None:
     tally.unit = "entry"
+    # Its other side could be of any length, at no cost in the file.
+    if not array.size:
+        raise InputError(f"the array is empty, with the shape {array.shape}. Save a vector of counts.")
     if array.dtype.names and array.ndim == 1:
         rows = [array.dtype.names, *array.tolist()]
     elif (array := np.atleast_1d(array.squeeze())).ndim == 2:

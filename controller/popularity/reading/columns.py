@@ -212,7 +212,9 @@ class _Chooser:
     def _is_name_and_count(self, first: int, second: int) -> bool:
         """Two columns of numbers are, unless the first falls as sorted counts do, or only rises as times do."""
         names, counts = self.values[first], self.values[second]
-        if names.rises and not (counts.falls or counts.has_fractions):
+        # As names of requests, numbers that never come twice would make a trace that says nothing.
+        never_repeat = counts.distinct_share() == 1 and counts.has_long_tail
+        if names.rises and not (counts.falls or counts.has_fractions or never_repeat):
             return False
         return self._is_distinct(first) and (self.headed or not self._is_distinct(second) or not names.falls)
 

@@ -47,6 +47,10 @@ class Values:
         return any(0 < number < 1 for number in self.numbers)
 
     @property
+    def has_long_tail(self) -> bool:
+        return bool(self.numbers) and max(self.numbers) > 4 * median(self.numbers)
+
+    @property
     def falls(self) -> bool:
         return len(self.numbers) > 3 and self.numbers == sorted(self.numbers, reverse=True)
 

@@ -156,10 +156,9 @@ def _zip_members(stream: Stream, budget: compression.Budget, wanted: str | None)
             archive = zipfile.ZipFile(file)
         except Exception as error:  # A damaged archive fails in as many ways as it has layers.
             raise InputError(f"not a readable zip or xlsx file ({error}). Copy it again.") from None
-        names = [part.filename for part in archive.infolist() if not part.is_dir() and _is_data(part.filename)]
-        if {"[Content_Types].xml", "xl/workbook.xml", "xl/workbook.bin"} & {*names} or {"mimetype", "content.xml"} <= {
-            *names
-        }:
+        names = [name for name in archive.namelist() if name and not name.endswith("/") and _is_data(name)]
+        is_excel = {"[Content_Types].xml", "xl/workbook.xml", "xl/workbook.bin"}.intersection(names)
+        if is_excel or {"mimetype", "content.xml"}.issubset(names):
             file.seek(0)
             yield _Workbook(stream.name, iter(partial(file.read, READ_BYTES), b""), stream.member)
             return

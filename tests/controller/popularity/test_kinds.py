@@ -472,3 +472,24 @@ def test_an_integer_position_is_a_position(file):
     assert counts(file("a,b,c,d,e\n1,2,3,4,x\n"), name_column=5, count_column=4) == {"x": 4}
     with pytest.raises(InputError, match="position from 1"):
         cachecast.read_popularity(file(CSV), name_column=5)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("name, views\nDawn, 1200\nTide, 700\nMoss, 30\n", VIEWS),
+        ("Dawn; 1200\nTide; 700\nMoss; 30\n", VIEWS),
+        ("1200 | Dawn\n700 | Tide\n30 | Moss\n", VIEWS),
+        ("Dawn 2,1200\nTide 3,700\nMoss 2,30\n", {"Dawn 2": 1200, "Tide 3": 700, "Moss 2": 30}),
+        ("Dawn 0,5\nTide 0,3\nMoss 0,2\n", {"Dawn": 0.5, "Tide": 0.3, "Moss": 0.2}),
+        ("1,41\n2,900\n3,7\n4,12\n5,30\n", {"1": 41, "2": 900, "3": 7, "4": 12, "5": 30}),
+        ('"0.5","0.3","0.2"\n', {"1": 0.5, "2": 0.3, "3": 0.2}),
+        (lines("2024-01-01T00:00:{n:02}\tstd::{x}"), {f"std::{name}": count for name, count in BY_ID.items()}),
+    ],
+)
+def test_spaces_and_colons_inside_a_delimited_table_part_nothing(file, text, expected):
+    assert counts(file(text.encode())) == expected
+
+
+def test_a_zip_member_with_no_name_is_passed_over(file):
+    assert counts(file(zipped({"views.csv": CSV, "@": "x"}).replace(b"@x", b"\0x").replace(b"@PK", b"\0PK"))) == VIEWS

@@ -15,6 +15,7 @@ import zstandard
 from odf import opendocument, table, text
 from openpyxl.styles import Font
 
+from cachecast import InputError
 from tests.controller.popularity.test_kinds import as_parquet, mat, zipped
 from tests.controller.popularity.test_reader import counts
 
@@ -79,6 +80,11 @@ def test_a_limit_applies_before_anything_is_expanded(cli, file, kind):
 
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     assert "limit" in cli.refuses("popularity --log-level error", file(BOMBS[kind]()), preexec_fn=cap, env=environment)
+
+
+def test_an_empty_matrix_of_any_height_is_refused(file):
+    with pytest.raises(InputError, match="empty"):
+        counts(file(struct.pack("<5i", 0, 1 << 30, 0, 0, 2) + b"p\0"))
 
 
 def test_empty_cells_far_away_are_no_reason_to_refuse(file):

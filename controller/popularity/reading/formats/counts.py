@@ -40,7 +40,7 @@ def read(file: File, tally: Tally) -> None:
 
 
 def _row(line: str) -> list[str]:
-    line = _WRAPPING.sub("", line).strip().rstrip(",")
+    line = _WRAPPING.sub("", line.replace('"', "")).strip().rstrip(",")
     separator = r"\s*;\s*" if ";" in line else r"\s+" if re.search(r"\d\s+\d", line) else r"\s*,\s*"
     return re.split(separator, line)
 

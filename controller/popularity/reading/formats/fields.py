@@ -104,7 +104,11 @@ def _for_arrow(text: str, layout: _Layout) -> str | None:
 
 
 def _commas_are_decimal(file: File) -> bool:
-    return all(re.fullmatch(r"[^,;|\t]*\S +[\d.,]+ *", line) for line in file.lines[1:] or file.lines)
+    """ "Rocky 2,500" is a row of a CSV, unless the commas are missing from some lines or all follow a zero."""
+    rows = file.lines[1:] or file.lines
+    ends_in_number = all(re.fullmatch(r"[^,;|\t]*[^\s,;|] +[\d.,]+ *", line) for line in rows)
+    is_uneven = len({line.count(",") for line in file.lines}) > 1
+    return ends_in_number and (is_uneven or all(re.search(r" 0,\d+ *$", line) for line in rows))
 
 
 def _layout(file: File) -> _Layout | None:
@@ -112,7 +116,8 @@ def _layout(file: File) -> _Layout | None:
     if not lines:
         return None
     width, columns, share = _cut_evenly(lines, _at_colons)
-    if share >= 0.9 and (is_asked or any(map(_is_typed, columns))) and not any("," in str(c) for c in columns[0].cells):
+    is_in_a_name = any(re.search(r"[,;|\t]|\d:\d\d\S* [^\d]", str(cell)) for cell in columns[0].cells)
+    if share >= 0.9 and (is_asked or any(map(_is_typed, columns))) and not is_in_a_name:
         return _Layout(_at_colons, width)
     width, columns, share = _cut_evenly(lines, _at_gaps)
     hides_fields = any(column.mostly(r"[\d.]+ [\d.]+( |$)", 0.05) for column in columns)

@@ -72,7 +72,9 @@ def read(file: File, tally: Tally) -> None:
         raise InputError(f"the counts could be in {choices}. Pick a plain numeric vector with --sheet.")
     ((name, counts),) = picked.items()
     labels = [
-        (label, v) for label, v in arrays.items() if v.dtype.kind == "U" and v is not counts and v.size == counts.size
+        (label, v)
+        for label, v in arrays.items()
+        if v.dtype.kind == "U" and v is not counts and v.size == counts.size > 0
     ]
     if len(labels) == 1:
         tally.unit, header = "entry", [labels[0][0], name]

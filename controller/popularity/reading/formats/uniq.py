@@ -19,6 +19,8 @@ def recognises(file: File) -> bool:
     names, counts = [match[2] for match in found], Values([match[1] for match in found])
     if len(names) < 0.9 * len(lines) - 1 or not names or counts.are_epochs:
         return False
+    if all(name.startswith(("| ", "; ", ", ")) for name in names):
+        return False
     numbers = [sum(map(is_number, name.split())) for name in names]
     aligned = sum(name[0] == " " or count == len(name.split()) > 1 for name, count in zip(names, numbers, strict=True))
     if aligned > len(names) / 2 or (counts.counts_up and (counts.is_row_number or len(set(names)) < len(names))):
