@@ -38,6 +38,7 @@ bench: compiled $(RELEASED)/installed
 
 pages: .venv/tools
 	$(BIN)/python docs/generate.py
+	$(BIN)/cachecast plan --scenario tv --zipf 0.8 --scheme merged --plot docs/plan.png
 
 simulate: .venv/tools
 	$(BIN)/python -m tests.simulation.world --schedules 10000

@@ -1,22 +1,41 @@
 """Runs what the documentation and the examples show."""
 
+import dataclasses
 import os
 import re
+import runpy
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import cachecast
+from controller.delivery.precoders import zero_force
 from tests.helpers import COMMAND, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SEPARATOR = "\n--- next ---\n"
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+def blocks(page):
+    found = re.findall(r"^```(sh|console|python)\n(.*?)^```", page.read_text(), re.M | re.S)
+    # The README's shell blocks install the project and run these very tests.
+    return [block for block in found if (page.name, block[0]) != ("README.md", "sh")]
+
+
+def steps(page):
+    """Each command, with the output that the page shows for it, if it shows any."""
+    for language, text in blocks(page):
+        if language == "console":
+            yield from re.findall(r"^\$ (.*\n)((?:(?!\$ ).*\n)*)", text, re.M)
+        else:
+            yield text if language == "sh" else f"python -c {shlex.quote(text)}\n", None
 
 
 def shell(script, folder):
@@ -28,35 +47,63 @@ def shell(script, folder):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(run.pid, signal.SIGTERM)
-    assert run.returncode == 0
+    assert run.returncode == 0, output
     return output
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_snippets_run(page, tmp_path):
-    for code in blocks(page, "python"):
-        subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=300)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
+    shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
+    commands, shown = zip(*steps(page), strict=True)
+    printed = shell(f"printf '%s' '{SEPARATOR}'\n".join(commands), tmp_path).split(SEPARATOR)
+    for expected, output in zip(shown, printed, strict=True):
+        if expected is not None and not re.fullmatch(".*".join(map(re.escape, expected.split("…"))), output, re.S):
+            assert output == expected
 
 
-@pytest.mark.parametrize("name", ["tutorial", "commands", "deployment"])
-def test_shell_snippets_run(name, tmp_path):
-    assert shell("\n".join(blocks(ROOT / f"docs/{name}.md", "sh")), tmp_path)
+def test_the_small_example_sends_what_zero_forcing_gives():
+    """The weights of A₁ and B₁, then of B₀ and A₀, as its two lines have them."""
+    page = (ROOT / "docs/example.md").read_text()
+    lines = [re.search(rf"tx-{tx} sends(.*)", page)[1].replace("−", "-").replace(" ", "") for tx in (0, 1)]
+
+    def weights(subfile):
+        terms = (re.search(rf"([+-]?)(?:(\d)·)?{subfile}", line) for line in lines)
+        return np.array([int(term[1] + (term[2] or "1")) for term in terms])
+
+    figure = (ROOT / "docs/example.svg").read_text().replace("−", "-")
+    gains = np.array(re.findall(r"gains \((-?\d), (-?\d)\)", figure), dtype=np.complex64)
+    for state, subfiles in enumerate([("A₁", "B₁"), ("B₀", "A₀")]):
+        ours = zero_force(gains[2 * state : 2 * state + 2], [(0, 1), (0, 1)])
+        for beam, subfile in zip(ours, subfiles, strict=True):
+            assert beam / beam[0] == pytest.approx(weights(subfile) / weights(subfile)[0], abs=1e-5)
+    assert [gains[0] @ weights(subfile) for subfile in ("A₁", "B₁", "B₀", "A₀")] == [2, 0, 1, 1]
 
 
-def test_the_readme_shows_real_output(tmp_path):
-    (session,) = blocks(ROOT / "README.md", "console")
-    command, shown = session.removeprefix("$ ").split("\n", 1)
-    assert shell(command, tmp_path) == shown
+def test_the_reference_is_current_and_explains_every_public_name_and_field():
+    generator = runpy.run_path(ROOT / "docs/generate.py")
+    assert generator["reference"]() == generator["PAGE"].read_text(), "run `make pages`"
+    assert sorted(" ".join(generator["GROUPS"].values()).split()) == sorted(cachecast.__all__)
+    for name in cachecast.__all__:
+        thing, entry = getattr(cachecast, name), generator["entry"](name)
+        fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        assert thing.__doc__
+        assert [field for field in getattr(thing, "__struct_fields__", fields) if f"`{field}`" not in entry] == []
 
 
-@pytest.mark.parametrize("name", ["trace_replay", "own_placement"])
+@pytest.mark.parametrize("name", ["trace_replay", "own_placement", "own_policy"])
 def test_examples_run(name, tmp_path):
     assert "airtime" in shell(f"'{sys.executable}' '{ROOT}/examples/{name}.py'", tmp_path)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_source_paths_exist(page):
     text = page.read_text()
-    links = [page.parent / target for target in re.findall(r"\]\((?!http)([^)#]+)", text)]
-    sources = [ROOT / path for path in re.findall(r"`([\w/]+/\w+\.py)`", text)]
-    assert [path for path in links + sources if not path.exists()] == []
+    links = re.findall(r'(?:\]\(|src=")(?!http)([^)"#]*)#?([^)"]*)', text)
+    targets = [(page.parent / path if path else page, anchor) for path, anchor in links]
+    targets += [(ROOT / path, "") for path in re.findall(r"`([\w/]+/\w+\.py)`", text)]
+    assert [(path, at) for path, at in targets if not path.exists() or (at and at not in anchors(path))] == []

@@ -107,10 +107,8 @@ def show_status(status: Status) -> None:
 def show_decision(decision: Decision) -> None:
     say(f"{'Re-placed, as' if decision.replaced else 'Staying at'} epoch {decision.epoch}: {decision.reason}.")
     if decision.moved_bytes:
-        say(
-            f"It {'would move' if decision.dry_run else 'moves'} {size(decision.moved_bytes)}; "
-            f"no migration could move under {size(decision.min_moved_bytes)}."
-        )
+        least = f"; no migration could move under {size(decision.min_moved_bytes)}" if decision.min_moved_bytes else ""
+        say(f"It {'would move' if decision.dry_run else 'moves'} {size(decision.moved_bytes)}{least}.")
     for what, by_agent in ("Copies added", decision.added), ("Copies dropped", decision.dropped):
         if names := list(dict.fromkeys(name for own in by_agent.values() for name in own)):
             say(f"{what}, of {_some(names, decision.complete)}")
@@ -142,7 +140,8 @@ def _some(names: list[str], complete: bool) -> str:
 def show_whereabouts(files: dict[str, Whereabouts]) -> None:
     for name, file in files.items():
         planned = "" if file.copies == file.planned_copies else f" ({file.planned_copies:.3g} planned)"
-        say(f"{name}: rank {file.rank:,}, {size(file.size)}, {file.copies:.3g} copies{planned}")
+        copies = "1 copy" if file.copies == 1 else f"{file.copies:.3g} copies"
+        say(f"{name}: rank {file.rank:,}, {size(file.size)}, {copies}{planned}")
         for agent, held in file.holders.items():
             stretches = ", ".join(f"{start} to {stop}" for start, stop in held)
             say(f"  {agent} holds {'all of it' if held == ((0, file.size),) else f'bytes {stretches}'}")

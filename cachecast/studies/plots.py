@@ -67,9 +67,7 @@ def plan_figure(plan: Plan) -> Figure:
     ranks = np.unique(np.geomspace(1, plan.files, 2000).round().astype(int))
     shares = plan.popularity.weights[ranks - 1] / plan.popularity.total
     above.loglog(ranks[shares > 0], shares[shares > 0], color=_COLOURS[0], marker="." if plan.files < 50 else "")
-    above.set(
-        ylabel="popularity", title=f"{plan.scheme}: delay {plan.delay:.2f}, against {plan.uniform_delay:.2f} uniform"
-    )
+    above.set(ylabel="popularity", title=_headline(plan))
     parts = plan.sub_libraries
     edges = [*(part.first for part in parts), plan.files + 1]
     below.stairs([part.copies for part in parts], edges, fill=True, alpha=0.75, color=_COLOURS[1], label="planned")
@@ -81,6 +79,13 @@ def plan_figure(plan: Plan) -> Figure:
     below.set(xlabel="rank", ylabel="copies")
     _legend(below)
     return figure
+
+
+def _headline(plan: Plan) -> str:
+    """The figure that the plan's scheme minimises."""
+    if plan.scheme == "merged" and plan.airtime and plan.uniform_airtime:
+        return f"merged: airtime {plan.airtime.mean:.2f}, against {plan.uniform_airtime.mean:.2f} uniform"
+    return f"{plan.scheme}: delay {plan.delay:.2f}, against {plan.uniform_delay:.2f} uniform"
 
 
 def _airtime_bars(axes: Axes, plan: Plan) -> None:

@@ -14,9 +14,11 @@ from transmitter_agent import store
 
 
 class Corruption(NamedTuple):
-    """What was hit: a file's name, and the position in it of the byte that had a bit flipped.
+    """What `corrupt` hit.
 
-    With the controller down the name is not known, and the file's hash stands in for it.
+    Attributes:
+        name: The file. With the controller down the name is not known, and the file's hash stands in for it.
+        byte: The position in it of the byte that had a bit flipped.
     """
 
     name: str

@@ -16,7 +16,10 @@ DEFAULT_FILE_BYTES, MAX_FILE_BYTES = 4096, 1 << 40
 class Popularity:
     """Distinct names, each with a count or a probability, in any order.
 
-    `sizes` gives each file's bytes. Without it, files are taken to be equal.
+    Attributes:
+        names: The files.
+        weights: Their counts or probabilities.
+        sizes: Their bytes, or None if files are taken to be equal.
     """
 
     names: Sequence[str]

@@ -13,7 +13,8 @@ from protocol.errors import InputError
 
 NAMES = ("parquet",)
 
-_BATCH, _SMALL_BATCH = 1 << 16, 256
+# Rows at a time: where Arrow counts them, where Python reads them, and where each may be a long name written out.
+_LARGE_BATCH, _BATCH, _SMALL_BATCH = 1 << 20, 1 << 16, 256
 _MAX_COLUMNS = 1000
 # A run of one value packs to almost nothing, so rows have a limit of their own, like that on expansion.
 _FREE_ROWS = 50_000_000
@@ -62,16 +63,14 @@ def _read(stream: IO[bytes], tally: Tally) -> None:
     sample, reader = _by_path(first), RowReader(tally, has_header=True)
     reader.read([(0, list(sample)), *enumerate(zip(*map(_cells, sample.values()), strict=True), 1)])
     assert reader.columns
-    used = set(reader.columns.described().values()) - (
-        {reader.columns.described().get("time")} if not tally.sink else set()
-    )
-    done, skipped = len(first), 0
-    for batch in table.iter_batches(
-        _SMALL_BATCH if deltas else _BATCH, columns=[path for path in paths if path in used]
-    ):
+    columns = reader.columns
+    used = [path for role, path in columns.described().items() if role != "time" or tally.sink]
+    is_plain_trace = not (tally.sink or columns.log) and columns.count is None and columns.size is None
+    done, skipped, rows = len(first), 0, _SMALL_BATCH if deltas else _LARGE_BATCH if is_plain_trace else _BATCH
+    for batch in table.iter_batches(rows, columns=[path for path in paths if path in used]):
         start = min(len(batch), len(first) - skipped)
         skipped, arrays = skipped + start, _by_path(batch.slice(start))
-        if start < len(batch) and not _count_at_once(arrays, reader.columns, tally):
+        if start < len(batch) and not (is_plain_trace and _count_at_once(arrays, columns, tally)):
             blank = [""] * (len(batch) - start)
             cells = (_cells(arrays[path]) if path in arrays else blank for path in sample)
             reader.read(enumerate(zip(*cells, strict=True), done + 1))
@@ -94,6 +93,8 @@ def _cells(array: Any) -> list[Cell]:
 
     if pyarrow.types.is_dictionary(array.type):
         used = array.indices.unique()
+        if len(used) == len(array):
+            return _cells(array.dictionary.take(array.indices))
         values = dict(zip(used.to_pylist(), _cells(array.dictionary.take(used)), strict=True))
         return [values[at] for at in array.indices.to_pylist()]
     if pyarrow.types.is_temporal(array.type) or pyarrow.types.is_decimal(array.type):
@@ -106,8 +107,6 @@ def _cells(array: Any) -> list[Cell]:
 
 def _count_at_once(arrays: dict[str, Any], columns: Columns, tally: Tally) -> bool:
     """A plain trace is counted by Arrow. A batch with a missing name goes row by row, to be told of."""
-    if tally.sink or columns.count is not None or columns.size is not None or columns.log:
-        return False
     counted = arrays[columns.described()["name"]].value_counts()
     names = list(map(name_of, _cells(counted.field("values"))))
     if all(names):
