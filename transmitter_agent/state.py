@@ -179,10 +179,14 @@ class Agent:
             return "refused a manifest from another fleet"
         if manifest.epoch < self.epoch:
             return f"refused epoch {manifest.epoch}, which is older than its own {self.epoch}"
-        # After its capacity was lowered, it comes down by steps that only drop.
-        if size > capacity and ranges.difference(manifest.holdings, self.held):
+        if size > capacity and not self._leads_down(manifest, size):
             return f"refused epoch {manifest.epoch}: it needs {size:,} bytes, and capacity is {capacity:,}"
         return ""
+
+    def _leads_down(self, manifest: Manifest, size: int) -> bool:
+        """After its capacity was lowered, it takes steps that only drop. A new epoch may have to begin with a wait."""
+        is_progress = size < self.used or manifest.epoch > self.epoch
+        return is_progress and not ranges.difference(manifest.holdings, self.held)
 
     def _reconcile(self, now: float) -> list[Action]:
         actions: list[Action] = []

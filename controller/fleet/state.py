@@ -6,7 +6,7 @@ slow, so it is left to the caller: `reason_to_replace` says when one is needed.
 """
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from enum import Enum
 from typing import TypeAlias
 
@@ -46,6 +46,7 @@ class Fleet:
         *,
         heartbeat: float,
         grace: float,
+        expected_capacities: Mapping[int, int | None] | None = None,
         fetch_bytes: int = MAX_FETCH_BYTES,
         on_event: Callable[[str, str, str], None] = lambda kind, agent, detail: None,
     ) -> None:
@@ -65,7 +66,9 @@ class Fleet:
         self._roll_call_until = now + min(grace, _ROLL_CALL_SECONDS)
         for tx in self.transmitters:
             capacity = target.capacities.get(tx.number, target.default_capacity)
-            tx.own_capacity = None if capacity == target.default_capacity else capacity
+            recorded = None if capacity == target.default_capacity else capacity
+            # Otherwise the first agent to report would have its copies dealt to others that have no room either.
+            tx.own_capacity = (expected_capacities or {}).get(tx.number) or recorded
         self.set_target(target)
 
     def set_target(self, target: Target) -> None:

@@ -309,6 +309,9 @@ class Loop:
             # Requests go on arriving while a demand is planned on, and again while it is written.
             demand.succeed(self.demand)
             records |= demand.records(with_files=demand.catalog is not self.catalog)
+        elif "deployment" in records and self._is_unsaved():
+            # Or a crash would leave a placement that was made for requests which nobody remembers.
+            records["observed"] = demand.observed()
         saved_seen = demand.estimator.seen
         yield Write(records | {"identity": identity, "owed": pending}, decision)
         if is_new:

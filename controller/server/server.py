@@ -79,6 +79,7 @@ class Server:
             time.monotonic(),
             heartbeat=settings.heartbeat,
             grace=settings.grace,
+            expected_capacities=settings.capacities,
             # Small fetches keep a capped transfer smooth.
             fetch_bytes=min(MAX_FETCH_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
             on_event=self.events.record,

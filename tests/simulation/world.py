@@ -146,7 +146,7 @@ class Simulation:
             if ranges.total(ranges.add(disk.held, (piece.span for piece in work.pieces))) != expected:
                 raise Violation(f"{agent_name(tx)} stored a byte twice")
         self.say(agent_name(tx), "disk", {digest[0]: part for digest, part in disk.held.items()})
-        self.check(tx)
+        self.check(tx, grew=isinstance(work, Write))
         return work
 
     def finish_disk_work(self, tx, chaos):
@@ -228,8 +228,8 @@ class Simulation:
             return False
         return [disk.held for disk in self.disks] == [tx.wanted for tx in self.fleet.transmitters]
 
-    def check(self, tx):
-        if ranges.total(self.disks[tx].held) > (self.own[tx] or self.default):
+    def check(self, tx, grew):
+        if grew and ranges.total(self.disks[tx].held) > (self.own[tx] or self.default):
             raise Violation(f"{agent_name(tx)} is above its capacity")
         if (self.count(disk.held for disk in self.disks) < self.floor - self.wipes).any():
             raise Violation("a byte has too few copies")
@@ -241,13 +241,25 @@ class Simulation:
             self.step(chaos=True)
         self.full_disks.clear()
         self.calm()
+        if any(self.own) and not self.target.pinned and self.default * len(self.target.capacities) >= self.total:
+            self.lower_capacities()
+
+    def lower_capacities(self):
+        for tx, own in enumerate(self.own):
+            if own:
+                self.say(agent_name(tx), "restarts with less room")
+                self.agents[tx], self.disk_work[tx], self.own[tx] = None, None, self.default
+        self.calm()
+        if any(ranges.total(disk.held) > self.default for disk in self.disks):
+            raise Violation("an agent stayed above its capacity")
+
+    def is_admitted(self, tx):
+        return tx.online and not tx.full and tx.report.session == self.agents[tx.number].session
 
     def calm(self):
         for _ in range(CALM_STEPS):
             self.step(chaos=False)
-            everyone = (
-                all(self.agents) and self.fleet and all(tx.online and not tx.full for tx in self.fleet.transmitters)
-            )
+            everyone = all(self.agents) and self.fleet and all(map(self.is_admitted, self.fleet.transmitters))
             if (settled := everyone and self.is_converged()) and self.controller.is_decided():
                 return
         raise Violation("the last estimate was never decided" if settled else "the fleet did not converge")

@@ -33,6 +33,15 @@ def test_agent_keeps_its_cache_when_it_refuses_a_manifest(changes, why):
     assert (report.used, report.epoch, report.refused_step) == (10, 3, 6)
 
 
+@pytest.mark.parametrize(
+    ("epoch", "kept", "taken"), [(3, (0, 10), False), (3, (0, 8), True), (4, (0, 10), True), (4, (5, 11), False)]
+)
+def test_an_agent_over_its_capacity_takes_only_manifests_that_lead_down(epoch, kept, taken):
+    agent = admitted(capacity=4)
+    (action,) = agent.on_manifest(manifest({A: (kept,)}, epoch=epoch), 0)
+    assert action == Commit("fleet", epoch, {A: (kept,)}) if taken else "capacity is 4" in action.problem
+
+
 def test_agent_drops_before_it_fetches_and_fetches_only_what_it_lacks():
     agent = admitted()
     assert agent.on_manifest(manifest({A: ((4, 16),)}), 0) == [Commit("fleet", 4, {A: ((4, 16),)})]

@@ -117,6 +117,8 @@ def test_a_manifest_that_does_not_fit_is_refused_and_status_shows_why(tmp_path):
         eventually(lambda: all(agent.state == "refused" for agent in bed.status().agents))
         assert [agent.used_bytes for agent in bed.status().agents] == used
         assert "capacity is 99" in bed.status().agents[0].problem
+        eventually(lambda: any("cannot hold the library" in problem for problem in bed.status().problems))
+        assert bed.status().epoch == 1
 
 
 @pytest.mark.parametrize("scheme", ["paper", "merged"])
