@@ -15,6 +15,8 @@ from protocol.errors import InputError
 
 Row: TypeAlias = tuple[int, Sequence[Cell]]
 
+_SHORT_TABLE_ROWS = 100
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -215,7 +217,18 @@ class _Chooser:
         # As names of requests, numbers that never come twice would make a trace that says nothing.
         never_repeat = counts.distinct_share() == 1 and counts.has_long_tail
         if names.rises and not (counts.falls or counts.has_fractions or never_repeat):
-            return False
+            is_short_table = len(counts) < _SHORT_TABLE_ROWS and counts.distinct_share() > 0.7
+            if (
+                self.wary
+                or self.trace
+                or names.distinct_share() < 1
+                or not (counts.has_tail_of_counts or is_short_table)
+            ):
+                return False
+            self.notes.append(
+                f"took {self.headings[first]!r} as names and {self.headings[second]!r} as their counts; "
+                f"if each row is a request, say --name-column {second + 1}"
+            )
         return self._is_distinct(first) and (self.headed or not self._is_distinct(second) or not names.falls)
 
     def _is_counter(self, at: int, name: int) -> bool:

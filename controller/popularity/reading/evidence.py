@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from statistics import median
+from statistics import median, quantiles
 
 from controller.popularity.reading.cells import Cell, is_date, is_epoch, is_number, name_of, number_of
 from controller.popularity.reading.served import METHODS
@@ -49,6 +49,14 @@ class Values:
     @property
     def has_long_tail(self) -> bool:
         return bool(self.numbers) and max(self.numbers) > 4 * median(self.numbers)
+
+    @property
+    def has_tail_of_counts(self) -> bool:
+        """A few stand far above the rest. Requested ids end at the library's size, or else spread far wider."""
+        if len(self.numbers) < _ENOUGH:
+            return False
+        high = max(1.0, quantiles(self.numbers, n=10, method="inclusive")[-1])
+        return max(self.numbers) > 3 * high and high < 15 * max(1.0, median(self.numbers))
 
     @property
     def falls(self) -> bool:

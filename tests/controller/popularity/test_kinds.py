@@ -493,3 +493,37 @@ def test_spaces_and_colons_inside_a_delimited_table_part_nothing(file, text, exp
 
 def test_a_zip_member_with_no_name_is_passed_over(file):
     assert counts(file(zipped({"views.csv": CSV, "@": "x"}).replace(b"@x", b"\0x").replace(b"@PK", b"\0PK"))) == VIEWS
+
+
+@pytest.mark.parametrize("exponent", [0.6, 0.8, 1.0, 1.2])
+@pytest.mark.parametrize("step", [1, 3])
+def test_bare_ids_in_order_with_their_counts_are_told_from_times_with_requested_ids(file, caplog, exponent, step):
+    random, chances = np.random.default_rng(0), cachecast.zipf(5000, exponent).weights
+
+    def beside_rising(numbers):
+        return file("".join(f"{1 + step * row},{number}\n" for row, number in enumerate(numbers)))
+
+    table = 1 + random.permutation(random.multinomial(100_000, chances))
+    assert counts(beside_rising(table)) == {str(1 + step * row): count for row, count in enumerate(table)}
+    assert "--name-column 2" in caplog.text
+    requests = 1 + random.choice(5000, 3000, p=chances)
+    for ids in requests, random.permutation(5001)[requests]:
+        with pytest.raises(InputError, match="--name-column"):
+            cachecast.read_popularity(beside_rising(ids))
+        assert counts(beside_rising(ids), name_column=2) == Counter(map(str, ids))
+
+
+def test_a_short_bare_table_in_the_order_of_its_ids(file):
+    assert counts(file("1,30\n2,50\n3,10\n4,70\n5,10\n")) == {"1": 30, "2": 50, "3": 10, "4": 70, "5": 10}
+
+
+@pytest.mark.parametrize("first", [0, 1_700_000_000])
+def test_commas_in_the_names_of_a_spaced_trace_part_nothing(file, first):
+    names = ["/tile/3,4", "/tile/3,5", "/tile/3,4", "/tile/9,1", "/tile/3,4", "/tile/3,5"] * 5
+    text = "".join(f"{first + second} {name}\n" for second, name in enumerate(names))
+    assert counts(file(text)) == Counter(names)
+
+
+def test_numbered_titles_with_their_counts_stay_a_csv(file):
+    table = {f"{track:02} Song": 9 - track // 2 for track in range(1, 12)}
+    assert counts(file("".join(f"{name},{count}\n" for name, count in table.items()))) == table

@@ -62,7 +62,7 @@ def recognises(file: File) -> bool:
     is_mixed = delimiter == "\t" and all(
         re.search(r"(^|\t) *\d+(  +\d| \d{1,2}\b| \d{4})", line) for line in file.lines[1:] or [""]
     )
-    return delimiter is None or is_mixed or _commas_are_decimal(file)
+    return delimiter is None or is_mixed or _commas_are_decimal(file) or _starts_with_times(file)
 
 
 def read(file: File, tally: Tally) -> None:
@@ -101,6 +101,13 @@ def _for_arrow(text: str, layout: _Layout) -> str | None:
     while "  " in text:
         text = text.replace("  ", " ")
     return text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
+
+
+def _starts_with_times(file: File) -> bool:
+    """Where a time and a space begin every line, any commas are inside the names."""
+    starts = [re.match(r" *([\d.]+) +([^\s,;|])", line) for line in file.lines[1:]]
+    times, names = (Values([start[at] for start in starts if start]) for at in (1, 2))
+    return all(starts) and times.rises and (times.are_epochs or names.are_paths)
 
 
 def _commas_are_decimal(file: File) -> bool:
