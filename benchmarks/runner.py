@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import multiprocessing
 import os
 import platform
@@ -34,10 +35,14 @@ BENCHMARKS = {
     release.whole_round: (2000, 20_000),
 }
 MOST_RUNS, SLOW_SECONDS = 5, 15
+# Its two sizes are compared with each other, which one run of each is too noisy for.
+ALWAYS_REPEATED = {fleet.many_agents}
 MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000}
 
 
 def measure(benchmark, size) -> list[Result]:
+    # Or this run would wait on the last one's writes.
+    os.sync()
     with tempfile.TemporaryDirectory() as scratch, peak_memory() as memory:
         results = benchmark(size, Path(scratch))
     results[0].extra = memory | results[0].extra
@@ -49,8 +54,8 @@ def measure(benchmark, size) -> list[Result]:
 def typical(benchmark, size) -> list[Result]:
     """For each figure, the run with the median ratio. Slow benchmarks get fewer runs."""
     print(f"{benchmark.__name__} at {size:,}", file=sys.stderr)
-    runs, started = [], time.monotonic()
-    while len(runs) % 2 == 0 or (len(runs) < MOST_RUNS and (time.monotonic() - started) / len(runs) < SLOW_SECONDS):
+    runs, started, slow = [], time.monotonic(), math.inf if benchmark in ALWAYS_REPEATED else SLOW_SECONDS
+    while len(runs) % 2 == 0 or (len(runs) < MOST_RUNS and (time.monotonic() - started) / len(runs) < slow):
         # A fresh process, so that its peak memory is this run's alone.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             runs.append(fresh.submit(measure, benchmark, size).result())

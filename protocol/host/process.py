@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_THRESHOLDS = 20_000, 20, 20
+_THRESHOLDS = 20_000, 1000, 10
 
 
 def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
