@@ -28,6 +28,8 @@ with (
         flowgraph.stdin.write(struct.pack("<3I", *gains.shape, samples.shape[1]) + gains.tobytes() + samples.tobytes())
         flowgraph.stdin.flush()
         heard = flowgraph.stdout.read(len(gains) * samples.shape[1] * 8)
+        if not heard:
+            raise RuntimeError("The flowgraph has stopped.")
         return np.frombuffer(heard, np.complex64).reshape(len(gains), -1)
 
     report = bed.deliver(fec=True, snr_db=SNR_DB, channel=through_gnuradio)

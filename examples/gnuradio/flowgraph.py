@@ -18,6 +18,8 @@ def read(*shape):
 
 
 def run(samples, gains):
+    # GNU Radio works on whole SIMD vectors and can drop what is left at the end, so let that be silence.
+    length, samples = samples.shape[1], np.pad(samples, ((0, 0), (0, 64)))
     graph, mixer = gr.top_block(), blocks.multiply_matrix_cc(gains.tolist(), gr.TPP_DONT)
     sinks = [blocks.vector_sink_c() for _ in gains]
     for port, own in enumerate(samples):
@@ -28,7 +30,10 @@ def run(samples, gains):
         graph.connect(analog.noise_source_c(analog.GR_GAUSSIAN, noise_amplitude, next(seeds)), (adder, 1))
         graph.connect(adder, sink)
     graph.run()
-    return np.array([sink.data() for sink in sinks], np.complex64)
+    heard = [sink.data()[:length] for sink in sinks]
+    if min(map(len, heard)) < length:
+        sys.exit(f"GNU Radio gave back {min(map(len, heard))} of {length} samples.")
+    return np.array(heard, np.complex64)
 
 
 sys.stdout.buffer.write(b"!")
