@@ -87,6 +87,7 @@ def start(
     scanned: Catalog | None,
     *,
     new_name: str,
+    wall_time: float,
     was_replaced: bool = True,
     deployer: type[Deployer] = Deployer,
 ) -> Start:
@@ -127,7 +128,8 @@ def start(
         warnings, planned = [*warnings, _resumed_instead(given)], None
     deployment = dealer.deploy(planned or dealer.placer().propose(weights), weights, old.target.epoch + 1 if old else 1)
     warnings += _caches_dropped(old, deployment, given.fresh) if old else []
-    decision = moved_to(deployment, "the settings, popularity or library changed" if old else "the first placement")
+    reason = "the settings, popularity or library changed" if old else "the first placement"
+    decision = msgspec.structs.replace(moved_to(deployment, reason), time=wall_time)
     write = Write(records | {"owed": Pending.NOTHING, "deployment": deployment}, decision)
     return Start(identity, demand, deployment, Pending.NOTHING, write, warnings)
 

@@ -44,7 +44,15 @@ async def serve(settings: Settings, given: startup.Given) -> None:
     def begin() -> startup.Start:
         past, was_replaced = journal.take_records(), all(decision.replaced for decision in journal.decisions[-1:])
         scanned = scan(past.files) if settings.library else None
-        return startup.start(settings, given, past, scanned, new_name=secrets.token_hex(8), was_replaced=was_replaced)
+        return startup.start(
+            settings,
+            given,
+            past,
+            scanned,
+            new_name=secrets.token_hex(8),
+            wall_time=time.time(),
+            was_replaced=was_replaced,
+        )
 
     with contextlib.ExitStack() as stack:
         stack.callback(FolderLock(home, "A controller").release)

@@ -40,7 +40,7 @@ class Controller:
         return self.journal["deployment"].target
 
     def start(self, now):
-        options = {"new_name": "fleet", "deployer": BrimDeployer}
+        options = {"new_name": "fleet", "wall_time": now, "deployer": BrimDeployer}
         start = startup.start(self.settings, self.given, Records(**self.journal), self.catalog, **options)
         self.store(start.write)
         self.fleet = Fleet(

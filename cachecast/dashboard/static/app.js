@@ -115,7 +115,8 @@ function showTables({ decisions, top }) {
       element("td", "", "", element("span", outcome, `badge ${outcome}`)),
       number(decision.gain ? percent(decision.gain) : "–"),
       bytes(decision.moved_bytes),
-      bytes(decision.min_moved_bytes),
+      // The bound follows from the change in copies alone, so for a drain it can be 0, which says nothing.
+      decision.min_moved_bytes ? bytes(decision.min_moved_bytes) : number("–"),
       element("td", decision.reason, "long"),
     );
   }));

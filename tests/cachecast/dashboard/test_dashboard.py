@@ -2,6 +2,7 @@ import json
 import os
 import re
 import signal
+import time
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -41,6 +42,22 @@ def test_metrics_probes_and_guards(site, cli):
     assert [get(bare + path)[0] for path in ("healthz", "readyz")] == [200, 503]
 
 
+def test_every_decision_is_dated_whether_made_at_start_up_or_later(cli):
+    began, port = time.time(), free_port()
+    for exponent in 0.2, 1.0:
+        cli.end_all()
+        cli.start(f"up {SMALL_FLAGS} --files 40 --zipf {exponent} --dashboard {port}")
+        cli.converged()
+    cli.run("drain tx-3")
+
+    def dates():
+        decisions = json.loads(get(f"http://127.0.0.1:{port}/api/state")[1])["overview"]["decisions"]
+        return [decision["time"] for decision in decisions] if len(decisions) == 3 else None
+
+    first, changed, drained = eventually(dates)
+    assert began < first < changed < drained < time.time()
+
+
 @pytest.fixture
 def browser():
     with sync_playwright() as playwright:
@@ -65,6 +82,7 @@ def test_the_page_shows_a_migrations_pace_events_pins_drains_and_holders(cli, br
     cli.run("drain tx-3")
     expect(page.locator("#agents li").last).to_contain_text("drained")
     expect(page.locator("#events")).to_contain_text("tx-3 is drained")
+    expect(page.locator("#decisions tr").first.locator("td").nth(5)).to_have_text("–")
     expect(page.locator("#pinned")).to_be_hidden()
     page.get_by_label("Who holds a file").fill("<IMG")
     cli.run("pin - --wait 60", input=json.dumps({"tx-0": names[:6], "tx-1": names[6:], "tx-2": names[:1]}))
