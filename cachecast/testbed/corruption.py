@@ -30,8 +30,9 @@ def corrupt(client: Client, agent: str, folder: Path, name: str | None) -> Corru
         raise FleetError(f"{folder} has no store of cachecast's own agent, so there is nothing to corrupt.")
     wanted = None if name is None else bytes.fromhex(client.where([name])[name].digest)
     with contextlib.closing(sqlite3.connect(folder / store.FILE_NAME, timeout=30)) as database, database:
-        query = "SELECT id, digest, start, content, extents FROM pieces WHERE digest = coalesce(?, digest) ORDER BY id"
-        if not (row := database.execute(query + " LIMIT 1", (wanted,)).fetchone()):
+        query = "SELECT id, digest, start, content, extents FROM pieces WHERE digest = coalesce(?, digest)"
+        # Ids follow the timing of fetches. This order has the same holdings take the same hit.
+        if not (row := database.execute(query + " ORDER BY digest, start LIMIT 1", (wanted,)).fetchone()):
             if name is not None:
                 raise InputError(f"{agent} holds nothing of {name!r}. Ask `where` for its holders.")
             raise FleetError(f"{agent} holds nothing to corrupt.")

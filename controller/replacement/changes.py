@@ -13,13 +13,16 @@ NAMES_ANSWERED, NAMES_KEPT = 200_000, 20
 
 
 def gained(old: Assignment, new: Assignment, catalog: Catalog) -> dict[str, list[str]]:
-    """By agent, the files of `catalog` of which it has bytes in `new` that it lacks in `old`."""
+    """By agent, the files of `catalog` of which it has bytes in `new` that it lacks in `old`.
+
+    They are in the catalog's order, since an assignment's own order can follow the timing of fetches.
+    """
     found: dict[int, list[str]] = {}
-    for digest, held_by in new.items():
-        if held_by != (before := old.get(digest, {})) and digest in catalog.by_digest:
+    for digest, files in catalog.by_digest.items():
+        if (held_by := new.get(digest, {})) != (before := old.get(digest, {})):
             for tx, part in held_by.items():
                 if part != (had := before.get(tx, ())) and ranges.without(part, had):
-                    found.setdefault(tx, []).append(catalog.by_digest[digest][0].name)
+                    found.setdefault(tx, []).append(files[0].name)
     return {agent_name(tx): found[tx] for tx in sorted(found)}
 
 

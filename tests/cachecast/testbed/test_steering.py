@@ -50,6 +50,20 @@ def test_corrupt_can_be_aimed_and_a_read_never_returns_the_bad_bytes(cachecast_t
     assert any(repr(hit["name"]) in problem for problem in bed.verify().problems)
 
 
+def test_the_order_of_fetches_changes_neither_what_corrupt_hits_nor_what_a_decision_lists(cachecast_testbed):
+    network, hits = cachecast.Network(users=4, transmitters=2, tx_cache=1, rx_cache=0.5, states=2), set()
+    both = ["1", "2"]
+    for first in both:
+        bed = cachecast_testbed(network, cachecast.zipf(2, 1.0), in_process=True)
+        for own in [first], both:
+            bed.pin({"tx-0": own, "tx-1": both})
+        assert bed.pin({"tx-0": [], "tx-1": both}).dropped == {"tx-0": both}
+        for own in [first], both:
+            bed.pin({"tx-0": own, "tx-1": both})
+        hits.add(bed.agents[0].corrupt())
+    assert len(hits) == 1
+
+
 async def test_a_decision_lists_what_it_adds_and_drops_and_a_rescan_what_changed(tmp_path):
     make_library(tmp_path, dict.fromkeys(ZIPF.names, 100))
     async with cachecast.Testbed(SMALL, ZIPF, scheme="merged", library=tmp_path, in_process=True) as bed:
