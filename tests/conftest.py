@@ -15,6 +15,12 @@ def _no_settings_from_the_shell(monkeypatch):
         monkeypatch.delenv(name)
 
 
+@pytest.fixture(autouse=True)
+def _one_blas_thread(monkeypatch):
+    """The workers fill the cores already, and a spare thread would spin in every process that a test starts."""
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture
 def cli(tmp_path):
     """Runs the installed command in a scratch folder, and ends whatever it started."""

@@ -169,13 +169,14 @@ def test_a_busy_port_fails_before_anything_starts_and_a_free_one_listens_first(c
     )
 
 
-def test_ipv6_addresses_and_names_work(cli):
+@pytest.mark.parametrize("host", ["[::1]", "ip6-localhost"])
+def test_ipv6_addresses_and_names_work(cli, host):
     try:
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
-        socket.getaddrinfo("ip6-localhost", None)
+        socket.getaddrinfo(host.strip("[]"), None)
     except OSError:
         pytest.skip("this machine has no IPv6 loopback by that name")
-    address, port = f"tcp://ip6-localhost:{free_port()}", free_port()
+    address, port = f"tcp://{host}:{free_port()}", free_port()
     cli.start(f"up {SMALL_FLAGS} --files 9 --listen {address} --metrics [::1]:{port}")
     assert cli.converged("--connect", address)["address"].startswith("tcp://[::1]")
     assert get(f"http://[::1]:{port}/readyz")[0] == 200

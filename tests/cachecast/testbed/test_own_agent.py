@@ -26,9 +26,9 @@ def conformance(command, folder, *more):
     return subprocess.run([*line, "-p", "no:cacheprovider", *more], cwd=folder, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("command", [[COMMAND, "agent"], [sys.executable, EXAMPLE]], ids=["ours", "the example"])
-def test_an_agent_conforms(command, tmp_path):
-    done = conformance(command, tmp_path)
+def test_our_agent_conforms(tmp_path):
+    """The example agent passes the same suite in its how-to page, which `test_docs.py` runs."""
+    done = conformance([COMMAND, "agent"], tmp_path)
     assert "11 passed" in done.stdout, done.stdout
 
 

@@ -3,7 +3,6 @@
 import bz2
 import io
 import lzma
-import os
 import resource
 import struct
 import zipfile
@@ -38,18 +37,16 @@ def ods(*rows):
     return data.getvalue()
 
 
-def one_long_shared_string():
-    book = openpyxl.Workbook()
-    for _ in range(400):
-        book.active.append(["x"] * 100)
-    book.save(data := io.BytesIO())
-    archive = zipfile.ZipFile(data)
-    return zipped(
-        {
-            name: archive.read(name).replace(b"<t>x</t>", b"<t>" + b"x" * 100_000 + b"</t>")
-            for name in archive.namelist()
-        }
-    )
+def with_one_shared_string(content, rows, columns):
+    """Every cell points to the same text, as Excel stores it. openpyxl would repeat the text in each."""
+    openpyxl.Workbook().save(data := io.BytesIO())
+    archive, space = zipfile.ZipFile(data), 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
+    cells = ("<row>" + '<c t="s"><v>0</v></c>' * columns + "</row>") * rows
+    own = {
+        "xl/sharedStrings.xml": f"<sst {space}><si><t>{content}</t></si></sst>",
+        "xl/worksheets/sheet1.xml": f"<worksheet {space}><sheetData>{cells}</sheetData></worksheet>",
+    }
+    return zipped({name: archive.read(name) for name in archive.namelist()} | own)
 
 
 def huge_matrix():
@@ -62,7 +59,8 @@ BOMBS = {
     "ods rows and columns": lambda: ods((1_000_000, [("x", 1000)])),
     "ods far cell": lambda: ods((1, [("a", 1)]), (1_000_000, [("", 1)]), (1, [("", 16_000), ("x", 1)])),
     "ods long text": lambda: ods((500_000, [("x" * 10_000, 1)])),
-    "xlsx shared string": one_long_shared_string,
+    "xlsx shared string": lambda: with_one_shared_string("x" * 100_000, 400, 100),
+    "xlsx huge part": lambda: with_one_shared_string("x" * (257 << 20), 1, 1),
     "bz2": lambda: bz2.compress(BLANK) * 300,
     "xz": lambda: lzma.compress(BLANK, preset=0) * 300,
     "zstd": lambda: zstandard.compress(BLANK) * 300,
@@ -78,8 +76,11 @@ def test_a_limit_applies_before_anything_is_expanded(cli, file, kind):
     def cap():
         resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP * (1 + 2 * (kind == "parquet")),) * 2)
 
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    assert "limit" in cli.refuses("popularity --log-level error", file(BOMBS[kind]()), preexec_fn=cap, env=environment)
+    assert "limit" in cli.refuses("popularity --log-level error", file(BOMBS[kind]()), preexec_fn=cap)
+
+
+def test_shared_strings_of_an_ordinary_size_are_read(file):
+    assert counts(file(with_one_shared_string("a.mp4", 30, 1))) == {"a.mp4": 30}
 
 
 def test_an_empty_matrix_of_any_height_is_refused(file):
