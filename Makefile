@@ -9,8 +9,9 @@ RELEASED := .venv/released-$(RELEASE)
 demo: .venv/product
 	$(BIN)/cachecast demo
 
+# Three workers keep two cores busy, since many tests wait for a process.
 test: compiled
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/tools
 	$(BIN)/ruff check .
