@@ -1,8 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-RELEASE := 678a5a1
-RELEASED := .venv/released-$(RELEASE)
+RELEASES := 678a5a1 0882e01
 
 .PHONY: demo test lint compat oldest gnuradio pages bench simulate soak fuzz compiled
 
@@ -19,8 +18,8 @@ lint: .venv/tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-compat: compiled $(RELEASED)/installed
-	RELEASED=$(CURDIR)/$(RELEASED)/bin/cachecast $(BIN)/pytest --numprocesses 2 tests/promises/across_versions.py
+compat: compiled $(RELEASES:%=.venv/released-%/installed)
+	$(BIN)/pytest --numprocesses 2 tests/promises/across_versions.py
 
 # The lowest version that pyproject.toml allows of each dependency, on the tests that lean on them most.
 oldest: .venv/tools
@@ -34,8 +33,8 @@ oldest: .venv/tools
 gnuradio: .venv/product
 	$(BIN)/python examples/gnuradio/deliver.py
 
-bench: compiled $(RELEASED)/installed
-	RELEASED=$(CURDIR)/$(RELEASED)/bin/cachecast $(BIN)/python -m benchmarks $(ONLY)
+bench: compiled
+	$(BIN)/python -m benchmarks $(ONLY)
 
 pages: .venv/tools
 	$(BIN)/python docs/generate.py
@@ -65,8 +64,8 @@ compiled: .venv/tools
 	$(BIN)/pip install --quiet -e '.[dev]'
 	touch $@
 
-$(RELEASED)/installed:
-	$(PYTHON) -m venv --clear $(RELEASED)
-	git archive --prefix=cachecast/ --output=$(RELEASED)/source.tar.gz $(RELEASE)
-	$(RELEASED)/bin/pip install --quiet $(RELEASED)/source.tar.gz
+.venv/released-%/installed:
+	$(PYTHON) -m venv --clear $(@D)
+	git archive --prefix=cachecast/ --output=$(@D)/source.tar.gz $*
+	$(@D)/bin/pip install --quiet $(@D)/source.tar.gz
 	touch $@

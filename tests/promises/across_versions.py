@@ -1,21 +1,23 @@
-"""Crosses this checkout with a release. `make compat` installs the release and names its command in RELEASED."""
+"""Crosses this checkout with each release. `make compat` installs those from git history."""
 
 import json
-import os
 
 import numpy as np
 import pytest
 
 import cachecast
-from tests.helpers import SMALL_FLAGS, Processes, make_library
-from tests.promises.test_surface import contains
+from tests.helpers import ROOT, SMALL_FLAGS, Processes, make_library
+from tests.promises.test_surface import RELEASES, contains
 
 FLEET = f"{SMALL_FLAGS} --library lib --popularity first.csv --cooldown 0"
 
 
-@pytest.fixture
-def old(tmp_path):
-    processes = Processes(tmp_path, os.environ["RELEASED"])
+only_the_first_release = pytest.mark.parametrize("old", RELEASES[:1], indirect=True)
+
+
+@pytest.fixture(params=RELEASES)
+def old(request, tmp_path):
+    processes = Processes(tmp_path, str(ROOT / f".venv/released-{request.param}/bin/cachecast"))
     yield processes
     processes.end_all()
 
@@ -69,6 +71,30 @@ def test_a_plan_file_of_the_release_is_deployed(cli, old):
     assert cli.converged()["plan"]["copies"] == planned["copies"]
 
 
+@pytest.mark.parametrize("old", RELEASES[1:], indirect=True)
+def test_a_pin_and_a_drain_of_the_release_hold_and_its_commands_can_undo_them(cli, old, tmp_path, contents):
+    old.start(f"up {FLEET}")
+    old.converged()
+    old.run("drain tx-3")
+    pin = {f"tx-{tx}": sorted(list(contents)[tx::3]) for tx in range(3)}
+    (tmp_path / "pin.json").write_text(json.dumps(pin))
+    old.run("pin pin.json --wait 60")
+    before = old.converged()
+    old.end_all()
+    cli.start(f"up {FLEET}")
+    after = old.converged()
+    assert [after[key] for key in ("epoch", "pinned", "drained", "served_bytes")] == [
+        before["epoch"],
+        True,
+        ["tx-3"],
+        0,
+    ]
+    old.run("unpin --wait 60")
+    old.run("drain tx-3 --undo --wait 60")
+    assert old.json("deliver --fec --snr-db 20")["decoded"] == 24
+
+
+@only_the_first_release
 def test_old_agents_can_be_read_and_are_named_by_fec(cli, old, tmp_path, contents):
     cli.start(f"controller {FLEET}")
     for tx, age in enumerate((cli, old, cli, old)):
@@ -80,12 +106,14 @@ def test_old_agents_can_be_read_and_are_named_by_fec(cli, old, tmp_path, content
     assert "tx-1, tx-3" in cli.run("deliver --fec --snr-db 20", status=1).stderr
 
 
+@only_the_first_release
 def test_an_old_controller_is_named_by_the_new_commands(cli, old):
     old.start(f"up {FLEET}")
     cli.converged()
     assert all("older release" in cli.refuses(line) for line in ("where f1", "drain tx-0", "unpin"))
 
 
+@only_the_first_release
 def test_a_fleet_that_stored_too_many_copies_of_twins_migrates_down(cli, old, tmp_path, contents):
     for name, content in contents.items():
         (tmp_path / f"lib/twin of {name}").write_bytes(content)
@@ -121,6 +149,7 @@ def test_seeded_results_are_those_of_the_release(cli, old, tmp_path, scheme):
     for track in "uniform", "static", "adaptive":
         assert now[track]["airtime"] == pytest.approx(before[track]["airtime"], rel=0.01)
         assert now[track]["moved_files"] <= 1.05 * before[track]["moved_files"]
-    results[1]["plan"]["notes"] = [note for note in results[1]["plan"]["notes"] if "baseline" not in note]
+    for result in results:
+        result["plan"]["notes"] = [note for note in result["plan"]["notes"] if "baseline" not in note]
     for name, released in results[0].items():
         assert contains(results[1][name], released), (name, results[1][name], released)

@@ -24,6 +24,20 @@ NETWORK = cachecast.Network(users=12, transmitters=3, tx_cache=0.7, rx_cache=0.5
 FLAGS = "--users 12 --transmitters 3 --tx-cache 0.7 --rx-cache 0.5 --states 2"
 ROUTES = "", "app.js", "charts.js", "style.css", "api/state", "metrics", "healthz", "readyz"
 
+# These came with 0882e01.
+LATER_COMMANDS = (
+    "where 1",
+    "get 1 --out copy",
+    "deliver --fec --snr-db 20",
+    "drain tx-2",
+    "drain tx-2 --undo --wait 60",
+    f"plan {FLAGS} --files 20 --snr-db 10 --out plan.json",
+    "pin plan.json --wait 60",
+    "unpin --wait 60",
+    f"compare {FLAGS} --files 20 --vary snr_db=10 --rounds 5",
+    "corrupt tx-0",
+)
+
 
 def signature(name, function):
     """A new optional argument adds a line. A new required one changes a line, and so breaks a promise."""
@@ -81,6 +95,9 @@ def returned_objects():
             "verdict": bed.verify(),
             "event": bed.events()[0],
         }
+        if hasattr(bed, "where"):
+            given["whereabouts"] = bed.where("1")
+            given["user"] = bed.deliver().users[0]
         for name, thing in given.items():
             yield from attributes(name, thing)
 
@@ -134,6 +151,10 @@ def outputs(folder):
                 "update --zipf 1 --wait 60",
             ):
                 yield from keys(line)
+            if "where" in cli.commands:
+                for line in LATER_COMMANDS:
+                    # Agents and files are data, not keys.
+                    yield from (key for key in keys(line) if not re.search(r"\.tx-\d", key))
             yield from routes(started["dashboard"])
             yield from keys("feed trace.csv")
         finally:

@@ -17,6 +17,9 @@ NETWORK = cachecast.Network(users=12, transmitters=3, tx_cache=0.6, rx_cache=0.5
 SIZES = {"a": 30_000, "b": 20_000, "c": 500, "dé": 9_000, "e": 25_000, "f": 12_000}
 FIRST, SECOND = (dict(zip(SIZES, counts, strict=True)) for counts in ([60, 30, 9, 8, 7, 6], [6, 7, 8, 9, 30, 60]))
 
+STEERED_NETWORK = cachecast.Network(users=12, transmitters=3, tx_cache=0.7, rx_cache=0.5, states=2)
+PIN = {"tx-0": ["a", "b", "c", "dé"], "tx-1": ["a", "e", "f", "grown"]}
+
 
 def content_of(name):
     return (f"{name}: the quick brown fox ".encode() * SIZES[name])[: SIZES[name]]
@@ -27,9 +30,8 @@ def fleet_in(folder):
     return cachecast.Testbed(NETWORK, FIRST, **options)
 
 
-@pytest.mark.parametrize("archive", sorted(STORED.glob("*.zip")), ids=lambda path: path.stem)
-def test_a_stored_fleet_and_plan_open_whole(archive, tmp_path):
-    shutil.unpack_archive(archive, tmp_path)
+def test_a_stored_fleet_and_plan_open_whole(tmp_path):
+    shutil.unpack_archive(STORED / "journal1-store1-plan1.zip", tmp_path)
     with fleet_in(tmp_path) as bed:
         status = bed.status()
         assert (status.epoch, status.served_bytes) == (2, 0)
@@ -44,18 +46,33 @@ def test_a_stored_fleet_and_plan_open_whole(archive, tmp_path):
     assert plan.delay == pytest.approx(cachecast.plan(NETWORK, FIRST).delay)
 
 
+def steered_fleet_in(folder):
+    return cachecast.Testbed(STEERED_NETWORK, FIRST, state=folder / "state", file_size=600, in_process=True)
+
+
+def test_a_stored_pin_drain_grown_library_and_sized_plan_open_whole(tmp_path):
+    shutil.unpack_archive(STORED / "journal1-pinned-plan2.zip", tmp_path)
+    with steered_fleet_in(tmp_path) as bed:
+        status = bed.status()
+        assert (status.epoch, status.served_bytes, status.pinned, status.drained) == (4, 0, True, ["tx-2"])
+        assert {agent: sorted(files) for agent, files in bed.holdings().items() if files} == PIN
+        assert (bed.where("grown").size, bed.where("b").rank) == (900, 1)
+        assert bed.verify().ok
+    plan = cachecast.load_plan(tmp_path / "plan.json")
+    assert dict(plan.popularity.sized(0)) == SIZES
+    assert dict(plan.popularity.top()) == FIRST
+
+
 def store(name, folder):
-    (folder / "library").mkdir()
-    for file in SIZES:
-        (folder / "library" / file).write_bytes(content_of(file))
-    with fleet_in(folder) as bed:
-        bed.update(SECOND, force=True)
-        bed.report(["b"] * 400 + ["dé"] * 200)
-        (folder / "reason.txt").write_text(bed.wait_converged().decision.reason)
-        (folder / "gain.txt").write_text(repr(bed.update(dry_run=True).gain))
+    with steered_fleet_in(folder) as bed:
+        bed.update(cachecast.Popularity([*FIRST, "grown"], [*FIRST.values(), 5], [600] * 6 + [900]), grow=True)
+        bed.drain("tx-2")
+        bed.pin(PIN)
+        bed.report(["b"] * 400)
     shutil.rmtree(folder / "state/logs")
     (folder / "state/controller/address").unlink()
-    cachecast.save_plan(cachecast.plan(NETWORK, FIRST), folder / "plan.json")
+    sized = cachecast.Popularity(list(FIRST), list(FIRST.values()), list(SIZES.values()))
+    cachecast.save_plan(cachecast.plan(NETWORK, sized), folder / "plan.json")
     shutil.make_archive(STORED / name, "zip", folder)
 
 

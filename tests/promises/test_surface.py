@@ -9,11 +9,12 @@ from protocol import codec, control, messages, results
 from tests.promises import surface
 
 RELEASED = Path(__file__).with_name("released")
-WIRE = [line.split() for line in (RELEASED / "wire-1.txt").read_text().splitlines()]
+RELEASES = "678a5a1", "0882e01"
+WIRE = [line.split() for path in sorted(RELEASED.glob("wire-*.txt")) for line in path.read_text().splitlines()]
 
 
 def test_everything_that_was_released_is_still_offered(tmp_path):
-    promised = set((RELEASED / "678a5a1.txt").read_text().splitlines())
+    promised = {line for release in RELEASES for line in (RELEASED / f"{release}.txt").read_text().splitlines()}
     assert sorted(promised - surface.promises(tmp_path)) == []
 
 
