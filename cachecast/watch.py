@@ -40,18 +40,25 @@ def watch(
     `handled` is the file's stamp from before it was read for that start, so that no change falls in between.
     """
     unknown = Throttle()
+    last_refusal = ""
     previous = stamp_of_files(path)
     while not stop.wait(_QUIET_SECONDS):
-        previous, settled = (stamp := stamp_of_files(path)), stamp == previous
+        stamp = stamp_of_files(path)
+        settled = stamp == previous
+        previous = stamp
         if stamp == handled or not settled or any(map(_is_being_written, _files(path))):
             continue
         try:
             popularity = _read_whole(path, options, known_files)
             if stamp_of_files(path) != stamp:
                 continue
-            decision = client.update(popularity, is_origin=is_origin)
-        except (NoController, FleetError):
-            continue  # Offered again until the controller takes it.
+            decision = client.update(popularity, is_origin=is_origin, is_watched=not is_origin).decision
+        except (NoController, FleetError) as error:
+            # Offering it again is safe, since the controller ignores a version that it has taken.
+            if str(error) != last_refusal:
+                log.warning("%s changed, and will be offered until it is taken: %s", path, error)
+            last_refusal = str(error)
+            continue
         except InputError as error:
             log.warning("ignored a change: %s", error)
         else:
@@ -60,6 +67,15 @@ def watch(
             if unknown.add(decision.unknown_count):
                 log.warning("%s: %s", path, unknown_names_warning(decision.unknown_names, decision.unknown_count))
         handled = stamp
+        last_refusal = ""
+
+
+def read_if_whole(path: Path, options: Options) -> Popularity | None:
+    """What a watched file says at start-up. One that is missing or unfinished is left to `watch`."""
+    if not any(map(_is_being_written, _files(path))):
+        with contextlib.suppress(InputError):
+            return _read_whole(path, options, known_files=0)
+    return None
 
 
 def _read_whole(path: Path, options: Options, known_files: int) -> Popularity:

@@ -7,9 +7,9 @@ from blake3 import blake3
 from msgspec import Struct
 
 from controller.popularity.names import NameIndex
-from controller.popularity.table import Popularity
+from controller.popularity.table import Popularity, equal_popularity
 from protocol.arrays import FloatArray
-from protocol.errors import InputError
+from protocol.errors import InputError, Unavailable
 from protocol.ranges import CHUNK_BYTES
 
 
@@ -65,7 +65,7 @@ class Catalog:
             if file.size:
                 self.by_digest.setdefault(file.digest, []).append(file)
         if not self.by_digest:
-            raise InputError(f"The library {root or ''} is empty: it has no file with any content. Put files in it.")
+            raise Unavailable(f"The library {root or ''} is empty: it has no file with any content. Put files in it.")
         self.digests = list(self.by_digest)
         self.names = [same[0].name for same in self.by_digest.values()]
         self.sizes = np.array([same[0].size for same in self.by_digest.values()], dtype=np.int64)
@@ -80,10 +80,49 @@ class Catalog:
     def generate(cls, sizes: Iterable[tuple[str, int]]) -> "Catalog":
         return cls(None, [generated_file(name, size) for name, size in sizes])
 
-    def grown(self, sizes: Iterable[tuple[str, int]]) -> "Catalog":
-        """With a generated file for each name that has none. Itself, if there is no such name."""
-        added = [generated_file(name, size) for name, size in sizes if self.index.find(name) is None]
-        return Catalog(None, self.files + added) if added else self
+    def grown(self, popularity: Popularity, file_size: int) -> "Catalog":
+        """With a generated file for each new name, and at each size that is given. Itself, if nothing differs."""
+        added = [
+            generated_file(name, size) for name, size in popularity.sized(file_size) if self.index.find(name) is None
+        ]
+        resized = self.resized_by(popularity)
+        if not (added or resized):
+            return self
+        kept = [generated_file(file.name, resized[file.name]) if file.name in resized else file for file in self.files]
+        return Catalog(None, kept + added)
+
+    def resized_by(self, popularity: Popularity) -> dict[str, int]:
+        """The files to which it gives another size than they have."""
+        if popularity.sizes is None:
+            return {}
+        found = ((self.index.find(name), size) for name, size in popularity.sized(0))
+        known = ((number, size) for number, size in found if number is not None and number < len(self))
+        return {self.names[number]: size for number, size in known if size != self.sizes[number]}
+
+    def has_same_files(self, other: "Catalog") -> bool:
+        def contents(catalog: Catalog) -> list[tuple[bytes, list[bytes]]]:
+            return [(file.path, file.chunk_hashes) for file in catalog.files]
+
+        return (self.root is None) == (other.root is None) and contents(self) == contents(other)
+
+    def successors_of(self, old: "Catalog") -> list[int | None]:
+        """For each distinct file of an earlier library, the file here that inherits its requests.
+
+        That is the same content, under any name. Content that is gone was edited if all its names now lead to one
+        file, and otherwise has no successor.
+        """
+        if old is self:
+            return list(range(len(self)))
+        numbers = {digest: number for number, digest in enumerate(self.digests)}
+        successors = []
+        for digest, twins in old.by_digest.items():
+            by_name = {self.index.exact.get(file.name) for file in twins}
+            edited = by_name.pop() if len(by_name) == 1 else None
+            successors.append(numbers.get(digest, edited))
+        return successors
+
+    def equal_popularity(self) -> Popularity:
+        return equal_popularity([file.name for file in self.files])
 
     def number_of(self, name: str) -> int:
         if (number := self.index.find(name)) is None:

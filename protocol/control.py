@@ -58,7 +58,8 @@ class GetPlacement(Message, frozen=True):
 class Update(Message, frozen=True, kw_only=True):
     """Gives a Decision. With no names, the estimate stays as it is.
 
-    `is_origin` says that the controller's start-up file now reads like this.
+    `is_origin` says that the controller's start-up file now reads like this, and `is_watched` that another watched
+    file does. Either is ignored if the controller has already taken that version.
     """
 
     names: list[str] = []  # noqa: RUF012
@@ -69,6 +70,7 @@ class Update(Message, frozen=True, kw_only=True):
     grow: bool = False
     sizes: list[Count] = []  # noqa: RUF012
     is_origin: bool = False
+    is_watched: bool = False
 
 
 class PinPlan(Message, frozen=True, kw_only=True):
@@ -92,10 +94,11 @@ class Unpin(Message, frozen=True):
 
 
 class Drain(Message, frozen=True):
-    """Gives a Decision."""
+    """Gives a Decision. With `force`, it may leave fewer copies than --min-copies."""
 
     agent: str
     undo: bool = False
+    force: bool = False
 
 
 class Where(Message, frozen=True):

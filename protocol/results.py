@@ -26,6 +26,8 @@ class Decision(Struct, frozen=True, kw_only=True):
         dropped: By agent, the files of which it drops some bytes.
         library_changes: The names that a rescan or growth `added`, `removed` or `edited`.
         complete: Whether those three list everything. A status carries only their first few names.
+        table_serial: For an update, the number of the table that was then in force.
+        overtaken: Whether another operator's table or pin took this update's place while it was waited for.
     """
 
     replaced: bool
@@ -43,6 +45,8 @@ class Decision(Struct, frozen=True, kw_only=True):
     dropped: dict[str, list[str]] = {}
     library_changes: dict[str, list[str]] = {}
     complete: bool = True
+    table_serial: int = 0
+    overtaken: bool = False
 
 
 class AgentStatus(Struct, frozen=True, kw_only=True):
@@ -134,6 +138,8 @@ class Status(Struct, frozen=True, kw_only=True):
         least_copies: The fewest live holders that any byte of the library has.
         pinned: Whether a user's own placement is being held.
         drained: The agents that are drained, or being drained.
+        pinned_since: The epoch at which the present pin was made.
+        table_serial: Rises with every popularity that is accepted.
     """
 
     epoch: int
@@ -154,6 +160,8 @@ class Status(Struct, frozen=True, kw_only=True):
     least_copies: int | None = None
     pinned: bool = False
     drained: list[str] = []
+    pinned_since: int = 0
+    table_serial: int = 0
 
     def obstacles(self) -> list[str]:
         """What stands between the fleet and convergence."""
@@ -192,12 +200,14 @@ class Verdict(Struct, frozen=True):
         problems: What is wrong, a sentence each.
         checked_bytes: The sound bytes that were read.
         repaired: The problems that a repair put right.
+        repairable: Whether a repair could mend any of the problems. It cannot hurry a migration.
     """
 
     ok: bool
     problems: list[str]
     checked_bytes: int
     repaired: list[str] = []
+    repairable: bool = True
 
 
 class Whereabouts(Struct, frozen=True, kw_only=True):

@@ -9,18 +9,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cachecast.cli.flags import common, group, prefers
 from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
 from cachecast.client import Client
 from cachecast.testbed.controller_job import ControllerJob
-from cachecast.watch import Stamp, stamp_of_files, watch
+from cachecast.watch import Stamp, read_if_whole, stamp_of_files, watch
 from controller.placement.plan_file import load_plan
 from controller.placement.planner import Scheme
-from controller.popularity.table import Popularity
-from controller.replacement.startup import Given
-from controller.server import folder
+from controller.replacement.given import Given
 from controller.settings import Policy, Settings
 from protocol import sockets
 from protocol.errors import InputError
@@ -71,7 +67,10 @@ def _side_jobs(
         if flags.watch:
             stop = threading.Event()
             stack.callback(stop.set)
-            arguments = flags.watch, reading.options, client, len(job.given.popularity), follows_origin, stop, stamp
+            known_files = len(job.given.watched or job.given.popularity or ())
+            # A version that start-up could not read is still to be handled.
+            handled = stamp if follows_origin or job.given.watched else None
+            arguments = flags.watch, reading.options, client, known_files, follows_origin, stop, handled
             threading.Thread(target=watch, args=arguments, daemon=True).start()
         yield page
 
@@ -110,18 +109,19 @@ def _job(
         keys=absolute(flags.keys),
         insecure=flags.insecure,
     )
+    follows_origin = False
     if plan:
-        return ControllerJob(settings, Given(plan.popularity, plan, str(flags.plan), fresh=flags.fresh)), False
-    if follows_origin := bool(flags.watch) and not source.is_given:
-        source = dataclasses.replace(source, popularity=flags.watch)
-    elif flags.watch and source.popularity:
-        follows_origin = flags.watch.resolve() == source.popularity.resolve()
-    if settings.library and not source.is_given:
-        equal = equal_popularity(Path(settings.library), flags.state)
-        return ControllerJob(settings, Given(equal, is_stand_in=True, fresh=flags.fresh)), False
-    return ControllerJob(settings, Given(source.read(reading, network.files), fresh=flags.fresh)), follows_origin
-
-
-def equal_popularity(library: Path, skip: Path | None = None) -> Popularity:
-    names = folder.names_in(library, skip)
-    return Popularity(names, np.full(len(names), 1 / len(names)))
+        given = Given(plan.popularity, plan, plan_name=str(flags.plan))
+    elif flags.watch and not source.is_given:
+        follows_origin = True
+        given = Given(dataclasses.replace(source, popularity=flags.watch).read(reading, network.files))
+    elif settings.library and not source.is_given:
+        given = Given(None)
+    else:
+        follows_origin = bool(
+            flags.watch and source.popularity and flags.watch.resolve() == source.popularity.resolve()
+        )
+        given = Given(source.read(reading, network.files))
+    if flags.watch and not follows_origin:
+        given = dataclasses.replace(given, is_watching=True, watched=read_if_whole(flags.watch, reading.options))
+    return ControllerJob(settings, dataclasses.replace(given, fresh=flags.fresh)), follows_origin

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from cachecast.cli import output, reports
-from cachecast.cli.controller_options import equal_popularity
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
 from cachecast.cli.option_types import PATH, Numbers
@@ -68,12 +67,9 @@ def plan_command(
     output.check_picture(plot)
     output.check_writable(out)
     net = network.network()
-    popularity = equal_popularity(library) if library and not source.is_given else source.read(reading, network.files)
-    if library:
-        demand = Demand(folder.scan(library), popularity, half_life=1)
-        reports.warn_of_unknown(demand.unknown, len(demand.unknown))
-        sizes = None if popularity.sizes is None else demand.catalog.sizes
-        popularity = Popularity(demand.catalog.names, demand.estimator.table, sizes)
+    popularity = (
+        _for_library(library, source, reading, network.files) if library else source.read(reading, network.files)
+    )
     with progress("planning", bar=False):
         result = plan(
             net,
@@ -99,6 +95,15 @@ def plan_command(
             log.info("%s", note)
     else:
         reports.show_plan(result)
+
+
+def _for_library(library: Path, source: PopularityFlags, reading: ReaderFlags, files: int | None) -> Popularity:
+    table = source.read(reading, files) if source.is_given else None
+    demand = Demand(folder.scan(library), table, half_life=1)
+    demand.check_matched()
+    reports.warn_of_unknown(demand.unknown, len(demand.unknown))
+    sizes = demand.catalog.sizes if table and table.sizes is not None else None
+    return Popularity(demand.catalog.names, demand.estimator.table, sizes)
 
 
 @click.command("popularity")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
@@ -16,11 +15,12 @@ from controller.placement.placer import Placement
 from controller.placement.plan import Plan
 from controller.placement.planner import Scheme
 from controller.popularity.table import Popularity
-from controller.replacement.actions import Announce, Compute, Write
+from controller.replacement.actions import Announce
 from controller.replacement.demand import Demand
 from controller.replacement.deployment import Deployer, Deployment, default_capacity
-from controller.replacement.loop import Loop
-from controller.replacement.startup import Pending, Start
+from controller.replacement.driver import run_until_idle
+from controller.replacement.loop import Loop, Shell
+from controller.replacement.records import Notes
 from controller.settings import Settings
 from protocol.arrays import FloatArray
 from protocol.control import GetPlacement
@@ -97,24 +97,17 @@ class Adaptive(Uniform):
         demand = Demand(catalog, equal, settings.policy.half_life * settings.network.users)
         self.deployment = self.deployer.deploy(self.placement, equal.weights, 0)
         fleet = Fleet(len(self.capacities), identity, self.deployment.target, 0, heartbeat=1, grace=1)
-        self.loop = Loop(
-            settings,
-            Start(identity, demand, self.deployment, Pending.NOTHING, Write({}), []),
-            fleet,
-            deployer=CopyCounter,
-        )
+        notes = Notes(identity=identity)
+        shell = Shell(deployer=CopyCounter)
+        self.loop = Loop(settings, fleet, shell, demand=demand, deployment=self.deployment, notes=notes)
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
-        loop, now = self.loop, float(rounds_seen)
-        actions = deque([*loop.on_observed(0, requests, False, now), *loop.on_tick(now)])
-        while actions:
-            match actions.popleft():
-                case Compute(work):
-                    actions += loop.on_computed(work(), now)
-                case Write():
-                    actions += loop.on_written(None, now)
-                case Announce(Exception() as error):
-                    raise error
+        loop = self.loop
+        now = float(rounds_seen)
+        actions = [*loop.on_observed(0, requests, False, now), *loop.on_tick(now)]
+        for said in run_until_idle(loop, actions, now, store=lambda write: None):
+            if isinstance(said, Announce) and isinstance(said.news, Exception):
+                raise said.news
         if loop.deployment is not self.deployment:
             self.deployment = loop.deployment
             self.move_to(self.deployment.placement)
@@ -152,7 +145,7 @@ class Own(Uniform):
             raise InputError(f"After round {rounds_seen} the policy must return None, or a Plan for this network.")
         if all(self.catalog.index.find(name) is None for name in plan.popularity.names):
             raise InputError(f"After round {rounds_seen} the policy's plan names no file of the trace. Use its names.")
-        placement = self.deployer.placement_of(plan.popularity.names, plan.boundaries, plan.copies)
+        placement = self.deployer.placement_of_plan(plan)
         self.scheme = plan.scheme
         self.move_to(self._fitted(placement))
 

@@ -9,7 +9,7 @@ import msgspec
 
 from controller.placement.plan_file import load_plan, save_plan
 from controller.replacement.demand import Weights
-from controller.replacement.startup import Given
+from controller.replacement.given import Given
 from controller.server import server
 from controller.settings import Settings
 
@@ -24,15 +24,17 @@ class ControllerJob:
 
     def save(self, path: Path) -> None:
         rest = dict(vars(self.given))
-        popularity, plan = rest.pop("popularity"), rest.pop("plan")
-        path.write_bytes(msgspec.msgpack.encode((self.settings, Weights.of(popularity), bool(plan), rest)))
+        plan = rest.pop("plan")
+        tables = {name: rest.pop(name) for name in ("popularity", "watched")}
+        weights = {name: table and Weights.of(table) for name, table in tables.items()}
+        path.write_bytes(msgspec.msgpack.encode((self.settings, weights, bool(plan), rest)))
         if plan:
             save_plan(plan, path.with_suffix(".plan"))
 
     @classmethod
     def load(cls, path: Path) -> "ControllerJob":
-        kinds = tuple[Settings, Weights, bool, dict[str, Any]]
-        settings, weights, planned, rest = msgspec.msgpack.decode(path.read_bytes(), type=kinds)
-        return cls(
-            settings, Given(weights.popularity(), load_plan(path.with_suffix(".plan")) if planned else None, **rest)
-        )
+        kinds = tuple[Settings, dict[str, Weights | None], bool, dict[str, Any]]
+        settings, weights, has_plan, rest = msgspec.msgpack.decode(path.read_bytes(), type=kinds)
+        tables: dict[str, Any] = {name: saved and saved.popularity() for name, saved in weights.items()}
+        plan = load_plan(path.with_suffix(".plan")) if has_plan else None
+        return cls(settings, Given(plan=plan, **tables, **rest))

@@ -3,6 +3,18 @@
 An agent is admitted under a ticket, and nothing that it says counts until it echoes it. Each agent then
 gets a run of manifests that leads from what it holds to its part of the target. Choosing the target is
 slow, so it is left to the caller: `reason_to_replace` says when one is needed.
+
+    phase     event                                    answer             next phase
+    absent    a report                                 Ack, new ticket    ticketed
+    ticketed  a report without the ticket or holdings  Ack, same ticket   ticketed
+    ticketed  a report with both                       Ack                online
+    ticketed  the same, from another fleet's store     Refusal            absent
+    online    a report                                 Ack if it lists    online
+    any       a report from the agent's next session   Ack, new ticket    ticketed
+    any       a report from a rival with the name      Refusal            the same
+    any       a closed connection, or three silences                      absent
+
+One that has not been online for the grace is also `out`, and is planned around.
 """
 
 import dataclasses
@@ -15,15 +27,17 @@ from msgspec.structs import replace
 from controller.fleet import migration
 from controller.fleet.coverage import Coverage
 from controller.fleet.target import Identity, Target
-from controller.fleet.transmitter import Transmitter
+from controller.fleet.transmitter import Phase, Transmitter
 from controller.placement.holders import Assignment, by_tx
 from protocol import ranges
-from protocol.messages import CANNOT_WRITE, MAX_FETCH_BYTES, Ack, Manifest, Refusal, Report, agent_name
+from protocol.messages import MAX_FETCH_BYTES, Ack, Manifest, Refusal, Report, agent_name
 from protocol.ranges import Holdings
 
 Sends: TypeAlias = list[tuple[int, Manifest]]
 
 _MISSED_HEARTBEATS = 3
+# Half of what the wire allows, so that no agent's ticket or epoch can leave ours without room to rise.
+_HIGHEST_BELIEVED = 1 << 61
 # Agents that were out often start along with the controller, which gives them this long to show up.
 _ROLL_CALL_SECONDS = 3.0
 
@@ -68,15 +82,25 @@ class Fleet:
             capacity = target.capacities.get(tx.number, target.default_capacity)
             recorded = None if capacity == target.default_capacity else capacity
             # Otherwise the first agent to report would have its copies dealt to others that have no room either.
-            tx.own_capacity = (expected_capacities or {}).get(tx.number) or recorded
+            tx.own_capacity = (expected_capacities or {}).get(tx.number, recorded)
         self.set_target(target)
+
+    @property
+    def is_adopting(self) -> bool:
+        return self.adopting_since is not None
+
+    def expect_everyone(self) -> None:
+        """Under new settings nobody is planned around until the grace has passed again."""
+        for tx in self.transmitters:
+            tx.out = False
 
     def set_target(self, target: Target) -> None:
         """The target must be in the journal by now."""
         self.target, self._changed = target, True
         if target.epoch > self.highest_epoch:
             self.adopting_since = None
-        wanted = by_tx(target.assignment, range(len(self.transmitters)))
+        # A journal's target may name transmitters that the fleet no longer has.
+        wanted = by_tx(target.assignment, {*range(len(self.transmitters)), *target.capacities, *target.full})
         for tx in self.transmitters:
             tx.want(wanted[tx.number])
             tx.drained = tx.number in target.drained
@@ -93,7 +117,7 @@ class Fleet:
     def holdings(self) -> dict[int, Holdings]:
         """What to build the next target on. An agent that is not yet heard from is taken to hold its part."""
         present = (tx for tx in self.transmitters if not tx.out)
-        return {s.number: s.safe if s.online else s.held if s.report else s.wanted for s in present}
+        return {tx.number: tx.presumed_holdings for tx in present}
 
     @property
     def converged(self) -> bool:
@@ -136,30 +160,44 @@ class Fleet:
                 f"this fleet has no {report.name}; its agents are tx-0 to {agent_name(len(self.transmitters) - 1)}"
             )
         last = tx.report
-        if last and last.session == report.session:
-            if report.serial <= last.serial:
-                return None
-        elif last and tx.ticket and report.previous_session != last.session:
-            return Refusal(f"another live agent is named {report.name}")
-        if not self._may_be_ours(report):
-            return Refusal(f"the store of {report.name} belongs to another fleet; move it away to join this one")
-        tx.report, tx.heard_at = replace(report, held=None), now
-        if not (last and last.session == report.session and tx.ticket and report.ticket <= tx.ticket):
-            self.on_lost(tx.number)
-            tx.ticket = self._serial = max(self._serial, min(report.ticket, 1 << 61)) + 1
-        if report.ticket != tx.ticket or (report.held is None and not tx.online):
+        is_same_session = last is not None and last.session == report.session
+        if last and is_same_session and report.serial <= last.serial:
+            return None
+        if refusal := self._objection(tx, report):
+            return refusal
+        tx.report = replace(report, held=None)
+        tx.heard_at = now
+
+        if tx.phase is Phase.ABSENT or not is_same_session or report.ticket > tx.ticket:
+            self._give_ticket(tx, report)
+        if report.ticket != tx.ticket:
             return Ack(tx.ticket, None, self.heartbeat)
-        if not tx.online and not self._admit(tx, report, now):
-            tx.ticket = 0
-            return Refusal(f"the store of {report.name} is another fleet's, with another library; move it away")
-        if not report.problem.startswith(CANNOT_WRITE):
-            tx.unwritable_since, tx.full = None, False
-        elif tx.unwritable_since is None or (last and report.used > last.used):
-            tx.unwritable_since = now
+        if tx.phase is Phase.TICKETED:
+            if report.held is None:
+                return Ack(tx.ticket, None, self.heartbeat)
+            if not self._admit(tx, report, now):
+                tx.ticket = 0
+                return Refusal(f"the store of {report.name} is another fleet's, with another library; move it away")
+
+        tx.note_disk(report, last, now)
         if report.held is None:
             return None
         self._note_holdings(tx, report, report.held)
         return Ack(tx.ticket, report.revision, self.heartbeat)
+
+    def _objection(self, tx: Transmitter, report: Report) -> Refusal | None:
+        is_rival = tx.report is not None and tx.report.session not in (report.session, report.previous_session)
+        if is_rival and tx.phase is not Phase.ABSENT:
+            return Refusal(f"another live agent is named {report.name}")
+        if not self._may_be_ours(report):
+            return Refusal(f"the store of {report.name} belongs to another fleet; move it away to join this one")
+        return None
+
+    def _give_ticket(self, tx: Transmitter, report: Report) -> None:
+        """Above any that the agent has had, even from a controller whose journal is lost."""
+        self.on_lost(tx.number)
+        self._serial = max(self._serial, min(report.ticket, _HIGHEST_BELIEVED)) + 1
+        tx.ticket = self._serial
 
     def on_heard(self, number: int, now: float) -> None:
         """Any message is a sign of life: under load a heartbeat can be queued behind many fetches."""
@@ -194,12 +232,14 @@ class Fleet:
         sends: Sends = []
         changed, self._changed = self._changed, False
         for tx in self.transmitters:
-            if tx.online and tx.report and self._takes_manifests(tx):
-                fresh = (tx.is_manifest_stale or (changed and tx.staying)) and self._advance(tx)
-                unanswered = tx.manifest and max(tx.report.step, tx.report.refused_step) < tx.manifest.step
-                if tx.manifest and (fresh or (unanswered and now > tx.sent_at + self.heartbeat)):
-                    tx.sent_at = now
-                    sends.append((tx.number, tx.manifest))
+            if not (tx.online and tx.report and self._takes_manifests(tx)):
+                continue
+            may_advance = tx.is_manifest_stale or (changed and bool(tx.staying))
+            is_new = may_advance and self._advance(tx)
+            is_overdue = tx.is_manifest_unanswered and now > tx.sent_at + self.heartbeat
+            if tx.manifest and (is_new or is_overdue):
+                tx.sent_at = now
+                sends.append((tx.number, tx.manifest))
         return sends
 
     def _takes_manifests(self, tx: Transmitter) -> bool:
@@ -220,7 +260,7 @@ class Fleet:
                 return False
             self.identity = dataclasses.replace(identity, inherited=report.fleet, may_inherit=False)
         if foreign or report.epoch > self.target.epoch:
-            self.highest_epoch = max(self.highest_epoch, self.target.epoch, min(report.epoch, 1 << 61))
+            self.highest_epoch = max(self.highest_epoch, self.target.epoch, min(report.epoch, _HIGHEST_BELIEVED))
             self.adopting_since = now if self.adopting_since is None else self.adopting_since
         tx.online, tx.out, tx.own_capacity = True, False, report.capacity
         if self.identity.may_inherit and 2 * sum(other.online for other in self.transmitters) > len(self.transmitters):

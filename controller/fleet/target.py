@@ -34,3 +34,5 @@ class Target:
     is_detour: bool = False
     # The most copies that a migration has to keep, where the usual number leaves no way through.
     floor: int | None = None
+    # The epoch at which the pin was made, which tells one pin from the next.
+    pinned_since: int = 0

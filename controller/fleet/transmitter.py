@@ -1,10 +1,19 @@
 """What the controller knows of one transmitter, whether or not its agent is running."""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from protocol import ranges
-from protocol.messages import Manifest, Report, agent_name
+from protocol.messages import CANNOT_WRITE, Manifest, Report, agent_name
 from protocol.ranges import Holdings
+
+
+class Phase(Enum):
+    """How far its agent has come in the handshake."""
+
+    ABSENT = auto()
+    TICKETED = auto()
+    ONLINE = auto()
 
 
 @dataclass
@@ -43,6 +52,32 @@ class Transmitter:
     def hold(self, held: Holdings, revision: int) -> None:
         self.held, self.revision, self._lacking_bytes = held, revision, None
 
+    def note_disk(self, report: Report, last: Report | None, now: float) -> None:
+        """A disk that still takes some bytes is not full, so its clock starts again."""
+        if not report.problem.startswith(CANNOT_WRITE):
+            self.unwritable_since = None
+            self.full = False
+        elif self.unwritable_since is None or (last and report.used > last.used):
+            self.unwritable_since = now
+
+    @property
+    def phase(self) -> Phase:
+        if self.online:
+            return Phase.ONLINE
+        return Phase.TICKETED if self.ticket else Phase.ABSENT
+
+    @property
+    def presumed_holdings(self) -> Holdings:
+        if self.online:
+            return self.safe
+        return self.held if self.report else self.wanted
+
+    @property
+    def is_manifest_unanswered(self) -> bool:
+        if not (self.report and self.manifest):
+            return False
+        return max(self.report.step, self.report.refused_step) < self.manifest.step
+
     @property
     def name(self) -> str:
         return agent_name(self.number)
@@ -74,10 +109,14 @@ class Transmitter:
             return "draining" if self.online and not self.is_ready else "drained"
         if self.full and self.online:
             return "full"
-        if self.out or not self.online:
-            return "out" if self.out else "offline"
-        if self.has_refused or self.is_ready:
-            return "refused" if self.has_refused else "ready"
+        if self.out:
+            return "out"
+        if not self.online:
+            return "offline"
+        if self.has_refused:
+            return "refused"
+        if self.is_ready:
+            return "ready"
         return "waiting" if self.is_done or not self.manifest else "filling"
 
     @property

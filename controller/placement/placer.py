@@ -22,6 +22,8 @@ from protocol.arrays import FloatArray, IntArray
 _SHOWN_STATES, _COMPARED_STATES = 40_000, 4_000
 _COMPARED_REQUESTS, _FEWEST_ROUNDS = 40_000, 20
 _HELD_OUT_SHARE, _SPLITS, _STANDARD_ERRORS = 0.2, 8, 3
+# A gain this small is rounding.
+NO_GAIN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -216,7 +218,7 @@ def _masses(placement: Placement, shares: FloatArray) -> FloatArray:
 
 def verdict(gain: Gain, threshold: float) -> tuple[bool, str]:
     """Whether to move, and the reason in words."""
-    if gain.apparent <= max(threshold, 1e-9):
+    if gain.apparent <= max(threshold, NO_GAIN):
         return False, f"a gain of {max(0, gain.apparent):.1%} does not pass the threshold of {threshold:.1%}"
     if gain.assured <= threshold:
         return False, f"a gain of {gain.apparent:.1%} may be sampling noise: only {max(0, gain.assured):.1%} is sure"

@@ -102,3 +102,7 @@ def zipf(files: int, exponent: float) -> Popularity:
         raise InputError(f"--zipf must be 0 or more, not {exponent!r}.")
     weights = np.arange(1, files + 1, dtype=float) ** -exponent
     return Popularity([str(rank) for rank in range(1, files + 1)], weights / weights.sum())
+
+
+def equal_popularity(names: Sequence[str]) -> Popularity:
+    return Popularity(names, np.full(len(names), 1 / len(names)))

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from controller.catalog import Catalog
 from controller.fleet.state import ReplanReason
-from controller.placement.placer import Placement, verdict
+from controller.placement.placer import NO_GAIN, Placement, verdict
+from controller.placement.plan import Plan
 from controller.popularity.estimator import Estimate
 from controller.replacement import changes
 from controller.replacement.deployment import Deployer, Deployment
@@ -74,7 +75,7 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     deferred = False
     if changed:
         worthwhile, reason = True, "the library changed"
-    elif abs(gain.apparent) <= 1e-9 or (gain.apparent < 0 and not force):
+    elif abs(gain.apparent) <= NO_GAIN or (gain.apparent < 0 and not force):
         return situation.stay("the placement is already the best for this estimate", dry_run=dry_run)
     elif pinned:
         worthwhile, reason = False, f"the placement is pinned, though a move would gain {gain.apparent:.1%}"
@@ -88,10 +89,8 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     deployed = deployer.deploy(proposal, estimate.weights, situation.next_epoch)
     decision, deployment = situation.move(deployed, reason, gain.apparent)
     if dry_run:
-        reason, epoch = (
-            f"dry run: it would {'re-place' if worthwhile else 'stay'}, as {reason}",
-            situation.deployment.target.epoch,
-        )
+        reason = f"dry run: it would {'re-place' if worthwhile else 'stay'}, as {reason}"
+        epoch = situation.deployment.target.epoch
         return replace(decision, replaced=False, dry_run=True, reason=reason, epoch=epoch), None
     return decision, deployment
 
@@ -111,11 +110,15 @@ def plan_afresh(situation: Situation, reason: str) -> Outcome:
     return situation.move(deployer.deploy(proposal, weights, situation.next_epoch), reason)
 
 
+def follow_plan(situation: Situation, plan: Plan) -> Outcome:
+    deployer = situation.deployer
+    deployment = deployer.deploy(deployer.placement_of_plan(plan), situation.estimate.weights, situation.next_epoch)
+    return situation.move(deployment, "a plan was given")
+
+
 def _carried_over(situation: Situation) -> Placement:
     """The placement in force, on a changed library. New files join the last group."""
-    group_of, copies = (
-        dict(zip(situation.catalog.digests, situation.deployment.groups, strict=True)),
-        situation.deployment.copies,
-    )
+    group_of = dict(zip(situation.catalog.digests, situation.deployment.groups, strict=True))
+    copies = situation.deployment.copies
     digests = situation.deployer.catalog.digests
     return Placement(np.array([group_of.get(digest, len(copies) - 1) for digest in digests]), copies)

@@ -1,5 +1,6 @@
 """What the controller believes about demand for its library, in a form that outlives a restart."""
 
+from collections.abc import Sequence
 from itertools import repeat
 
 import numpy as np
@@ -8,6 +9,7 @@ from msgspec import Struct
 from controller.catalog import Catalog
 from controller.popularity.estimator import Estimator
 from controller.popularity.table import Popularity
+from protocol.arrays import FloatArray
 from protocol.control import Observation
 from protocol.errors import InputError
 
@@ -39,33 +41,59 @@ class Observed(Struct, frozen=True):
 
 
 class Demand:
-    """The latest table and the requests reported since, matched to a library."""
+    """The latest table and the requests reported since, matched to a library.
 
-    def __init__(self, catalog: Catalog, table: Popularity, half_life: float) -> None:
-        self.catalog, self.table = catalog, table
-        weights, self.unknown = catalog.weigh(table)
-        if not weights.any():
-            raise InputError(
-                f"No name with a count matches a file of the library. The names are like {table.names[0]!r}, "
-                f"and its files like {catalog.names[0]!r}."
-            )
+    With no table, or one whose files have all left the library, the library's files are taken to be equal.
+    """
+
+    def __init__(self, catalog: Catalog, table: Popularity | None, half_life: float) -> None:
+        self.catalog = catalog
+        self.table = table
+        weights, self.unknown = catalog.weigh(table or catalog.equal_popularity())
+        self._is_matched = bool(weights.any())
+        if not self._is_matched:
+            weights = catalog.weigh(catalog.equal_popularity())[0]
         self.estimator = Estimator(weights, half_life)
 
+    def check_matched(self) -> None:
+        if self.table and not self._is_matched:
+            raise InputError(
+                f"No name with a count matches a file of the library. The names are like {self.table.names[0]!r}, "
+                f"and its files like {self.catalog.names[0]!r}."
+            )
+
+    def remark_on_sizes(self) -> str:
+        """For a table whose sizes are not those of a generated library."""
+        if self.catalog.root is not None or not self.table or not (resized := self.catalog.resized_by(self.table)):
+            return ""
+        return f"; the sizes of {len(resized):,} file(s) differ from the library's, and only --grow takes them"
+
     def restore(self, past: Observed) -> None:
+        """From a record that was written for this very library."""
         if past.counts:
-            self.estimator.resume(self.catalog.weigh(past.counts.popularity())[0], past.seen)
+            files = [self.catalog.index.find(name) for name in past.counts.names]
+            self._resume_counts(files, np.frombuffer(past.counts.weights, "<f8"), past.seen)
 
     def succeed(self, old: "Demand") -> None:
-        """Take over what still applies. A new table wipes the slate of requests, but a new library does not."""
-        if self.table is old.table:
-            self.restore(old.observed())
+        """Take over what still applies. A new table drops the reported requests, but a new library does not."""
+        if self.table is old.table and old.estimator.seen:
+            self._resume_counts(self.catalog.successors_of(old.catalog), old.estimator.settle(), old.estimator.seen)
         if self.catalog is old.catalog:
             self.estimator.placed_on = old.estimator.placed_on
 
+    def _resume_counts(self, files: Sequence[int | None], counts: FloatArray, seen: int) -> None:
+        gone = len(self.catalog)
+        numbers = np.array([gone if file is None else file for file in files])
+        self.estimator.resume(np.bincount(numbers, counts, gone + 1)[:gone].astype(float), seen)
+
     def records(self, *, with_files: bool = True) -> dict[str, object]:
         """For the journal. A generated file is known by its name and size alone."""
-        records: dict[str, object] = {"table": Weights.of(self.table), "observed": self.observed()}
-        if with_files and self.catalog.root:
+        records: dict[str, object] = {
+            "table": Weights.of(self.table or self.catalog.equal_popularity()),
+            "is_stand_in": self.table is None,
+            "observed": self.observed(),
+        }
+        if with_files and self.catalog.root is not None:
             records |= {"files": self.catalog.files, "generated": []}
         elif with_files:
             records |= {"files": [], "generated": [(file.name, file.size) for file in self.catalog.files]}
@@ -83,6 +111,7 @@ class Demand:
         return Observation(len(known), unknown[:10])
 
     def observed(self) -> Observed:
-        estimator = self.estimator
-        counts = Weights.of(Popularity(self.catalog.names, estimator.settle())) if estimator.seen else None
-        return Observed(counts, estimator.seen)
+        if not self.estimator.seen:
+            return Observed(None, 0)
+        counts = self.estimator.settle().astype("<f8").tobytes()
+        return Observed(Weights(self.catalog.names, counts), self.estimator.seen)

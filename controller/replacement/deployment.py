@@ -1,9 +1,11 @@
 """A placement made concrete: one library's bytes on one set of transmitters. No I/O, but slow."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from blake3 import blake3
@@ -14,7 +16,8 @@ from controller.fleet.target import Target
 from controller.placement import assignment, planner
 from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes
 from controller.placement.placer import Placement, Placer, from_copies
-from controller.placement.plan import advice
+from controller.placement.plan import Plan, advice
+from controller.placement.planner import Scheme
 from controller.placement.problem import mean_request
 from controller.placement.rounds import Airtime
 from controller.settings import Settings
@@ -53,7 +56,13 @@ def default_capacity(settings: Settings, catalog: Catalog) -> int:
 
 
 def basis(settings: Settings, catalog: Catalog) -> bytes:
-    terms = repr((settings.network, settings.scheme, settings.min_copies, catalog.distinct_bytes))
+    """A fingerprint of what a placement was made for. Journals hold it, so its text must never change."""
+    network = settings.network
+    terms = (
+        f"(Network(users={network.users}, transmitters={network.transmitters}, tx_cache={network.tx_cache!r}, "
+        f"rx_cache={network.rx_cache!r}, states={network.states}), "
+        f"'{settings.scheme}', {settings.min_copies}, {catalog.distinct_bytes})"
+    )
     return blake3(terms.encode() + b"".join(catalog.digests)).digest()
 
 
@@ -80,20 +89,40 @@ class Deployer:
     def room(self) -> int:
         return sum(min(capacity, self.catalog.distinct_bytes) for capacity in self.capacities.values())
 
-    def placer(self) -> Placer:
-        network, needed, room = self.settings.network, self.catalog.distinct_bytes, self.room
-        if room < needed:
+    @property
+    def least_copies(self) -> int:
+        """The --min-copies that the room allows."""
+        return min(self.settings.min_copies, math.floor(self._mean_copies))
+
+    def check_room(self) -> None:
+        if self.room < self.catalog.distinct_bytes:
             raise FleetError(
                 f"The {len(self.capacities)} transmitters that are in cannot hold the library: they have room for "
-                f"{room:,} of its {needed:,} bytes. Bring agents back, or raise their capacity."
+                f"{self.room:,} of its {self.catalog.distinct_bytes:,} bytes. "
+                "Bring agents back, or raise their capacity."
             )
+
+    @property
+    def _mean_copies(self) -> float:
+        nominal = self.settings.network.mean_copies
+        needed = self.catalog.distinct_bytes
         # Capacities are rounded up to whole bytes, which is no reason to plan a sliver more.
-        nominal = 0 <= room - network.mean_copies * needed <= len(self.capacities)
-        mean = network.mean_copies if nominal else room / needed
-        least = min(self.settings.min_copies, math.floor(mean))
+        is_nominal = 0 <= self.room - nominal * needed <= len(self.capacities)
+        return nominal if is_nominal else self.room / needed
+
+    def placer(self) -> Placer:
+        self.check_room()
         return Placer(
-            network, self.settings.scheme, self.catalog.sizes.astype(float), mean, len(self.capacities), least
+            network=self.settings.network,
+            scheme=self.settings.scheme,
+            sizes=self.catalog.sizes.astype(float),
+            mean_copies=self._mean_copies,
+            most_copies=len(self.capacities),
+            least_copies=self.least_copies,
         )
+
+    def under(self, scheme: Scheme) -> Self:
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, scheme=scheme))
 
     def deploy(self, placement: Placement, weights: FloatArray, epoch: int, *, tidy: bool = True) -> Deployment:
         catalog, order = self.catalog, np.lexsort((-weights, placement.groups))
@@ -123,6 +152,9 @@ class Deployer:
             np.array([stored_bytes(dealt[digest]) for digest in self.catalog.digests]) / self.catalog.sizes
         )
 
+    def placement_of_plan(self, plan: Plan) -> Placement:
+        return self.placement_of(plan.popularity.names, plan.boundaries, plan.copies)
+
     def placement_of(self, names: Sequence[str], boundaries: Sequence[int], copies: Sequence[float]) -> Placement:
         """A plan, whose names are in rank order, on this library. Files that it lacks join its last sub-library."""
         groups = np.full(len(self.catalog) + 1, len(copies))
@@ -138,10 +170,25 @@ class Deployer:
             for digest, part in self.held.get(tx, {}).items():
                 if digest in dealt and tx not in self.drained:
                     dealt[digest][tx] = part
-        default, least = default_capacity(self.settings, self.catalog), self.placer().least_copies
-        target = Target(epoch, dealt, self.capacities, default, least, self.drained, self.full)
-        placed, moved = (placement.groups.tolist(), placement.copies), movement(self.current, dealt)
-        return Deployment(basis(self.settings, self.catalog), *placed, target, self.figures(placement, weights), *moved)
+        target = Target(
+            epoch=epoch,
+            assignment=dealt,
+            capacities=self.capacities,
+            default_capacity=default_capacity(self.settings, self.catalog),
+            least_copies=self.least_copies,
+            drained=self.drained,
+            full=self.full,
+        )
+        moved_bytes, min_moved_bytes = movement(self.current, dealt)
+        return Deployment(
+            basis=basis(self.settings, self.catalog),
+            groups=placement.groups.tolist(),
+            copies=placement.copies,
+            target=target,
+            plan=self.figures(placement, weights),
+            moved_bytes=moved_bytes,
+            min_moved_bytes=min_moved_bytes,
+        )
 
     def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
         settings, placer = self.settings, self.placer()

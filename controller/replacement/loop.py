@@ -1,74 +1,101 @@
 """The re-placement loop, with no I/O: an event and the time go in, actions come out.
 
-It runs one task at a time, so a stale plan cannot overtake a newer one. A task is an operator's request,
-or something that the loop finds due: a changed fleet, a deferred decision, or enough reported requests.
-Each task is a generator that yields its slow steps, and is resumed by the event that ends the step.
-Nothing is taken up or acknowledged until the journal has it.
+It runs one task at a time, so a stale plan cannot overtake a newer one. A task is a generator that yields its slow
+steps, and is resumed by the event that ends the step. Nothing is taken up or acknowledged until the journal has it,
+and a request that is answered with an error has changed nothing.
 
-Reported requests never wait for a task. They are counted at once, and saved between the task's writes.
+    state      event                             action             next state
+    idle       a request, or something is due    Compute            computing
+    computing  on_computed                       Write              writing
+    computing  on_computed, with an error        Answer, Announce   idle
+    writing    on_written                        Answer, Announce   idle, or computing if the task has more steps
+    any        on_observed                       Answer or Write    the same
+
+`_next_task` lists what can be due, in order. Reported requests never wait for a task. They are counted at once,
+and saved between the task's writes.
 """
 
-import math
+import dataclasses
 from collections import deque
 from collections.abc import Callable, Generator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
 from msgspec.structs import replace
 
 from controller.catalog import Catalog
 from controller.fleet.state import Fleet, ReplanReason
-from controller.popularity.table import Popularity
 from controller.replacement import changes, steering
 from controller.replacement.actions import Action, Announce, Answer, Compute, Write
-from controller.replacement.decision import Outcome, Situation, decide, follow_fleet
+from controller.replacement.decision import Outcome, Situation, decide, follow_fleet, follow_plan
 from controller.replacement.demand import Demand
-from controller.replacement.deployment import Deployer, default_capacity
-from controller.replacement.startup import Pending, Start, origin_of
+from controller.replacement.deployment import Deployer, Deployment, basis, default_capacity
+from controller.replacement.pacing import Pacing
+from controller.replacement.records import Notes, Pending
+from controller.replacement.requests import Change, Request, brings_a_table, change_for, is_dry_run
+from controller.replacement.saving import RequestSaver
 from controller.settings import Settings
-from protocol.control import Observation, Steer, Update
+from protocol.control import Update
 from protocol.errors import FleetError, InputError
 from protocol.results import Decision
 
 T = TypeVar("T")
-Task: TypeAlias = Generator[Compute | Write, Any, T]
+Steps: TypeAlias = Generator[Compute | Write, Any, T]
 
-# Between saves of reported requests, between decisions on them, and before failed work is tried again.
-PAUSE_SECONDS = 1.0
-_UNKNOWN_NAMES_SHOWN, _QUICK_DECISIONS_IN_A_ROW = 20, 10
+_UNKNOWN_NAMES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Shell:
+    """What the loop's surroundings provide. `rescan` reads the library again, and `wall_time` dates decisions."""
+
+    rescan: Callable[[Catalog], Catalog] = lambda catalog: catalog
+    wall_time: Callable[[], float] = lambda: 0.0
+    deployer: type[Deployer] = Deployer
+
+
+@dataclass(frozen=True)
+class _Task:
+    steps: Steps[Decision | None]
+    # The call to answer, unless the loop set itself the task.
+    call: int | None = None
+    # Whether the fleet must not be called converged meanwhile.
+    unsettles: bool = True
+
+
+@dataclass(frozen=True)
+class Postponed:
+    """A change from start-up that could not be made under `epoch`. It is tried again under each new one."""
+
+    change: Change
+    reason: str
+    epoch: int
 
 
 class Loop:
-    """`rescan` reads the library's folder again, and `wall_time` dates the decisions."""
-
     def __init__(
-        self,
-        settings: Settings,
-        start: Start,
-        fleet: Fleet,
-        *,
-        deployer: type[Deployer] = Deployer,
-        rescan: Callable[[Catalog], Catalog] = lambda catalog: catalog,
-        wall_time: Callable[[], float] = lambda: 0.0,
+        self, settings: Settings, fleet: Fleet, shell: Shell, *, demand: Demand, deployment: Deployment, notes: Notes
     ) -> None:
-        self.settings, self.fleet = settings, fleet
-        self.demand, self.deployment, self.pending = start.demand, start.deployment, start.pending
+        self.settings = settings
+        self.fleet = fleet
+        self._shell = shell
+        # As the journal has them.
+        self.demand = demand
+        self.deployment = deployment
+        self.notes = notes
+        # Why the loop's own work last failed.
         self.problem = ""
-        self._deployer, self._rescan, self._wall_time = deployer, rescan, wall_time
-        self._now, self._actions = 0.0, list[Action]()
-        self._requests: deque[tuple[int, Steer]] = deque()
-        self._task: Task[Decision | None] | None = None
-        self._call: int | None = None
-        self._task_unsettles = False
-        # For each write that is under way: None if it is the task's, or else the requests that it saves.
-        self._writes: deque[int | None] = deque()
-        self._unsaved_calls: list[tuple[int, Observation]] = []
-        self._saving_calls: list[tuple[int, Observation]] = []
-        self._saved_identity, self._quick_decisions = fleet.identity, 0
-        # Counts of reported requests: those in the journal, those decided on, and those that someone waits on.
-        self._saved_seen, self._decided_seen, self._awaited_seen = self.demand.estimator.seen, 0, 0
-        self._replaced_at = self._decided_at = self._saved_at = self._failed_at = -math.inf
+        self.postponed: list[Postponed] = []
+        self.pacing = Pacing(settings.policy.cooldown)
+        self._saver = RequestSaver(demand.estimator.seen)
+        self._has_other_settings = deployment.basis != basis(settings, demand.catalog)
+        self._requests: deque[tuple[int, Request]] = deque()
+        self._task: _Task | None = None
+        # For each write that is under way, whether it is the task's or the saver's.
+        self._is_tasks_write: deque[bool] = deque()
+        self._actions: list[Action] = []
+        self._now = 0.0
 
     @property
     def catalog(self) -> Catalog:
@@ -77,19 +104,20 @@ class Loop:
     @property
     def is_planning(self) -> bool:
         """An endless feed does not count, or a fleet that is fed would never be converged."""
-        awaited = self._decided_seen < self._awaited_seen and self._has_news()
-        asked = self._task_unsettles or not all(_is_dry_run(request) for _, request in self._requests)
-        return asked or awaited or self.pending is not Pending.NOTHING
+        is_awaited = self.notes.decided_seen < self.pacing.awaited_seen and self._has_news()
+        is_busy = bool(self._task and self._task.unsettles)
+        is_asked = not all(is_dry_run(request) for _, request in self._requests)
+        is_owed = self.notes.owed is not Pending.NOTHING or self._has_other_settings or self._may_retry_postponed()
+        return is_awaited or is_busy or is_asked or is_owed
 
     def next_tick(self, now: float) -> float:
-        due = self._replaced_at + self.settings.policy.cooldown, self._decided_at + PAUSE_SECONDS
-        return min([now + PAUSE_SECONDS, *(time for time in due if time > now)])
+        return self.pacing.next_tick(now)
 
     def on_tick(self, now: float) -> list[Action]:
         self._now = now
         return self._advance()
 
-    def on_request(self, call: int, request: Steer, now: float) -> list[Action]:
+    def on_request(self, call: int, request: Request, now: float) -> list[Action]:
         self._requests.append((call, request))
         return self.on_tick(now)
 
@@ -98,8 +126,8 @@ class Loop:
         observation = self.demand.observe(names)
         if not sync:
             return [Answer(call, observation)]
-        self._awaited_seen = self.demand.estimator.seen
-        self._unsaved_calls.append((call, observation))
+        self.pacing.awaited_seen = self.demand.estimator.seen
+        self._saver.answer_once_saved(call, observation)
         return self.on_tick(now)
 
     def on_computed(self, result: object, now: float) -> list[Action]:
@@ -109,180 +137,230 @@ class Loop:
 
     def on_written(self, error: Exception | None, now: float) -> list[Action]:
         self._now = now
-        if (seen := self._writes.popleft()) is None:
+        if self._is_tasks_write.popleft():
             self._resume(error)
         else:
-            self._actions += [Answer(call, error or observation) for call, observation in self._saving_calls]
-            self._saving_calls = []
+            self._actions += self._saver.on_written(error)
             if error:
                 self._fail(error)
-            else:
-                self._saved_seen = seen
         return self._advance()
 
+    def postpone(self, change: Change, reason: str) -> None:
+        self.postponed.append(Postponed(change, reason, self.deployment.target.epoch))
+
+    # Running tasks.
+
     def _advance(self) -> list[Action]:
-        while not self._task and self._start_next():
+        while not self._task and (task := self._next_task()):
+            self._task = task
             self._resume(None)
-        self._save_observed()
-        actions, self._actions = self._actions, []
+        # Never behind a task's write, which may be about to replace the demand.
+        if not self._is_tasks_write:
+            saving = self._saver.next_actions(self.demand, self._now)
+            self._is_tasks_write += [False for action in saving if isinstance(action, Write)]
+            self._actions += saving
+        actions = self._actions
+        self._actions = []
         return actions
 
-    def _start_next(self) -> bool:
-        rested, adopting = self._now >= self._failed_at + PAUSE_SECONDS, self.fleet.adopting_since is not None
-        self._call = None
-        if rested and (reason := self.fleet.reason_to_replace(self._now)):
-            self._task, self._task_unsettles = self._follow_fleet(reason), True
-        elif self._requests:
-            self._call, request = self._requests.popleft()
-            self._task, self._task_unsettles = self._serve(request), not _is_dry_run(request)
-        elif rested and not adopting and self.fleet.identity != self._saved_identity:
-            self._task = self._commit(self.demand, self.pending)
-        elif rested and not adopting and self._is_decision_due():
-            # A quick look can miss a placement of another shape, so it is never the only kind for long.
-            quickly = not self.is_planning and self._quick_decisions < _QUICK_DECISIONS_IN_A_ROW
-            self._task = self._decide(self.demand, self.pending is Pending.FORCED, quickly)
-        elif rested and not self._is_unsaved():
+    def _next_task(self) -> _Task | None:
+        may_retry = self.pacing.may_retry(self._now)
+        # A waiting change re-places under the new settings anyway, unless a pin is in its way.
+        if may_retry and self._has_other_settings and (self.deployment.target.pinned or not self._requests):
+            return _Task(self._carry_out(self.demand, steering.follow_settings))
+        if may_retry and not self._has_other_settings and (reason := self.fleet.reason_to_replace(self._now)):
+            return _Task(self._follow_fleet(reason))
+        if self._requests:
+            call, request = self._requests.popleft()
+            return _Task(self._serve(request), call, unsettles=not is_dry_run(request))
+        if not may_retry or self.fleet.is_adopting:
+            return None
+        if self._may_retry_postponed():
+            return _Task(self._retry_postponed())
+        if self.fleet.identity != self.notes.identity:
+            return _Task(self._commit(self.demand), unsettles=False)
+        if self._is_decision_due():
+            quickly = not self.is_planning and self.pacing.may_be_quick
+            is_forced = self.notes.owed is Pending.FORCED
+            return _Task(self._decide(self.demand, force=is_forced, quickly=quickly), unsettles=False)
+        if not self._saver.is_behind(self.demand):
             self.problem = ""
-        return self._task is not None
+        return None
 
     def _resume(self, result: object) -> None:
         assert self._task
+        steps = self._task.steps
         try:
-            step = self._task.throw(result) if isinstance(result, Exception) else self._task.send(result)
+            step = steps.throw(result) if isinstance(result, Exception) else steps.send(result)
         except StopIteration as end:
-            self._finish(end.value)
+            self._finish(self._task, end.value)
         except Exception as error:  # Whatever it is, the agents are better off served than abandoned.
-            self._finish(error)
+            self._finish(self._task, error)
         else:
             self._actions.append(step)
             if isinstance(step, Write):
-                self._writes.append(None)
+                self._is_tasks_write.append(True)
 
-    def _finish(self, result: Decision | Exception | None) -> None:
-        if self._call is not None and result is not None:
-            self._actions.append(Answer(self._call, result))
+    def _finish(self, task: _Task, result: Decision | Exception | None) -> None:
+        if task.call is not None and result is not None:
+            self._actions.append(Answer(task.call, result))
         elif isinstance(result, Exception):
             self._fail(result)
         if isinstance(result, Decision) and result.replaced:
             self.problem = ""
-        self._task, self._task_unsettles = None, False
+        self._task = None
 
     def _fail(self, error: Exception) -> None:
         if self.problem != str(error):
             self._actions.append(Announce(error))
-        self.problem, self._failed_at = str(error), self._now
+        self.problem = str(error)
+        self.pacing.failed_at = self._now
 
-    def _is_unsaved(self) -> bool:
-        return self.demand.estimator.seen != self._saved_seen
-
-    def _save_observed(self) -> None:
-        """Never behind a task's write, which may be about to replace the demand."""
-        if self._writes:
-            return
-        if not self._is_unsaved():
-            self._actions += [Answer(*waiting) for waiting in self._unsaved_calls]
-            self._unsaved_calls = []
-        elif self._unsaved_calls or self._now >= self._saved_at + PAUSE_SECONDS:
-            self._saving_calls, self._unsaved_calls, self._saved_at = self._unsaved_calls, [], self._now
-            self._writes.append(self.demand.estimator.seen)
-            self._actions.append(Write({"observed": self.demand.observed()}))
+    # What is due.
 
     def _has_news(self) -> bool:
-        enough = self.demand.estimator.seen - self._decided_seen >= self.settings.network.users
-        return enough and not self.deployment.target.pinned
-
-    @property
-    def _cooldown_left(self) -> float:
-        return self._replaced_at + self.settings.policy.cooldown - self._now
+        """Less than a round of requests is no news."""
+        is_enough = self.demand.estimator.seen - self.notes.decided_seen >= self.settings.network.users
+        return is_enough and not self.deployment.target.pinned
 
     def _is_decision_due(self) -> bool:
-        if self.pending is Pending.FORCED:
+        if self.notes.owed is Pending.FORCED:
             return True
-        news = self._has_news() and self._now >= self._decided_at + PAUSE_SECONDS
-        return (news or self.pending is Pending.DECISION) and self._cooldown_left <= 0
+        has_news = self._has_news() and self.pacing.may_decide(self._now)
+        return (has_news or self.notes.owed is Pending.DECISION) and self.pacing.cooldown_left(self._now) <= 0
 
-    def _serve(self, request: Steer) -> Task[Decision]:
+    def _may_retry_postponed(self) -> bool:
+        target = self.deployment.target
+        return not target.pinned and any(waiting.epoch < target.epoch for waiting in self.postponed[:1])
+
+    # The tasks.
+
+    def _serve(self, request: Request) -> Steps[Decision]:
         if isinstance(request, Update):
-            decision = yield from self._update(request)
-        elif self.fleet.adopting_since is not None:
+            change: Change = yield Compute(partial(change_for, request, self.settings, self._shell.rescan))
+            is_watched = request.is_origin or request.is_watched
+            if is_watched and dataclasses.replace(self.notes, **change.notes) == self.notes:
+                return self._unmoved("the watched file says nothing new", deferred=False)
+            decision = yield from self._change(change)
+        elif isinstance(request, Change):
+            decision = yield from self._change(request)
+        elif self.fleet.is_adopting:
             raise FleetError("The controller is waiting to hear what the agents hold. Try again in a moment.")
         else:
             decision = yield from self._carry_out(self.demand, partial(steering.steer, request=request))
         return changes.abridged(decision, changes.NAMES_ANSWERED)
 
-    def _update(self, update: Update) -> Task[Decision]:
-        demand = self.demand
-        if update.names or update.rescan:
-            self._check_library_may_change(update)
-            demand = yield Compute(partial(self._demand_after, update, self.demand))
-            demand.succeed(self.demand)
-        origin: dict[str, object] = {"origin": origin_of(demand.table, None)} if update.is_origin else {}
-        if update.dry_run:
-            preview: Outcome = yield Compute(partial(decide, self._situation(demand), update.force, dry_run=True))
-            decision = replace(preview[0], time=self._wall_time())
-        elif demand.catalog is not self.catalog:
-            decision = yield from self._decide(demand, update.force)
+    def _retry_postponed(self) -> Steps[None]:
+        waiting = self.postponed[0]
+        try:
+            yield from self._change(waiting.change)
+        except (InputError, FleetError) as error:
+            self.postponed[0] = Postponed(waiting.change, str(error), self.deployment.target.epoch)
         else:
-            force = update.force or self.pending is Pending.FORCED
-            yield from self._commit(demand, Pending.FORCED if force else Pending.DECISION, None, **origin)
-            if any(isinstance(later, Update) and later.names and not later.dry_run for _, later in self._requests):
-                decision = self._put_off("a later update supersedes it")
-            elif self.fleet.adopting_since is not None:
-                decision = self._put_off("it waits until the agents have said what they hold")
-            else:
-                decision = yield from self._decide(demand, force)
-        unknown = demand.unknown if update.names or update.rescan else []
-        return replace(decision, unknown_names=unknown[:_UNKNOWN_NAMES_SHOWN], unknown_count=len(unknown))
+            self.postponed = [other for other in self.postponed if other is not waiting]
 
-    def _check_library_may_change(self, update: Update) -> None:
-        if update.rescan and not self.catalog.root:
-            raise InputError("This fleet's library is generated, so there is nothing to rescan. Use --library.")
-        if update.grow and self.catalog.root:
-            raise InputError("--grow is for a generated library. Put the new files in the folder, and use --rescan.")
-        if (update.rescan or update.grow) and self.deployment.target.pinned:
+    def _change(self, change: Change) -> Steps[Decision]:
+        if change.library and self.deployment.target.pinned:
             raise InputError("The placement is pinned, so the library cannot change. Unpin it first.")
+        demand = self.demand
+        notes = dict(change.notes)
+        if change.has_table or change.library:
+            demand = yield Compute(partial(change.applied_to, self.demand))
+            demand.succeed(self.demand)
+        if change.has_table:
+            notes["table_serial"] = self.notes.table_serial + 1
 
-    def _demand_after(self, update: Update, old: Demand) -> Demand:
-        sizes = np.array(update.sizes) if update.sizes else None
-        table = Popularity(update.names, np.array(update.weights), sizes) if update.names else old.table
-        catalog = self._rescan(old.catalog) if update.rescan else old.catalog
-        if update.grow:
-            catalog = catalog.grown(table.sized(self.settings.file_size))
-        return Demand(catalog, table, old.estimator.half_life)
+        if change.dry_run:
+            preview: Outcome = yield Compute(partial(decide, self._situation(demand), change.force, dry_run=True))
+            decision = replace(preview[0], time=self._shell.wall_time())
+        elif change.plan and not self.deployment.target.pinned:
+            work = partial(follow_plan, plan=change.plan)
+            decision = yield from self._carry_out(demand, work, notes=notes | {"owed": Pending.NOTHING})
+        elif demand.catalog is not self.catalog:
+            decision = yield from self._decide(demand, force=change.force, notes=notes)
+        else:
+            decision = yield from self._accept_then_decide(demand, force=change.force, notes=notes)
 
-    def _put_off(self, reason: str) -> Decision:
-        epoch = self.deployment.target.epoch
-        return Decision(replaced=False, reason=reason, epoch=epoch, deferred=True, time=self._wall_time())
-
-    def _follow_fleet(self, reason: ReplanReason) -> Task[Decision]:
-        work = steering.keep_pin if self.deployment.target.pinned else follow_fleet
-        # After a stall the copies are the old ones, so the estimate has shaped nothing.
-        return self._carry_out(
-            self.demand, partial(work, reason=reason), uses_estimate=reason is not ReplanReason.STALL
+        if not change.dry_run:
+            self._drop_postponed_under(change)
+        unknown = demand.unknown if change.has_table or change.library else []
+        return replace(
+            decision,
+            reason=decision.reason + (demand.remark_on_sizes() if change.has_table else ""),
+            unknown_names=unknown[:_UNKNOWN_NAMES_SHOWN],
+            unknown_count=len(unknown),
+            table_serial=self.notes.table_serial,
         )
 
-    def _decide(self, demand: Demand, force: bool, quickly: bool = False) -> Task[Decision]:
-        seen, work = demand.estimator.seen, partial(decide, force=force, dry_run=False, quickly=quickly)
-        decision = yield from self._carry_out(demand, work, settles=True)
-        self._quick_decisions = self._quick_decisions + 1 if quickly and not decision.replaced else 0
-        self._decided_seen, self._decided_at = seen, self._now
-        self._replaced_at = self._now if decision.replaced else self._replaced_at
+    def _drop_postponed_under(self, newer: Change) -> None:
+        """What start-up wanted must not undo what an operator has said since."""
+        self.postponed = [
+            waiting
+            for waiting in self.postponed
+            if not (newer.library and waiting.change.library) and not (newer.has_table and waiting.change.has_table)
+        ]
+
+    def _accept_then_decide(self, demand: Demand, *, force: bool, notes: dict[str, Any]) -> Steps[Decision]:
+        """The table is journalled before the slow search, so that requests which arrive meanwhile count for it."""
+        if not self.deployment.target.pinned:
+            self._situation(demand).deployer.check_room()
+        force = force or self.notes.owed is Pending.FORCED
+        yield from self._commit(demand, notes=notes | {"owed": Pending.FORCED if force else Pending.DECISION})
+        if any(brings_a_table(later) for _, later in self._requests):
+            return self._unmoved("a later update supersedes it", deferred=True)
+        if self.fleet.is_adopting:
+            return self._unmoved("it waits until the agents have said what they hold", deferred=True)
+        try:
+            return (yield from self._decide(demand, force=force))
+        except FleetError as error:
+            # The table is in force by now, so this is no refusal. The decision stays owed.
+            self._fail(error)
+            return self._unmoved(f"the update is accepted, but its decision must wait: {error}", deferred=True)
+
+    def _unmoved(self, reason: str, *, deferred: bool) -> Decision:
+        epoch = self.deployment.target.epoch
+        return Decision(replaced=False, reason=reason, epoch=epoch, deferred=deferred, time=self._shell.wall_time())
+
+    def _follow_fleet(self, reason: ReplanReason) -> Steps[Decision]:
+        work = steering.keep_pin if self.deployment.target.pinned else follow_fleet
+        # After a stall the copies are the old ones, so the estimate has shaped nothing.
+        uses_estimate = reason is not ReplanReason.STALL
+        return self._carry_out(self.demand, partial(work, reason=reason), uses_estimate=uses_estimate)
+
+    def _decide(
+        self, demand: Demand, *, force: bool, quickly: bool = False, notes: dict[str, Any] | None = None
+    ) -> Steps[Decision]:
+        work = partial(decide, force=force, dry_run=False, quickly=quickly)
+        decided = {"owed": Pending.NOTHING, "decided_seen": demand.estimator.seen}
+        decision = yield from self._carry_out(demand, work, notes=(notes or {}) | decided)
+        self.pacing.on_decided(self._now, replaced=decision.replaced, quickly=quickly)
         return decision
 
     def _carry_out(
-        self, demand: Demand, work: Callable[[Situation], Outcome], *, settles: bool = False, uses_estimate: bool = True
-    ) -> Task[Decision]:
+        self,
+        demand: Demand,
+        work: Callable[[Situation], Outcome],
+        *,
+        notes: dict[str, Any] | None = None,
+        uses_estimate: bool = True,
+    ) -> Steps[Decision]:
         """The one road to a new placement: work it out, journal it, and only then hand it to the fleet."""
         situation = self._situation(demand)
         outcome: Outcome = yield Compute(partial(work, situation))
-        decision, deployment = replace(outcome[0], time=self._wall_time()), outcome[1]
-        pending = (Pending.DECISION if decision.deferred else Pending.NOTHING) if settles else self.pending
+        decision, deployment = outcome
+        decision = replace(decision, time=self._shell.wall_time())
+        notes = dict(notes or {})
+        if decision.deferred:
+            notes["owed"] = Pending.DECISION
         if deployment and deployment.target.pinned:
-            pending = Pending.NOTHING
-        records = {"deployment": deployment} if deployment else {}
-        yield from self._commit(demand, pending, changes.abridged(decision, changes.NAMES_KEPT), **records)
+            notes["owed"] = Pending.NOTHING
+        kept = changes.abridged(decision, changes.NAMES_KEPT)
+        yield from self._commit(demand, notes=notes, decision=kept, deployment=deployment)
         if deployment:
             self.deployment = deployment
+            self._has_other_settings = self._has_other_settings and deployment.basis != basis(
+                self.settings, self.catalog
+            )
             self.fleet.set_target(deployment.target)
             if uses_estimate and not deployment.target.pinned:
                 self.demand.estimator.note_placed(situation.estimate)
@@ -290,37 +368,54 @@ class Loop:
         return decision
 
     def _situation(self, demand: Demand) -> Situation:
-        fleet, target = self.fleet, self.deployment.target
-        usable = fleet.capacities(default_capacity(self.settings, demand.catalog))
-        deployer = self._deployer(self.settings, demand.catalog, usable, fleet.holdings(), target.drained, fleet.full())
-        epoch = max(target.epoch, fleet.highest_epoch) + 1
+        target = self.deployment.target
+        deployer = self._shell.deployer(
+            settings=self.settings,
+            catalog=demand.catalog,
+            usable=self.fleet.capacities(default_capacity(self.settings, demand.catalog)),
+            held=self.fleet.holdings(),
+            drained=tuple(tx for tx in target.drained if tx < self.settings.network.transmitters),
+            full=self.fleet.full(),
+        )
         return Situation(
-            deployer, demand.estimator.estimate(), self.deployment, self.catalog, epoch, self._cooldown_left
+            deployer=deployer,
+            estimate=demand.estimator.estimate(),
+            deployment=self.deployment,
+            catalog=self.catalog,
+            next_epoch=max(target.epoch, self.fleet.highest_epoch) + 1,
+            cooldown_left=self.pacing.cooldown_left(self._now),
         )
 
     def _commit(
-        self, demand: Demand, pending: Pending, decision: Decision | None = None, **records: object
-    ) -> Task[None]:
-        """Journal these, and only then take up the demand and what is pending."""
-        # An inherited name is only kept along with a target that was made for its agents.
-        is_settled = "deployment" in records or self.fleet.adopting_since is None
-        identity = self.fleet.identity if is_settled else self._saved_identity
-        if is_new := demand is not self.demand:
+        self,
+        demand: Demand,
+        *,
+        notes: dict[str, Any] | None = None,
+        decision: Decision | None = None,
+        deployment: Deployment | None = None,
+    ) -> Steps[None]:
+        """Journal these in one write, and only then take up the demand and the notes."""
+        records: dict[str, object] = {"deployment": deployment} if deployment else {}
+        is_new = demand is not self.demand
+        if is_new:
             # Requests go on arriving while a demand is planned on, and again while it is written.
             demand.succeed(self.demand)
             records |= demand.records(with_files=demand.catalog is not self.catalog)
-        elif "deployment" in records and self._is_unsaved():
-            # Or a crash would leave a placement that was made for requests which nobody remembers.
+        elif decision and self._saver.is_behind(demand):
+            # Or a crash would leave a decision that was made on requests which nobody remembers.
             records["observed"] = demand.observed()
-        saved_seen = demand.estimator.seen
-        yield Write(records | {"identity": identity, "owed": pending}, decision)
+        seen = demand.estimator.seen
+        new_notes = dataclasses.replace(self.notes, **notes or {})
+        new_notes = dataclasses.replace(new_notes, decided_seen=min(new_notes.decided_seen, seen))
+        # An inherited name is only kept along with a target that was made for its agents.
+        if deployment or not self.fleet.is_adopting:
+            new_notes = dataclasses.replace(new_notes, identity=self.fleet.identity)
+
+        yield Write(records | vars(new_notes), decision)
+
+        self.notes = new_notes
         if is_new:
             demand.succeed(self.demand)
-            self.demand, self._saved_seen = demand, saved_seen
-            self._awaited_seen = min(self._awaited_seen, demand.estimator.seen)
-            self._decided_seen = min(self._decided_seen, demand.estimator.seen)
-        self._saved_identity, self.pending = identity, pending
-
-
-def _is_dry_run(request: Steer) -> bool:
-    return isinstance(request, Update) and request.dry_run
+            self.demand = demand
+            self._saver.saved = seen
+            self.pacing.awaited_seen = min(self.pacing.awaited_seen, demand.estimator.seen)

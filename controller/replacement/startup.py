@@ -1,219 +1,258 @@
-"""Resumes from what the journal holds, or makes a first placement. Nothing is thrown away without a word."""
+"""Starts the loop. It restores exactly what the journal holds, and submits what differs as ordinary requests.
+
+So a crash changes nothing, and a start can do nothing that an operator could not. Only a fleet with no past to
+restore, or one that is told to forget it, gets a first placement.
+"""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
 
-import msgspec
 import numpy as np
-from blake3 import blake3
+from msgspec.structs import replace
 
 from controller.catalog import Catalog, File
-from controller.fleet.target import Identity
-from controller.placement.holders import by_tx, stored_bytes
-from controller.placement.placer import Placement
-from controller.placement.plan import Plan
-from controller.popularity.names import NameIndex
+from controller.fleet.state import Fleet
+from controller.fleet.target import Identity, Target
+from controller.placement.holders import by_tx
 from controller.popularity.table import Popularity
-from controller.replacement.actions import Write
+from controller.replacement import losses
+from controller.replacement.actions import Action, Answer, Write
 from controller.replacement.decision import moved_to
-from controller.replacement.demand import Demand, Observed, Weights, unknown_names_warning
+from controller.replacement.demand import Demand, unknown_names_warning
 from controller.replacement.deployment import Deployer, Deployment, basis, default_capacity
+from controller.replacement.driver import run_until_idle
+from controller.replacement.given import Given
+from controller.replacement.loop import Loop, Shell
+from controller.replacement.pacing import Pacing
+from controller.replacement.records import NO_POPULARITY, Notes, Records, version_of
+from controller.replacement.requests import Change, Request
 from controller.settings import Settings
-from protocol.errors import InputError
-from protocol.messages import agent_name
+from protocol.control import Unpin
+from protocol.errors import FleetError, InputError
 
-_NO_POPULARITY = b"no popularity was given"
-
-
-class Pending(Enum):
-    """What an accepted update is still to get. The journal keeps the values."""
-
-    NOTHING = "nothing"
-    DECISION = "a decision"
-    FORCED = "a forced decision"
+_WAITS_FOR_UNPIN = "The library has changed, but the placement is pinned. Its new files wait for `cachecast unpin`."
 
 
-@dataclass(frozen=True)
-class Given:
-    """What the controller is started on."""
+@dataclass
+class Startup:
+    """`store` puts a write in the journal, and `scan` reads the library, sparing the files that it is told of."""
 
-    popularity: Popularity
-    plan: Plan | None = None
-    plan_name: str = "the plan"
-    # Only a library was given, so the popularity is a stand-in that makes its files equal.
-    is_stand_in: bool = False
-    # Forget what was learned, pinned and drained.
-    fresh: bool = False
-    # Its launcher is starting it again, so whatever the journal holds is newer than this.
-    is_restart: bool = False
+    settings: Settings
+    given: Given
+    past: Records
+    store: Callable[[Write], None]
+    scan: Callable[[Sequence[File]], Catalog]
+    make_fleet: Callable[[Identity, Target], Fleet]
+    new_name: str
+    now: float
+    wall_time: Callable[[], float] = lambda: 0.0
+    deployer: type[Deployer] = Deployer
+    # Whether the journal's last decision was to move.
+    was_replaced: bool = True
+    # Nothing is thrown away without a word.
+    warnings: list[str] = field(default_factory=list)
 
+    def run(self) -> Loop:
+        restored = None if self.given.fresh else self._restored_demand()
+        loop = self._resume(restored) if restored else self._place_first()
+        if loop.demand.unknown:
+            self.warnings.insert(0, unknown_names_warning(loop.demand.unknown, len(loop.demand.unknown)))
+        if self.past.deployment:
+            self.warnings += losses.of_caches(self.past.deployment, loop.deployment, self.given.fresh)
+        return loop
 
-@dataclass(frozen=True)
-class Records:
-    """What the journal holds, by the names of its records. `origin` is the hash of what was last given."""
+    def _loop(self, demand: Demand, deployment: Deployment, notes: Notes) -> Loop:
+        assert notes.identity
+        shell = Shell(rescan=self._rescan, wall_time=self.wall_time, deployer=self.deployer)
+        fleet = self.make_fleet(notes.identity, deployment.target)
+        return Loop(self.settings, fleet, shell, demand=demand, deployment=deployment, notes=notes)
 
-    identity: Identity | None = None
-    origin: bytes | None = None
-    owed: Pending = Pending.NOTHING
-    deployment: Deployment | None = None
-    table: Weights | None = None
-    observed: Observed | None = None
-    files: list[File] = field(default_factory=list)
-    generated: list[tuple[str, int]] = field(default_factory=list)
-    file_size: int | None = None
+    def _rescan(self, catalog: Catalog) -> Catalog:
+        return self.scan(catalog.files)
 
+    @property
+    def _identity(self) -> Identity:
+        last = self.past.identity or Identity(self.new_name)
+        return dataclasses.replace(last, generation=last.generation + 1)
 
-@dataclass(frozen=True)
-class Start:
-    """`write` must be in the journal before the rest is used."""
+    @property
+    def _half_life(self) -> float:
+        return self.settings.policy.half_life * self.settings.network.users
 
-    identity: Identity
-    demand: Demand
-    deployment: Deployment
-    pending: Pending
-    write: Write
-    warnings: list[str]
+    def _library(self, *, keeps_old_files: bool) -> Catalog:
+        if self.settings.library:
+            return self.scan(self.past.files)
+        return self.given.generated_library(self.settings, self.past, keeps_old_files=keeps_old_files)
 
+    # A fleet with no past.
 
-def origin_of(popularity: Popularity, plan: Plan | None) -> bytes:
-    return blake3(msgspec.msgpack.encode((Weights.of(popularity), plan and (plan.boundaries, plan.copies)))).digest()
+    def _place_first(self) -> Loop:
+        given = self.given
+        old = self.past.deployment
+        demand = Demand(self._library(keeps_old_files=False), given.popularity, self._half_life)
+        demand.check_matched()
+        estimate = demand.estimator.estimate()
+        demand.estimator.note_placed(estimate)
+        if not given.fresh:
+            self.warnings += losses.of_learning(self.past)
 
-
-def start(
-    settings: Settings,
-    given: Given,
-    past: Records,
-    scanned: Catalog | None,
-    *,
-    new_name: str,
-    wall_time: float,
-    was_replaced: bool = True,
-    deployer: type[Deployer] = Deployer,
-) -> Start:
-    """Being given the same as last time means "resume", so that updates since then are not undone.
-
-    `scanned` is the library's folder, if it has one. `was_replaced` tells of the journal's last decision.
-    """
-    origin, table = _origin_and_table(given, past)
-    resuming, old = table is not None, past.deployment
-    catalog = scanned or _generated(settings, given, past, resuming and past.origin == origin)
-    demand = Demand(catalog, table or given.popularity, settings.policy.half_life * settings.network.users)
-    if resuming and past.observed:
-        demand.restore(past.observed)
-    if not resuming or was_replaced:
-        demand.estimator.note_placed(demand.estimator.estimate())
-    identity = past.identity or Identity(new_name)
-    identity = dataclasses.replace(identity, generation=identity.generation + 1)
-    records = {"identity": identity, "origin": origin, "file_size": settings.file_size, **demand.records()}
-    warnings = [unknown_names_warning(demand.unknown, len(demand.unknown))] if demand.unknown else []
-    warnings += [] if resuming or given.fresh else _learning_dropped(past)
-
-    dealer = _deployer(deployer, settings, catalog, None if given.fresh else old, old)
-    planned = (
-        dealer.placement_of(given.plan.popularity.names, given.plan.boundaries, given.plan.copies)
-        if given.plan
-        else None
-    )
-    if old and not given.fresh and old.basis == basis(settings, catalog):
-        same_room = all(dealer.usable[tx] == capacity for tx, capacity in old.target.capacities.items())
-        if old.target.pinned or (resuming and same_room):
-            warnings += [] if given.is_restart else _plan_passed_over(given, planned, old)
-            pending = past.owed if resuming else Pending.NOTHING
-            return Start(identity, demand, old, pending, Write(records | {"owed": pending}), warnings)
-
-    weights = demand.estimator.estimate().weights
-    # A plan that updates have since left behind is not brought back by a change of library or capacity.
-    if planned and resuming and past.table != Weights.of(given.popularity):
-        warnings, planned = [*warnings, _resumed_instead(given)], None
-    deployment = dealer.deploy(planned or dealer.placer().propose(weights), weights, old.target.epoch + 1 if old else 1)
-    warnings += _caches_dropped(old, deployment, given.fresh) if old else []
-    reason = "the settings, popularity or library changed" if old else "the first placement"
-    decision = msgspec.structs.replace(moved_to(deployment, reason), time=wall_time)
-    write = Write(records | {"owed": Pending.NOTHING, "deployment": deployment}, decision)
-    return Start(identity, demand, deployment, Pending.NOTHING, write, warnings)
-
-
-def _origin_and_table(given: Given, past: Records) -> tuple[bytes, Popularity | None]:
-    """The origin to record, and the table to go on with if this is a resumption."""
-    exact = origin_of(given.popularity, given.plan)
-    origin = _NO_POPULARITY if given.is_stand_in else exact
-    if given.fresh or not past.table or not past.origin:
-        return origin, None
-    table = past.table.popularity()
-    if given.is_restart:
-        return past.origin, table
-    if given.is_stand_in and past.origin == origin and np.ptp(table.weights) == 0:
-        return origin, given.popularity
-    # The second case is a file that was given to `update`, and now to `up`.
-    same = past.origin in (origin, exact) or (not given.plan and past.table == Weights.of(given.popularity))
-    return origin, table if same else None
-
-
-def _generated(settings: Settings, given: Given, past: Records, resuming: bool) -> Catalog:
-    if past.files and not given.fresh:
-        index = NameIndex((file.name, 0) for file in past.files)
-        if match := next((name for name in given.popularity.names if index.find(name) is not None), None):
-            raise InputError(
-                f"The caches in {settings.state} hold a real library, with files such as {match!r}, and generated "
-                "files would replace it. Give --library again, or --fresh to go ahead."
-            )
-    sizes = dict(given.popularity.sized(settings.file_size))
-    if resuming or sizes.keys() == {name for name, _ in past.generated}:
-        # The journal's files keep their order, and those that the library has grown by keep their sizes.
-        resized = {past.file_size: settings.file_size}
-        sizes = {name: resized.get(size, size) for name, size in past.generated} | sizes
-    return Catalog.generate(sizes.items())
-
-
-def _deployer(
-    kind: type[Deployer], settings: Settings, catalog: Catalog, kept: Deployment | None, old: Deployment | None
-) -> Deployer:
-    """For the capacities that agents are expected to report, unless those cannot hold the library."""
-    default, everyone = default_capacity(settings, catalog), range(settings.network.transmitters)
-    known = kept.target.capacities.items() if kept else ()
-    own = {tx: size for tx, size in known if kept and size != kept.target.default_capacity}
-    expected = {tx: (own | settings.capacities).get(tx) or default for tx in everyone}
-    holders = {*everyone, *old.target.capacities, *old.target.full} if old else ()
-    held = by_tx(old.target.assignment, holders) if old else {}
-    drained = tuple(tx for tx in kept.target.drained if tx in everyone) if kept else ()
-    choices = (expected, drained), (dict.fromkeys(everyone, default), drained), (dict.fromkeys(everyone, default), ())
-    deployers = (kind(settings, catalog, capacities, held, gone) for capacities, gone in choices)
-    return next(deployer for deployer in deployers if deployer.room >= catalog.distinct_bytes)
-
-
-def _learning_dropped(past: Records) -> list[str]:
-    if not past.table:
-        return []
-    seen = past.observed.seen if past.observed else 0
-    dropped = "the last run's popularity and updates" + (f", and its {seen:,} reported requests," if seen else "")
-    return [f"this start has another popularity than the last, so {dropped} are dropped"]
-
-
-def _plan_passed_over(given: Given, planned: Placement | None, old: Deployment) -> list[str]:
-    if planned and not np.array_equal(planned.file_copies(), old.placement.file_copies()):
-        return [_resumed_instead(given)]
-    return ["the placement is still pinned; `cachecast unpin` releases it"] if old.target.pinned else []
-
-
-def _resumed_instead(given: Given) -> str:
-    return (
-        f"the fleet resumed where it was, which is no longer {given.plan_name}. "
-        "To get the plan back, start with --fresh, or hold it with `cachecast pin`."
-    )
-
-
-def _caches_dropped(old: Deployment, new: Deployment, fresh: bool) -> list[str]:
-    warnings = []
-    if gone := [held_by for digest, held_by in old.target.assignment.items() if digest not in new.target.assignment]:
-        size = sum(map(stored_bytes, gone))
-        warnings.append(f"the library has changed, so the caches drop {len(gone):,} file(s), {size:,} bytes in all")
-    if left := sorted(old.target.capacities.keys() - {*new.target.capacities, *new.target.drained}):
-        warnings.append(
-            f"the fleet has shrunk, so {len(left):,} cache(s) from {agent_name(left[0])} on are left unused"
+        deployer = self._first_deployer(demand.catalog)
+        placement = (
+            deployer.placement_of_plan(given.plan) if given.plan else deployer.placer().propose(estimate.weights)
         )
-    if old.target.pinned and not fresh:
-        warnings.append("the pin was made for other settings or another library, so it is released")
-    if taken := [agent_name(tx) for tx in old.target.drained if tx in new.target.capacities]:
-        warnings.append(f"{', '.join(taken)} is no longer drained")
-    return warnings
+        deployment = deployer.deploy(placement, estimate.weights, epoch=old.target.epoch + 1 if old else 1)
+        reason = "the settings, popularity or library changed" if old else "the first placement"
+        decision = replace(moved_to(deployment, reason), time=self.wall_time())
+        notes = Notes(
+            identity=self._identity,
+            origin=given.origin,
+            watched=given.watched_version,
+            file_size=self.settings.file_size,
+            table_serial=self.past.table_serial + 1,
+        )
+        self.store(Write({"deployment": deployment, **demand.records(), **vars(notes)}, decision))
+        return self._loop(demand, deployment, notes)
+
+    def _first_deployer(self, catalog: Catalog) -> Deployer:
+        """For the capacities that agents are expected to report, unless those cannot hold the library."""
+        everyone = range(self.settings.network.transmitters)
+        default = default_capacity(self.settings, catalog)
+        held = {}
+        if old := self.past.deployment:
+            held = by_tx(old.target.assignment, {*everyone, *old.target.capacities, *old.target.full})
+        expected = {tx: self.settings.capacities.get(tx) or default for tx in everyone}
+        deployer = self.deployer(self.settings, catalog, expected, held)
+        if deployer.room < catalog.distinct_bytes:
+            return self.deployer(self.settings, catalog, dict.fromkeys(everyone, default), held)
+        return deployer
+
+    # A fleet with a past.
+
+    def _restored_demand(self) -> Demand | None:
+        past = self.past
+        if not (past.deployment and past.table):
+            return None
+        if past.files:
+            catalog = Catalog(self.settings.library or "", past.files)
+        elif past.generated:
+            catalog = Catalog.generate(past.generated)
+        elif past.origin == self.given.origin and not self.settings.library:
+            # The first release did not record a generated library, which was always that of its start.
+            catalog = self._library(keeps_old_files=False)
+        else:
+            return None
+        if catalog.by_digest.keys() != past.deployment.target.assignment.keys():
+            return None
+        table = past.table.popularity()
+        demand = Demand(catalog, None if self._is_stand_in(table) else table, self._half_life)
+        if past.observed:
+            demand.restore(past.observed)
+        if self.was_replaced:
+            demand.estimator.note_placed(demand.estimator.estimate())
+        return demand
+
+    def _is_stand_in(self, table: Popularity) -> bool:
+        if self.past.is_stand_in is not None:
+            return self.past.is_stand_in
+        # Older releases wrote it out as a table of equal weights.
+        was_not_given = self.past.origin in (NO_POPULARITY, version_of(table))
+        return self.given.popularity is None and was_not_given and not np.ptp(table.weights)
+
+    def _resume(self, demand: Demand) -> Loop:
+        given = self.given
+        old = self.past.deployment
+        assert old
+        has_new_table = given.has_new_table(self.past, demand.table)
+        library = self._changed_library(demand.catalog, has_new_table)
+        if library and library.has_same_files(demand.catalog):
+            # Only the files' stamps are new, which spare the next scan its hashing.
+            demand.catalog = library
+            library = None
+
+        notes = dataclasses.replace(self.past.notes(), identity=self._identity)
+        if not (has_new_table or given.is_restart):
+            notes = dataclasses.replace(notes, origin=given.origin)
+        if notes.watched is None:
+            notes = dataclasses.replace(notes, watched=given.watched_version)
+        if not library:
+            notes = dataclasses.replace(notes, file_size=self.settings.file_size)
+        self.store(Write({**demand.records(), **vars(notes)}))
+
+        loop = self._loop(demand, old, notes)
+        if old.basis != basis(self.settings, demand.catalog):
+            loop.fleet.expect_everyone()
+        if has_new_table:
+            self.warnings += losses.of_learning(self.past)
+        self._submit_differences(loop, has_new_table, library)
+        # An operator's first update is not held back by what start-up did.
+        loop.pacing = Pacing(self.settings.policy.cooldown)
+        if not given.is_restart:
+            self.warnings += losses.of_plan(given, loop)
+        return loop
+
+    def _changed_library(self, restored: Catalog, has_new_table: bool) -> Catalog | None:
+        """The library as it is now, where it may differ from the journal's."""
+        if not self.given.is_restart:
+            return self._library(keeps_old_files=not has_new_table)
+        if not self.settings.library and self.past.origin != self.given.origin:
+            return None
+        try:
+            return self._library(keeps_old_files=True)
+        except InputError as error:
+            self.warnings.append(f"the library stays as it was, with {len(restored):,} file(s): {error}")
+            return None
+
+    def _submit_differences(self, loop: Loop, has_new_table: bool, library: Catalog | None) -> None:
+        given = self.given
+        change = Change()
+        if has_new_table:
+            change = Change(has_table=True, table=given.popularity, force=True, notes={"origin": given.origin})
+        if given.plan and (has_new_table or self._plan_needs_dealing(loop, library)):
+            change = dataclasses.replace(change, plan=given.plan)
+
+        if loop.deployment.target.pinned:
+            # Settings come first, since they may release the pin.
+            self._run(loop, loop.on_tick(self.now))
+        if library and loop.deployment.target.pinned and self._is_another_library(loop.catalog, library):
+            self._submit(loop, Unpin())
+        if library:
+            marks = {"file_size": self.settings.file_size}
+            if loop.deployment.target.pinned:
+                later = self._rescan if self.settings.library else lambda _: library
+                loop.postpone(Change(library=later, notes=marks), _WAITS_FOR_UNPIN)
+            else:
+                change = dataclasses.replace(change, library=lambda _: library, notes=change.notes | marks)
+        if change != Change():
+            self._submit(loop, change)
+        if watched := given.watched_change(self.past):
+            self._submit(loop, watched, may_fail=True)
+        self._run(loop, loop.on_tick(self.now))
+
+    def _plan_needs_dealing(self, loop: Loop, library: Catalog | None) -> bool:
+        """A plan is dealt again for other room, unless updates have since left it behind."""
+        if version_of(loop.demand.table) != version_of(self.given.popularity):
+            return False
+        has_other_settings = loop.deployment.basis != basis(self.settings, loop.catalog)
+        return bool(library or has_other_settings or loop.fleet.reason_to_replace(self.now))
+
+    def _is_another_library(self, old: Catalog, new: Catalog) -> bool:
+        popularity = self.given.popularity
+        is_for_old = self.given.is_restart or popularity is None or old.weigh(popularity)[0].any()
+        return not is_for_old or old.by_digest.keys().isdisjoint(new.by_digest)
+
+    def _submit(self, loop: Loop, request: Request, *, may_fail: bool = False) -> None:
+        """Bad input stops the start. What the fleet merely cannot do yet is postponed."""
+        for error in self._run(loop, loop.on_request(0, request, self.now)):
+            if isinstance(error, FleetError) and isinstance(request, Change):
+                loop.postpone(request, f"What has changed since the last run must wait. {error}")
+            elif may_fail or self.given.is_restart:
+                self.warnings.append(f"ignored a change: {error}")
+            else:
+                raise error
+
+    def _run(self, loop: Loop, actions: list[Action]) -> list[Exception]:
+        """Returns the errors that requests were answered with."""
+        said = run_until_idle(loop, actions, self.now, self.store)
+        results = (action.result for action in said if isinstance(action, Answer))
+        return [result for result in results if isinstance(result, Exception)]

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from controller.catalog import Catalog
 from controller.fleet.state import ReplanReason
-from controller.placement.holders import Assignment, by_tx, movement
-from controller.placement.planner import SCHEMES
+from controller.placement.holders import Assignment, by_tx, least_copies, movement
+from controller.placement.planner import SCHEMES, Scheme
 from controller.replacement import detour
 from controller.replacement.decision import Outcome, Situation, plan_afresh
 from controller.replacement.deployment import Deployer, Deployment, basis
@@ -32,8 +32,42 @@ def steer(situation: Situation, request: PinPlan | PinFiles | Unpin | Drain) -> 
             return plan_afresh(situation, "unpinned")
         case Unpin():
             return situation.stay("nothing is pinned")
-        case Drain(agent, undo):
-            return _drain(situation, tx_number(agent, situation.deployer.settings.network.transmitters), undo)
+        case Drain():
+            return _drain(situation, request)
+
+
+def follow_settings(situation: Situation) -> Outcome:
+    """The controller has started with another network, scheme or floor. A pin and drains stay wherever they fit."""
+    deployer = situation.deployer
+    if deployer.room < deployer.catalog.distinct_bytes:
+        deployer = dataclasses.replace(deployer, drained=())
+    situation = dataclasses.replace(situation, deployer=deployer)
+    old = situation.deployment
+    goal = old.pinned_files or old.target.assignment
+    if not (old.target.pinned and _fits(goal, deployer)):
+        return plan_afresh(situation, "the settings changed")
+
+    if old.pinned_files is None:
+        deployer = deployer.under(_scheme_of(old))
+    else:
+        deployer = dataclasses.replace(deployer, full=())
+    dealt = {digest: dict(held_by) for digest, held_by in goal.items()}
+    described = deployer.describe(old.placement, situation.estimate.weights, situation.next_epoch, dealt)
+    kept = _pinned(situation, described, since=old.target.pinned_since)
+    return situation.move(replace(kept, pinned_files=old.pinned_files), "the pin goes on under the new settings")
+
+
+def _fits(goal: Assignment, deployer: Deployer) -> bool:
+    holders = {tx for held_by in goal.values() for tx in held_by}
+    for tx, held in by_tx(goal, holders).items():
+        if tx not in deployer.full and ranges.total(held) > deployer.capacities.get(tx, 0):
+            return False
+    sizes = zip(deployer.catalog.digests, deployer.catalog.sizes.tolist(), strict=True)
+    return all(least_copies(goal[digest], size) >= deployer.settings.min_copies for digest, size in sizes)
+
+
+def _scheme_of(deployment: Deployment) -> Scheme:
+    return next(name for name in SCHEMES if name == deployment.plan.scheme)
 
 
 def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
@@ -44,17 +78,19 @@ def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
     elif old.pinned_files is not None:
         target, why = detour.next_target(old.target, old.pinned_files, deployer.held)
     else:
-        scheme = next(name for name in SCHEMES if name == old.plan.scheme)
-        deployer = dataclasses.replace(deployer, settings=dataclasses.replace(deployer.settings, scheme=scheme))
-        dealt = deployer.deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
-        target, why = _pinned(situation, dealt).target, reason.value
+        dealt = deployer.under(_scheme_of(old)).deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
+        target = _pinned(situation, dealt, since=old.target.pinned_since).target
+        why = reason.value
     moved, least = movement(deployer.current, target.assignment)
     renewed = replace(old, target=dataclasses.replace(target, epoch=epoch), moved_bytes=moved, min_moved_bytes=least)
     return situation.move(renewed, why)
 
 
-def _drain(situation: Situation, tx: int, undo: bool) -> Outcome:
-    name, deployer = agent_name(tx), situation.deployer
+def _drain(situation: Situation, request: Drain) -> Outcome:
+    deployer = situation.deployer
+    tx = tx_number(request.agent, deployer.settings.network.transmitters)
+    name = agent_name(tx)
+    undo = request.undo
     if (tx in deployer.drained) != undo:
         return situation.stay(f"{name} is {'not' if undo else 'already'} drained")
     if situation.deployment.target.pinned:
@@ -65,9 +101,13 @@ def _drain(situation: Situation, tx: int, undo: bool) -> Outcome:
             f"Without {name} the rest cannot hold the library: they have room for {deployer.room:,} of its "
             f"{deployer.catalog.distinct_bytes:,} bytes. Bring other agents back first."
         )
-    return plan_afresh(
-        dataclasses.replace(situation, deployer=deployer), f"{name} is {'taken back' if undo else 'drained'}"
-    )
+    if deployer.least_copies < deployer.settings.min_copies and not (undo or request.force):
+        raise InputError(
+            f"Without {name} the rest have no room for --min-copies {deployer.settings.min_copies}. "
+            "Bring other agents back first, or give --force to drain it anyway."
+        )
+    reason = f"{name} is {'taken back' if undo else 'drained'}"
+    return plan_afresh(dataclasses.replace(situation, deployer=deployer), reason)
 
 
 def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
@@ -86,13 +126,13 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
     placement = deployer.placement_of(plan.names, plan.boundaries, plan.copies)
     copies = placement.file_copies()
     needed = float(copies @ catalog.sizes)
-    deployer = dataclasses.replace(deployer, settings=dataclasses.replace(deployer.settings, scheme=plan.scheme))
+    deployer = deployer.under(plan.scheme)
     if needed <= deployer.room * (1 + _ROUNDING):
         deployment = deployer.deploy(placement, situation.estimate.weights, situation.next_epoch)
         dealt = sum(ranges.total(held) for held in _loads(deployer, deployment.target.assignment).values())
         # Each file's share of a copy is rounded down to whole bytes.
         if dealt >= needed * (1 - 2 * _ROUNDING) - np.count_nonzero(copies % 1):
-            return _pinned(situation, deployment)
+            return _pinned(situation, deployment, since=situation.next_epoch)
     raise InputError(
         f"The plan stores {needed:,.0f} bytes, which do not fit the agents' capacity of {deployer.room:,} in all. "
         "Plan fewer copies, or with the files' real sizes."
@@ -120,15 +160,15 @@ def _pin_files(situation: Situation, files: dict[str, list[str]]) -> Deployment:
     deployment = deployer.describe(
         deployer.placement_like(dealt), situation.estimate.weights, situation.next_epoch, dealt
     )
-    return replace(_pinned(situation, deployment), pinned_files=dealt)
+    return replace(_pinned(situation, deployment, since=situation.next_epoch), pinned_files=dealt)
 
 
-def _pinned(situation: Situation, deployment: Deployment) -> Deployment:
+def _pinned(situation: Situation, deployment: Deployment, *, since: int) -> Deployment:
     """Agents that are out belong to it too, so that one which returns is emptied and does not move the rest."""
     deployer, target = situation.deployer, deployment.target
     everyone = set(range(deployer.settings.network.transmitters)) - {*target.drained, *target.full}
     capacities = dict.fromkeys(sorted(everyone), target.default_capacity) | target.capacities
-    pinned = dataclasses.replace(target, capacities=capacities, pinned=True)
+    pinned = dataclasses.replace(target, capacities=capacities, pinned=True, pinned_since=since)
     return replace(deployment, basis=basis(deployer.settings, deployer.catalog), target=pinned)
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from controller.catalog import Catalog, File, name_of
-from protocol.errors import FleetError, InputError
+from controller.catalog import Catalog, File
+from protocol.errors import FleetError, Unavailable
 from protocol.ranges import CHUNK_BYTES
 
 log = logging.getLogger("cachecast.library")
@@ -39,22 +39,14 @@ def scan(
     return Catalog(str(root.resolve()), files)
 
 
-def names_in(root: Path, skip: Path | None) -> list[str]:
-    """The names that `scan` would find, without reading the files."""
-    with _readable(root):
-        if not (names := [name_of(relative) for _, relative in _walk(root, skip)]):
-            raise InputError(f"The library {root} is empty. Put files in it.")
-    return names
-
-
 @contextmanager
 def _readable(root: Path) -> Iterator[None]:
     if not root.is_dir():
-        raise InputError(f"The library {root} is not a folder. Check --library.")
+        raise Unavailable(f"The library {root} is not a folder. Check --library.")
     try:
         yield
     except OSError as error:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Mend or remove it.") from None
+        raise Unavailable(f"Cannot read {error.filename}: {error.strerror}. Mend or remove it.") from None
 
 
 def stamp_of(path: Path | bytes | int) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from typing import Any, get_type_hints
 import msgspec
 from blake3 import blake3
 
-from controller.replacement.startup import Records
+from controller.replacement.records import Records
 from protocol.errors import FleetError
 from protocol.host.storage import is_damage, open_database
 from protocol.results import Decision
@@ -62,7 +62,8 @@ class Journal:
 
     def take_records(self) -> Records:
         kinds = get_type_hints(Records)
-        return Records(**{name: found for name, kind in kinds.items() if (found := self.take(name, kind)) is not None})
+        found = {name: self.take(name, kind) for name, kind in kinds.items()}
+        return Records(**{name: record for name, record in found.items() if record is not None})
 
     def commit(self, decision: Decision | None = None, **records: object) -> None:
         """All of it is on the disk when this returns, or none."""

@@ -13,7 +13,7 @@ from controller.replacement.loop import Loop
 from controller.server.journal import Journal
 from controller.server.library import Library
 from protocol.control import Observation, Steer
-from protocol.errors import FleetError
+from protocol.errors import FleetError, release_frames
 from protocol.host.process import in_daemon_thread, run_together, to_thread_uninterrupted, wait_for_event
 from protocol.results import Decision
 
@@ -42,17 +42,21 @@ class LoopRunner:
         await run_together(self._keep_time(), self._compute(), self._write())
 
     async def request(self, request: Steer) -> Decision:
-        decision: Decision = await self._call(lambda call, now: self.loop.on_request(call, request, now))
+        decision: Decision = await self._call(partial(self.loop.on_request, request=request))
         return decision
 
     async def observe(self, names: list[str], sync: bool) -> Observation:
-        seen: Observation = await self._call(lambda call, now: self.loop.on_observed(call, names, sync, now))
+        seen: Observation = await self._call(partial(self.loop.on_observed, names=names, sync=sync))
         return seen
 
-    def _call(self, event: Callable[[int, float], list[Action]]) -> asyncio.Future[Any]:
-        answer = self._answers[call := next(self._calls)] = asyncio.get_running_loop().create_future()
-        self._perform(event(call, time.monotonic()))
-        return answer
+    async def _call(self, event: Callable[..., list[Action]]) -> Any:
+        call = next(self._calls)
+        answer = self._answers[call] = asyncio.get_running_loop().create_future()
+        self._perform(event(call, now=time.monotonic()))
+        result = await answer
+        if isinstance(result, Exception):
+            raise result
+        return result
 
     def _perform(self, actions: list[Action]) -> None:
         for action in actions:
@@ -62,12 +66,13 @@ class LoopRunner:
                 case Write():
                     self._writes.put_nowait(action)
                 case Answer(call, result) if not (answer := self._answers.pop(call)).cancelled():
-                    answer.set_exception(result) if isinstance(result, Exception) else answer.set_result(result)
+                    answer.set_result(result)
                 case Announce(Decision() as decision):
                     self._on_decision(decision)
                     self.wake.set()
                 case Announce(Exception() as error):
                     log.warning("%s", error, exc_info=None if isinstance(error, FleetError) else error)
+                    release_frames(error)
 
     async def _keep_time(self) -> None:
         while True:
@@ -77,12 +82,16 @@ class LoopRunner:
 
     async def _compute(self) -> None:
         while True:
-            computation = await self._computations.get()
-            try:
-                result = await in_daemon_thread(computation.work)
-            except Exception as error:
-                result = error
-            self._perform(self.loop.on_computed(result, time.monotonic()))
+            await self._compute_next()
+
+    async def _compute_next(self) -> None:
+        """A function of its own, so that nothing of a finished computation stays in a variable."""
+        computation = await self._computations.get()
+        try:
+            result = await in_daemon_thread(computation.work)
+        except Exception as error:
+            result = error
+        self._perform(self.loop.on_computed(result, time.monotonic()))
 
     async def _write(self) -> None:
         while True:

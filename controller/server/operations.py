@@ -21,7 +21,7 @@ from controller.server.links import Links
 from controller.server.loop_runner import LoopRunner
 from protocol import codec, control, ranges
 from protocol.control import Call, Reply
-from protocol.errors import FleetError, InputError
+from protocol.errors import FleetError, InputError, release_frames
 from protocol.host.logs import Throttle
 from protocol.host.process import in_daemon_thread
 from protocol.messages import Ack, Signal, Transmit, TransmitCoded, agent_name, tx_number
@@ -68,9 +68,11 @@ class Operations:
             reply = Reply(call.id, result)
         except (InputError, FleetError) as error:
             reply = Reply(call.id, error=str(error), bad_input=isinstance(error, InputError))
+            release_frames(error)
         except Exception as error:
             log.exception("a request failed")
             reply = Reply(call.id, error=f"The controller failed on this request: {error!r}. See its log.")
+            release_frames(error)
         peer.send(reply)
 
     async def _answer(self, request: control.Request) -> Any:
@@ -176,6 +178,8 @@ class Operations:
             least_copies=fleet.coverage.least(),
             pinned=fleet.target.pinned,
             drained=list(map(agent_name, fleet.target.drained)),
+            pinned_since=fleet.target.pinned_since,
+            table_serial=loop.notes.table_serial,
         )
 
 

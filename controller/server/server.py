@@ -6,13 +6,15 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from controller.catalog import Catalog, File
 from controller.fleet.state import Fleet
-from controller.replacement import startup
+from controller.fleet.target import Identity, Target
+from controller.replacement.given import Given
 from controller.replacement.loop import Loop
+from controller.replacement.records import Records
+from controller.replacement.startup import Startup
 from controller.server import addresses, folder
 from controller.server.admission import Admission, Peer
 from controller.server.events import EventLog, count_run
@@ -23,7 +25,7 @@ from controller.server.operations import Operations
 from controller.settings import Settings
 from protocol import codec
 from protocol.control import Call
-from protocol.host.process import in_daemon_thread, run_together, to_thread_uninterrupted, wait_for_event
+from protocol.host.process import in_daemon_thread, run_together, wait_for_event
 from protocol.host.storage import FolderLock
 from protocol.messages import MAX_FETCH_BYTES, Ack, Fetch, FromAgent, Refusal, Report
 from protocol.port import Port
@@ -32,71 +34,72 @@ from protocol.results import Decision
 log = logging.getLogger("cachecast.controller")
 
 _INCOMING = FromAgent | Call
+# Small fetches keep a capped transfer smooth.
+_CAPPED_FETCHES_A_SECOND = 20
 
 
-async def serve(settings: Settings, given: startup.Given) -> None:
+async def serve(settings: Settings, given: Given) -> None:
     """Run a controller until cancelled."""
-    home, stopped = addresses.controller_folder(settings.state), threading.Event()
-
-    def scan(known: list[File]) -> Catalog:
-        return folder.scan(Path(settings.library or ""), known, Path(settings.state), stopped)
-
-    def begin() -> startup.Start:
-        past, was_replaced = journal.take_records(), all(decision.replaced for decision in journal.decisions[-1:])
-        scanned = scan(past.files) if settings.library else None
-        return startup.start(
-            settings,
-            given,
-            past,
-            scanned,
-            new_name=secrets.token_hex(8),
-            wall_time=time.time(),
-            was_replaced=was_replaced,
-        )
-
+    home = addresses.controller_folder(settings.state)
+    stopped = threading.Event()
     with contextlib.ExitStack() as stack:
         stack.callback(FolderLock(home, "A controller").release)
         stack.callback(stopped.set)
         admission = Admission(settings, stack)
         addresses.record_address(settings.state, admission.address)
         journal = stack.enter_context(contextlib.closing(Journal(home)))
-        start = await in_daemon_thread(begin)
-        await to_thread_uninterrupted(lambda: journal.commit(start.write.decision, **start.write.records))
-        for warning in start.warnings:
+        past = await in_daemon_thread(journal.take_records)
+        events = EventLog(count_run(home, past.identity.generation if past.identity else 0))
+        startup = Startup(
+            settings=settings,
+            given=given,
+            past=past,
+            store=lambda write: journal.commit(write.decision, **write.records),
+            scan=lambda known: folder.scan(Path(settings.library or ""), known, Path(settings.state), stopped),
+            make_fleet=partial(_fleet, settings, events),
+            new_name=secrets.token_hex(8),
+            now=time.monotonic(),
+            wall_time=time.time,
+            was_replaced=all(decision.replaced for decision in journal.decisions[-1:]),
+        )
+        loop = await in_daemon_thread(startup.run)
+        for warning in startup.warnings:
             log.warning("%s", warning)
-        events = EventLog(count_run(home, start.identity.generation - 1))
+        # The loop keeps only what it needs of the journal's records.
+        startup.past = Records()
+        del past
         stack.enter_context(admission.open_control())
-        await Server(settings, admission, journal, start, events, lambda catalog: scan(catalog.files)).run()
+        await Server(admission, journal, loop, events).run()
+
+
+def _fleet(settings: Settings, events: EventLog, identity: Identity, target: Target) -> Fleet:
+    fetch_bytes = MAX_FETCH_BYTES
+    if settings.max_rate:
+        fetch_bytes = min(fetch_bytes, max(1, settings.max_rate // _CAPPED_FETCHES_A_SECOND))
+    return Fleet(
+        settings.network.transmitters,
+        identity,
+        target,
+        time.monotonic(),
+        heartbeat=settings.heartbeat,
+        grace=settings.grace,
+        expected_capacities=settings.capacities,
+        fetch_bytes=fetch_bytes,
+        on_event=events.record,
+    )
 
 
 class Server:
-    def __init__(
-        self,
-        settings: Settings,
-        admission: Admission,
-        journal: Journal,
-        start: startup.Start,
-        events: EventLog,
-        rescan: Callable[[Catalog], Catalog],
-    ) -> None:
-        self.settings, self.admission, self.events = settings, admission, events
-        self.fleet = Fleet(
-            settings.network.transmitters,
-            start.identity,
-            start.deployment.target,
-            time.monotonic(),
-            heartbeat=settings.heartbeat,
-            grace=settings.grace,
-            expected_capacities=settings.capacities,
-            # Small fetches keep a capped transfer smooth.
-            fetch_bytes=min(MAX_FETCH_BYTES, max(1, (settings.max_rate or 1 << 40) // 20)),
-            on_event=self.events.record,
-        )
-        loop = Loop(settings, start, self.fleet, rescan=rescan, wall_time=time.time)
+    def __init__(self, admission: Admission, journal: Journal, loop: Loop, events: EventLog) -> None:
+        self.settings = loop.settings
+        self.fleet = loop.fleet
+        self.admission = admission
+        self.events = events
         self.runner = LoopRunner(loop, journal, self._on_decision)
-        self.links = Links(self.fleet, lambda: self.runner.library, settings.max_rate)
-        self.operations = Operations(admission, self.runner, self.links, self.events)
-        self._changed, self._disconnected = asyncio.Event(), asyncio.Event()
+        self.links = Links(self.fleet, lambda: self.runner.library, self.settings.max_rate)
+        self.operations = Operations(admission, self.runner, self.links, events)
+        self._changed = asyncio.Event()
+        self._disconnected = asyncio.Event()
 
     async def run(self) -> None:
         admission = self.admission

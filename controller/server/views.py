@@ -43,7 +43,8 @@ def agent_status(tx: Transmitter, default_capacity: int) -> AgentStatus:
 
 def problems(loop: Loop) -> list[str]:
     fleet, found = loop.fleet, [loop.problem] if loop.problem else []
-    if fleet.adopting_since is not None:
+    found += [waiting.reason for waiting in loop.postponed]
+    if fleet.is_adopting:
         found.append("The journal is new or behind, so it waits to hear what every agent holds.")
     found += [
         f"{agent_name(tx)} cannot write to its disk, and gets no more copies until it can." for tx in fleet.full()

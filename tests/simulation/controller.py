@@ -1,15 +1,16 @@
 """The controller's shell, simulated: a journal that can fail, slow planning, and an operator who keeps score."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 
 from controller.fleet.state import Fleet
 from controller.popularity.table import Popularity
-from controller.replacement import startup
 from controller.replacement.actions import Announce, Answer, Compute, Write
-from controller.replacement.loop import Loop
-from controller.replacement.startup import Given, Records
+from controller.replacement.given import Given
+from controller.replacement.records import Records
+from controller.replacement.startup import Startup
 from protocol.control import Drain, Observation, PinFiles, Unpin, Update
 from protocol.errors import FleetError, InputError
 from protocol.messages import agent_name, tx_number
@@ -40,13 +41,19 @@ class Controller:
         return self.journal["deployment"].target
 
     def start(self, now):
-        options = {"new_name": "fleet", "wall_time": now, "deployer": BrimDeployer}
-        start = startup.start(self.settings, self.given, Records(**self.journal), self.catalog, **options)
-        self.store(start.write)
-        self.fleet = Fleet(
-            self.settings.network.transmitters, start.identity, start.deployment.target, now, **self.fleet_options
-        )
-        self.loop = Loop(self.settings, start, self.fleet, deployer=BrimDeployer)
+        self.open_calls = {}
+        self.loop = Startup(
+            settings=self.settings,
+            given=self.given,
+            past=Records(**self.journal),
+            store=self.store,
+            scan=lambda known: self.catalog,
+            make_fleet=partial(Fleet, self.settings.network.transmitters, now=now, **self.fleet_options),
+            new_name="fleet",
+            now=now,
+            deployer=BrimDeployer,
+        ).run()
+        self.fleet = self.loop.fleet
         self.computing, self.writing, self.open_calls = [], [], {}
 
     def crash(self):
@@ -96,7 +103,7 @@ class Controller:
         elif kind < 0.9:
             request = Unpin()
         else:
-            request = Drain(pick.choice(agents), undo=kind > 0.96)
+            request = Drain(pick.choice(agents), undo=kind > 0.96, force=pick.random() < 0.5)
         self.say(request)
         self.open_calls[call] = request
         return self.perform(self.loop.on_request(call, request, now))
@@ -134,6 +141,12 @@ class Controller:
         if isinstance(result, Exception):
             if not isinstance(result, InputError | FleetError):
                 raise result
+            if (
+                isinstance(request, Update)
+                and not request.dry_run
+                and self.journalled_table == self.table_number(request)
+            ):
+                raise Violation("a refused update was applied")
         elif isinstance(result, Observation):
             self.acknowledged_seen = request or self.acknowledged_seen
         elif isinstance(request, Update) and not request.dry_run:
@@ -153,6 +166,10 @@ class Controller:
                 files.setdefault(agent_name(tx), []).append(self.catalog.by_digest[digest][0].name)
         return {agent: sorted(names) for agent, names in files.items()}
 
+    @property
+    def journalled_table(self):
+        return self.table_number(self.journal["table"].popularity())
+
     def table_number(self, table):
         return next(n for n, weights in enumerate(self.tables) if np.array_equal(weights, table.weights))
 
@@ -167,7 +184,7 @@ class Controller:
             if old.target.drained != new.target.drained and Drain not in asked:
                 raise Violation("a drain was changed unasked")
         before = self.table_number(self.journal["table"].popularity()) if self.journal else 0
-        self.journal |= {name: record for name, record in write.records.items() if name not in ("files", "generated")}
+        self.journal |= write.records
         if self.table_number(self.journal["table"].popularity()) < before:
             raise Violation("a stale table replaced a newer one")
         if new:
@@ -181,13 +198,18 @@ class Controller:
         if (number, self.journal["observed"].seen) < self.acknowledged_seen:
             raise Violation("acknowledged requests were lost")
 
+    def report_a_round(self, now):
+        """Less than a round of requests is no news, so one more round makes the last estimate due."""
+        if self.loop.demand.estimator.seen:
+            self.open_calls[call := next(self.calls)] = None
+            names = self.random.choices(self.catalog.names, k=self.settings.network.users)
+            self.perform(self.loop.on_observed(call, names, True, now))
+
     def is_decided(self):
-        """Whether the placement is the one for the last estimate. Less than a round of requests is no news."""
+        """Whether the placement is the one for the last estimate."""
         loop, deployment = self.loop, self.journal["deployment"]
         if deployment.target.pinned:
             return deployment.target.assignment == deployment.pinned_files
-        if loop.demand.estimator.seen and self.settings.network.users > 1:
-            return True
         deployer = BrimDeployer(self.settings, self.catalog, deployment.target.capacities)
         best = deployer.placer().propose(loop.demand.estimator.estimate().weights)
         return np.allclose(best.file_copies(), deployment.placement.file_copies(), atol=1e-7)

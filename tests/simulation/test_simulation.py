@@ -5,6 +5,7 @@ import pytest
 from controller.fleet import migration
 from controller.replacement import loop
 from controller.replacement.demand import Demand
+from controller.replacement.saving import RequestSaver
 from tests.simulation.world import failure_of
 from transmitter_agent.state import Agent
 
@@ -31,8 +32,9 @@ def stuck_epoch(self, demand, situation=loop.Loop._situation):
         (Agent, "on_tick", lambda *_: [], "did not converge"),
         (loop.Loop, "_is_decision_due", lambda *_: False, "never decided|did not converge"),
         (Demand, "records", without_new_tables, "update was lost"),
-        (loop.Loop, "_is_unsaved", lambda *_: False, "requests were lost"),
+        (RequestSaver, "is_behind", lambda *_: False, "requests were lost"),
         (loop.Loop, "_situation", stuck_epoch, "stale plan"),
+        (loop.Loop, "_has_news", lambda *_: False, "never decided"),
         (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up"),
     ],
     ids=[
@@ -43,6 +45,7 @@ def stuck_epoch(self, demand, situation=loop.Loop._situation):
         "journals no new table",
         "acknowledges unsaved requests",
         "reuses an epoch",
+        "ignores reported requests",
         "re-deals a pin",
     ],
 )

@@ -45,7 +45,11 @@ class Simulation:
         )
         policy = Policy(cooldown=pick.choice([0, 0.5, 5]), half_life=10)
         settings = Settings(
-            network=network, state="", policy=policy, min_copies=pick.choice([1, 1, 2]) if mean >= 2 else 1
+            network=network,
+            state="",
+            library="library",
+            policy=policy,
+            min_copies=pick.choice([1, 1, 2]) if mean >= 2 else 1,
         )
         self.default = default_capacity(settings, catalog)
         self.own = [
@@ -257,6 +261,9 @@ class Simulation:
         return tx.online and not tx.full and tx.report.session == self.agents[tx.number].session
 
     def calm(self):
+        if not self.fleet:
+            self.start_controller()
+        self.controller.report_a_round(self.now)
         for _ in range(CALM_STEPS):
             self.step(chaos=False)
             everyone = all(self.agents) and self.fleet and all(map(self.is_admitted, self.fleet.transmitters))

@@ -1,0 +1,48 @@
+"""Gets reported requests into the journal, and answers those who wait for that. No I/O."""
+
+import math
+
+from controller.replacement.actions import Action, Answer, Write
+from controller.replacement.demand import Demand
+from protocol.control import Observation
+
+# Between saves that nobody waits for.
+_SAVE_SECONDS = 1.0
+
+
+class RequestSaver:
+    """`saved` is how many of the reported requests the journal has."""
+
+    def __init__(self, saved: int) -> None:
+        self.saved = saved
+        self._saved_at = -math.inf
+        self._unsaved_calls: list[tuple[int, Observation]] = []
+        self._saving_calls: list[tuple[int, Observation]] = []
+        self._saving = 0
+
+    def is_behind(self, demand: Demand) -> bool:
+        return demand.estimator.seen != self.saved
+
+    def answer_once_saved(self, call: int, observation: Observation) -> None:
+        self._unsaved_calls.append((call, observation))
+
+    def next_actions(self, demand: Demand, now: float) -> list[Action]:
+        """To be called only while no write is under way."""
+        calls = self._unsaved_calls
+        if not self.is_behind(demand):
+            self._unsaved_calls = []
+            return [Answer(call, observation) for call, observation in calls]
+        if not calls and now < self._saved_at + _SAVE_SECONDS:
+            return []
+        self._saving_calls = calls
+        self._unsaved_calls = []
+        self._saving = demand.estimator.seen
+        self._saved_at = now
+        return [Write({"observed": demand.observed()})]
+
+    def on_written(self, error: Exception | None) -> list[Action]:
+        if not error:
+            self.saved = self._saving
+        calls = self._saving_calls
+        self._saving_calls = []
+        return [Answer(call, error or observation) for call, observation in calls]
