@@ -58,6 +58,10 @@ class BulkFile:
         self._free: list[tuple[int, int]] = []
         self._staging: mmap.mmap | None = None
 
+    @property
+    def size(self) -> int:
+        return self._path.stat().st_size if self._path.exists() else 0
+
     def keep_only(self, used: Iterable[tuple[int, int]]) -> None:
         """Frees every other block, and gives those at the end back to the disk."""
         taken = ranges.merged((low - low % _BLOCK, _whole_blocks(high)) for low, high in used)

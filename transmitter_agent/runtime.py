@@ -41,7 +41,8 @@ if TYPE_CHECKING:
 
 # Long enough for the controller to notice that the earlier holder of a name has died.
 _REFUSALS_BEFORE_LEAVING = 6
-_WAITING_ORDERS = 8
+_WAITING_ORDERS = 64
+_TOO_BUSY = f"it has over {_WAITING_ORDERS} orders waiting, so ask again later"
 _DISK_ERRORS = (OSError, sqlite3.Error, Damaged, InputError)
 
 
@@ -120,9 +121,13 @@ class Runtime:
                 self._warn(f"the controller refuses this agent: {message.reason}")
                 if self._refusals > _REFUSALS_BEFORE_LEAVING:
                     raise FleetError(f"The controller refuses this agent: {message.reason}. Its store is untouched.")
-            case Audit() if self._disk_jobs.qsize() < _WAITING_ORDERS:
+            case Audit() if self._disk_jobs.qsize() >= _WAITING_ORDERS:
+                self._send(Findings(message.id, [], [_TOO_BUSY]))
+            case Transmit() | TransmitCoded() if self._disk_jobs.qsize() >= _WAITING_ORDERS:
+                self._send(Signal(message.id, memoryview(b""), _TOO_BUSY))
+            case Audit():
                 self._disk_jobs.put_nowait(partial(self._answer_audit, message))
-            case Transmit() | TransmitCoded() if self._disk_jobs.qsize() < _WAITING_ORDERS:
+            case Transmit() | TransmitCoded():
                 self._disk_jobs.put_nowait(partial(self._transmit, message))
 
     def _perform(self, actions: list[Action]) -> None:

@@ -7,6 +7,15 @@ the disk has it.
 Any message may be lost or come twice. Heartbeats make up for reports. Fetches are not simply repeated, as
 that would choke a link that is merely slow. After a silence the agent sends a probe, an empty fetch. Answers
 come in order, so whatever is still open when the probe's answer arrives was lost.
+
+    disk        event                           action                  next
+    idle        a manifest that fits            Commit                  committing
+    idle        data that is still needed       Write                   writing
+    committing  on_committed                    Report, Fetch           idle
+    writing     on_written                      Fetch, perhaps Report   idle
+    either      on_disk_failed                  Report                  idle, after a pause
+    any         a manifest that does not fit    Report of the refusal   the same
+    any         a manifest or data, when busy   none: it waits          the same
 """
 
 from collections.abc import Iterator

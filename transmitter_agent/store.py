@@ -6,7 +6,7 @@ A small piece lies in its row, so that thousands cost one sync. A large one lies
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -35,6 +35,10 @@ _PIECES_PER_CHUNK = 3
 # Eight variables a row, where SQLite before 3.32 allows 999 in a statement.
 _ROWS_A_STATEMENT = 124
 _LARGE_PIECE = 8 << 10
+# Free space that a store may keep for later: this much, and this share of its content.
+_FREE_BYTES_TOLERATED = 1 << 20
+_FREE_SHARE_TOLERATED = 0.1
+_PIECES_MOVED_AT_ONCE = 32
 _WRONG_HASH = "a stored piece does not match its hash"
 
 
@@ -132,6 +136,38 @@ class Store:
                     doomed, remnants = [], []
             self._replace(doomed, remnants, changed)
         self._fleet, self._epoch = fleet, epoch
+        # The commit stands even if the disk has no room for this. Damage is found by the next read or scrub.
+        with suppress(sqlite3.Error, OSError, Damaged):
+            self._give_back_room(ranges.total(keep))
+
+    def _give_back_room(self, content_bytes: int) -> None:
+        """Shrinks files that are far larger than all that the store is to hold. Otherwise free space is reused."""
+        database = self._connect()
+        free_pages, page_size = database.execute("SELECT * FROM pragma_freelist_count, pragma_page_size").fetchone()
+        bulk_bytes = sum(high - low for rows in self._rows.values() for row in rows for low, high in row.extents)
+        free_in_bulk = self._bulk.size - bulk_bytes
+        still_to_come = content_bytes - ranges.total(self.holdings())
+        tolerated = _FREE_BYTES_TOLERATED + content_bytes * _FREE_SHARE_TOLERATED
+        if free_pages * page_size + free_in_bulk - still_to_come <= tolerated:
+            return
+        self._move_bulk_below(bulk_bytes + int(tolerated) // 2)
+        database.execute("VACUUM")
+
+    def _move_bulk_below(self, end: int) -> None:
+        """Rewrites the pieces that lie past `end`, which puts them in the lowest free blocks."""
+        high = [
+            (digest, row)
+            for digest, rows in self._rows.items()
+            for row in rows
+            if any(stop > end for _, stop in row.extents)
+        ]
+        for at in range(0, len(high), _PIECES_MOVED_AT_ONCE):
+            batch = high[at : at + _PIECES_MOVED_AT_ONCE]
+            pieces = [Piece(digest, row.start, row.hash, memoryview(self._content(row))) for digest, row in batch]
+            with self._changing() as (_, changed):
+                for digest, moved in batch:
+                    changed[digest] = tuple(row for row in changed.get(digest, self._rows[digest]) if row != moved)
+                self._replace([row.id for _, row in batch], self._lay_out(pieces), changed)
 
     def write(self, pieces: list[Piece]) -> list[Span]:
         """Store the pieces that match their hashes, in one synced batch."""

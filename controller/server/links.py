@@ -13,6 +13,8 @@ from protocol.messages import FETCH_WINDOW, Data, Fetch, Findings, Signal, ToAge
 
 _DELAYED_MESSAGES = 4 * FETCH_WINDOW
 _BYTES_A_TRIP = 4 << 20
+# Agents of older releases drop a question in silence once eight jobs are waiting, so the rest wait here.
+_OPEN_QUESTIONS = 4
 
 
 @dataclass
@@ -20,6 +22,7 @@ class Link:
     peer: Peer | None = None
     fetches: dict[int, Fetch] = field(default_factory=dict)
     questions: dict[int, asyncio.Future[Findings | Signal]] = field(default_factory=dict)
+    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_OPEN_QUESTIONS))
     # Emulated faults, and the messages that the delay is holding.
     delay: float = 0.0
     cut: bool = False
@@ -68,6 +71,10 @@ class Links:
 
     async def ask(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
         """The agent's answer, or None if it goes offline or takes too long."""
+        async with self.all[tx].turns:
+            return await self._ask_now(tx, question, patience)
+
+    async def _ask_now(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
         link, number, ticket = self.all[tx], next(self._ids), self.fleet.transmitters[tx].ticket
         answer = link.questions[number] = asyncio.get_running_loop().create_future()
         deadline = time.monotonic() + patience

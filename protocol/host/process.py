@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_THRESHOLDS = 20_000, 1000, 10
+# New objects between two young collections, where Python's own figure is 700.
+_YOUNG_THRESHOLD = 20_000
 
 
 def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
@@ -36,12 +37,13 @@ def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
 def rarer_collections() -> Iterator[None]:
     """Holdings are millions of small tuples with no cycles, which frequent collections would walk for nothing."""
     before = gc.get_threshold()
-    gc.set_threshold(*_THRESHOLDS)
+    # Older generations keep their usual ratios, so that cycles are still freed in a process that runs for days.
+    gc.set_threshold(_YOUNG_THRESHOLD, *before[1:])
     try:
         yield
     finally:
         # Of two fleets that overlap in one process, the first to start restores what was there.
-        if before[0] != _THRESHOLDS[0]:
+        if before[0] != _YOUNG_THRESHOLD:
             gc.set_threshold(*before)
 
 
