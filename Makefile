@@ -45,6 +45,7 @@ simulate: .venv/tools
 
 soak: .venv/tools
 	SOAK_KILLS=300 $(BIN)/pytest tests/cachecast/testbed/test_soak.py
+	$(BIN)/python -m tests.level --minutes 10
 
 fuzz: .venv/tools
 	$(BIN)/pip install --quiet -e '.[fuzz]'

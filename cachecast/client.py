@@ -1,14 +1,17 @@
 """What an operator can do to a fleet. The commands, the testbed and the dashboard all go through it."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 from msgspec.structs import replace
 
 from cachecast import pins
 from cachecast.progress import Advance, progress
-from cachecast.rpc import Caller, NoController
+from cachecast.rpc import Caller, NoAnswer, NoController
+from cachecast.waiting import Accepted, StallWatch
+from controller.catalog import name_of
 from controller.popularity.table import Popularity
 from protocol import control
 from protocol.errors import FleetError, InputError
@@ -16,6 +19,10 @@ from protocol.ranges import Ranges
 from protocol.results import Decision, Event, Status, Verdict, Whereabouts
 
 _STATUS_SECONDS = 10
+# The last look of a wait gets this long, even if less is left.
+_LAST_LOOK_SECONDS = 1.0
+_OBSTACLES_SHOWN = 8
+_LONGEST_WAIT_SECONDS = 1e9
 REQUESTS_PER_MESSAGE = 100_000
 
 
@@ -26,8 +33,8 @@ class NotConverged(FleetError, TimeoutError):
 
 
 class Client(Caller):
-    def status(self) -> Status:
-        status: Status = self.call(control.GetStatus(), Status, _STATUS_SECONDS)
+    def status(self, timeout: float = _STATUS_SECONDS) -> Status:
+        status: Status = self.call(control.GetStatus(), Status, min(timeout, _STATUS_SECONDS))
         return status
 
     def holdings(self) -> dict[str, dict[str, Ranges]]:
@@ -36,45 +43,57 @@ class Client(Caller):
 
     def where(self, names: Iterable[str]) -> dict[str, Whereabouts]:
         asked = list(names)
-        return dict(zip(asked, self.call(control.Where(asked), list[Whereabouts]), strict=True))
+        found = self.call(control.Where(list(map(library_name, asked))), list[Whereabouts])
+        return dict(zip(asked, found, strict=True))
 
-    def events(self, after: int = 0) -> list[Event]:
-        events: list[Event] = self.call(control.GetEvents(after), list[Event])
+    def events(self, after: int = 0, timeout: float = math.inf) -> list[Event]:
+        events: list[Event] = self.call(control.GetEvents(after), list[Event], timeout)
         return events
 
-    def wait_until(
-        self, done: Callable[[Status], bool], timeout: float, watch: Callable[[Status], None] = lambda status: None
-    ) -> Status:
+    def wait_until(self, done: Callable[[Status], bool], timeout: float) -> Status:
         """A controller that is not there yet, or is restarting, is waited for too."""
-        deadline, status, obstacles = time.monotonic() + timeout, None, []
+        deadline = time.monotonic() + timeout
+        status: Status | None
         while True:
             try:
-                status = self.status()
+                status = self.status(max(_LAST_LOOK_SECONDS, deadline - time.monotonic()))
             except (NoController, FleetError) as error:
-                status, obstacles, pause = None, [str(error)], 0.02
+                status = None
+                obstacles = [str(error)]
+                pause = 0.02
             else:
-                watch(status)
                 if done(status):
                     return status
+                obstacles = status.obstacles()
                 # A status costs the controller in proportion to its agents.
-                obstacles, pause = status.obstacles(), min(1.0, 0.01 + len(status.agents) / 4000)
+                pause = min(1.0, 0.01 + len(status.agents) / 4000)
             if self.closed or time.monotonic() > deadline:
-                shown = "; ".join(obstacles[:8]) + (f"; and {len(obstacles) - 8} more" if len(obstacles) > 8 else "")
-                raise NotConverged(f"Gave up after {timeout:g} s: {shown or 'the fleet is converged'}", status)
+                raise NotConverged(f"Gave up after {timeout:g} s: {_listed(obstacles)}", status)
             time.sleep(pause)
 
     def wait_for_controller(self, timeout: float) -> Status:
         return self.wait_until(lambda status: True, timeout)
 
-    def wait_converged(self, timeout: float, advance: Advance | None = None) -> Status:
-        """`advance` is told of the bytes that have moved. Without it, a long wait prints a line now and then."""
+    def wait_converged(
+        self, timeout: float, advance: Advance | None = None, *, unless: Callable[[Status], object] = lambda _: False
+    ) -> Status:
+        """`advance` is told of the bytes that have moved. Without it, a long wait prints a line now and then.
+
+        A wait with no time-out still ends once the fleet has stopped getting anywhere.
+        """
+        stall = StallWatch()
         with nullcontext(advance) if advance else progress("filling caches", in_bytes=True, bar=False) as tell:
 
-            def watch(status: Status) -> None:
+            def is_over(status: Status) -> bool:
                 total = max(status.moved_bytes, status.missing_bytes)
                 tell(total - status.missing_bytes, total)
+                if status.converged or unless(status):
+                    return True
+                if timeout == math.inf and stall.has_stalled(status, time.monotonic()):
+                    raise NotConverged(f"Gave up, as nothing moves: {_listed(status.obstacles())}", status)
+                return False
 
-            return self.wait_until(lambda status: status.converged, timeout, watch)
+            return self.wait_until(is_over, min(timeout, _LONGEST_WAIT_SECONDS))
 
     def update(
         self,
@@ -85,8 +104,11 @@ class Client(Caller):
         rescan: bool = False,
         grow: bool = False,
         is_origin: bool = False,
-    ) -> Decision:
-        update = control.Update(force=force, dry_run=dry_run, rescan=rescan, grow=grow, is_origin=is_origin)
+        is_watched: bool = False,
+    ) -> Accepted:
+        update = control.Update(
+            force=force, dry_run=dry_run, rescan=rescan, grow=grow, is_origin=is_origin, is_watched=is_watched
+        )
         if popularity:
             sizes = [] if popularity.sizes is None else popularity.sizes.tolist()
             update = replace(update, names=list(popularity.names), weights=popularity.weights.tolist(), sizes=sizes)
@@ -94,26 +116,45 @@ class Client(Caller):
             raise InputError("--grow needs a popularity that has the new names. Give one.")
         return self._steer(update)
 
-    def pin(self, placement: pins.Pin) -> Decision:
+    def pin(self, placement: pins.Pin) -> Accepted:
         return self._steer(pins.request_for(placement))
 
-    def unpin(self) -> Decision:
+    def unpin(self) -> Accepted:
         return self._steer(control.Unpin())
 
-    def drain(self, agent: str, *, undo: bool = False) -> Decision:
-        return self._steer(control.Drain(agent, undo))
+    def drain(self, agent: str, *, undo: bool = False, force: bool = False) -> Accepted:
+        return self._steer(control.Drain(agent, undo, force))
 
-    def _steer(self, request: control.Steer) -> Decision:
+    def _steer(self, request: control.Steer) -> Accepted:
+        # A frozen controller would carry the request out on waking, long after this had reported an error.
+        self.status()
         with progress("deciding", bar=False):
-            decision: Decision = self.call(request, Decision)
-        return decision
+            try:
+                return Accepted(request, self.call(request, Decision))
+            except NoAnswer as error:
+                raise NoAnswer(f"{error} It has the request, and may yet carry it out.") from None
 
-    def settle(self, decision: Decision, timeout: float, advance: Advance | None = None) -> Decision:
-        """Wait for convergence. A decision that was put off is replaced by the one made in the end."""
-        final = self.wait_converged(timeout, advance).decision
+    def settle(self, accepted: Accepted, timeout: float, advance: Advance | None = None) -> Decision:
+        """Wait until the fleet has converged on this very request, and give the decision that was made in the end.
+
+        Updates are meant to follow one another, so one that is overtaken says so and is no error.
+        """
+        decision = accepted.decision
+        is_update = isinstance(accepted.request, control.Update)
+        status = self.wait_converged(timeout, advance, unless=lambda now: not is_update and accepted.undoing(now))
+        undoing = accepted.undoing(status)
+        if undoing and not is_update:
+            raise FleetError(undoing)
+        if undoing:
+            return replace(decision, overtaken=True, reason=f"it was overtaken. {undoing.removesuffix('.')}")
         if not decision.deferred:
             return decision
-        return replace(final, unknown_names=decision.unknown_names, unknown_count=decision.unknown_count)
+        return replace(
+            status.decision,
+            unknown_names=decision.unknown_names,
+            unknown_count=decision.unknown_count,
+            table_serial=decision.table_serial,
+        )
 
     def report(self, names: list[str], sync: bool = True) -> int:
         """Returns how many of the requests were for files of the library."""
@@ -143,3 +184,16 @@ class Client(Caller):
             return Verdict(False, [*found.problems, str(error)], found.checked_bytes)
         after: Verdict = self.call(control.Verify(), Verdict)
         return replace(after, repaired=[problem for problem in found.problems if problem not in after.problems])
+
+
+def library_name(name: str) -> str:
+    """A name that is not UTF-8, as a shell or `os.listdir` gives it, in the library's spelling."""
+    with suppress(UnicodeEncodeError):
+        return name if name.isascii() else name_of(name.encode(errors="surrogateescape"))
+    return name
+
+
+def _listed(obstacles: list[str]) -> str:
+    shown = "; ".join(obstacles[:_OBSTACLES_SHOWN]) or "the fleet is converged"
+    more = len(obstacles) - _OBSTACLES_SHOWN
+    return f"{shown}; and {more} more" if more > 0 else shown

@@ -1,12 +1,15 @@
 """Calls to a controller, and their replies."""
 
 import contextlib
+import errno
 import itertools
 import math
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from socket import AF_UNIX
+from socket import socket as Socket
 from typing import Any, NamedTuple, Self
 
 import zmq
@@ -24,6 +27,10 @@ class NoController(InputError):
     pass
 
 
+class NoAnswer(FleetError, TimeoutError):
+    pass
+
+
 class _Connection(NamedTuple):
     """The monitor has a message once the controller has gone."""
 
@@ -37,11 +44,17 @@ class _Connection(NamedTuple):
 
 
 class Caller:
-    """Safe to share between threads: each call borrows a connection of its own."""
+    """Safe to share between threads: each call borrows a connection of its own. No call takes over `timeout`."""
 
     def __init__(
-        self, state: Path, connect: str | None = None, key_folder: Path | None = None, insecure: bool = False
+        self,
+        state: Path,
+        connect: str | None = None,
+        key_folder: Path | None = None,
+        insecure: bool = False,
+        timeout: float = math.inf,
     ) -> None:
+        self.timeout = timeout
         self._state, self._remote, self._insecure = state, connect, insecure
         self._keys = key_folder if connect else None
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -77,14 +90,18 @@ class Caller:
                 except zmq.Again:
                     raise FleetError(_GONE) from None
                 following = next(calls, None)
-                reply = self._await_reply(connection, number, timeout)
+                reply = self._await_reply(connection, number, min(timeout, self.timeout))
                 if reply.error:
                     raise InputError(reply.error) if reply.bad_input else FleetError(reply.error)
                 results.append(codec.decode(reply.result, result))
         return results
 
     def _encode(self, request: Request) -> tuple[int, memoryview]:
-        message = codec.encode(Call(number := next(self._ids), request))
+        number = next(self._ids)
+        try:
+            message = codec.encode(Call(number, request))
+        except UnicodeEncodeError as error:
+            raise InputError(f"{error.object[:60]!a} is not valid text. Write the name in UTF-8.") from None
         if len(message) > codec.MAX_MESSAGE_BYTES:
             raise InputError(f"That is over the limit of {codec.MAX_MESSAGE_BYTES >> 20} MiB a request. Send less.")
         return number, message
@@ -93,7 +110,7 @@ class Caller:
     def _borrowed(self) -> Iterator[_Connection]:
         with self._change:
             if self.closed:
-                raise FleetError("The testbed is stopped.")
+                raise FleetError("The testbed is stopped, or the connection is closed.")
             self._calls += 1
         try:
             connection = self._take_idle() or self._connect()
@@ -139,7 +156,9 @@ class Caller:
             raise
         return connection
 
-    def _absent(self) -> NoController:
+    def _absent(self) -> NoController | NoAnswer:
+        if not self._remote and _is_listening(control_socket(self._state)):
+            return NoAnswer(f"The controller in {self._state} does not answer. Check that it is not frozen.")
         if self._remote:
             return NoController(f"No controller answers at {self._remote}. Check the address and the --keys.")
         return NoController(
@@ -165,7 +184,14 @@ class Caller:
                     return answer
             elif ready:
                 raise FleetError(_GONE)
-        raise FleetError("The controller did not answer in time. Check that it is not frozen.")
+        raise NoAnswer(f"The controller did not answer in {timeout:.3g} s. Check that it is not frozen.")
+
+
+def _is_listening(path: Path) -> bool:
+    """The kernel accepts a connection for a frozen process, and refuses one for a dead one."""
+    with Socket(AF_UNIX) as probe:
+        probe.setblocking(False)
+        return probe.connect_ex(str(path)) in (0, errno.EAGAIN)
 
 
 def _exists(path: Path) -> bool:

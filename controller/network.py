@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 from protocol.errors import InputError
 
@@ -32,6 +33,18 @@ class Network:
     tx_cache: float
     rx_cache: float
     states: int
+
+    if TYPE_CHECKING:
+        # A share may be given in more forms than the float that it is kept as.
+        def __init__(
+            self,
+            *,
+            users: int,
+            transmitters: int,
+            tx_cache: float | Fraction | str,
+            rx_cache: float | Fraction | str,
+            states: int,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         for name, most in ("users", MAX_USERS), ("transmitters", MAX_TRANSMITTERS), ("states", MAX_STATES):

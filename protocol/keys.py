@@ -7,7 +7,7 @@ from pathlib import Path
 
 import zmq
 
-from protocol.errors import InputError
+from protocol.errors import InputError, Unavailable
 
 CONTROLLER, OPERATOR = "controller", "operator"
 
@@ -36,7 +36,11 @@ def secret(folder: Path, name: str) -> bytes:
 
 def allowed(folder: Path) -> dict[bytes, str]:
     """The allow-list: who each public key in the folder is."""
-    names = {_read(path): path.stem for path in sorted(folder.glob("*.key")) if path.stem != CONTROLLER}
+    try:
+        paths = sorted(folder.iterdir())
+    except OSError as error:
+        raise Unavailable(f"Cannot read the keys in {folder}: {error.strerror}. Check the folder's owner.") from None
+    names = {_read(path): path.stem for path in paths if path.suffix == ".key" and path.stem != CONTROLLER}
     if not names:
         raise InputError(f"{folder} has no agent's public key, so nobody could connect. Run `cachecast keys`.")
     return names

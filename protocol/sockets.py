@@ -9,7 +9,7 @@ import zmq
 
 from protocol import keys
 from protocol.codec import MAX_MESSAGE_BYTES
-from protocol.errors import InputError
+from protocol.errors import InputError, Unavailable
 
 # High-water marks count messages. This many leaves ample room for a window of data.
 _QUEUED_MESSAGES = 32
@@ -102,7 +102,7 @@ def listen(socket: zmq.Socket[bytes], address: str, key_folder: Path | None, ins
         socket.bind(numeric)
     except zmq.ZMQError as error:
         reason = zmq.strerror(error.errno or 0)
-        raise InputError(f"Cannot listen on {address}: {reason}. Pick another --listen.") from None
+        raise Unavailable(f"Cannot listen on {address}: {reason}. Pick another --listen.") from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 

@@ -61,6 +61,22 @@ def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
             assert output == expected
 
 
+def test_the_snippets_pass_a_type_check(tmp_path):
+    snippets = [text for page in PAGES for language, text in blocks(page) if language == "python"]
+    for number, snippet in enumerate(snippets):
+        (tmp_path / f"snippet_{number}.py").write_text(snippet)
+    options = [
+        "--config-file=",
+        "--ignore-missing-imports",
+        "--follow-imports=silent",
+        "--cache-dir=.mypy_cache/manual",
+    ]
+    checked = subprocess.run(
+        [sys.executable, "-m", "mypy", *options, tmp_path], cwd=ROOT, capture_output=True, text=True
+    )
+    assert f"no issues found in {len(snippets)} source files" in checked.stdout
+
+
 def test_the_small_example_sends_what_zero_forcing_gives():
     """The weights of A₁ and B₁, then of B₀ and A₀, as its two lines have them."""
     page = (ROOT / "docs/example.md").read_text()

@@ -10,7 +10,7 @@ from click.shell_completion import get_completion_class
 
 import cachecast
 from cachecast.cli import demo, operating, planning, serving, steering, studying
-from protocol.errors import FleetError, InputError
+from protocol.errors import FleetError, InputError, Unavailable
 from protocol.host.logs import printable
 
 
@@ -69,6 +69,10 @@ def main() -> None:
         command = error.ctx.command_path if error.ctx else "cachecast"
         advice = " Put a glob in quotes." if "extra argument" in error.message else ""
         status, message = 2, f"{' '.join(error.format_message().split())}{advice} See `{command} --help`."
+    except Unavailable as error:
+        # A supervisor restarts a service that failed, but not one that was given bad input.
+        status = 1 if sys.argv[1:2] in (["controller"], ["agent"]) else 2
+        message = str(error)
     except InputError as error:
         status, message = 2, str(error)
     except FleetError as error:

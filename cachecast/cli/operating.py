@@ -86,8 +86,8 @@ def update_command(
         popularity = source.from_file(reading)
         if source.is_given and not popularity:
             popularity = source.read(reading, client.status().plan.files)
-        decision = client.update(popularity, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
-        reports.follow_decision(client, decision, None if dry_run else wait, as_json)
+        accepted = client.update(popularity, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
+        reports.follow_decision(client, accepted, None if dry_run else wait, as_json)
 
 
 @click.command("feed")

@@ -3,11 +3,13 @@
 import logging
 
 from cachecast.cli.output import say, say_json, table
-from cachecast.client import Client
+from cachecast.client import Client, NotConverged
 from cachecast.progress import progress, size
 from cachecast.radio.report import DeliveryReport
+from cachecast.waiting import Accepted
 from controller.placement.plan import Plan
 from controller.replacement.demand import unknown_names_warning
+from protocol.errors import FleetError
 from protocol.results import Decision, Status, Verdict, Whereabouts
 
 log = logging.getLogger("cachecast.operator")
@@ -121,15 +123,21 @@ def warn_of_unknown(examples: list[str], count: int, what: str = "name(s)") -> N
         log.warning("%s", unknown_names_warning(examples, count, what))
 
 
-def follow_decision(client: Client, decision: Decision, wait: float | None, as_json: bool) -> None:
-    """Shows it, after waiting for convergence if asked to. It is shown even if the wait fails."""
-    try:
-        if wait is not None:
+def follow_decision(client: Client, accepted: Accepted, wait: float | None, as_json: bool) -> None:
+    """Shows it, after waiting for convergence if asked to. One that still stands is shown even if the wait fails."""
+    decision = accepted.decision
+    show = say_json if as_json else show_decision
+    warn_of_unknown(decision.unknown_names, decision.unknown_count)
+    if wait is not None:
+        try:
             with progress("moving", in_bytes=True) as advance:
-                decision = client.settle(decision, wait, advance)
-    finally:
-        warn_of_unknown(decision.unknown_names, decision.unknown_count)
-        (say_json if as_json else show_decision)(decision)
+                decision = client.settle(accepted, wait, advance)
+        except NotConverged:
+            show(decision)
+            raise
+    show(decision)
+    if decision.overtaken:
+        raise FleetError("The fleet has converged, but on a later update or pin than this. See `cachecast status`.")
 
 
 def _some(names: list[str], complete: bool) -> str:
@@ -150,7 +158,12 @@ def show_whereabouts(files: dict[str, Whereabouts]) -> None:
 def show_verdict(verdict: Verdict) -> None:
     say(*(f"repaired: {problem}" for problem in verdict.repaired))
     say(*(f"problem: {problem}" for problem in verdict.problems))
-    outcome = "hashes, copies and capacities are right" if verdict.ok else "try `cachecast verify --repair`"
+    if verdict.ok:
+        outcome = "hashes, copies and capacities are right"
+    elif verdict.repairable:
+        outcome = "try `cachecast verify --repair`"
+    else:
+        outcome = "no stored byte is damaged, so see `cachecast status --wait 60`"
     say(f"{'OK' if verdict.ok else 'Failed'}: {size(verdict.checked_bytes)} checked; {outcome}.")
 
 

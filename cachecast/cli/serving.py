@@ -23,6 +23,7 @@ from cachecast.client import Client, NotConverged
 from cachecast.progress import progress
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
+from cachecast.testbed.log_files import Follower
 from cachecast.testbed.own_agent import checked_commands
 from controller.server import addresses
 from controller.settings import MAX_AGENTS
@@ -85,7 +86,7 @@ def up_command(
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         launcher.start()
         stack.callback(launcher.stop)
-        controller_log = stack.enter_context((launcher.logs / "controller.log").open(errors="replace"))
+        controller_log = Follower(launcher.logs / "controller.log")
 
         def relay() -> None:
             sys.stderr.write(controller_log.read())
@@ -106,11 +107,16 @@ def up_command(
 def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
     for note in client.wait_for_controller(math.inf).plan.notes:
         log.warning("%s", note)
+    told: set[str] = set()
     with progress("filling caches", in_bytes=True) as advance:
         while True:
             relay()
-            with contextlib.suppress(NotConverged):
+            try:
                 return client.wait_converged(0.5, advance)
+            except NotConverged as error:
+                for problem in set(error.status.problems if error.status else ()) - told:
+                    log.warning("%s", problem)
+                    told.add(problem)
 
 
 @click.command("controller")

@@ -1,5 +1,6 @@
 """The commands that look inside a fleet, or take a hand in its placement."""
 
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +15,9 @@ from cachecast.client import Client
 from cachecast.progress import progress, size
 from cachecast.radio import readback
 from cachecast.testbed.corruption import corrupt
+from cachecast.waiting import Accepted
 from protocol.errors import InputError
 from protocol.messages import agent_name, tx_number
-from protocol.results import Decision
-
-_DRAIN_SECONDS = 86_400
 
 
 @click.command("where")
@@ -34,7 +33,10 @@ def where_command(names: tuple[str, ...], fleet: FleetFlags, as_json: bool) -> N
     """
     with fleet.client() as client:
         files = client.where(names)
-    output.say_json({"files": files}) if as_json else reports.show_whereabouts(files)
+    if as_json:
+        output.say_json({"files": files})
+    else:
+        reports.show_whereabouts(files)
 
 
 @click.command("get")
@@ -58,7 +60,8 @@ def get_command(name: str, agent: str | None, out: Path, fleet: FleetFlags, as_j
     try:
         with fleet.client() as client, draft.open("wb") as file, progress("reading", in_bytes=True) as advance:
             for chunk in readback.read_chunks(client, name, agent):
-                advance(written := written + file.write(chunk), None)
+                written += file.write(chunk)
+                advance(written, None)
         draft.replace(out)
     finally:
         draft.unlink(missing_ok=True)
@@ -83,12 +86,13 @@ def corrupt_command(agent: str, name: str | None, state: Path, as_json: bool) ->
     with Client(state) as client:
         agent = agent_name(tx_number(agent, len(client.status().agents)))
         hit = corrupt(client, agent, state / "agents" / agent, name)
-    output.say_json(hit._asdict()) if as_json else output.say(
-        f"Flipped a bit of byte {hit.byte} of {hit.name} on {agent}."
-    )
+    if as_json:
+        output.say_json(hit._asdict())
+    else:
+        output.say(f"Flipped a bit of byte {hit.byte} of {hit.name} on {agent}.")
 
 
-def _steer(fleet: FleetFlags, ask: Callable[[Client], Decision], wait: float | None, as_json: bool) -> None:
+def _steer(fleet: FleetFlags, ask: Callable[[Client], Accepted], wait: float | None, as_json: bool) -> None:
     with fleet.client() as client:
         reports.follow_decision(client, ask(client), wait, as_json)
 
@@ -125,11 +129,14 @@ def unpin_command(wait: float | None, fleet: FleetFlags, as_json: bool) -> None:
 @click.command("drain")
 @click.argument("agent")
 @option("--undo", bool, "Take the agent back.")
+@option("--force", bool, "Drain it even if the rest have no room for --min-copies.")
 @wait_option
 @option("--no-wait", bool, "Return at once. By default it returns when the agent can be stopped.")
 @group("fleet", FleetFlags)
 @common
-def drain_command(agent: str, undo: bool, wait: float | None, no_wait: bool, fleet: FleetFlags, as_json: bool) -> None:
+def drain_command(
+    agent: str, undo: bool, force: bool, wait: float | None, no_wait: bool, fleet: FleetFlags, as_json: bool
+) -> None:
     """Move an agent's copies to the others, so that it can be stopped.
 
     \b
@@ -137,5 +144,6 @@ def drain_command(agent: str, undo: bool, wait: float | None, no_wait: bool, fle
       cachecast drain tx-2
       cachecast drain tx-2 --undo
     """
-    wait = _DRAIN_SECONDS if wait is None and not undo else wait
-    _steer(fleet, lambda client: client.drain(agent, undo=undo), None if no_wait else wait, as_json)
+    if wait is None and not undo:
+        wait = math.inf
+    _steer(fleet, lambda client: client.drain(agent, undo=undo, force=force), None if no_wait else wait, as_json)

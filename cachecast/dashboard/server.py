@@ -15,7 +15,7 @@ from aiohttp import web
 from cachecast.client import Client
 from cachecast.dashboard import metrics
 from protocol.control import GetEvents, GetOverview, Overview, Search
-from protocol.errors import FleetError, InputError
+from protocol.errors import FleetError, InputError, Unavailable
 from protocol.results import Event, Status, Whereabouts
 
 _ASSETS = {
@@ -48,7 +48,7 @@ def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterato
         both = host == "::" and socket.has_dualstack_ipv6()
         listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
     except OSError as error:
-        raise InputError(f"Cannot serve on {host}:{port}: {error.strerror}. Pick another port.") from None
+        raise Unavailable(f"Cannot serve on {host}:{port}: {error.strerror}. Pick another port.") from None
     loop, stop = asyncio.new_event_loop(), asyncio.Event()
 
     async def run() -> None:

@@ -7,10 +7,10 @@ from numbers import Integral
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cachecast.client import Client
 from cachecast.progress import progress
+from cachecast.radio import blas
 from cachecast.radio.channel import Channel, OwnChannel
 from cachecast.radio.fec.scheduler import Scheduler
 from cachecast.radio.parts import divide, repeats_to_broadcast
@@ -118,8 +118,7 @@ def deliver(
     total = round(sum(file.size * (1 - network.rx_cache * (file.group > 0)) for file in wanted))
 
     with (
-        # The products are small and many, and the agents need the other cores.
-        threadpool_limits(1, "blas"),
+        blas.one_thread(),
         progress("delivering", in_bytes=True) as show,
         contextlib.closing(recorder) if recorder else contextlib.nullcontext(),
     ):

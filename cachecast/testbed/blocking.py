@@ -15,6 +15,7 @@ from cachecast.radio.report import DeliveryReport
 from cachecast.rpc import NoController
 from cachecast.testbed.launcher import CONTROLLER, Launcher
 from cachecast.testbed.members import AgentHandle, Member
+from cachecast.waiting import Accepted
 from controller.popularity.reading.reader import PopularityLike, read_popularity
 from protocol.errors import FleetError, InputError
 from protocol.messages import Modulation, agent_name, tx_number
@@ -35,10 +36,20 @@ class BlockingTestbed:
     """What `with Testbed(...)` gives. A wait that passes its time-out raises `TimeoutError`."""
 
     def __init__(self, launcher: Launcher, timeout: float) -> None:
-        self._launcher, self.timeout = launcher, timeout
+        self._launcher = launcher
+        self.timeout = timeout
         self.state: Path = launcher.state
         self.controller = Member(launcher, CONTROLLER)
         self.agents = [AgentHandle(launcher, tx) for tx in range(launcher.job.settings.network.transmitters)]
+
+    @property
+    def timeout(self) -> float:
+        """The seconds that any wait may take. It can be changed."""
+        return self._launcher.client.timeout
+
+    @timeout.setter
+    def timeout(self, seconds: float) -> None:
+        self._launcher.client.timeout = seconds
 
     def status(self) -> Status:
         """The fleet as it is now."""
@@ -65,8 +76,8 @@ class BlockingTestbed:
         library's folder again, and `grow` gives a generated library a file for each new name.
         """
         client, table = self._launcher.client, None if popularity is None else read_popularity(popularity)
-        decision = client.update(table, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
-        return self._settled(decision, wait and not dry_run)
+        accepted = client.update(table, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
+        return self._settled(accepted, wait and not dry_run)
 
     def pin(self, placement: Pin, *, wait: bool = True) -> Decision:
         """Hold a `Plan`, or a mapping from each agent to its files, or a file of either, until `unpin`."""
@@ -76,9 +87,12 @@ class BlockingTestbed:
         """Release the pin, and place for the latest estimate."""
         return self._settled(self._launcher.client.unpin(), wait)
 
-    def drain(self, agent: str, *, undo: bool = False, wait: bool = True) -> Decision:
-        """Move an agent's copies to the others, so that it can be stopped. `undo` takes it back."""
-        return self._settled(self._launcher.client.drain(self._name_of(agent), undo=undo), wait)
+    def drain(self, agent: str, *, undo: bool = False, wait: bool = True, force: bool = False) -> Decision:
+        """Move an agent's copies to the others, so that it can be stopped. `undo` takes it back.
+
+        It is refused where the rest have no room for `min_copies`, unless `force` is given.
+        """
+        return self._settled(self._launcher.client.drain(self._name_of(agent), undo=undo, force=force), wait)
 
     def where(self, name: str) -> Whereabouts:
         """A file's rank, copies and holders, as they are now."""
@@ -164,17 +178,19 @@ class BlockingTestbed:
         agent, deadline = None if agent is None else self._name_of(agent), time.monotonic() + self.timeout
         if agent and kind in ("replaced", "kept", "converged", "refused"):
             raise InputError(f"A {kind!r} event is about the whole fleet. Leave the agent out.")
-        while time.monotonic() < deadline:
+        status = None
+        while (left := deadline - time.monotonic()) > 0 and not self._launcher.client.closed:
             # A controller that is restarting is waited for too.
             with contextlib.suppress(NoController, FleetError):
-                if kind != "converged" or self.status().converged:
-                    events = self.events(after)
+                status = self._launcher.client.status(left)
+                if kind != "converged" or status.converged:
+                    events = self._launcher.client.events(after, left)
                     if found := [event for event in events if event.kind == kind and agent in (None, event.agent)]:
                         return found[-1 if kind == "converged" else 0]
                     after = events[-1].serial if events else after
             time.sleep(0.02)
         with self._explaining():
-            raise NotConverged(f"No {kind!r} event came in {self.timeout:g} s.", self.status())
+            raise NotConverged(f"No {kind!r} event came in {self.timeout:g} s.", status)
 
     def logs(self) -> dict[str, str]:
         """Each member's log. In-process members share one, named `fleet`."""
@@ -184,9 +200,9 @@ class BlockingTestbed:
         name = agent.name if isinstance(agent, AgentHandle) else agent_name(agent) if isinstance(agent, int) else agent
         return agent_name(tx_number(name, len(self.agents)))
 
-    def _settled(self, decision: Decision, wait: bool) -> Decision:
+    def _settled(self, accepted: Accepted, wait: bool) -> Decision:
         with self._explaining():
-            return self._launcher.client.settle(decision, self.timeout) if wait else decision
+            return self._launcher.client.settle(accepted, self.timeout) if wait else accepted.decision
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:

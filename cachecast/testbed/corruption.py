@@ -10,6 +10,7 @@ from typing import NamedTuple
 from cachecast.client import Client
 from cachecast.rpc import NoController
 from protocol.errors import FleetError, InputError
+from protocol.host.storage import is_locked
 from transmitter_agent import store
 
 
@@ -26,8 +27,10 @@ class Corruption(NamedTuple):
 
 
 def corrupt(client: Client, agent: str, folder: Path, name: str | None) -> Corruption:
-    if not (folder / store.FILE_NAME).exists():
-        raise FleetError(f"{folder} has no store of cachecast's own agent, so there is nothing to corrupt.")
+    if not (folder / store.FILE_NAME).exists() or (_is_online(client, agent) and not is_locked(folder)):
+        raise FleetError(
+            f"{agent} does not use a store of cachecast's own in {folder}, so there is nothing to corrupt."
+        )
     wanted = None if name is None else bytes.fromhex(client.where([name])[name].digest)
     with contextlib.closing(sqlite3.connect(folder / store.FILE_NAME, timeout=30)) as database, database:
         query = "SELECT id, digest, start, content, extents FROM pieces WHERE digest = coalesce(?, digest)"
@@ -44,6 +47,13 @@ def corrupt(client: Client, agent: str, folder: Path, name: str | None) -> Corru
             at = json.loads(extents)[0][0]
             os.pwrite(bulk.fileno(), _flipped(os.pread(bulk.fileno(), 1, at)), at)
     return Corruption(name or _name_of(client, agent, digest.hex()), start)
+
+
+def _is_online(client: Client, agent: str) -> bool:
+    try:
+        return any(status.name == agent and status.online for status in client.status().agents)
+    except (NoController, FleetError):
+        return False
 
 
 def _flipped(content: bytes) -> bytes:

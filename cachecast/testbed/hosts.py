@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import json
-import logging
 import os
 import signal
 import subprocess
@@ -17,6 +16,7 @@ from typing import Any, TypeAlias
 import zmq
 
 from cachecast.testbed.controller_job import ControllerJob
+from cachecast.testbed.log_files import logging_this_thread_to
 from cachecast.testbed.own_agent import OwnAgent
 from protocol.errors import FleetError, InputError
 from protocol.host.process import allow_many_files, rarer_collections
@@ -161,15 +161,15 @@ class Tasks(Host):
         self._agents: dict[str, Runtime] = {}
         self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
-        self._handler = logging.FileHandler(logs / "fleet.log")
-        self._handler.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s"))
-        self._handler.addFilter(lambda record: record.thread == self._thread.ident)
-        logging.getLogger("cachecast").addHandler(self._handler)
         self._thread.start()
 
     def _run(self) -> None:
         # The runner cancels whatever is left, and waits for it.
-        with rarer_collections(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+        with (
+            logging_this_thread_to(self.logs / "fleet.log"),
+            rarer_collections(),
+            asyncio.Runner(loop_factory=lambda: self._loop) as runner,
+        ):
             runner.run(self._closing.wait())
 
     def _start(self, name: str, job: Job) -> None:
@@ -204,5 +204,3 @@ class Tasks(Host):
         self._loop.call_soon_threadsafe(self._closing.set)
         self._thread.join()
         self._context.destroy(0)
-        logging.getLogger("cachecast").removeHandler(self._handler)
-        self._handler.close()

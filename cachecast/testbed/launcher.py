@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import math
 import queue
 import threading
 import time
@@ -12,10 +13,12 @@ from pathlib import Path
 
 from cachecast.client import Client
 from cachecast.rpc import NoController
+from cachecast.testbed import log_files
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.hosts import Host, Job, Processes, Tasks
 from cachecast.testbed.own_agent import OwnAgent
 from controller.server.addresses import from_this_host
+from protocol.control import Impair
 from protocol.errors import FleetError, InputError
 from protocol.host.storage import FolderLock
 from protocol.messages import agent_name
@@ -25,6 +28,7 @@ log = logging.getLogger("cachecast.launcher")
 
 CONTROLLER = "controller"
 _FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY_SECONDS = 0.25, 15.0, 30.0
+_ROTATION_SECONDS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +41,8 @@ class LaunchOptions:
     in_process: bool = False
     log_level: str = "info"
     log_json: bool = False
+    # The seconds that any call to the controller may take.
+    timeout: float = math.inf
 
 
 class Launcher:
@@ -50,9 +56,10 @@ class Launcher:
         self.jobs: dict[str, Job] = {}
         # Members that were killed on purpose, and so stay dead.
         self.held_down: set[str] = set()
-        # Members that are paused or cut off, and so cannot be waited for.
+        # Members that are paused or cut off cannot be waited for.
         self.paused: set[str] = set()
-        self.cut_off: set[str] = set()
+        self.impaired: dict[str, Impair] = {}
+        self.client = Client(self.state, timeout=options.timeout)
         self.failure: Exception | None = None
         self._exits: queue.SimpleQueue[tuple[str, Exception] | None] = queue.SimpleQueue()
         self._cleanup = contextlib.ExitStack()
@@ -61,8 +68,9 @@ class Launcher:
     def start(self) -> None:
         """Returns once the controller answers and every agent is started. Caches then begin to fill."""
         try:
+            self._cleanup.callback(self.client.close)
             self._cleanup.callback(FolderLock(self.state, "A fleet").release)
-            self._clear_logs()
+            log_files.begin_run(self.logs)
             options = self.options
             self.host: Host = (
                 Tasks(self.logs, self._on_exit)
@@ -70,7 +78,6 @@ class Launcher:
                 else Processes(self.logs, self._on_exit, options.log_level, options.log_json)
             )
             self._cleanup.callback(self.host.close)
-            self.client = self._cleanup.enter_context(Client(self.state))
             self.host.start({CONTROLLER: self.job})
             self._write_jobs(self._wait_for_controller())
             self.host.start(self.jobs)
@@ -89,18 +96,16 @@ class Launcher:
     def store_of(self, name: str) -> Path:
         return self.state / "agents" / name
 
-    def _clear_logs(self) -> None:
-        self.logs.mkdir(exist_ok=True)
-        for pattern in "tx-*.log", "controller.log", "fleet.log", "*.error":
-            for old in self.logs.glob(pattern):
-                old.unlink()
+    def interrupt(self) -> None:
+        """From another thread: ends any wait on this fleet with an error."""
+        self.client.close()
 
     def _on_exit(self, name: str, reason: Exception) -> None:
         if name not in self.held_down and not self._stopping:
             self._exits.put((name, reason))
 
     def _wait_for_controller(self) -> str:
-        while True:
+        while not self.client.closed:
             with contextlib.suppress(queue.Empty):
                 if ended := self._exits.get(timeout=0.005):
                     raise ended[1]
@@ -109,11 +114,12 @@ class Launcher:
                 # Another controller may own the folder, in which case ours is about to say so.
                 if status.pid == self.host.pids.get(CONTROLLER):
                     return status.address
+        raise FleetError("The start was interrupted.")
 
     def _write_jobs(self, address: str) -> None:
         settings = self.job.settings
         again = dataclasses.replace(self.job.given, fresh=False, is_restart=True)
-        self.jobs[CONTROLLER] = ControllerJob(dataclasses.replace(settings, listen=address), again)
+        self.jobs[CONTROLLER] = ControllerJob(dataclasses.replace(settings, listen=address, capacities={}), again)
         for tx in range(settings.network.transmitters):
             agent = AgentSettings(
                 name=agent_name(tx),
@@ -132,7 +138,7 @@ class Launcher:
         last: dict[str, tuple[float, float]] = {}
         while True:
             with contextlib.suppress(queue.Empty):
-                wait = max(0, min(due.values()) - time.monotonic()) if due else None
+                wait = max(0, min([_ROTATION_SECONDS, *(at - time.monotonic() for at in due.values())]))
                 if (ended := self._exits.get(timeout=wait)) is None:
                     return
                 name, now = ended[0], time.monotonic()
@@ -141,6 +147,7 @@ class Launcher:
                 pause = max(pause, _FIRST_PAUSE)
                 due[name], last[name] = now + pause, (now + pause, pause)
                 log.warning("%s Restarting %s in %g s.", ended[1], name, pause)
+            log_files.rotate(self.logs)
             ready = [name for name, at in due.items() if at <= time.monotonic()]
             due = {name: at for name, at in due.items() if name not in ready}
             try:

@@ -3,6 +3,8 @@
 import contextlib
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from cachecast.client import NotConverged
 from cachecast.radio import readback
 from cachecast.testbed import corruption
@@ -33,7 +35,7 @@ class Member:
         self._launcher.host.kill(self.name)
         self._launcher.paused.discard(self.name)
         if self.name == CONTROLLER:
-            self._launcher.cut_off.clear()
+            self._launcher.impaired.clear()
         self._wait_to_be_seen(alive=False)
 
     def restart(self) -> None:
@@ -91,24 +93,30 @@ class AgentHandle(Member):
 
     def slow(self, seconds: float) -> None:
         """Delay every message to it, until `reconnect`."""
-        self._launcher.client.call(Impair(self.name, delay=seconds), None)
+        self._impair(replace(self._impairment, delay=seconds))
 
     def cut_off(self) -> None:
         """Drop every message to and from it, until `reconnect`."""
-        self._launcher.client.call(Impair(self.name, cut=True), None)
-        self._launcher.cut_off.add(self.name)
+        self._impair(replace(self._impairment, cut=True))
 
     def reconnect(self) -> None:
         """Undo `slow` and `cut_off`. It returns once the controller has seen it again."""
-        self._launcher.client.call(Impair(self.name), None)
-        self._launcher.cut_off.discard(self.name)
+        self._impair(Impair(self.name))
         if self.pid:
             self._wait_to_be_seen(alive=True)
+
+    @property
+    def _impairment(self) -> Impair:
+        return self._launcher.impaired.get(self.name, Impair(self.name))
+
+    def _impair(self, impairment: Impair) -> None:
+        self._launcher.client.call(impairment, None)
+        self._launcher.impaired[self.name] = impairment
 
     def _wait_to_be_seen(self, alive: bool) -> None:
         """So that a wait for convergence which follows cannot be answered by the fleet as it was."""
         launcher = self._launcher
-        hidden = alive and self.name in launcher.paused | launcher.cut_off
+        hidden = alive and (self.name in launcher.paused or self._impairment.cut)
         if CONTROLLER in launcher.host.pids and CONTROLLER not in launcher.paused and not hidden:
             with contextlib.suppress(NotConverged):
                 launcher.client.wait_until(lambda status: status.agents[self._tx].online == alive, _NOTICE_SECONDS)

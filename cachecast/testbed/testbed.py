@@ -19,7 +19,7 @@ from controller.network import Network
 from controller.placement.plan import Plan
 from controller.placement.planner import Scheme
 from controller.popularity.reading.reader import PopularityLike, read_popularity
-from controller.replacement.startup import Given
+from controller.replacement.given import Given
 from controller.settings import Policy, Settings
 from protocol.errors import FleetError, InputError
 
@@ -102,7 +102,7 @@ class Testbed:
         given = Given(plan.popularity if plan else read_popularity(popularity), plan, fresh=fresh)
         self._job = ControllerJob(settings, given)
         self._options = LaunchOptions(
-            capacities=capacities or {}, agent_commands=commands, scrub=scrub, in_process=in_process
+            capacities=capacities or {}, agent_commands=commands, scrub=scrub, in_process=in_process, timeout=timeout
         )
         self._wait, self._timeout = wait, timeout
         self._cleanup = contextlib.ExitStack()
@@ -110,10 +110,15 @@ class Testbed:
 
     def start(self) -> BlockingTestbed:
         """Start without a `with` block, as across the cells of a notebook. Call `stop` afterwards."""
+        return self._start(self._new_launcher())
+
+    def _new_launcher(self) -> Launcher:
         if self._bed:
             raise FleetError("This testbed is already running.")
+        return Launcher(self._job, self._options)
+
+    def _start(self, launcher: Launcher) -> BlockingTestbed:
         with contextlib.ExitStack() as cleanup:
-            launcher = Launcher(self._job, self._options)
             if self._temporary:
                 launcher.state.mkdir(mode=0o700)
                 cleanup.callback(shutil.rmtree, launcher.state, ignore_errors=True)
@@ -137,11 +142,13 @@ class Testbed:
         self.stop()
 
     async def __aenter__(self) -> Self:
-        starting = asyncio.ensure_future(asyncio.to_thread(self.start))
+        launcher = self._new_launcher()
+        starting = asyncio.ensure_future(asyncio.to_thread(self._start, launcher))
         try:
             await asyncio.shield(starting)
         except asyncio.CancelledError:
-            # The thread cannot be interrupted, and what it starts must not be left running.
+            # What the thread has started must not be left running.
+            launcher.interrupt()
             await asyncio.gather(starting, return_exceptions=True)
             self.stop()
             raise

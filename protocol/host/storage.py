@@ -6,7 +6,7 @@ import os
 import sqlite3
 from pathlib import Path
 
-from protocol.errors import InputError
+from protocol.errors import InputError, Unavailable
 
 
 class FolderLock:
@@ -17,7 +17,7 @@ class FolderLock:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._descriptor: int | None = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
         except OSError as error:
-            raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Pick another.") from None
+            raise Unavailable(f"Cannot use the folder {folder}: {error.strerror}. Pick another.") from None
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -28,6 +28,18 @@ class FolderLock:
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
+
+
+def is_locked(folder: Path) -> bool:
+    """Whether some process holds a `FolderLock` on it."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(descriptor)
+    return False
 
 
 def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:

@@ -61,7 +61,7 @@ class Habits(RuleBasedStateMachine):
         for name in NAMES:
             self.write_file(name, 200)
         self.write_views(NAMES[0])
-        self.hit = self.table = self.given
+        self.hit = self.table = self.origin = self.given
         self.up()
 
     @rule()
@@ -79,7 +79,8 @@ class Habits(RuleBasedStateMachine):
     @rule(hit=hits)
     def another_popularity_is_taken_with_a_warning(self, hit):
         # A file that says what the last start, watch or update said is nothing new.
-        is_new = hit not in (self.given, self.table)
+        is_new = hit not in (self.origin, self.table)
+        self.origin = hit
         self.write_views(hit)
         self.up()
         assert ("are dropped" in self.bed.logs()["fleet"]) == is_new
@@ -103,15 +104,23 @@ class Habits(RuleBasedStateMachine):
 
     @rule(hit=hits)
     def watch(self, hit):
-        stop, before = threading.Event(), self.bed.wait_converged().decision.time
-        with Client(self.bed.state) as client:
+        stop, answered = threading.Event(), threading.Event()
+
+        class Telling(Client):
+            def update(self, *given, **options):
+                accepted = super().update(*given, **options)
+                answered.set()
+                return accepted
+
+        with Telling(self.bed.state) as client:
             follower = threading.Thread(target=watch.watch, args=(self.views, Options(), client, 0, True, stop, None))
             self.write_views(hit)
             follower.start()
-            eventually(lambda: self.bed.status().decision.time > before)
+            eventually(answered.is_set)
             stop.set()
             follower.join()
-        self.hit = self.table = hit
+        if hit != self.origin:
+            self.hit = self.table = self.origin = hit
 
     @rule(name=st.sampled_from([*NAMES, "extra"]), size=st.integers(100, 300))
     def rescan(self, name, size):
