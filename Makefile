@@ -26,8 +26,8 @@ oldest: .venv/tools
 	$(PYTHON) -m venv --clear .venv/oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",.*/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
 	.venv/oldest/bin/pip install --quiet --no-compile -r .venv/oldest/pins.txt -e '.[test]' pytest-asyncio hypothesis odfpy openpyxl pandas psutil scipy
-	.venv/oldest/bin/pytest --quiet tests/protocol tests/transmitter_agent tests/controller/popularity/test_reader.py \
-		tests/controller/popularity/test_kinds.py tests/controller/popularity/test_limits.py tests/promises \
+	.venv/oldest/bin/pytest --quiet tests/protocol tests/transmitter_agent tests/cachecast/reading/test_reader.py \
+		tests/cachecast/reading/test_kinds.py tests/cachecast/reading/test_limits.py tests/promises \
 		tests/cachecast/cli/test_fleet_commands.py::test_the_demo_tells_the_whole_story
 
 gnuradio: .venv/product

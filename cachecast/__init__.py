@@ -5,7 +5,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from cachecast.plan_file import load_plan, save_plan
+    from cachecast.planning import plan
     from cachecast.radio.report import DeliveryReport, UserResult
+    from cachecast.reading.reader import read_popularity
     from cachecast.studies.compare import compare
     from cachecast.studies.replay import Replay, replay
     from cachecast.testbed.blocking import BlockingTestbed
@@ -13,10 +16,8 @@ if TYPE_CHECKING:
     from cachecast.testbed.members import AgentHandle, Member
     from cachecast.testbed.testbed import Testbed
     from controller.network import Network
-    from controller.placement.plan import Plan, SubLibrary, plan
-    from controller.placement.plan_file import load_plan, save_plan
+    from controller.placement.plan import Plan, SubLibrary
     from controller.placement.rounds import Airtime
-    from controller.popularity.reading.reader import read_popularity
     from controller.popularity.table import Popularity, zipf
     from protocol.errors import FleetError, InputError
     from protocol.results import AgentStatus, Decision, Event, PlanStatus, Status, Verdict, Whereabouts
@@ -64,10 +65,11 @@ _HOMES = {
     "cachecast.testbed.members": ("AgentHandle", "Member"),
     "cachecast.testbed.testbed": ("Testbed",),
     "controller.network": ("Network",),
-    "controller.placement.plan": ("Plan", "SubLibrary", "plan"),
-    "controller.placement.plan_file": ("load_plan", "save_plan"),
+    "controller.placement.plan": ("Plan", "SubLibrary"),
+    "cachecast.planning": ("plan",),
+    "cachecast.plan_file": ("load_plan", "save_plan"),
     "controller.placement.rounds": ("Airtime",),
-    "controller.popularity.reading.reader": ("read_popularity",),
+    "cachecast.reading.reader": ("read_popularity",),
     "controller.popularity.table": ("Popularity", "zipf"),
     "protocol.errors": ("FleetError", "InputError"),
     "protocol.results": ("AgentStatus", "Decision", "Event", "PlanStatus", "Status", "Verdict", "Whereabouts"),

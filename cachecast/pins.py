@@ -5,9 +5,9 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
+from cachecast.plan_file import load_plan
+from cachecast.reading.sources.text import read_document
 from controller.placement.plan import Plan
-from controller.placement.plan_file import load_plan
-from controller.popularity.reading.text import read_document
 from protocol.control import PinFiles, PinPlan
 from protocol.errors import InputError
 

@@ -8,9 +8,10 @@ import threading
 from pathlib import Path
 
 from cachecast.client import Client
+from cachecast.reading import reader
+from cachecast.reading.options import Options
+from cachecast.reading.sources import source
 from cachecast.rpc import NoController
-from controller.popularity.reading import reader, source
-from controller.popularity.reading.options import Options
 from controller.popularity.table import Popularity
 from controller.replacement.demand import unknown_names_warning
 from controller.server.folder import stamp_of

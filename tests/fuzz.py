@@ -16,10 +16,10 @@ import pandas
 import scipy.io
 
 with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent"]):
+    from cachecast.reading import reader
+    from cachecast.reading.options import Options
     from controller.fleet.state import Fleet
     from controller.fleet.target import Identity, Target
-    from controller.popularity.reading import reader
-    from controller.popularity.reading.options import Options
     from protocol import codec, control, messages
     from protocol.errors import InputError
     from transmitter_agent.antenna import Antenna

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import cachecast
-from controller.delivery.precoders import zero_force
+from cachecast.radio.precoders import zero_force
 from tests.helpers import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from cachecast.cli.option_types import PATH
-from controller.popularity.reading.text import read_document
+from cachecast.reading.sources.text import read_document
 from protocol.errors import InputError
 
 # TOML has no fractions, but people write them.

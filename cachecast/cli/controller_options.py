@@ -12,9 +12,9 @@ from typing import Any
 from cachecast.cli.flags import common, group, prefers
 from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
 from cachecast.client import Client
+from cachecast.plan_file import load_plan
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.watch import Stamp, read_if_whole, stamp_of_files, watch
-from controller.placement.plan_file import load_plan
 from controller.placement.planner import Scheme
 from controller.replacement.given import Given
 from controller.settings import Policy, Settings

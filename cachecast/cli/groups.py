@@ -11,13 +11,13 @@ from cachecast.cli.flags import flag, option, prefers
 from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
 from cachecast.client import Client
 from cachecast.progress import progress
+from cachecast.reading import formats, reader
+from cachecast.reading.counting.tally import Reading
+from cachecast.reading.options import Options
 from controller.delivery.link import DEFAULT_BANDWIDTH
 from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
 from controller.popularity import table
-from controller.popularity.reading import formats, reader
-from controller.popularity.reading.options import Options
-from controller.popularity.reading.tally import Reading
 from controller.popularity.table import Popularity
 from controller.settings import Policy, Settings
 from protocol.errors import InputError

@@ -15,8 +15,8 @@ from cachecast.cli.option_types import PATH
 from cachecast.client import NotConverged
 from cachecast.progress import progress
 from cachecast.radio.delivery import Radio, deliver
+from cachecast.reading import reader
 from cachecast.rpc import NoController
-from controller.popularity.reading import reader
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle
 from protocol.modulation import BITS

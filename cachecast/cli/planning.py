@@ -9,12 +9,12 @@ from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
 from cachecast.cli.option_types import PATH, Numbers
+from cachecast.plan_file import save_plan
+from cachecast.planning import plan
 from cachecast.progress import progress
+from cachecast.reading import reader
 from cachecast.studies.spreadsheet import write_csv
-from controller.placement.plan import plan
-from controller.placement.plan_file import save_plan
 from controller.placement.planner import Scheme, Solver
-from controller.popularity.reading import reader
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Demand
 from controller.server import folder

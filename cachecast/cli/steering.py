@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
+from cachecast import readback
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import FleetFlags, wait_option
 from cachecast.cli.option_types import PATH
 from cachecast.client import Client
 from cachecast.progress import progress, size
-from cachecast.radio import readback
 from cachecast.testbed.corruption import corrupt
 from cachecast.waiting import Accepted
 from protocol.errors import InputError

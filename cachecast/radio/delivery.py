@@ -11,7 +11,7 @@ import numpy as np
 from cachecast.client import Client
 from cachecast.progress import progress
 from cachecast.radio import blas
-from cachecast.radio.channel import Channel, OwnChannel
+from cachecast.radio.air import Channel, OwnChannel
 from cachecast.radio.fec.scheduler import Scheduler
 from cachecast.radio.parts import divide, repeats_to_broadcast
 from cachecast.radio.recording import RECORDED_USERS, Recorder

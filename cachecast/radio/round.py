@@ -13,14 +13,14 @@ from urllib.parse import quote
 import numpy as np
 
 from cachecast.client import Client
+from cachecast.radio.air import Channel
 from cachecast.radio.caches import Chunk, recall
-from cachecast.radio.channel import Channel
-from cachecast.radio.fec.air import MAX_ATTEMPTS, CodedAir, Hopeless
 from cachecast.radio.fec.scheduler import Scheduler
+from cachecast.radio.fec.sender import MAX_ATTEMPTS, CodedAir, Hopeless
 from cachecast.radio.orders import Silence
 from cachecast.radio.parts import Parts, divide
 from cachecast.radio.report import UserResult
-from cachecast.radio.uncoded import UncodedAir
+from cachecast.radio.uncoded.sender import UncodedAir
 from controller.delivery.link import Link
 from controller.delivery.schedule import ticks_of
 from controller.network import Network

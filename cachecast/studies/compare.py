@@ -9,13 +9,13 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
+from cachecast.planning import plan
 from cachecast.progress import progress as shown_progress
+from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.studies import sweep
 from controller.delivery.link import DEFAULT_BANDWIDTH, Link
 from controller.network import Network, most_states
-from controller.placement.plan import plan
 from controller.popularity import table
-from controller.popularity.reading.reader import PopularityLike, read_popularity
 from controller.popularity.table import DEFAULT_FILE_BYTES, Popularity
 from protocol.errors import InputError
 

@@ -9,14 +9,14 @@ from blake3 import blake3
 
 from cachecast.client import Client
 from cachecast.progress import progress
+from cachecast.reading import reader
+from cachecast.reading.options import Options
+from cachecast.reading.reader import Trace
 from cachecast.studies.contenders import Adaptive, Contender, Live, Own, OwnPolicy, Shadow, Static, Uniform
 from controller.catalog import Catalog
 from controller.network import Network
 from controller.placement.placer import merged_advice
 from controller.placement.planner import Scheme
-from controller.popularity.reading import reader
-from controller.popularity.reading.options import Options
-from controller.popularity.reading.reader import Trace
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
 

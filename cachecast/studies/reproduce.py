@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from cachecast.planning import plan
 from cachecast.studies import plots, sweep
 from cachecast.studies.published import TABLE_II
 from cachecast.studies.spreadsheet import write_csv
 from controller.network import SCENARIOS
 from controller.placement import planner, rounds
-from controller.placement.plan import plan
 from controller.placement.problem import Problem
 from controller.placement.solvers import bisection
 from controller.popularity.table import zipf

@@ -6,17 +6,17 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from cachecast import readback
 from cachecast.client import NotConverged
 from cachecast.pins import Pin
-from cachecast.radio import readback
-from cachecast.radio.channel import OwnChannel
+from cachecast.radio.air import OwnChannel
 from cachecast.radio.delivery import Radio, deliver
 from cachecast.radio.report import DeliveryReport
+from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.rpc import NoController
 from cachecast.testbed.launcher import CONTROLLER, Launcher
 from cachecast.testbed.members import AgentHandle, Member
 from cachecast.waiting import Accepted
-from controller.popularity.reading.reader import PopularityLike, read_popularity
 from protocol.errors import FleetError, InputError
 from protocol.messages import Modulation, agent_name, tx_number
 from protocol.ranges import Ranges

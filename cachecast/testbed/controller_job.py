@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from controller.placement.plan_file import load_plan, save_plan
+from cachecast.plan_file import load_plan, save_plan
 from controller.replacement.demand import Weights
 from controller.replacement.given import Given
 from controller.server import server

@@ -10,6 +10,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.testbed.blocking import BlockingTestbed
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
@@ -18,7 +19,6 @@ from cachecast.testbed.own_agent import Command, checked_commands
 from controller.network import Network
 from controller.placement.plan import Plan
 from controller.placement.planner import Scheme
-from controller.popularity.reading.reader import PopularityLike, read_popularity
 from controller.replacement.given import Given
 from controller.settings import Policy, Settings
 from protocol.errors import FleetError, InputError

@@ -16,8 +16,8 @@ from controller.replacement.demand import unknown_names_warning
 from controller.replacement.deployment import Deployer
 from controller.server import verification, views
 from controller.server.admission import Admission, Peer
+from controller.server.connections import Connections
 from controller.server.events import EventLog
-from controller.server.links import Links
 from controller.server.loop_runner import LoopRunner
 from protocol import codec, control, ranges
 from protocol.control import Call, Reply
@@ -35,8 +35,8 @@ _READ_BYTES = 32 << 20
 
 
 class Operations:
-    def __init__(self, admission: Admission, runner: LoopRunner, links: Links, events: EventLog) -> None:
-        self.admission, self.runner, self.links, self.events = admission, runner, links, events
+    def __init__(self, admission: Admission, runner: LoopRunner, connections: Connections, events: EventLog) -> None:
+        self.admission, self.runner, self.connections, self.events = admission, runner, connections, events
         self.settings, self.fleet = runner.loop.settings, runner.loop.fleet
         self._unknown_requests = Throttle()
         self._merged: tuple[Target, Placement] | None = None
@@ -103,7 +103,7 @@ class Operations:
             case control.Observe():
                 return await self._observe(request)
             case control.Verify(repair):
-                return await verification.verify(self.links, runner.library, self.settings.min_copies, repair)
+                return await verification.verify(self.connections, runner.library, self.settings.min_copies, repair)
             case control.Draw(seed, number):
                 weights, random = loop.demand.estimator.estimate().weights, np.random.default_rng([seed, number])
                 files = random.choice(len(weights), self.settings.network.users, p=weights / weights.sum())
@@ -115,10 +115,10 @@ class Operations:
             case control.Radiate(orders):
                 return dict(zip(orders, await asyncio.gather(*map(self._radiate, orders.items())), strict=True))
             case control.Impair(agent, delay, cut):
-                link = self.links.all[tx_number(agent, len(self.links.all))]
-                was_cut, link.delay, link.cut = link.cut, delay, cut
-                if was_cut and not cut and link.peer:
-                    link.peer.send(Ack(0, None, self.settings.heartbeat))
+                connection = self.connections.all[tx_number(agent, len(self.connections.all))]
+                was_cut, connection.delay, connection.cut = connection.cut, delay, cut
+                if was_cut and not cut and connection.peer:
+                    connection.peer.send(Ack(0, None, self.settings.heartbeat))
                 return None
 
     async def _if_merged(self) -> Placement:
@@ -150,7 +150,7 @@ class Operations:
         tx, transmit = order
         answer = None
         if 0 <= tx < len(self.fleet.transmitters):
-            answer = await self.links.ask(tx, partial(_numbered, transmit), _SIGNAL_SECONDS)
+            answer = await self.connections.ask(tx, partial(_numbered, transmit), _SIGNAL_SECONDS)
         return answer if isinstance(answer, Signal) else Signal(0, memoryview(b""), "it is offline or did not answer")
 
     def _status(self) -> Status:
@@ -169,7 +169,7 @@ class Operations:
             planning=planning,
             moved_bytes=loop.deployment.moved_bytes,
             missing_bytes=sum(agent.missing_bytes for agent in agents if agent.state != "out"),
-            served_bytes=self.links.served_bytes,
+            served_bytes=self.connections.served_bytes,
             reported_requests=self.reported_requests,
             refused_messages=self.events.refused + self.admission.strangers + refused_by_agents,
             network=vars(self.settings.network),

@@ -17,9 +17,9 @@ from controller.replacement.records import Records
 from controller.replacement.startup import Startup
 from controller.server import addresses, folder
 from controller.server.admission import Admission, Peer
+from controller.server.connections import Connections
 from controller.server.events import EventLog, count_run
 from controller.server.journal import Journal
-from controller.server.links import Links
 from controller.server.loop_runner import LoopRunner
 from controller.server.operations import Operations
 from controller.settings import Settings
@@ -96,8 +96,8 @@ class Server:
         self.admission = admission
         self.events = events
         self.runner = LoopRunner(loop, journal, self._on_decision)
-        self.links = Links(self.fleet, lambda: self.runner.library, self.settings.max_rate)
-        self.operations = Operations(admission, self.runner, self.links, events)
+        self.connections = Connections(self.fleet, lambda: self.runner.library, self.settings.max_rate)
+        self.operations = Operations(admission, self.runner, self.connections, events)
         self._changed = asyncio.Event()
         self._disconnected = asyncio.Event()
 
@@ -112,7 +112,7 @@ class Server:
                 self._notice_disconnections(),
                 self._probe(),
                 self._keep_time(),
-                self.links.serve(),
+                self.connections.serve(),
                 self.runner.run(),
             )
         finally:
@@ -120,8 +120,8 @@ class Server:
 
     async def _listen(self, port: Port) -> None:
         async for peer, body in self.admission.receive(port):
-            tx = self.links.tx_of.get(peer.route) if port is self.admission.remote else None
-            if tx is not None and self.links.all[tx].cut:
+            tx = self.connections.tx_of.get(peer.route) if port is self.admission.remote else None
+            if tx is not None and self.connections.all[tx].cut:
                 continue
             try:
                 if body is None:
@@ -142,9 +142,9 @@ class Server:
             peer.send(Ack(0, None, self.settings.heartbeat))
         elif isinstance(message, Fetch):
             self.fleet.on_heard(tx, time.monotonic())
-            self.links.on_fetch(tx, message)
+            self.connections.on_fetch(tx, message)
         else:
-            self.links.on_answer(tx, message)
+            self.connections.on_answer(tx, message)
 
     def _on_report(self, peer: Peer, known_tx: int | None, report: Report) -> None:
         tx = self.fleet.by_name.get(report.name)
@@ -152,15 +152,15 @@ class Server:
             self._refuse(peer, f"the key of {peer.key_name} cannot act as {report.name}")
         elif peer.port is self.admission.local or known_tx not in (None, tx and tx.number):
             self._refuse(peer, f"this connection cannot act as {report.name}")
-        elif not (tx and self.links.all[tx.number].cut):
+        elif not (tx and self.connections.all[tx.number].cut):
             previous = tx and tx.report
             answer = self.fleet.on_report(report, time.monotonic())
             if isinstance(answer, Refusal):
                 self._refuse(peer, answer.reason)
             elif tx and tx.report and tx.report.session == report.session:
-                self.links.attach(tx.number, peer)
+                self.connections.attach(tx.number, peer)
                 if answer:
-                    self.links.send(tx.number, answer)
+                    self.connections.send(tx.number, answer)
                 if report.problem and report.problem != (previous and previous.problem):
                     self.events.record("problem", tx.name, report.problem)
                 if answer or not tx.is_ready or report.step != (previous and previous.step):
@@ -183,7 +183,7 @@ class Server:
                 await asyncio.sleep(pause)
                 for tx in self.fleet.transmitters:
                     if tx.ticket:
-                        self.links.send(tx.number, Ack(tx.ticket, tx.revision, self.settings.heartbeat))
+                        self.connections.send(tx.number, Ack(tx.ticket, tx.revision, self.settings.heartbeat))
                 self._changed.set()
 
     async def _keep_time(self) -> None:
@@ -191,7 +191,7 @@ class Server:
             await wait_for_event(self._changed, min(self.settings.heartbeat, self.settings.grace) / 2)
             now = time.monotonic()
             for tx, manifest in self.fleet.on_tick(now):
-                self.links.send(tx, manifest)
+                self.connections.send(tx, manifest)
                 self._changed.set()
             if self.fleet.reason_to_replace(now):
                 self.runner.wake.set()

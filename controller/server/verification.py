@@ -6,8 +6,8 @@ from functools import partial
 
 from controller.fleet.target import Target
 from controller.placement.holders import by_file, by_tx, least_copies
+from controller.server.connections import Connections
 from controller.server.library import Library
-from controller.server.links import Links
 from protocol import ranges
 from protocol.host.process import in_daemon_thread
 from protocol.messages import Audit, Findings, agent_name
@@ -17,13 +17,13 @@ from protocol.results import Verdict
 _AUDIT_SECONDS = 3600
 
 
-async def verify(links: Links, library: Library, min_copies: int, repair: bool) -> Verdict:
-    fleet, target = links.fleet, links.fleet.target
+async def verify(connections: Connections, library: Library, min_copies: int, repair: bool) -> Verdict:
+    fleet, target = connections.fleet, connections.fleet.target
     present = [tx for tx in fleet.transmitters if tx.online or not (tx.out or tx.drained)]
     capacities = {tx.number: target.default_capacity if tx.own_capacity is None else tx.own_capacity for tx in present}
     reported = {tx.number: tx.safe for tx in present if not tx.is_ready}
     audit = partial(Audit, repair=repair)
-    answers = await asyncio.gather(*(links.ask(tx, audit, _AUDIT_SECONDS) for tx in capacities))
+    answers = await asyncio.gather(*(connections.ask(tx, audit, _AUDIT_SECONDS) for tx in capacities))
     found = {tx: a if isinstance(a, Findings) else None for tx, a in zip(capacities, answers, strict=True)}
     check = _Check(library, target, capacities, reported)
     return await in_daemon_thread(partial(check.verdict, found, min_copies))

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachecast.radio.channel import Channel
+from cachecast.radio.air import Channel
 from cachecast.radio.fec import rates
 from cachecast.radio.fec.decoder import SoftBits
 from cachecast.radio.fec.rates import Mode
+from cachecast.radio.precoders import zero_force
 from controller.delivery.link import Link, costs_by_streams
-from controller.delivery.precoders import zero_force
 from controller.delivery.schedule import Part
 from protocol import fec
 from protocol.arrays import ComplexArray

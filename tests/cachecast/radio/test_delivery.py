@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 import cachecast
 from cachecast.client import Client
+from cachecast.radio.air import Channel
 from cachecast.radio.caches import Cached, Chunk, NotCached
-from cachecast.radio.channel import Channel
 from controller.delivery import schedule
 from protocol.control import Radiate
 from protocol.subfiles import Layout

@@ -8,8 +8,8 @@ from distributed import Client
 
 import cachecast
 from cachecast import progress
+from cachecast.reading.reader import Trace
 from cachecast.studies.replay import run as replay
-from controller.popularity.reading.reader import Trace
 from controller.settings import Settings
 from tests.helpers import SMALL, SMALL_FLAGS, eventually
 

@@ -13,7 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 import cachecast
 from cachecast import watch
 from cachecast.client import Client
-from controller.popularity.reading.options import Options
+from cachecast.reading.options import Options
 from tests.helpers import SMALL, eventually
 
 NAMES = [f"f{n}" for n in range(8)]

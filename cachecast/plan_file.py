@@ -1,0 +1,85 @@
+"""Plans on disk, as versioned JSON."""
+
+import os
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from cachecast.reading.sources.text import read_document
+from controller.network import Network
+from controller.placement import planner
+from controller.placement.plan import Plan, problem_of
+from controller.placement.rounds import Airtime
+from controller.popularity.table import Popularity
+from protocol.errors import InputError
+
+# Version 2 adds sizes, which a reader of version 1 would ignore. A plan without them is still saved as version 1.
+VERSIONS = (1, 2)
+_FORMAT = "cachecast-plan"
+
+
+class _Stamp(msgspec.Struct):
+    format: str
+    version: int
+
+
+class _PlanFile(_Stamp, omit_defaults=True):
+    network: Network
+    scheme: planner.Scheme
+    boundaries: list[int]
+    copies: list[float]
+    lower_bound: float
+    airtime: Airtime | None
+    uniform_airtime: Airtime | None
+    names: list[str]
+    weights: list[float]
+    sizes: list[int] | None = None
+    baselines: dict[str, float | None] = {}
+    airtime_lower_bound: float | None = None
+    seconds: Airtime | None = None
+    uniform_seconds: Airtime | None = None
+
+
+_SAME_IN_BOTH = (
+    "network scheme boundaries copies lower_bound airtime uniform_airtime baselines airtime_lower_bound seconds "
+    "uniform_seconds"
+)
+
+
+def encode_plan(plan: Plan) -> bytes:
+    files, shared = plan.popularity, {name: getattr(plan, name) for name in _SAME_IN_BOTH.split()}
+    sizes = None if files.sizes is None else files.sizes.tolist()
+    saved = _PlanFile(
+        _FORMAT, 2 if sizes else 1, names=list(files.names), weights=files.weights.tolist(), sizes=sizes, **shared
+    )
+    return msgspec.json.format(msgspec.json.encode(saved))
+
+
+def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
+    """Write a plan for `load_plan` and `cachecast up --plan`."""
+    Path(path).write_bytes(encode_plan(plan) + b"\n")
+
+
+def load_plan(path: str | os.PathLike[str]) -> Plan:
+    """Read a saved plan, and check its constraints again."""
+    try:
+        text = read_document(path)
+        stamp = msgspec.json.decode(text, type=_Stamp)
+        if stamp.format != _FORMAT or stamp.version not in VERSIONS:
+            raise InputError(f"it is {stamp.format!r} version {stamp.version}, not 1 or 2. Upgrade cachecast.")
+        saved = msgspec.json.decode(text, type=_PlanFile)
+        popularity = Popularity(
+            saved.names, np.array(saved.weights), None if saved.sizes is None else np.array(saved.sizes)
+        )
+        if (np.diff(popularity.weights) > 0).any():
+            raise InputError("its weights are not in falling order. Make it again with `plan --out`.")
+        # Uniform placement, which any scheme's file may hold, is exempt from the cap.
+        rules: planner.Scheme = "uniform" if saved.boundaries == [0] else saved.scheme
+        problem = problem_of(saved.network, popularity)
+        delay = planner.evaluate(problem, rules, saved.boundaries, saved.copies).delay
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not a plan ({error}). Make one with `plan --out`.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return Plan(popularity=popularity, delay=delay, **{name: getattr(saved, name) for name in _SAME_IN_BOTH.split()})

@@ -1,0 +1,1 @@
+"""The third step: what the columns and cells of a table mean."""

@@ -1,0 +1,294 @@
+"""Finds which columns of a table hold the name, the count, the time and the size."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from cachecast.reading.columns import log_columns
+from cachecast.reading.columns.cells import Cell, is_missing, name_of
+from cachecast.reading.columns.evidence import Values, follows_name
+from cachecast.reading.columns.headings import find_header, is_position, is_weak_count, role_of
+from cachecast.reading.columns.log_columns import LogColumns
+from cachecast.reading.options import Options
+from protocol.errors import InputError
+
+Row: TypeAlias = tuple[int, Sequence[Cell]]
+
+_SHORT_TABLE_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Positions in a row. With no `count` the rows are requests; with no `name` they are numbered."""
+
+    headings: list[str]
+    header: Sequence[Cell] | None
+    first_row: int
+    name: int | None
+    count: int | None
+    time: int | None
+    size: int | None = None
+    log: LogColumns | None = None
+    # Whether rows with a count come in an order, as a trace's do, and are not totals by name.
+    is_ordered: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def described(self) -> dict[str, str]:
+        chosen = {"name": self.name, "count": self.count, "time": self.time, "size": self.size}
+        chosen |= {"method": self.log.method, "status": self.log.status, "host": self.log.host} if self.log else {}
+        return {role: self.headings[at] for role, at in chosen.items() if at is not None}
+
+
+def choose(
+    sample: Sequence[Row], options: Options, *, has_header: bool = False, trace: bool = False, wary: bool = False
+) -> Columns:
+    """`sample` is the first rows that are not blank. `trace` says that the caller needs requests.
+
+    `wary` is for columns that were cut at spaces, and so may be no columns at all.
+    """
+    rows = [cells for _, cells in sample]
+    at = 0 if has_header else find_header(rows, options)
+    header, first_row = (None, 0) if at is None else (rows[at], at + 1)
+    body = rows[first_row:]
+    width = len(header) if header is not None else Counter(map(len, body)).most_common(1)[0][0]
+    headings = [(name_of(header[i]) if header else "") or f"column {i + 1}" for i in range(width)]
+    roles = [role_of(header[at]) if header else None for at in range(width)]
+    chooser = _Chooser(headings, roles, body, options, trace, wary)
+    name, count, time = chooser.choose()
+    repeats = name is not None and chooser.values[name].distinct_share() < 0.9
+    ordered = time is not None or repeats
+    return Columns(headings, header, first_row, name, count, time, chooser.size, chooser.log, ordered, chooser.notes)
+
+
+class _Chooser:
+    def __init__(
+        self,
+        headings: list[str],
+        roles: list[str | None],
+        rows: list[Sequence[Cell]],
+        options: Options,
+        trace: bool,
+        wary: bool,
+    ) -> None:
+        self.headings, self.roles, self.rows, self.options, self.wary = headings, roles, rows, options, wary
+        self.values = [
+            Values([r[at] for r in rows if len(r) > at and not is_missing(r[at])]) for at in range(len(headings))
+        ]
+        self.trace = trace or (options.count_column or "").casefold() == "none"
+        self.free = [at for at in range(len(headings)) if self.values[at] or roles[at]] or [0]
+        self.numeric = {at for at in self.free if self.values[at].is_numeric}
+        self.headed = any(heading != f"column {at + 1}" for at, heading in enumerate(headings))
+        self.size: int | None = None
+        self.log: LogColumns | None = None
+        self.notes: list[str] = []
+        for at in self.free if len(self.free) > 2 else ():
+            self.roles[at] = self.roles[at] or ("other" if self.values[at].are_operations else None)
+
+    def choose(self) -> tuple[int | None, int | None, int | None]:
+        options = self.options
+        self.size = self._flagged("--size-column", options.size_column)
+        alone = len(self.free) == 1
+        name = self._flagged("--name-column", options.name_column)
+        time = self._flagged("--time-column", options.time_column)
+        count = self._flagged("--count-column", options.count_column)
+        log = log_columns.find(self.headings, self.values, name) if self.headed else None
+        if alone and name is None and not log:
+            return self._bare_column() if count is None else (None, count, None)
+        if log and log.target is not None and name is None and self._is_log(log.target):
+            name = self._take([log.target])
+        if time is None and options.time_column is None:
+            time = self._take(self._times(name)[:1])
+        if name is None:
+            name = self._only(self._names(time is not None), "name", "--name-column")
+        if log and count is None and self._is_log(name):
+            self.log = log
+        elif count is None and (options.count_column or "").casefold() != "none":
+            count = self._count(name, time is not None)
+        return name, count, time
+
+    def _is_log(self, name: int) -> bool:
+        """A report of hits by path and status is none."""
+        counts = [at for at in self.free if self.roles[at] == "count" and at in self.numeric]
+        tells_of_requests = (
+            at for at in counts if self.headings[at].casefold() in ("count", "hits", "views", "requests")
+        )
+        return (
+            not any(not self._is_counter(at, name) for at in tells_of_requests) or self.options.count_column == "none"
+        )
+
+    def _flagged(self, flag: str, wanted: str | None) -> int | None:
+        if wanted is None or (wanted.casefold() == "none" and flag != "--name-column"):
+            return None
+        found = [at for at, heading in enumerate(self.headings) if heading.casefold() == wanted.casefold()]
+        if not found and is_position(wanted) and 1 <= int(wanted) <= len(self.headings):
+            found = [int(wanted) - 1]
+        if len(found) != 1:
+            trouble = "fits several columns" if found else "is not a column"
+            columns = self._listed(range(len(self.headings)))
+            raise InputError(f"{flag} {wanted!r} {trouble}. Give one of {columns}, or a position from 1.")
+        return self._take(found)
+
+    def _bare_column(self) -> tuple[int | None, int | None, int | None]:
+        (at,) = self.free
+        values = self.values[at]
+        if self.trace or at not in self.numeric or self.roles[at] in ("name", "thing", "id"):
+            return at, None, None
+        # MATLAB and NumPy write even whole counts with an exponent.
+        is_vector = values.mostly(r"[\d.]+e[-+]\d+$") and (values.falls or values.distinct_share() > 0.8)
+        if self.roles[at] == "count" or values.has_fractions or is_vector:
+            return None, at, None
+        raise InputError(
+            "a bare column of numbers could be counts, or the names of requested files. "
+            "Say which with --format counts or --format lines."
+        )
+
+    def _times(self, name: int | None) -> list[int]:
+        """Those that could be the time, the surest first."""
+
+        def certainty(at: int) -> int:
+            values, role = self.values[at], self.roles[at]
+            if values.are_dates:
+                return 4 * (role in ("time", None) and (len(self.free) > 1 or name is not None))
+            if role == "time":
+                return 4 if values.are_epochs else 3 if values.rises else 0 if values.are_durations else 1
+            if self.headed:
+                return 2 * (role is None and values.are_epochs and values.rises and len(self.headings) > 2)
+            if not values.are_epochs:
+                return 2 * (name is not None and values.rises and self.values[name].distinct_share() < 0.9)
+            if at > 0 and not self.trace and len(self.free) == 2 and self._is_distinct(self.free[0]):
+                raise InputError(
+                    f"{self.headings[at]} could be counts or times. "
+                    f"Say which with --count-column {at + 1} or --time-column {at + 1}."
+                )
+            return 4
+
+        found = sorted((at for at in self.free if certainty(at)), key=certainty, reverse=True)
+        for at in (at for at in self.free if self.roles[at] == "time" and not found):
+            self.notes.append(f"{self.headings[at]!r} looks like a duration, not a time; --time-column changes that")
+        return found
+
+    def _names(self, timed: bool) -> list[int]:
+        if found := self._headed_names(timed):
+            return found
+        unknown = [at for at in self.free if self.roles[at] is None]
+        texts = [at for at in unknown if at not in self.numeric]
+        if len(paths := [at for at in texts if self.values[at].are_paths]) == 1 and not self.headed:
+            return paths
+        if len(texts) == 1 and not self.values[texts[0]].are_addresses:
+            beside_counter = len(unknown) == 2 and any(self.values[at].rises for at in unknown if at != texts[0])
+            if (
+                self._is_distinct(texts[0])
+                or len(unknown) == 1
+                or beside_counter
+                or (len(unknown) == 2 and not self.wary)
+            ):
+                return texts
+        if not texts and len(unknown) == 2 == len(self.free) and self._is_name_and_count(*unknown):
+            return unknown[:1]
+        # A column of numbers is not a name just because the others look less like one.
+        others = [at for at in self.free if self.roles[at] != "count"]
+        if len(unknown) == 1 and len(others) > 1 and any(self.roles[at] == "id" for at in others):
+            return others
+        return unknown if len(unknown) > 1 else [] if timed and not unknown else others
+
+    def _headed_names(self, timed: bool) -> list[int]:
+        has_count = any(self.roles[at] == "count" and not self.values[at].is_row_number for at in self.free)
+        for role in "name", "thing", "id":
+            found = [at for at in self.free if self.roles[at] == role]
+            if not (has_count or self.options.count_column not in (None, "none")):
+                found = [at for at in found if not self._numbers_the_rows(at, timed)]
+            if found:
+                texts = [at for at in self.free if self.roles[at] is None and at not in self.numeric]
+                return found + texts if role == "id" and not timed else found
+        return []
+
+    def _numbers_the_rows(self, at: int, timed: bool) -> bool:
+        others = [other for other in self.free if other != at]
+        if not (others and self.values[at].counts_up):
+            return False
+        if len(others) == 1 and not timed and self.roles[others[0]] is None and others[0] in self.numeric:
+            return self.headings[at].casefold() == "id" and not self._is_name_and_count(at, others[0])
+        return True
+
+    def _is_name_and_count(self, first: int, second: int) -> bool:
+        """Two columns of numbers are, unless the first falls as sorted counts do, or only rises as times do."""
+        names, counts = self.values[first], self.values[second]
+        # As names of requests, numbers that never come twice would make a trace that says nothing.
+        never_repeat = counts.distinct_share() == 1 and counts.has_long_tail
+        if names.rises and not (counts.falls or counts.has_fractions or never_repeat):
+            is_short_table = len(counts) < _SHORT_TABLE_ROWS and counts.distinct_share() > 0.7
+            if (
+                self.wary
+                or self.trace
+                or names.distinct_share() < 1
+                or not (counts.has_tail_of_counts or is_short_table)
+            ):
+                return False
+            self.notes.append(
+                f"took {self.headings[first]!r} as names and {self.headings[second]!r} as their counts; "
+                f"if each row is a request, say --name-column {second + 1}"
+            )
+        return self._is_distinct(first) and (self.headed or not self._is_distinct(second) or not names.falls)
+
+    def _is_counter(self, at: int, name: int) -> bool:
+        """Counts may be sorted upward too, but then their names do not repeat."""
+        values = self.values[at]
+        if values.counts_up and self.values[name].distinct_share() < 0.9:
+            return True
+        is_sure_heading = self.roles[at] == "count" and not is_weak_count(self.headings[at])
+        return values.is_row_number and at < name and not is_sure_heading
+
+    def _count(self, name: int, timed: bool) -> int | None:
+        for at in [at for at in self.free if self.roles[at] in ("count", None) and self._is_counter(at, name)]:
+            self._take([at])
+            self.notes.append(f"{self.headings[at]!r} only counts up, so it is no count; --count-column changes that")
+        named = [at for at in self.free if self.roles[at] == "count"]
+        if named:
+            return self._only([at for at in named if at in self.numeric] or named, "count", "--count-column")
+        if self.trace:
+            return None
+        unknown = [at for at in self.free if at in self.numeric and self.roles[at] is None]
+        attributes = [at for at in unknown if follows_name(self.rows, name, at)]
+        if (
+            len(unknown) == 1
+            and not timed
+            and not attributes
+            and (self._is_distinct(name, 0.5) or len(self.headings) == 2)
+        ):
+            return self._take(unknown)
+        if timed and attributes == unknown:
+            self.notes += [f"{self.headings[at]!r} never changes for a name, so it is no count" for at in unknown]
+            return None
+        if not unknown and not timed and self._is_distinct(name, 1):
+            unknown = self.free
+        if unknown:
+            raise InputError(
+                f"the count could be {self._listed(unknown)}, or each row one request. "
+                "Pick a column with --count-column, or say --count-column none."
+            )
+        return None
+
+    def _only(self, candidates: list[int], role: str, flag: str) -> int:
+        if len(candidates) != 1:
+            choices = self._listed(candidates or range(len(self.headings)))
+            or_lines = ", or say --format lines if each line is one name" if self.wary and role == "name" else ""
+            raise InputError(f"the {role} could be {choices}. Pick one with {flag}{or_lines}.")
+        self._take(candidates)
+        return candidates[0]
+
+    def _take(self, found: list[int]) -> int | None:
+        self.free = [at for at in self.free if at not in found]
+        return found[0] if found else None
+
+    def _is_distinct(self, at: int, share: float = 0.6) -> bool:
+        return self.values[at].distinct_share() >= share
+
+    def _listed(self, positions: Sequence[int]) -> str:
+        def shown(at: int) -> str:
+            example = (
+                "" if self.headed or not self.values[at] else f" (like {name_of(self.values[at].cells[0])[:20]!r})"
+            )
+            return repr(self.headings[at][:40]) + example
+
+        return " or ".join(map(shown, positions[:12]))

@@ -1,0 +1,96 @@
+"""What the words of a heading mean, and which row of a table is its header."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from cachecast.reading.columns.cells import Cell, is_date, is_missing, is_number, name_of
+from cachecast.reading.options import Options
+
+_MAX_TITLE_ROWS = 30
+# The first role with a word of the heading wins, so `user_name` is no name and `file_count` is a count.
+_WORDS = {
+    role: set(words.split())
+    for role, words in {
+        "count": "count counts views viewed viewers viewcount pageviews requests hits plays playcount streams "
+        "downloads weight weights probability probabilities prob popularity share percent percentage freq "
+        "frequency accesses visits watched aufrufe anzahl vues",
+        "other": "user userid username client session customer ip host rank index rating ratings score size "
+        "bytes length year duration runtime status version op method latency ttl type genre genres category "
+        "country release released unnamed row seq sequence latencies firstbyte ttfb taken elapsed rtt spent",
+        "time": "time timestamp ts date datetime epoch when day week month at unix unixtime",
+        "name": "name names title titles filename path filepath url uri titel titre",
+        "thing": "file files item items object content video movie film episode show key resource page asset article",
+        "id": "id movieid itemid objectid fileid videoid contentid obj",
+    }.items()
+}
+_WEAK_COUNTS = {"n", "p", "value", "total", "num", "number", "hours", "minutes"}
+
+
+_DURATIONS = {"response", "upstream", "load", "wait", "watch", "service", "processing", "serve", "connect", "total"}
+_KNOWN = set[str]().union(*_WORDS.values())
+
+
+def words_of(heading: Cell) -> set[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", str(heading))
+    return set(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def is_weak_count(heading: Cell) -> bool:
+    return len(words := words_of(heading)) == 1 and words <= _WEAK_COUNTS
+
+
+def role_of(heading: Cell) -> str | None:
+    words = words_of(heading)
+    if is_weak_count(heading):
+        return "count"
+    if "time" in words and words & _DURATIONS and not words & _WORDS["count"]:
+        return "other"
+    return next((role for role, known in _WORDS.items() if words & known), None)
+
+
+def is_heading(cell: Cell) -> bool:
+    """Whether a cell is nothing but a word for a column, which a file is unlikely to be named."""
+    words = re.findall(r"[^ _-]+", str(cell).strip().casefold())
+    return 0 < len(words) <= 3 and all(word in _KNOWN for word in words)
+
+
+def filled(cells: Sequence[Cell]) -> int:
+    return sum(not isinstance(cell, str) or bool(cell.strip()) for cell in cells)
+
+
+def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
+    flags = (options.name_column, options.count_column, options.time_column, options.size_column)
+    named = {flag.casefold() for flag in flags if flag and not is_position(flag)}
+    widths = Counter(min(2, filled(row)) for row in rows)
+    least = 2 if widths[2] > widths[1] / 10 else 1
+    best, best_score, seen_data = None, 0.0, False
+    for at, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+        if filled(row) < least and not (at == 0 and len(row) == 2 and not name_of(row[0])):
+            continue
+        if named & {name_of(cell).casefold() for cell in row}:
+            return at
+        years = any(map(is_heading, row)) and not seen_data
+        data = [c for c in row if (is_number(c) or is_date(c)) and not (years and _is_year(c))]
+        known = sum(is_heading(cell) or str(cell).casefold() in _WEAK_COUNTS for cell in row)
+        if least == 1:
+            numbers_follow = len(rows) > at + 1 and all(is_number(c) for r in rows[at + 1 :] for c in r if filled([c]))
+            if not data and (any(map(is_heading, row)) or numbers_follow):
+                return at
+            return None
+        if data or (not known and any(is_missing(cell) and filled([cell]) for cell in row[1:])):
+            seen_data = True
+        elif (known >= 2 or not seen_data) and (score := known + filled(row) / 1000) >= best_score:
+            if best is None or known >= 2 or best_score < 1:
+                best, best_score = at, score
+            if known >= 2:
+                break
+    return best if seen_data or best_score >= 1 else None
+
+
+def _is_year(cell: Cell) -> bool:
+    return bool(re.fullmatch(r"20[0-4]\d", name_of(cell)))
+
+
+def is_position(flag: str) -> bool:
+    return flag.isdecimal() and len(flag) < 4

@@ -1,0 +1,1 @@
+"""The last step: which requests count, and their sums over all files."""

@@ -1,0 +1,108 @@
+"""Reads several files as one, if they are of one kind."""
+
+import unicodedata
+from dataclasses import fields
+
+import numpy as np
+
+from cachecast.reading.counting.tally import Reading, Tally, check_room
+from cachecast.reading.options import Options
+from controller.popularity.table import Popularity
+from protocol.errors import InputError
+
+_NOTES_KEPT = 20
+
+
+class Merger:
+    def __init__(self, options: Options) -> None:
+        self.options, self.reading = options, Reading(files=0)
+        self._counts: dict[str, float] = {}
+        self._sizes: dict[str, float] = {}
+        self._first = ""
+
+    def add(self, name: str, tally: Tally, counts: dict[str, float], *, in_archive: bool) -> None:
+        """A file with nothing in it, as a log is just after rotation, changes nothing."""
+        merged = self.reading
+        if not (tally.columns or tally.skipped or counts) and merged.files:
+            return
+        if not (merged.columns or merged.skipped or self._counts):
+            self.reading = Reading(**{field.name: getattr(tally, field.name) for field in fields(Reading)})
+            self._first, self._counts = name, counts
+        else:
+            self._check_alike(name, tally, in_archive)
+            self._add_later(name, tally, counts)
+        for file, size in tally.sizes.items():
+            file = unicodedata.normalize("NFC", file)
+            self._sizes[file] = max(size, self._sizes.get(file, 0))
+
+    def finish(self) -> None:
+        reading, wanted = self.reading, self.options.host
+        if not reading.files:
+            raise InputError("it holds no file to read. Check it, and any --sheet.")
+        hosts = ", ".join(f"{host} ({count:,})" for host, count in reading.hosts.most_common(5))
+        hosts += ", …" if len(reading.hosts) > 5 else ""
+        if wanted and not reading.hosts:
+            raise InputError("--host is for a server's log that names hosts, and this names none. Leave it out.")
+        if (
+            wanted
+            and "for another host" in reading.skipped
+            and reading.skipped["for another host"].count >= reading.hosts.total()
+            and wanted.casefold().partition(":")[0] not in reading.hosts
+        ):
+            raise InputError(f"no request is for the host {wanted!r}. Its hosts are {hosts}.")
+        if not wanted and len(reading.hosts) > 1:
+            reading.notes.append(
+                f"it has requests for {len(reading.hosts):,} hosts, read as one: {hosts}; --host picks one"
+            )
+        if self.options.size_column and "size" not in reading.columns:
+            raise InputError(f"--size-column needs a column of sizes, which the format {reading.format} lacks here.")
+
+    def popularity(self) -> Popularity:
+        counts = self._counts
+        if not counts:
+            why = "".join(f"; {remark}" for remark in self.reading.remarks())
+            raise InputError(f"it is empty or has no usable row{why}. Give names and counts, or requests.")
+        sizes = np.array([self._sizes.get(name, 0) for name in counts]) if self.options.size_column else None
+        if sizes is not None and not sizes.all():
+            if not sizes.any():
+                raise InputError("every size is zero or missing. Pick another --size-column.")
+            usual, example = np.median(sizes[sizes > 0]).round(), list(counts)[int(sizes.argmin())]
+            self.reading.notes.append(
+                f"{np.sum(sizes == 0):,} name(s) such as {example!r} have no size, and get the median, {usual:,.0f} "
+                "bytes"
+            )
+            sizes = np.where(sizes > 0, sizes, usual)
+        return Popularity(list(counts), np.fromiter(counts.values(), float, len(counts)), sizes)
+
+    def _check_alike(self, name: str, tally: Tally, in_archive: bool) -> None:
+        def kind(reading: Reading) -> str:
+            if reading.is_log:
+                return "a server's log"
+            if reading.format in ("lines", "counts"):
+                return f"a list of {'names' if reading.is_trace else 'counts'}"
+            headed = f" of {', '.join(reading.columns.values())}" if in_archive else ""
+            return f"a {'trace' if reading.is_trace else 'table'}{headed}"
+
+        if kind(tally) != kind(self.reading) or (in_archive and "name" not in tally.columns):
+            way_out = "Pick one with --sheet" if in_archive else "Name the files that you mean, or give a glob"
+            raise InputError(
+                f"{self._first} is {kind(self.reading)} and {name} is {kind(tally)}, so they cannot be read as one. "
+                f"{way_out}."
+            )
+
+    def _add_later(self, name: str, tally: Tally, counts: dict[str, float]) -> None:
+        merged = self.reading
+        merged.files += 1
+        merged.hosts.update(tally.hosts)
+        for reason, entry in tally.skipped.items():
+            merged.skipped[reason].count += entry.count
+        # A line number means nothing without its file.
+        for entry in merged.skipped.values():
+            entry.lines = []
+        merged.notes += [f"{name}: {note}" for note in tally.notes if note not in merged.notes][
+            : max(0, _NOTES_KEPT - len(merged.notes))
+        ]
+        for file, count in counts.items():
+            if file not in self._counts:
+                check_room(file, len(self._counts))
+            self._counts[file] = self._counts.get(file, 0) + count

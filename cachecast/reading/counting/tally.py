@@ -1,0 +1,207 @@
+"""The last step: adds up what one file says, and remembers what was skipped and why."""
+
+import math
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from cachecast.reading.columns.cells import Cell, is_missing, number_of
+from cachecast.reading.counting import totals
+from cachecast.reading.options import Options
+from controller.popularity.table import MAX_NAMES
+from protocol.errors import InputError
+
+MAX_NAME = 8192
+_LINES_REMEMBERED, _HOSTS_REMEMBERED, _TOTALS_REMEMBERED = 5, 1000, 1000
+
+# Takes a batch of requests in file order, with their times and how often each is repeated, where those are known.
+RequestSink = Callable[[list[str], list[float] | None, list[int] | None], None]
+
+
+@dataclass
+class Skipped:
+    count: int = 0
+    lines: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Reading:
+    """How a file was read."""
+
+    format: str = ""
+    encoding: str = ""
+    is_trace: bool = False
+    is_log: bool = False
+    files: int = 1
+    unit: str = "line"
+    columns: dict[str, str] = field(default_factory=dict)
+    skipped: dict[str, Skipped] = field(default_factory=lambda: defaultdict(Skipped))
+    notes: list[str] = field(default_factory=list)
+    hosts: Counter[str] = field(default_factory=Counter)
+
+    def remarks(self) -> list[str]:
+        """What was skipped or assumed, a line each."""
+        skips = [
+            f"skipped {entry.count:,} ({reason})"
+            + (f": {self.unit} {', '.join(map(str, entry.lines))}" if entry.lines else "")
+            + (", …" if entry.count > len(entry.lines) > 0 else "")
+            for reason, entry in self.skipped.items()
+        ]
+        return skips + self.notes
+
+
+class Tally(Reading):
+    """With a `sink`, requests go there in order and are not counted."""
+
+    def __init__(self, options: Options, sink: RequestSink | None = None) -> None:
+        super().__init__()
+        self.options, self.sink = options, sink
+        # How a table with this delimiter would mean 1.234 and 1,234, where it does so by custom.
+        self.customary_marks = {".": ".", ",": "."}
+        self.sizes: dict[str, float] = {}
+        self._plain: dict[str, float] = {}
+        # Counts that depend on the decimal mark are added up both ways, until some row rules one out.
+        self._by_mark: dict[str, dict[str, float]] = {mark: {} for mark in options.decimal or ".,"}
+        self._doubtful: tuple[int, str] | None = None
+        # Rows that may be totals wait until the end, each with its position.
+        self._rows, self._held = 0, list[tuple[int, int, str, Cell]]()
+        self._only_held: set[str] = set()
+
+    def skip(self, line: int, reason: str) -> None:
+        entry = self.skipped[reason]
+        entry.count += 1
+        if len(entry.lines) < _LINES_REMEMBERED:
+            entry.lines.append(line)
+
+    def note_host(self, host: str) -> None:
+        if host in self.hosts or len(self.hosts) < _HOSTS_REMEMBERED:
+            self.hosts[host] += 1
+
+    def add_size(self, name: str, size: float) -> None:
+        """A log also has partial and empty answers, so a file's size is the largest that is seen."""
+        if size > self.sizes.get(name, 0):
+            self.sizes[name] = size
+
+    def add_requests(
+        self, names: list[str], times: list[float] | None = None, repeats: list[int] | None = None
+    ) -> None:
+        if self.sink:
+            self.sink(names, times, repeats)
+        else:
+            self.add_counted(Counter(names).items() if repeats is None else zip(names, repeats, strict=True))
+
+    def add_counted(self, counts: Iterable[tuple[str, float]]) -> None:
+        plain = self._plain
+        for name, count in counts:
+            if name in plain:
+                plain[name] += count
+            else:
+                check_room(name, len(plain))
+                plain[name] = count
+
+    def add_row(self, line: int, name: str, count: Cell) -> None:
+        """A row of a table of counts."""
+        if is_missing(count):
+            self.skip(line, "no count")
+            return
+        self._rows += 1
+        if totals.may_be_total(name) and len(self._held) < _TOTALS_REMEMBERED:
+            self._held.append((self._rows, line, name, count))
+            if name and name not in self._plain:
+                self._only_held.add(name)
+                self.add_counted([(name, 0.0)])
+        else:
+            self._add_row(line, name, count)
+
+    def repeats_of(self, line: int, cell: Cell) -> int:
+        """How many requests a row of a trace stands for."""
+        whole = [value for value in self._values(line, cell).values() if value.is_integer()]
+        if not whole:
+            raise InputError(f"{self.unit} {line}: {str(cell)[:40]!r} is not a whole number of requests. Mend the row.")
+        return int(max(whole))
+
+    def counts(self) -> dict[str, float]:
+        """By name, once the whole file has been read."""
+        self._settle_totals()
+        counts, marked = self._plain, self._by_mark[self._decimal_mark()]
+        if marked or not all(map(str.isascii, counts)):
+            counts = defaultdict(float)
+            for name, count in self._plain.items():
+                counts[unicodedata.normalize("NFC", name)] += count + marked.get(name, 0)
+        return counts
+
+    def _settle_totals(self) -> None:
+        held, self._held, dropped = self._held, [], set[int]()
+        if held:
+            rounded = not all(float(count).is_integer() for count in self._plain.values())
+            values = [self._values(line, cell) if name else self._lenient_values(cell) for _, line, name, cell in held]
+            for mark, marked in self._by_mark.items():
+                rows = [
+                    totals.Row(at, name, own.get(mark, math.nan))
+                    for (at, _, name, _), own in zip(held, values, strict=True)
+                ]
+                rest = sum(self._plain.values()) + sum(marked.values())
+                dropped = dropped or totals.find(rows, self._rows, rest, rounded or bool(marked))
+        for at, line, name, cell in held:
+            if at in dropped:
+                self.notes.append(f"{self.unit} {line} is a total, not a file")
+                continue
+            if totals.is_plainly_total(name) and at in (1, self._rows):
+                self.notes.append(f"{self.unit} {line} looks like a total but is not the sum of the others")
+            self._only_held.discard(name)
+            self._add_row(line, name, cell)
+        for name in self._only_held:
+            if not self._plain[name]:
+                del self._plain[name]
+        self._only_held = set()
+
+    def _lenient_values(self, cell: Cell) -> dict[str, float]:
+        return {mark: value for mark in self._by_mark if (value := number_of(cell, mark)) is not None}
+
+    def _add_row(self, line: int, name: str, cell: Cell) -> None:
+        if not name:
+            self.skip(line, "no name")
+        elif isinstance(cell, str) and cell.isdecimal():
+            self.add_counted([(name, float(cell))])
+        else:
+            values = self._values(line, cell)
+            self._by_mark = {mark: self._by_mark[mark] for mark in values}
+            if len(set(values.values())) == 1:
+                self.add_counted([(name, values.popitem()[1])])
+                return
+            self.add_counted([(name, 0.0)])
+            self._doubtful = self._doubtful or (line, str(cell).strip())
+            for mark, value in values.items():
+                self._by_mark[mark][name] = self._by_mark[mark].get(name, 0) + value
+
+    def _values(self, line: int, cell: Cell) -> dict[str, float]:
+        values = self._lenient_values(cell)
+        where = f"{self.unit} {line}: the count {str(cell)[:40]!r}"
+        if not values:
+            spelling = "" if len(self._by_mark) == 2 else f" with the decimal mark {next(iter(self._by_mark))!r}"
+            raise InputError(f"{where} is not a number{spelling}. Mend the row, or pick another --count-column.")
+        if not all(0 <= value < math.inf for value in values.values()):
+            raise InputError(f"{where} is negative, NaN or infinite. Mend the row or leave it out.")
+        return values
+
+    def _decimal_mark(self) -> str:
+        if len(self._by_mark) == 1 or not self._doubtful:
+            return next(iter(self._by_mark))
+        line, text = self._doubtful
+        mark = self.customary_marks.get("," if "," in text else ".")
+        if mark is None:
+            raise InputError(
+                f"{self.unit} {line}: {text!r} could be thousands or a fraction. "
+                "Name the decimal mark with --decimal . or --decimal ,"
+            )
+        self.notes.append(f"read {text!r} as {number_of(text, mark):g}; --decimal changes that")
+        return mark
+
+
+def check_room(name: str, known: int) -> None:
+    """Refuse a new name that is past a limit."""
+    if len(name) > MAX_NAME:
+        raise InputError(f"the name {name[:30]!r}… is over the limit of {MAX_NAME:,} characters.")
+    if known >= MAX_NAMES:
+        raise InputError(f"it has over the limit of {MAX_NAMES:,} distinct names. Leave out the rarest.")

@@ -1,0 +1,69 @@
+"""One module for each format. To add one, write its module and put it in `_IN_ORDER`."""
+
+from typing import Protocol
+
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.formats import (
+    combined_log,
+    counts,
+    delimited,
+    fields,
+    json_document,
+    json_lines,
+    matlab,
+    names,
+    npy,
+    oracle,
+    parquet,
+    squid_log,
+    uniq,
+    w3c_log,
+    workbook,
+)
+from cachecast.reading.sources.file import File
+from protocol.errors import InputError
+
+
+class Format(Protocol):
+    @property
+    def NAMES(self) -> tuple[str, ...]:
+        """What `--format` calls it. The first is what it is reported as."""
+
+    def recognises(self, file: File) -> bool: ...
+
+    def read(self, file: File, tally: Tally) -> None: ...
+
+
+# Those with a sure sign come first. Any text at all is a list of names.
+_IN_ORDER: tuple[Format, ...] = (
+    npy,
+    workbook,
+    parquet,
+    matlab,
+    oracle,
+    json_lines,
+    json_document,
+    w3c_log,
+    squid_log,
+    combined_log,
+    counts,
+    uniq,
+    fields,
+    delimited,
+    names,
+)
+FORMATS = tuple(dict.fromkeys(name for module in _IN_ORDER for name in module.NAMES))
+
+
+def read(file: File, tally: Tally) -> None:
+    wanted = (file.options.format or "").casefold()
+    choices = [module for module in _IN_ORDER if not wanted or wanted in map(str.casefold, module.NAMES)]
+    if not choices:
+        raise InputError(f"--format {file.options.format!r} is unknown. Use one of {', '.join(FORMATS)}.")
+    chosen = next((module for module in choices[:-1] if module.recognises(file)), choices[-1])
+    tally.format = chosen.NAMES[0]
+    chosen.read(file, tally)
+    if file.decoder:
+        tally.encoding = file.decoder.encoding
+        if file.decoder.guessed:
+            tally.notes.append(f"some bytes are not UTF-8; read it as {tally.encoding}, which --encoding changes")

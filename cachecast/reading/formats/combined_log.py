@@ -1,0 +1,57 @@
+"""The access logs of Apache, nginx and their kin, with a quoted request line."""
+
+import re
+
+from cachecast.reading.columns.cells import time_of
+from cachecast.reading.counting.served import ServedRequests
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.sources.file import File
+
+NAMES = ("log",)
+
+_REQUEST = r'"(?P<request>(?:[^"\\]|\\.)*+)"'
+_STAMP = r"\d\d?/\w{3}/\d{4}[^\]]*|\d{4}-\d\d-\d\d[^\]]*|\d{10}(?:\.\d+)?"
+_COMBINED = re.compile(
+    rf'(?P<front>[^"\[]*(?:\[[^"\]]*\][^"\[]*)??)\[(?P<time>{_STAMP})\] [^"]*{_REQUEST}'
+    r" (?P<status>\d{3})\b(?: (?P<size>\d+))?"
+)
+# Amazon's load balancers put the status before the request.
+_BALANCER = re.compile(
+    rf"(?P<front>)(?:\w+ )?(?P<time>\d{{4}}-\S+) (?:\S+ ){{6}}(?P<status>\d{{3}}) \S+ \S+ (?P<size>\d+) {_REQUEST}"
+)
+# The virtual host, where a log has it before the usual three fields.
+_HOST = re.compile(r"((?=[\w.-]*[a-zA-Z])[\w.-]+(?::\d+)?) \S+ \S+ \S+ ")
+
+
+def parse(line: str) -> re.Match[str] | None:
+    return _COMBINED.match(line) or _BALANCER.match(line)
+
+
+def recognises(file: File) -> bool:
+    lines = file.lines[:200]
+    return sum(bool(parse(line)) for line in lines) >= len(lines) / 2 > 0
+
+
+def read(file: File, tally: Tally) -> None:
+    served = start(tally)
+    for block in file.blocks():
+        for number, line in block.numbered():
+            add(served, number, line)
+        served.flush()
+
+
+def start(tally: Tally) -> ServedRequests:
+    tally.columns = {"name": "the request's path", "time": "its time"}
+    tally.columns |= {"size": "the bytes sent"} if tally.options.size_column else {}
+    return ServedRequests(tally)
+
+
+def add(served: ServedRequests, number: int, line: str) -> None:
+    found, tally = parse(line), served.tally
+    time = time_of(found["time"]) if found and tally.sink else None
+    if not found or (tally.sink and time is None):
+        tally.skip(number, "not a log line")
+        return
+    host = _HOST.fullmatch(found["front"])
+    size = float(found["size"] or 0) if tally.options.size_column else None
+    served.add_line(number, found["request"], found["status"], host and host[1], time, size)

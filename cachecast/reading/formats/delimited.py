@@ -1,0 +1,127 @@
+"""CSV and its relatives."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from cachecast.reading.columns.cells import is_date, is_number
+from cachecast.reading.columns.choice import Row
+from cachecast.reading.columns.headings import is_heading, role_of
+from cachecast.reading.columns.tables import Tables
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.formats.arrow import ArrowCounter, sample_first
+from cachecast.reading.sources.file import File
+from cachecast.reading.sources.text import MAX_LINE, Block
+from protocol.errors import InputError
+
+NAMES = ("csv", "tsv")
+
+# Likeliest last: `a;1,5` splits evenly on commas too.
+_DELIMITERS = "\t;|,"
+_DECLARATION = re.compile(r'"?sep=([^"\n])"?\n', re.I)
+_CUSTOMARY_MARKS = {";": {".": ","}, "\t": {",": "."}}
+_NO_DELIMITER = "\x1f"
+
+
+def recognises(file: File) -> bool:
+    return bool(file.lines) and (find_delimiter(file) is not None or ".csv" in file.suffixes)
+
+
+def find_delimiter(file: File) -> str | None:
+    if declared := _DECLARATION.match(file.sample):
+        return declared[1]
+    scores = {delimiter: _evenness(file.lines, delimiter) for delimiter in _DELIMITERS if delimiter in file.sample}
+    best = max(scores, key=scores.__getitem__, default=None)
+    return best if best and scores[best] > 0.5 else None
+
+
+def _evenness(lines: list[str], delimiter: str) -> float:
+    """The share of rows, below any titles, that have the usual number of fields."""
+    rows = [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    if not widths:
+        return 0
+    width, count = widths.most_common(1)[0]
+    start = next(at for at, row in enumerate(rows) if len(row) == width)
+    if any(sum(map(is_heading, row)) >= 2 for row in rows[: start + 1]):
+        return 1 + count / len(rows)
+    typed = sum(any(is_number(cell) or is_date(cell) for cell in row) for row in rows[start:] if len(row) == width)
+    if start > 30 or (typed < count / 2 and count < 0.9 * len(rows)):
+        return 0
+    return count / (len(rows) - start + start / 4) + typed / count / 10
+
+
+def read(file: File, tally: Tally) -> None:
+    wanted = (file.options.format or "").casefold()
+    delimiter = "\t" if wanted == "tsv" else find_delimiter(file) or _fallback(file)
+    if csv.field_size_limit() < MAX_LINE:
+        csv.field_size_limit(MAX_LINE)
+    tally.format = "tsv" if delimiter == "\t" and wanted != "csv" else "csv"
+    tally.customary_marks = _CUSTOMARY_MARKS.get(delimiter, tally.customary_marks)
+    reader, splitter, counter = Tables(tally), _Splitter(delimiter, tally), ArrowCounter(delimiter, tally)
+    for block in sample_first(_undeclared(file.uncommented_blocks())):
+        if not (reader.columns and splitter.open is None and counter.count(block.text, reader.columns)):
+            rows = splitter.rows(block)
+            reader.read(_turned(list(rows)) if len(file.lines) == 2 and not tally.sink else rows)
+    counter.flush()
+    while (unfinished := splitter.open) is not None:
+        splitter.open = None
+        reader.read(splitter.rows(unfinished, last=True))
+    reader.finish()
+
+
+def _fallback(file: File) -> str:
+    if not file.options.format:
+        return _NO_DELIMITER
+    return " " if all(len(pair := line.split()) == 2 and is_number(pair[1]) for line in file.lines[1:] or [""]) else ","
+
+
+def _undeclared(blocks: Iterable[Block]) -> Iterator[Block]:
+    for line, text in blocks:
+        yield Block(line, _DECLARATION.sub("\n", text, 1) if line == 1 and _DECLARATION.match(text) else text)
+
+
+def _turned(rows: list[Row]) -> list[Row]:
+    """A row of names over a row of counts is a table on its side."""
+    if len(rows) == 2 and len(names := rows[0][1]) == len(counts := rows[1][1]) > 2:
+        is_vector = all(map(is_number, counts)) and not any(
+            is_number(name) or role_of(name) in ("count", "id") or is_heading(name) for name in names
+        )
+        return [(rows[1][0], pair) for pair in zip(names, counts, strict=True)] if is_vector else rows
+    return rows
+
+
+class _Splitter:
+    """Splits blocks into rows. `open` is a row whose quotes run on into the next block."""
+
+    def __init__(self, delimiter: str, tally: Tally) -> None:
+        self.delimiter, self.tally = delimiter, tally
+        self.open: Block | None = None
+
+    def rows(self, block: Block, last: bool = False) -> Iterator[Row]:
+        if self.open:
+            block, self.open = Block(self.open.line, self.open.text + block.text), None
+        lines = [line + "\n" for line in block.text.split("\n")[:-1]]
+        at = 0
+        while at < len(lines):
+            begun, rest = at, (lines[index] for index in range(at, len(lines)))
+            reader = csv.reader(rest, delimiter=self.delimiter, strict=True, skipinitialspace=True)
+            try:
+                for cells in reader:
+                    if cells:
+                        yield block.line + at, cells
+                    at = begun + reader.line_num
+            except csv.Error as error:
+                if "end of data" in str(error) and not last and len(text := "".join(lines[at:])) < MAX_LINE:
+                    self.open = Block(block.line + at, text)
+                    return
+                if lines[at].count('"') % 2 == 0:
+                    # Quotes that belong to the name, as in: "Weird Al" Yankovic
+                    cells = [cell.strip() for cell in lines[at].split(self.delimiter)]
+                    yield block.line + at, [re.sub(r'^"([^"]*)"$', r"\1", cell) for cell in cells]
+                elif self.tally.is_trace:
+                    self.tally.skip(block.line + at, "a quote is never closed")
+                else:
+                    raise InputError(f"line {block.line + at}: a quote is never closed. Mend the row.") from None
+                at += 1

@@ -1,0 +1,228 @@
+"""Fields that are parted by runs of spaces or by `::`. A name may hold spaces too, so it takes evidence to tell."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from cachecast.reading.columns.cells import is_date, is_number
+from cachecast.reading.columns.evidence import Values
+from cachecast.reading.columns.headings import is_heading
+from cachecast.reading.columns.rows import RowReader
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.formats.arrow import ArrowCounter, sample_first
+from cachecast.reading.formats.delimited import find_delimiter
+from cachecast.reading.sources.file import File
+from protocol.errors import InputError
+
+NAMES = ("fields",)
+
+# A date and its time, a quoted name and a bracketed time are each one field.
+_FIELD = re.compile(r'\d{4}[-/]\d\d[-/]\d\d \d\d:\d\d\S*|"[^"]*"(?!\S)|\[\d[^\]]*\](?!\S)|\S+')
+_WHOLE_WITH_EXPONENT = re.compile(r"\d\.\d+e\+\d\d")
+
+
+def _at_spaces(line: str) -> list[str]:
+    return [cell[1:-1] if cell[0] == '"' == cell[-1] and len(cell) > 1 else cell for cell in _FIELD.findall(line)]
+
+
+def _at_gaps(line: str) -> list[str]:
+    return re.split(r"\s{2,}|\t", line.strip())
+
+
+def _at_colons(line: str) -> list[str]:
+    return line.split("::")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """`text` is the one column whose cells may hold spaces, and so takes any words too many."""
+
+    cut: Callable[[str], list[str]]
+    width: int
+    text: int | None = None
+    is_doubtful: bool = False
+
+    def split(self, line: str) -> list[str]:
+        cells = self.cut(line)
+        if len(cells) != self.width and self.cut is not _at_colons:
+            if len(aligned := _at_gaps(line)) == self.width:
+                return aligned
+            if self.text is not None and (extra := len(cells := _at_spaces(line)) - self.width) > 0:
+                cells[self.text : self.text + extra + 1] = [" ".join(cells[self.text : self.text + extra + 1])]
+        return cells
+
+
+def recognises(file: File) -> bool:
+    layout = _layout(file)
+    if layout is None or layout.cut is _at_colons:
+        return layout is not None
+    delimiter = find_delimiter(file)
+    is_mixed = delimiter == "\t" and all(
+        re.search(r"(^|\t) *\d+(  +\d| \d{1,2}\b| \d{4})", line) for line in file.lines[1:] or [""]
+    )
+    return delimiter is None or is_mixed or _commas_are_decimal(file) or _starts_with_times(file)
+
+
+def read(file: File, tally: Tally) -> None:
+    layout = _layout(file) or _Layout(_at_spaces, len(_at_spaces("".join(file.lines[:1]))))
+    if layout.is_doubtful and not (file.options.name_column or file.options.format):
+        raise InputError(
+            f"a line such as {file.lines[-1][:60]!r} could be several fields, or one name. "
+            "Pick the name with --name-column, or say --format lines."
+        )
+    reader, counter = RowReader(tally, wary=True), ArrowCounter("\x1f" if layout.cut is _at_colons else " ", tally)
+    has_exponents = bool(_WHOLE_WITH_EXPONENT.search(file.sample))
+    for block in sample_first(file.uncommented_blocks()):
+        if (
+            reader.columns
+            and not has_exponents
+            and (plain := _for_arrow(block.text, layout))
+            and counter.count(plain, reader.columns)
+        ):
+            continue
+        text = (
+            _WHOLE_WITH_EXPONENT.sub(lambda found: f"{float(found[0]):.17g}", block.text)
+            if has_exponents
+            else block.text
+        )
+        reader.read((number, layout.split(line)) for number, line in block._replace(text=text).numbered())
+    counter.flush()
+
+
+def _for_arrow(text: str, layout: _Layout) -> str | None:
+    """Arrow needs one character between fields. It turns down a block whose rows then have another width."""
+    if layout.cut is _at_colons:
+        return None if '"' in text else text.replace("::", "\x1f")
+    if layout.cut is not _at_spaces or '"' in text or "[" in text:
+        return None
+    text = text.replace("\t", " ") if "\t" in text else text
+    while "  " in text:
+        text = text.replace("  ", " ")
+    return text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
+
+
+def _starts_with_times(file: File) -> bool:
+    """Where a time and a space begin every line, any commas are inside the names."""
+    starts = [re.match(r" *([\d.]+) +([^\s,;|])", line) for line in file.lines[1:]]
+    times, names = (Values([start[at] for start in starts if start]) for at in (1, 2))
+    return all(starts) and times.rises and (times.are_epochs or names.are_paths)
+
+
+def _commas_are_decimal(file: File) -> bool:
+    """ "Rocky 2,500" is a row of a CSV, unless the commas are missing from some lines or all follow a zero."""
+    rows = file.lines[1:] or file.lines
+    ends_in_number = all(re.fullmatch(r"[^,;|\t]*[^\s,;|] +[\d.,]+ *", line) for line in rows)
+    is_uneven = len({line.count(",") for line in file.lines}) > 1
+    return ends_in_number and (is_uneven or all(re.search(r" 0,\d+ *$", line) for line in rows))
+
+
+def _layout(file: File) -> _Layout | None:
+    lines, is_asked = file.lines, bool(file.options.name_column or file.options.format)
+    if not lines:
+        return None
+    width, columns, share = _cut_evenly(lines, _at_colons)
+    is_in_a_name = any(re.search(r"[,;|\t]|\d:\d\d\S* [^\d]", str(cell)) for cell in columns[0].cells)
+    if share >= 0.9 and (is_asked or any(map(_is_typed, columns))) and not is_in_a_name:
+        return _Layout(_at_colons, width)
+    width, columns, share = _cut_evenly(lines, _at_gaps)
+    hides_fields = any(column.mostly(r"[\d.]+ [\d.]+( |$)", 0.05) for column in columns)
+    if (
+        share >= 0.95
+        and not hides_fields
+        and (is_asked or _has_header(lines, _at_gaps) or any(map(_is_typed, columns)))
+    ):
+        is_simple = _cut_evenly(lines, _at_spaces)[::2] == (width, 1)
+        return _Layout(_at_spaces if is_simple else _at_gaps, width, _only_text(columns))
+    width, columns, share = _cut_evenly(lines, _at_spaces)
+    if share >= 0.9:
+        are_fields = is_asked or _has_header(lines, _at_spaces) or _are_fields(lines, columns)
+        return _Layout(_at_spaces, width, _only_text(columns)) if are_fields else None
+    return _around_a_name(lines, is_asked)
+
+
+def _cut_evenly(lines: list[str], cut: Callable[[str], list[str]]) -> tuple[int, list[Values], float]:
+    """The usual number of fields, their columns, and the share of lines that have so many."""
+    rows = list(map(cut, lines))
+    rows = rows[1:] if len(rows) > 2 and not any(map(is_number, rows[0])) and any(map(is_number, rows[1])) else rows
+    width, count = Counter(map(len, rows)).most_common(1)[0]
+    columns = [Values(cells) for cells in zip(*(row for row in rows if len(row) == width), strict=True)]
+    return width, columns, count / len(rows) * (width > 1)
+
+
+def _has_header(lines: list[str], cut: Callable[[str], list[str]]) -> bool:
+    first = cut(lines[0])
+    return (
+        len(lines) > 1
+        and len(first) == len(cut(lines[1]))
+        and sum(map(is_heading, first)) >= 2
+        and lines.count(lines[0]) == 1
+        and any(map(is_number, cut(lines[1])))
+    )
+
+
+def _is_typed(column: Values) -> bool:
+    return sum(is_number(cell) or is_date(cell) for cell in column.cells) >= 0.9 * len(column) or column.mostly(
+        r"\d\d?:\d\d|0x[\da-f]+$"
+    )
+
+
+def _only_text(columns: list[Values]) -> int | None:
+    texts = [at for at, column in enumerate(columns) if not _is_typed(column)]
+    return texts[0] if len(texts) == 1 else None
+
+
+def _are_fields(lines: list[str], columns: list[Values]) -> bool:
+    typed = list(map(_is_typed, columns))
+    if not any(typed):
+        all_codes = all(column.mostly(r"[a-z_-]*\d+$") for column in columns)
+        return (
+            all_codes or columns[0].are_addresses or columns[0].are_operations or any(c.are_paths for c in columns[1:])
+        )
+    if len(lines) == 1:
+        return sum(typed) > 1 or columns[0].are_epochs or (typed == [False, True] and not lines[0][0].isupper())
+    if typed == [False, True] and columns[0].distinct_share() == 1:
+        return True
+    # "Episode 12" and "Season 2 Part 1" are names: each number follows a word, and the lines come again.
+    words = [column for column, is_typed in zip(columns, typed, strict=True) if not is_typed]
+    is_worded = (
+        not typed[0] and not any(a and b for a, b in pairwise(typed)) and not any(c.are_operations for c in words)
+    )
+    is_series = all(len(set(column.cells)) == 1 and column.mostly(r"[^\W\d_]+$|[-:#]$") for column in words)
+    are_titles = len(set(lines)) < len(lines) and all(
+        column.mostly(r"[^\W\d_a-z][\w':,]*$|of$|the$|-$") for column in words
+    )
+    return not (is_worded and (is_series or are_titles)) and not (
+        typed[0] and sum(typed) == 1 and _lead_like_titles(columns[0], lines)
+    )
+
+
+def _lead_like_titles(first: Values, lines: list[str]) -> bool:
+    """A track's number, as in "01 Intro", comes with the same words each time."""
+    distinct = set(lines)
+    return len(distinct) < len(lines) and len(set(first.cells)) == len(distinct) == len(
+        {line.split(None, 1)[-1] for line in distinct}
+    )
+
+
+def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
+    """Lines of different widths, with the same numbers of typed fields before and after a name."""
+    rows = [_at_spaces(line) for line in lines[len(lines) > 2 :]]
+
+    def typed_from(side: int) -> list[Values]:
+        found: list[Values] = []
+        while len(found) < min(map(len, rows)) - 1 and _is_typed(
+            column := Values([row[::side][len(found)] for row in rows])
+        ):
+            found.append(column)
+        return found
+
+    before, after = typed_from(1), typed_from(-1)
+    is_timed = any(column.rises or column.are_dates or column.are_epochs for column in before + after)
+    if not (before or after) or (
+        not is_timed and not is_asked and len(set(lines)) < len(lines) and len(before + after) < 2
+    ):
+        return None
+    is_clear = is_timed or any(column.falls for column in before + after) or is_heading(_at_spaces(lines[0])[-1])
+    return _Layout(_at_spaces, len(before) + 1 + len(after), len(before), not is_clear)

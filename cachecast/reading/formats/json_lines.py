@@ -1,0 +1,73 @@
+"""JSON Lines: one record a line."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from cachecast.reading.columns.cells import is_missing, is_number
+from cachecast.reading.columns.headings import is_heading
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.formats import combined_log
+from cachecast.reading.formats.json_records import OPENING, Records, parse
+from cachecast.reading.sources.file import File
+from cachecast.reading.sources.text import Block
+
+NAMES = ("jsonl",)
+
+
+def recognises(file: File) -> bool:
+    if {".jsonl", ".ndjson"} & {*file.suffixes} and not file.sample.lstrip().startswith("["):
+        return True
+    # A log may open with a few plain lines from the server's start.
+    first = next((line for line in file.lines[:10] if line.startswith('{"')), "".join(file.lines[:1]))
+    if not OPENING.match(first) or (
+        first != file.lines[0] and sum(line[0] == "{" for line in file.lines) < 0.6 * len(file.lines)
+    ):
+        return False
+    if first != file.lines[0] and OPENING.match(file.sample):
+        return False
+    try:
+        record = parse(first)
+    except json.JSONDecodeError:
+        return False
+    if len(file.lines) > 1 or not isinstance(record, dict):
+        return len(file.lines) > 1
+    texts = [(key, value) for key, value in record.items() if isinstance(value, str)]
+    is_record = any(is_heading(key) and not is_number(value) and not is_missing(value) for key, value in texts)
+    is_nested = any(isinstance(value, list | dict) for value in record.values())
+    return (is_record and not is_nested) or (
+        file.is_for_requests and '"GET' in first and "[{" not in first.replace(" ", "")
+    )
+
+
+def read(file: File, tally: Tally) -> None:
+    def parsed(block: Block) -> Iterator[tuple[int, Any]]:
+        for number, line in block.numbered():
+            try:
+                yield number, parse(line)
+            except json.JSONDecodeError:
+                tally.skip(number, "not valid JSON")
+
+    if key := _wrapped_log(file):
+        served = combined_log.start(tally)
+        for block in file.blocks():
+            for number, record in parsed(block):
+                combined_log.add(served, number, str(record.get(key, "")) if isinstance(record, dict) else "")
+            served.flush()
+        return
+    records = Records(tally)
+    for block in file.blocks():
+        records.read(parsed(block))
+
+
+def _wrapped_log(file: File) -> str | None:
+    """The key under which Docker or a log shipper has put a server's own lines."""
+    for line in file.lines[:50] if not file.options.name_column else ():
+        try:
+            record = parse(line)
+        except json.JSONDecodeError:
+            continue
+        for key, value in record.items() if isinstance(record, dict) else ():
+            if isinstance(value, str) and combined_log.parse(value):
+                return str(key)
+    return None

@@ -1,0 +1,33 @@
+"""A NumPy array. Never a pickled one."""
+
+import io
+import math
+
+import numpy as np
+
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.formats.arrays import read_array
+from cachecast.reading.sources.file import File
+from controller.popularity.table import MAX_NAMES
+from protocol.errors import InputError
+
+NAMES = ("npy",)
+
+
+def recognises(file: File) -> bool:
+    return file.head.startswith(b"\x93NUMPY")
+
+
+def read(file: File, tally: Tally) -> None:
+    stream = io.BytesIO(data := file.whole())
+    try:
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape = read_header(stream)[0]
+        if math.prod(shape) > min(len(data), 2 * MAX_NAMES):
+            raise ValueError(f"its shape {shape} is more than it holds, or over the limit on names")
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # NumPy parses the header with the tokenizer, which fails in many ways.
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"not a readable array ({reason}). Save numbers or text with numpy.save.") from None
+    read_array(array, tally)

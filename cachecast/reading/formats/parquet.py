@@ -1,0 +1,114 @@
+"""Parquet, a batch of rows at a time."""
+
+from collections.abc import Iterator
+from typing import IO, Any
+
+from cachecast.reading.columns.cells import Cell, cell_of, name_of
+from cachecast.reading.columns.choice import Columns
+from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.sources import compression
+from cachecast.reading.sources.file import File
+from protocol.errors import InputError
+
+NAMES = ("parquet",)
+
+# Rows at a time: where Arrow counts them, where Python reads them, and where each may be a long name written out.
+_LARGE_BATCH, _BATCH, _SMALL_BATCH = 1 << 20, 1 << 16, 256
+_MAX_COLUMNS = 1000
+# A run of one value packs to almost nothing, so rows have a limit of their own, like that on expansion.
+_FREE_ROWS = 50_000_000
+
+
+def recognises(file: File) -> bool:
+    return file.head.startswith(b"PAR1") and (file.is_binary or b"\0" in file.head)
+
+
+def read(file: File, tally: Tally) -> None:
+    import pyarrow
+
+    tally.unit, tally.customary_marks = "row", {",": "."}
+    try:
+        with file.seekable() as stream:
+            _read(stream, tally)
+    except InputError:
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"not a readable Parquet file ({reason}). Copy it again.") from None
+
+
+def _read(stream: IO[bytes], tally: Tally) -> None:
+    from pyarrow import parquet
+
+    metadata = parquet.read_metadata(stream)
+    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+    budget = compression.Budget(stream.seek(0, 2))
+    budget.check(sum(group.total_byte_size for group in groups))
+    budget.check(metadata.num_rows * (metadata.num_rows > _FREE_ROWS))
+    leaves = [metadata.schema.column(at) for at in range(min(_MAX_COLUMNS, metadata.num_columns))]
+    paths = [
+        leaf.path for leaf in leaves if not leaf.max_repetition_level and not leaf.path.startswith("__index_level")
+    ]
+    paths = paths if len(paths) > 1 else [leaf.path for leaf in leaves if not leaf.max_repetition_level]
+    # Text stays a dictionary, so that a long name is not written out once for each row. Delta encodings cannot.
+    chunks = (group.column(at) for group in groups for at in range(len(leaves)))
+    deltas = {chunk.path_in_schema for chunk in chunks if any("BYTE_ARRAY" in name for name in chunk.encodings)}
+    table = parquet.ParquetFile(
+        stream, read_dictionary=[path for path in paths if path not in deltas], buffer_size=1 << 20, pre_buffer=False
+    )
+    first = next(table.iter_batches(_SMALL_BATCH if deltas else SAMPLE_ROWS, columns=paths), None)
+    if first is None:
+        return
+    sample, reader = _by_path(first), RowReader(tally, has_header=True)
+    reader.read([(0, list(sample)), *enumerate(zip(*map(_cells, sample.values()), strict=True), 1)])
+    assert reader.columns
+    columns = reader.columns
+    used = [path for role, path in columns.described().items() if role != "time" or tally.sink]
+    is_plain_trace = not (tally.sink or columns.log) and columns.count is None and columns.size is None
+    done, skipped, rows = len(first), 0, _SMALL_BATCH if deltas else _LARGE_BATCH if is_plain_trace else _BATCH
+    for batch in table.iter_batches(rows, columns=[path for path in paths if path in used]):
+        start = min(len(batch), len(first) - skipped)
+        skipped, arrays = skipped + start, _by_path(batch.slice(start))
+        if start < len(batch) and not (is_plain_trace and _count_at_once(arrays, columns, tally)):
+            blank = [""] * (len(batch) - start)
+            cells = (_cells(arrays[path]) if path in arrays else blank for path in sample)
+            reader.read(enumerate(zip(*cells, strict=True), done + 1))
+        done += len(batch) - start
+
+
+def _by_path(batch: Any) -> dict[str, Any]:
+    def leaves(path: str, array: Any) -> Iterator[tuple[str, Any]]:
+        if not str(array.type).startswith("struct"):
+            yield path, array
+            return
+        for field, inner in zip(array.type, array.flatten(), strict=True):
+            yield from leaves(f"{path}.{field.name}", inner)
+
+    return dict(leaf for pair in zip(batch.schema.names, batch.columns, strict=True) for leaf in leaves(*pair))
+
+
+def _cells(array: Any) -> list[Cell]:
+    import pyarrow
+
+    if pyarrow.types.is_dictionary(array.type):
+        used = array.indices.unique()
+        if len(used) == len(array):
+            return _cells(array.dictionary.take(array.indices))
+        values = dict(zip(used.to_pylist(), _cells(array.dictionary.take(used)), strict=True))
+        return [values[at] for at in array.indices.to_pylist()]
+    if pyarrow.types.is_temporal(array.type) or pyarrow.types.is_decimal(array.type):
+        array = array.cast(pyarrow.timestamp(array.type.unit)) if pyarrow.types.is_timestamp(array.type) else array
+        array = array.cast(pyarrow.string())
+    return [
+        value.decode(errors="replace") if isinstance(value, bytes) else cell_of(value) for value in array.to_pylist()
+    ]
+
+
+def _count_at_once(arrays: dict[str, Any], columns: Columns, tally: Tally) -> bool:
+    """A plain trace is counted by Arrow. A batch with a missing name goes row by row, to be told of."""
+    counted = arrays[columns.described()["name"]].value_counts()
+    names = list(map(name_of, _cells(counted.field("values"))))
+    if all(names):
+        tally.add_counted(zip(names, counted.field("counts").to_pylist(), strict=True))
+    return all(names)

@@ -1,0 +1,29 @@
+"""Squid's native access log. A proxy serves many sites, so a name is the whole URL."""
+
+import re
+
+from cachecast.reading.counting.served import ServedRequests
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.sources.file import File
+
+NAMES = ("squid", "log")
+
+_LINE = re.compile(r"(\d{9,10}\.\d+)\s+-?\d+\s+\S+\s+[A-Z_]+/(\d{3})\s+(\d+)\s+(\S+)\s+(\S+)")
+
+
+def recognises(file: File) -> bool:
+    lines = file.lines[:200]
+    return sum(bool(_LINE.match(line)) for line in lines) >= len(lines) / 2 > 0
+
+
+def read(file: File, tally: Tally) -> None:
+    served, sized = ServedRequests(tally), bool(tally.options.size_column)
+    tally.columns = {"name": "the URL", "time": "the first field"} | ({"size": "the bytes sent"} if sized else {})
+    for block in file.blocks():
+        for number, line in block.numbered():
+            if found := _LINE.match(line):
+                time, status, size, method, url = found.groups()
+                served.add(number, method, url, status, None, float(time), float(size) if sized else None)
+            else:
+                tally.skip(number, "not a log line")
+        served.flush()

@@ -1,0 +1,57 @@
+"""The output of `uniq -c`: a count, and then a name."""
+
+import re
+
+from cachecast.reading.columns.cells import is_number
+from cachecast.reading.columns.evidence import Values
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.sources.file import File
+
+NAMES = ("uniq",)
+
+_LINE = re.compile(r"\s*(\d+)(?:[ \t](.*))?")
+
+
+def recognises(file: File) -> bool:
+    """It pads its counts. Without padding, a list of names that all start with a number is unlikely."""
+    lines = file.lines[:200]
+    found = [match for line in lines if (match := _LINE.fullmatch(line)) and match[2]]
+    names, counts = [match[2] for match in found], Values([match[1] for match in found])
+    if len(names) < 0.9 * len(lines) - 1 or not names or counts.are_epochs:
+        return False
+    if all(name.startswith(("| ", "; ", ", ")) for name in names):
+        return False
+    numbers = [sum(map(is_number, name.split())) for name in names]
+    aligned = sum(name[0] == " " or count == len(name.split()) > 1 for name, count in zip(names, numbers, strict=True))
+    if aligned > len(names) / 2 or (counts.counts_up and (counts.is_row_number or len(set(names)) < len(names))):
+        return False
+    if sum(line.startswith("  ") for line in lines) > len(lines) / 2:
+        return True
+    spaced = all(re.match(r"\s*\d+ [^,;\t]*$", line) for line in lines) and not file.options.name_column
+    has_fields = len(names) > 2 and min(numbers) > 0
+    return (
+        spaced
+        and len(lines) > 1
+        and len(set(names)) == len(lines)
+        and not has_fields
+        and not all(map(is_number, names))
+    )
+
+
+def read(file: File, tally: Tally) -> None:
+    """Without `sort` before it, names come again, and the lines are a trace."""
+    tally.columns = {"name": "the rest of the line", "count": "the first field"}
+    first = [match[2] for line in file.lines if (match := _LINE.fullmatch(line))]
+    in_order = tally.sink and len(set(first)) < len(first)
+    for block in file.uncommented_blocks():
+        names, repeats = [], []
+        for number, line in block.numbered():
+            if not (found := _LINE.fullmatch(line)):
+                tally.skip(number, "no count at the start")
+            elif (name := (found[2] or "").strip()) and in_order:
+                names.append(name)
+                repeats.append(tally.repeats_of(number, found[1]))
+            else:
+                tally.add_row(number, name, found[1])
+        if names:
+            tally.add_requests(names, None, repeats)

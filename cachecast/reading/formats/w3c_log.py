@@ -1,0 +1,67 @@
+"""W3C extended logs, as IIS and CloudFront write them. A `#Fields` line names the fields of the lines below it."""
+
+import re
+
+from cachecast.reading.columns.cells import time_of
+from cachecast.reading.counting.served import ServedRequests
+from cachecast.reading.counting.tally import Tally
+from cachecast.reading.sources.file import File
+from protocol.errors import InputError
+
+NAMES = ("w3c", "log")
+
+_FIELDS = {
+    "name": ("cs-uri-stem", "cs-uri", "cs-url", "cs-uri-path"),
+    "method": ("cs-method",),
+    "status": ("sc-status",),
+    "host": ("x-host-header", "cs-host", "cs(host)"),
+    "date": ("date", "timestamp", "date-time"),
+    "time": ("time",),
+}
+
+
+def recognises(file: File) -> bool:
+    return bool(
+        re.search(r"^#Fields:.*\bcs-|\A\s*#Software: Microsoft|\A\s*#Version: 1\.0\s*\Z", file.sample, re.M | re.I)
+    )
+
+
+def read(file: File, tally: Tally) -> None:
+    served, places, width = ServedRequests(tally), dict[str, int](), 0
+    for block in file.blocks():
+        for number, line in block.numbered():
+            if line.startswith("#"):
+                if line[:8].casefold() == "#fields:":
+                    places, width = _places(line[8:].split(), tally), len(line[8:].split())
+                continue
+            cells = (
+                line.split("\t") if "\t" in line else re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
+            )
+            if not places or len(cells) < width or (len(cells) > width and "\t" not in line):
+                tally.skip(number, "not a log line")
+                continue
+            got = {role: cells[at].strip('"') for role, at in places.items()}
+            stamp = f"{got.get('date', '1970-01-01')} {got.get('time', '')}".strip()
+            time = time_of(stamp) if tally.sink and {"date", "time"} & got.keys() else None
+            if tally.sink and time is None and {"date", "time"} & got.keys():
+                tally.skip(number, "not a log line")
+                continue
+            size = float(got["size"]) if got.get("size", "").isdecimal() else None
+            served.add(number, got.get("method"), got["name"], got.get("status"), got.get("host"), time, size)
+        served.flush()
+
+
+def _places(fields: list[str], tally: Tally) -> dict[str, int]:
+    known, options = [field.casefold() for field in fields], tally.options
+    wanted = dict(_FIELDS)
+    for role, chosen in ("name", options.name_column), ("size", options.size_column):
+        if chosen:
+            is_position = chosen.isdecimal() and 1 <= int(chosen[:9]) <= len(known)
+            wanted[role] = (known[int(chosen) - 1] if is_position else chosen.casefold(),)
+    places = {role: known.index(name) for role, names in wanted.items() for name in reversed(names) if name in known}
+    for role in sorted({"name", "size"} & wanted.keys() - places.keys()):
+        raise InputError(
+            f"its #Fields lack {wanted[role][0]}. Pick one of {', '.join(fields[:40])} with --{role}-column."
+        )
+    tally.columns |= {role: fields[at] for role, at in places.items()}
+    return places

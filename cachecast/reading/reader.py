@@ -1,0 +1,254 @@
+"""The one way in for popularity and traces, from files or from Python objects.
+
+Each file goes down one pipeline, and each step hands it on once: `source` unpacks its bytes, `file` makes them
+text, a module of `formats` cuts that into rows, `columns` says what they mean, and a `tally` adds them up.
+"""
+
+import logging
+import os
+import unicodedata
+from array import array
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias, TypeGuard
+
+import numpy as np
+
+from cachecast.reading import formats
+from cachecast.reading.columns.cells import cell_of, name_of
+from cachecast.reading.counting.merging import Merger
+from cachecast.reading.counting.plausibility import doubts
+from cachecast.reading.counting.tally import Reading, RequestSink, Tally, check_room
+from cachecast.reading.options import Options
+from cachecast.reading.sources import source
+from cachecast.reading.sources.file import File
+from cachecast.reading.sources.source import Progress
+from controller.popularity.table import Popularity
+from protocol.arrays import IntArray
+from protocol.errors import InputError
+
+log = logging.getLogger("cachecast.popularity")
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Paths: TypeAlias = PathLike | Sequence[PathLike]
+# Any also admits an array or a pandas Series, without importing pandas.
+PopularityLike: TypeAlias = Popularity | PathLike | Mapping[Any, float] | Sequence[Any] | Any
+
+MAX_REQUESTS = 200_000_000
+_REQUESTS_AT_ONCE = 100_000
+_NO_ORDER = (
+    "this is a table of counts, but a trace is needed, with requests in order. If its rows are in order, name the "
+    "--count-column."
+)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Requests in time order, as positions in `names`."""
+
+    names: list[str]
+    requests: IntArray
+
+
+def read_popularity(
+    source: PopularityLike,
+    *,
+    name_column: str | int | None = None,
+    count_column: str | int | None = None,
+    time_column: str | int | None = None,
+    size_column: str | int | None = None,
+    host: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Popularity:
+    """Read a table, a trace or a server's log.
+
+    `source` is a path, a folder, a glob, a list of `Path`s, or `-` for standard input. It may also be a mapping,
+    a sequence or a Series. The keywords settle what a file leaves open, and a column is a heading or a position
+    from 1. Skipped rows, and anything that looks like a misreading, are logged as warnings.
+    """
+    if isinstance(source, Popularity):
+        return source
+    if not _is_paths(source):
+        return _from_object(source)
+    columns: dict[str, Any] = {
+        "name_column": name_column,
+        "count_column": count_column,
+        "time_column": time_column,
+        "size_column": size_column,
+    }
+    options = Options(**columns, host=host, format=format, encoding=encoding, decimal=decimal, sheet=sheet)
+    popularity, reading = count_file(source, options)
+    warn(source, reading)
+    return popularity
+
+
+def count_file(paths: Paths, options: Options, progress: Progress | None = None) -> tuple[Popularity, Reading]:
+    merger = _read(paths, options, None, progress)
+    with _blaming(_label(paths)):
+        popularity = merger.popularity()
+    merger.reading.notes += doubts(popularity, merger.reading)
+    return popularity, merger.reading
+
+
+def stream_requests(paths: Paths, options: Options, send: Callable[[list[str]], None]) -> None:
+    """Pass requests on as soon as they arrive, as from `tail -f`."""
+
+    def sink(names: list[str], times: list[float] | None, repeats: list[int] | None) -> None:
+        if repeats is None:
+            return send(names)
+        _check_requests(sum(repeats))
+        order = np.repeat(np.arange(len(names), dtype=np.int32), repeats)
+        for start in range(0, len(order), _REQUESTS_AT_ONCE):
+            send([names[at] for at in order[start : start + _REQUESTS_AT_ONCE].tolist()])
+        return None
+
+    warn(paths, _read(paths, options, sink, None, live=True).reading)
+
+
+def read_trace(trace: Any, options: Options, progress: Progress | None = None, *, needs_order: bool = True) -> Trace:
+    """From files, or from a sequence of names. Without `needs_order`, a table of whole counts will do."""
+    positions: dict[str, int] = {}
+    requests, times, repeats = array("q"), array("d"), array("q")
+    total = 0
+
+    def keep(names: list[str], batch_times: list[float] | None, batch_repeats: list[int] | None) -> None:
+        nonlocal total
+        _check_requests(total := total + (len(names) if batch_repeats is None else sum(batch_repeats)))
+        if batch_repeats is not None or repeats:
+            repeats.extend([1] * (len(requests) - len(repeats)) + (batch_repeats or [1] * len(names)))
+        for name in names:
+            name = unicodedata.normalize("NFC", name)
+            if name not in positions:
+                check_room(name, len(positions))
+            requests.append(positions.setdefault(name, len(positions)))
+        times.extend(batch_times or ())
+
+    if not _is_paths(trace):
+        keep(_names_in(trace), None, None)
+        return Trace(list(positions), np.array(requests))
+    reading = _read(trace, options, keep, progress, needs_order=needs_order).reading
+    with _blaming(_label(trace)):
+        if not total:
+            why = "".join(f"; {remark}" for remark in reading.remarks())
+            raise InputError(f"it has no requests{why}. Give a trace with one request a row.")
+        if 0 < len(times) < len(requests):
+            raise InputError("only some of the files have times, so they cannot be merged. Say --time-column none.")
+    order = np.argsort(times, kind="stable") if times else slice(None)
+    found = Trace(list(positions), np.repeat(np.array(requests)[order], np.array(repeats)[order] if repeats else 1))
+    if needs_order:
+        reading.notes += doubts(
+            Popularity(found.names, np.bincount(found.requests, minlength=len(positions)).astype(float)), reading
+        )
+    if options.size_column:
+        reading.notes.append(
+            "requests are served from a library's own files, or equal ones, so --size-column is not used"
+        )
+    warn(trace, reading)
+    return found
+
+
+def warn(paths: Paths, reading: Reading) -> None:
+    for remark in reading.remarks():
+        log.warning("%s: %s", _label(paths), remark)
+
+
+def _read(
+    paths: Paths,
+    options: Options,
+    sink: RequestSink | None,
+    progress: Progress | None,
+    *,
+    live: bool = False,
+    needs_order: bool = True,
+) -> Merger:
+    files, merger, done = source.expand(_listed(paths)), Merger(options), 0
+    sizes = [os.path.getsize(file) if os.path.isfile(file) else 0 for file in files]  # noqa: PTH113, PTH202
+
+    def advance(own: int, _: int | None) -> None:
+        if progress:
+            progress(done + own, sum(sizes) or None)
+
+    for path, size in zip(files, sizes, strict=True):
+        with _blaming(_label(path)):
+            for stream in source.streams(path, advance, options.sheet):
+                with _blaming(stream.member, " If that is not the file that you mean, pick one with --sheet."):
+                    tally = Tally(options, sink)
+                    formats.read(File(stream, options, live=live and path == "-", is_for_requests=bool(sink)), tally)
+                    counts = tally.counts()
+                    if sink and counts:
+                        if needs_order and options.count_column is None:
+                            raise InputError(_NO_ORDER)
+                        sink(list(counts), None, [tally.repeats_of(0, count) for count in counts.values()])
+                merger.add(stream.member or path, tally, {} if sink else counts, in_archive=bool(stream.member))
+        done += size
+    with _blaming(_label(paths)):
+        merger.finish()
+    return merger
+
+
+def _check_requests(count: int) -> None:
+    if count > MAX_REQUESTS:
+        raise InputError(f"its rows stand for over the limit of {MAX_REQUESTS:,} requests. Use a part of it.")
+
+
+def _is_paths(source: Any) -> TypeGuard[Paths]:
+    several = (
+        isinstance(source, list | tuple) and bool(source) and all(isinstance(path, os.PathLike) for path in source)
+    )
+    return several or isinstance(source, str | os.PathLike)
+
+
+def _listed(paths: Paths) -> list[str]:
+    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+
+
+def _label(paths: Paths) -> str:
+    first, *others = _listed(paths)
+    return ("standard input" if first == "-" else first) + (f" and {len(others):,} more" if others else "")
+
+
+@contextmanager
+def _blaming(label: str, advice: str = "") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}{advice}" if label else str(error)) from None
+
+
+def _names_in(trace: Any) -> list[str]:
+    if isinstance(trace, Mapping | Popularity) or hasattr(trace, "columns") or not hasattr(trace, "__iter__"):
+        raise InputError(f"A {type(trace).__name__} is no trace. Give a path, or the requested names in order.")
+    names = [name_of(cell_of(name)) for name in trace]
+    if not all(names):
+        raise InputError(f"Request {names.index('') + 1} of the trace has no name. Leave it out.")
+    return names
+
+
+def _from_object(values: Any) -> Popularity:
+    if hasattr(values, "columns"):
+        raise InputError("A data frame has several columns. Pass one, as frame.set_index('name')['count'].")
+    try:
+        labelled = hasattr(values, "items")
+        pairs = list(values.items()) if labelled else list(enumerate(values, 1))
+    except TypeError:
+        raise InputError(f"A {type(values).__name__} is no popularity. Give a path, mapping or sequence.") from None
+    tally, merger = Tally(Options()), Merger(Options())
+    tally.unit = "entry"
+    with _blaming("popularity"):
+        if not isinstance(values, Mapping) and pairs and all(isinstance(value, str) for _, value in pairs):
+            tally.add_requests([name.strip() for _, name in pairs])
+            pairs = []
+        if not labelled and all(isinstance(pair, tuple | list) and len(pair) == 2 for _, pair in pairs):
+            pairs = [pair for _, pair in pairs]
+        for position, (name, count) in enumerate(pairs, 1):
+            cell = float(count) if isinstance(count, Real) else "" if str(count) == "<NA>" else cell_of(count)
+            tally.add_row(position, name_of(cell_of(name)), cell)
+        merger.add("popularity", tally, tally.counts(), in_archive=False)
+        popularity = merger.popularity()
+    warn("popularity", merger.reading)
+    return popularity

@@ -1,0 +1,98 @@
+"""One file on its way to a format: its first bytes and lines to be recognised by, and then all of it, once."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain
+from pathlib import PurePath
+from typing import IO
+
+from cachecast.reading.columns.headings import is_heading
+from cachecast.reading.options import Options
+from cachecast.reading.sources import source, text
+from cachecast.reading.sources.source import Stream
+from cachecast.reading.sources.text import Block
+from protocol.errors import InputError
+
+HEAD_BYTES = 256 << 10
+_SAMPLE_LINES = 1000
+# A name may start with # too, as in "#1 Crush,500" or "#tag", so a comment needs more than that.
+_OPENING_COMMENT = re.compile(r"\s*(#|%|//)(\s|$|[#%=*!-]|[^\W\d][\w -]*[:=])|#[,;]*$")
+_LATER_COMMENT = re.compile(r'^#(?:[ \t#=*-](?![^\n]*[,;\t|]"?\d[\d,.]*"?$)[^\n]*|[,;]*)$', re.M)
+
+
+class File:
+    """A `live` one is judged by what it has sent so far, since more may be long in coming."""
+
+    def __init__(self, stream: Stream, options: Options, *, live: bool = False, is_for_requests: bool = False) -> None:
+        self.options, self.is_for_requests, self._path = options, is_for_requests, stream.path
+        self.head, self.chunks = source.peek(stream.chunks, 1 if live else HEAD_BYTES)
+        self.suffixes = [suffix.casefold() for suffix in PurePath(stream.name).suffixes[-3:]]
+        self.decoder: text.Decoder | None = None
+
+    @property
+    def is_binary(self) -> bool:
+        start = self.head[:4096]
+        odd = b"\0" in start and re.search(rb"[\x01-\x08\x0e-\x19]", start)
+        return bool(odd) and not (self.options.encoding or text.marked_encoding(self.head))
+
+    def whole(self) -> bytes:
+        return source.whole(self.chunks)
+
+    def seekable(self) -> IO[bytes]:
+        return source.seekable(Stream("", self.chunks, path=self._path))
+
+    @cached_property
+    def _decoded(self) -> tuple[str, Iterator[str]]:
+        if self.is_binary and not self.options.format:
+            raise InputError("it is binary, and not xlsx, Parquet, npy, mat or oracleGeneral. Export it as CSV.")
+        self.decoder = text.Decoder(self.head, self.options.encoding)
+        texts, start = self.decoder.decode(self.chunks), ""
+        while "\n" not in start.lstrip() and len(start) < HEAD_BYTES and (more := next(texts, None)) is not None:
+            start += more
+        return start, chain([start], texts)
+
+    @cached_property
+    def sample(self) -> str:
+        """The first whole lines, as they are."""
+        start = self._decoded[0]
+        sample = re.sub(r"\r+\n|\r", "\n", start[:HEAD_BYTES])
+        return sample[: sample.rfind("\n") + 1] if len(start) > HEAD_BYTES and "\n" in sample else sample
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """The first lines that are neither blank nor comments."""
+        lines = _LATER_COMMENT.sub("", _without_opening_comments(self.sample)).split("\n")
+        return [line for line in lines if line.strip()][:_SAMPLE_LINES]
+
+    def texts(self) -> Iterator[str]:
+        return self._decoded[1]
+
+    def blocks(self) -> Iterator[Block]:
+        return text.blocks(self.texts())
+
+    def uncommented_blocks(self, *, only_at_start: bool = False) -> Iterator[Block]:
+        """Comments become blank lines, so that the others keep their numbers."""
+        for number, (line, content) in enumerate(self.blocks()):
+            content = content if number else _without_opening_comments(content)
+            if not only_at_start and "#" in content:
+                content = _LATER_COMMENT.sub("", content)
+            yield Block(line, content)
+
+
+def _without_opening_comments(content: str) -> str:
+    """A header that is written as a comment, as NumPy and gnuplot write theirs, becomes a header."""
+    lines = content.split("\n", _SAMPLE_LINES)
+    end = next(
+        (at for at, line in enumerate(lines) if line.strip() and not _OPENING_COMMENT.match(line)), len(lines) - 1
+    )
+    comments = [line for line in lines[:end] if line.strip()]
+    if not comments or end >= _SAMPLE_LINES:
+        return content
+    last = comments[-1].strip().lstrip("#%/").lstrip(" ")
+    headings, first = (
+        re.split(r"[,;\t|]" if re.search(r"[,;\t|]", last) else r"\s+", line.strip()) for line in (last, lines[end])
+    )
+    is_header = len(headings) == len(first) and 2 * sum(map(is_heading, headings)) >= len(headings)
+    lines[:end] = [""] * (end - 1) + [last if is_header and not any(map(is_heading, first)) else ""]
+    return "\n".join(lines)

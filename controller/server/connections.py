@@ -1,0 +1,134 @@
+"""The connections to agents: sending to them, asking them, and serving their fetches."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from controller.fleet.state import Fleet
+from controller.server.admission import Peer
+from controller.server.library import Library
+from protocol.messages import FETCH_WINDOW, Data, Fetch, Findings, Signal, ToAgent
+
+_DELAYED_MESSAGES = 4 * FETCH_WINDOW
+_BYTES_A_TRIP = 4 << 20
+# Agents of older releases drop a question in silence once eight jobs are waiting, so the rest wait here.
+_OPEN_QUESTIONS = 4
+
+
+@dataclass
+class Connection:
+    peer: Peer | None = None
+    fetches: dict[int, Fetch] = field(default_factory=dict)
+    questions: dict[int, asyncio.Future[Findings | Signal]] = field(default_factory=dict)
+    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_OPEN_QUESTIONS))
+    # Emulated faults, and the messages that the delay is holding.
+    delay: float = 0.0
+    cut: bool = False
+    delayed: int = 0
+
+
+class Connections:
+    """Memory is bounded: an agent has one window of fetches waiting, and one queue in its socket."""
+
+    def __init__(self, fleet: Fleet, library: Callable[[], Library], max_rate: int | None) -> None:
+        self.fleet, self._library, self._max_rate = fleet, library, max_rate
+        self.all = [Connection() for _ in fleet.transmitters]
+        self.tx_of: dict[bytes, int] = {}
+        self.served_bytes = 0
+        # A transmitter is in line whenever it has a fetch waiting.
+        self._line: asyncio.Queue[int] = asyncio.Queue()
+        self._in_line: set[int] = set()
+        self._ids = itertools.count(1)
+
+    def attach(self, tx: int, peer: Peer) -> None:
+        connection = self.all[tx]
+        if connection.peer != peer:
+            if connection.peer:
+                self.tx_of.pop(connection.peer.route, None)
+            connection.peer, self.tx_of[peer.route] = peer, tx
+            connection.fetches.clear()
+
+    def send(self, tx: int, message: ToAgent) -> None:
+        connection = self.all[tx]
+        if connection.cut or connection.delayed >= _DELAYED_MESSAGES:
+            return
+        connection.delayed += 1
+        if connection.delay:
+            asyncio.get_running_loop().call_later(connection.delay, self._send_now, tx, message)
+        else:
+            self._send_now(tx, message)
+
+    def _send_now(self, tx: int, message: ToAgent) -> None:
+        connection = self.all[tx]
+        connection.delayed -= 1
+        if connection.peer and not connection.peer.send(message):
+            self.tx_of.pop(connection.peer.route, None)
+            connection.peer = None
+            connection.fetches.clear()
+            self.fleet.on_lost(tx)
+
+    async def ask(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
+        """The agent's answer, or None if it goes offline or takes too long."""
+        async with self.all[tx].turns:
+            return await self._ask_now(tx, question, patience)
+
+    async def _ask_now(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
+        connection, number, ticket = self.all[tx], next(self._ids), self.fleet.transmitters[tx].ticket
+        answer = connection.questions[number] = asyncio.get_running_loop().create_future()
+        deadline = time.monotonic() + patience
+        try:
+            self.send(tx, question(number))
+            while (
+                not answer.done() and 0 < ticket == self.fleet.transmitters[tx].ticket and time.monotonic() < deadline
+            ):
+                await asyncio.wait([answer], timeout=0.1)
+        finally:
+            del connection.questions[number]
+        return answer.result() if answer.done() else None
+
+    def on_answer(self, tx: int, answer: Findings | Signal) -> None:
+        waiting = self.all[tx].questions.get(answer.id)
+        if waiting and not waiting.done():
+            waiting.set_result(answer)
+
+    def on_fetch(self, tx: int, fetch: Fetch) -> None:
+        fetches = self.all[tx].fetches
+        # A full window, and one probe.
+        if fetch.id not in fetches and len(fetches) > FETCH_WINDOW:
+            del fetches[next(iter(fetches))]  # The agent has given up on its oldest.
+        fetches[fetch.id] = fetch
+        self._queue(tx)
+
+    def _queue(self, tx: int) -> None:
+        if self.all[tx].fetches and tx not in self._in_line:
+            self._in_line.add(tx)
+            self._line.put_nowait(tx)
+
+    async def serve(self) -> None:
+        """Answers one fetch for each agent in turn. Small ones share a trip to the thread that reads."""
+        paid_until = 0.0
+        while True:
+            txs, turns, asked = [await self._line.get()], [], 0
+            while True:
+                connection = self.all[txs[-1]]
+                if fetch := next(iter(connection.fetches.values()), None):
+                    turns.append((txs[-1], connection.peer, fetch))
+                    asked += sum(stop - start for _, start, stop in fetch.spans)
+                if self._line.empty() or asked >= _BYTES_A_TRIP:
+                    break
+                txs.append(self._line.get_nowait())
+            reading = map(self._library().read, [fetch.spans for _, _, fetch in turns])
+            for (tx, peer, fetch), pieces in zip(turns, await asyncio.to_thread(list, reading), strict=True):
+                size, connection = sum(len(piece.content) for piece in pieces), self.all[tx]
+                if self._max_rate:
+                    paid_until = max(paid_until, time.monotonic() - 0.02) + size / self._max_rate
+                    await asyncio.sleep(paid_until - time.monotonic())
+                if connection.peer is peer:
+                    connection.fetches.pop(fetch.id, None)
+                    self.served_bytes += size
+                    self.send(tx, Data(fetch.id, pieces))
+            for tx in txs:
+                self._in_line.discard(tx)
+                self._queue(tx)
