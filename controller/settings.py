@@ -7,8 +7,10 @@ from controller.network import Network
 from controller.placement.planner import SCHEMES, Scheme
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
 from protocol.errors import InputError
+from protocol.options import option
 
 MAX_AGENTS = 10_000
+_SERVED = "What to serve"
 
 
 def _require(holds: bool, flag: str, rule: str, value: object) -> None:
@@ -20,9 +22,11 @@ def _require(holds: bool, flag: str, rule: str, value: object) -> None:
 class Policy:
     """When to re-place. `half_life` is in rounds of requests, and `cooldown` in seconds."""
 
-    threshold: float = 0.02
-    cooldown: float = 5.0
-    half_life: float = 25.0
+    SECTION = "When to re-place"
+
+    threshold: float = option(0.02, "Re-place for a gain above this share.")
+    cooldown: float = option(5.0, "Seconds between re-placements; rounds in a replay.")
+    half_life: float = option(25.0, "Rounds after which a reported request counts half.")
 
     def __post_init__(self) -> None:
         _require(0 <= self.threshold < 1, "--threshold", "a share from 0 up to 1", self.threshold)
@@ -32,17 +36,23 @@ class Policy:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """A field that is declared with `option` is a flag of `up` and `controller` by that alone."""
+
+    SECTION = "Running the fleet"
+
     network: Network
     state: str
     scheme: Scheme = "paper"
     policy: Policy = field(default_factory=Policy)
-    library: str | None = None
-    file_size: int = DEFAULT_FILE_BYTES
-    min_copies: int = 1
-    max_rate: int | None = None
-    grace: float = 30.0
-    heartbeat: float = 3.0
-    listen: str | None = None
+    library: str | None = option(
+        None, "The folder or URL of the files to serve. Without it, they are generated.", kind="path", section=_SERVED
+    )
+    file_size: int = option(DEFAULT_FILE_BYTES, "The size of each generated file.", kind="bytes", section=_SERVED)
+    min_copies: int = option(1, "Keep every byte on at least this many transmitters.")
+    max_rate: int | None = option(None, "The most bytes a second that all agents together may fetch.", kind="bytes")
+    grace: float = option(30.0, "Seconds after which an absent agent is planned around.")
+    heartbeat: float = option(3.0, "Seconds between an agent's reports.")
+    listen: str | None = option(None, "The address for agents; by default a free loopback port.")
     keys: str | None = None
     insecure: bool = False
     # What a launcher knows its agents will report, so that the first placement fits. None is the default capacity.

@@ -10,12 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from cachecast.cli.flags import common, group, prefers
-from cachecast.cli.groups import ControllerFlags, NetworkFlags, PolicyFlags, PopularityFlags, ReaderFlags, scheme_option
+from cachecast.cli.groups import (
+    AccessFlags,
+    ControllerFlags,
+    NetworkFlags,
+    PopularityFlags,
+    ReaderFlags,
+    scheme_option,
+)
 from cachecast.client import Client
 from cachecast.plan_file import load_plan
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.watch import Stamp, read_if_whole, stamp_of_files, watch
-from controller.placement.planner import Scheme
+from controller.placement.plan import Plan
 from controller.replacement.given import Given
 from controller.settings import Policy, Settings
 from protocol import sockets
@@ -31,15 +38,30 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
     @group("source", PopularityFlags)
     @scheme_option
     @group("flags", ControllerFlags)
-    @group("policy", PolicyFlags)
+    @group("tuning", Settings, as_dict=True)
+    @group("policy", Policy)
+    @group("access", AccessFlags)
     @group("reading", ReaderFlags)
     @common
     @functools.wraps(command)
     def call(**given: Any) -> None:
-        used = {name: given.pop(name) for name in ("network", "source", "scheme", "policy")}
-        flags, reading = given.pop("flags"), given.pop("reading")
+        network = given.pop("network")
+        source = given.pop("source")
+        flags = given.pop("flags")
+        reading = given.pop("reading")
         stamp = flags.watch and stamp_of_files(flags.watch)
-        job, follows_origin = _job(flags=flags, reading=reading, **used)
+        plan = load_plan(flags.plan) if flags.plan else None
+        scheme = given.pop("scheme")
+        settings = _settings(
+            given.pop("access"),
+            given.pop("tuning"),
+            network=network.network(plan.network if plan else None),
+            scheme=plan.scheme if plan else scheme,
+            policy=given.pop("policy"),
+        )
+        if plan and (settings.network != plan.network or source.is_given):
+            raise InputError("A --plan brings its own network and popularity. Leave those options out, or plan again.")
+        job, follows_origin = _job(settings, plan, source=source, flags=flags, reading=reading, files=network.files)
         with _side_jobs(job, flags, reading, follows_origin, stamp) as dashboard:
             command(job=job, dashboard=dashboard, **given)
 
@@ -51,7 +73,7 @@ def _side_jobs(
     job: ControllerJob, flags: ControllerFlags, reading: ReaderFlags, follows_origin: bool, stamp: Stamp
 ) -> Iterator[str | None]:
     """Runs the web servers and the file watcher. They come first, so that a busy port fails before anything starts."""
-    with Client(flags.state) as client, contextlib.ExitStack() as stack:
+    with Client(Path(job.settings.state)) as client, contextlib.ExitStack() as stack:
         page, addresses = None, {}
         if flags.dashboard is not None or flags.metrics:
             from cachecast.dashboard import server
@@ -70,7 +92,7 @@ def _side_jobs(
             known_files = len(job.given.watched or job.given.popularity or ())
             # A version that start-up could not read is still to be handled.
             handled = stamp if follows_origin or job.given.watched else None
-            arguments = flags.watch, reading.options, client, known_files, follows_origin, stop, handled
+            arguments = flags.watch, reading, client, known_files, follows_origin, stop, handled
             threading.Thread(target=watch, args=arguments, daemon=True).start()
         yield page
 
@@ -79,49 +101,42 @@ def absolute(path: Path | None) -> str | None:
     return str(path.absolute()) if path else None
 
 
+def _settings(access: AccessFlags, tuning: dict[str, Any], **rest: Any) -> Settings:
+    if tuning["listen"]:
+        sockets.check_address(tuning["listen"], access.keys, access.insecure)
+    tuning["library"] = None if prefers("file_size", "library") else absolute(tuning["library"])
+    return Settings(
+        state=str(access.state.absolute()),
+        keys=absolute(access.keys),
+        insecure=access.insecure,
+        **tuning,
+        **rest,
+    )
+
+
 def _job(
-    network: NetworkFlags,
+    settings: Settings,
+    plan: Plan | None,
+    *,
     source: PopularityFlags,
-    scheme: Scheme,
     flags: ControllerFlags,
-    policy: PolicyFlags,
     reading: ReaderFlags,
+    files: int | None,
 ) -> tuple[ControllerJob, bool]:
     """The job, and whether the watched file is the one that it starts on."""
-    plan = load_plan(flags.plan) if flags.plan else None
-    net = network.network(plan.network if plan else None)
-    if plan and (net != plan.network or source.is_given):
-        raise InputError("A --plan brings its own network and popularity. Leave those options out, or plan again.")
-    if flags.listen:
-        sockets.check_address(flags.listen, flags.keys, flags.insecure)
-    settings = Settings(
-        network=net,
-        state=str(flags.state.absolute()),
-        scheme=plan.scheme if plan else scheme,
-        policy=Policy(**vars(policy)),
-        library=str(flags.library.absolute()) if flags.library and not prefers("file_size", "library") else None,
-        file_size=flags.file_size,
-        min_copies=flags.min_copies,
-        max_rate=flags.max_rate,
-        grace=flags.grace,
-        heartbeat=flags.heartbeat,
-        listen=flags.listen,
-        keys=absolute(flags.keys),
-        insecure=flags.insecure,
-    )
     follows_origin = False
     if plan:
         given = Given(plan.popularity, plan, plan_name=str(flags.plan))
     elif flags.watch and not source.is_given:
         follows_origin = True
-        given = Given(dataclasses.replace(source, popularity=flags.watch).read(reading, network.files))
+        given = Given(dataclasses.replace(source, popularity=flags.watch).read(reading, files))
     elif settings.library and not source.is_given:
         given = Given(None)
     else:
         follows_origin = bool(
             flags.watch and source.popularity and flags.watch.resolve() == source.popularity.resolve()
         )
-        given = Given(source.read(reading, network.files))
+        given = Given(source.read(reading, files))
     if flags.watch and not follows_origin:
-        given = dataclasses.replace(given, is_watching=True, watched=read_if_whole(flags.watch, reading.options))
+        given = dataclasses.replace(given, is_watching=True, watched=read_if_whole(flags.watch, reading))
     return ControllerJob(settings, dataclasses.replace(given, fresh=flags.fresh)), follows_origin

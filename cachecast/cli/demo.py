@@ -8,12 +8,13 @@ import numpy as np
 import cachecast
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common
+from cachecast.cli.help import command
 from controller.placement.planner import SCHEMES
 
 _FILES, _NEW_HITS, _USERS_IN_NOISE = 500, 5, 100
 
 
-@click.command("demo")
+@command("demo")
 @common
 def demo_command(as_json: bool) -> None:
     """See the whole story on a small fleet of real processes.

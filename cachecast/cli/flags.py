@@ -3,18 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar, get_args
 
 import click
 from click.core import ParameterSource
 
 from cachecast.cli import config
-from cachecast.cli.option_types import PATH
+from cachecast.cli.help import SectionedOption
+from cachecast.cli.option_types import PATH, Bytes, Hertz
 from protocol.errors import InputError
 from protocol.host import logs
+from protocol.options import option as declare
 
+Command: TypeAlias = Callable[..., None]
 F = TypeVar("F", bound=Callable[..., Any])
 
+_EVERY = "Every command"
 _PRECEDENCE = [
     ParameterSource.DEFAULT,
     ParameterSource.DEFAULT_MAP,
@@ -31,31 +35,45 @@ def option(flag: str, kind: Any, text: str, default: Any = None, **extra: Any) -
     else:
         extra |= {"type": kind} | ({} if default is None else {"default": default, "show_default": True})
     variable = None if extra.pop("runs_code", False) else f"CACHECAST_{name.upper()}"
-    return click.option(flag, extra.pop("name", name), help=text, envvar=variable, **extra)
+    return click.option(flag, extra.pop("name", name), cls=SectionedOption, help=text, envvar=variable, **extra)
 
 
 def flag(kind: Any, text: str, default: Any = None, **extra: Any) -> Any:
-    """A dataclass field that `group` turns into an option."""
-    return dataclasses.field(default=default, metadata={"option": (kind, text, default), "extra": extra})
+    """A dataclass field that `group` turns into an option, for those that only the command line has."""
+    return declare(default, text, click_type=kind, **extra)
 
 
-def group(name: str, holder: type[Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Adds an option for each field of `holder`, and passes the command one of them as `name`."""
-    fields = dataclasses.fields(holder)
+def group(name: str, holder: type[Any], *, as_dict: bool = False) -> Callable[[Command], Command]:
+    """Adds an option for each declared field of `holder`, and passes the command one of them as `name`.
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+    With `as_dict` it passes their values, for a holder that needs more before it can be made.
+    """
+    fields = [field for field in dataclasses.fields(holder) if "help" in field.metadata]
+
+    def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def call(**values: Any) -> None:
             given = {field.name: values.pop(field.name) for field in fields}
-            command(**values, **{name: holder(**given)})
+            command(**values, **{name: given if as_dict else holder(**given)})
 
-        result: Callable[..., None] = call
+        result: Command = call
         for field in reversed(fields):
-            declared = option("--" + field.name.replace("_", "-"), *field.metadata["option"], **field.metadata["extra"])
-            result = declared(result)
+            extra = dict(field.metadata["click"])
+            kind = extra.pop("click_type", None) or _type_of(field)
+            flag_name = "--" + field.name.replace("_", "-")
+            extra.setdefault("section", getattr(holder, "SECTION", None))
+            result = option(flag_name, kind, field.metadata["help"], field.default, **extra)(result)
         return result
 
     return decorate
+
+
+def _type_of(field: dataclasses.Field[Any]) -> Any:
+    if choices := field.metadata["choices"]:
+        return click.Choice(list(choices))
+    if kind := field.metadata["kind"]:
+        return {"bytes": Bytes(), "hertz": Hertz(), "path": PATH}[kind]
+    return next(iter(get_args(field.type)), field.type)
 
 
 def prefers(one: str, other: str) -> bool:
@@ -76,12 +94,14 @@ def common(command: Callable[..., None]) -> Callable[..., None]:
         logs.configure(log_level, log_json, timed=context.info_name in ("up", "controller", "agent"))
         command(**values)
 
-    result: Callable[..., None] = call
+    levels = click.Choice(["debug", "info", "warning", "error"])
+    loaded_first: dict[str, Any] = {"is_eager": True, "expose_value": False, "callback": config.load}
+    result: Command = call
     for declared in (
-        option("--log-json", bool, "Write log lines as JSON."),
-        option("--log-level", click.Choice(["debug", "info", "warning", "error"]), "How much to log.", "info"),
-        option("--json", bool, "Print the result as one JSON object.", name="as_json"),
-        option("--config", PATH, "A TOML file of options.", is_eager=True, expose_value=False, callback=config.load),
+        option("--log-json", bool, "Write log lines as JSON.", section=_EVERY),
+        option("--log-level", levels, "How much to log.", "info", section=_EVERY),
+        option("--json", bool, "Print the result as one JSON object.", name="as_json", section=_EVERY),
+        option("--config", PATH, "A TOML file of options.", section=_EVERY, **loaded_first),
     ):
         result = declared(result)
     return result

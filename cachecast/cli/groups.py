@@ -11,7 +11,7 @@ from cachecast.cli.flags import flag, option, prefers
 from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
 from cachecast.client import Client
 from cachecast.progress import progress
-from cachecast.reading import formats, reader
+from cachecast.reading import reader
 from cachecast.reading.counting.tally import Reading
 from cachecast.reading.options import Options
 from controller.delivery.link import DEFAULT_BANDWIDTH
@@ -19,12 +19,13 @@ from controller.network import SCENARIOS, Network, most_states
 from controller.placement.planner import SCHEMES
 from controller.popularity import table
 from controller.popularity.table import Popularity
-from controller.settings import Policy, Settings
+from controller.settings import Settings
 from protocol.errors import InputError
 
 log = logging.getLogger("cachecast.popularity")
 
 DEFAULT_ZIPF = 0.8
+WATCHING = "Looking at the fleet"
 
 scheme_option = option(
     "--scheme", click.Choice(SCHEMES, False), "Least delay, least airtime, or equal copies.", "paper"
@@ -32,14 +33,13 @@ scheme_option = option(
 wait_option = option(
     "--wait", click.FloatRange(0, 1e9), "Wait this many seconds for convergence, and exit 1 without it."
 )
-bandwidth_option = option(
-    "--bandwidth", Hertz(), "In hertz, like 20e6 or 20MHz. It turns symbols into seconds.", DEFAULT_BANDWIDTH
-)
 seed_option = option("--seed", click.IntRange(0, 1 << 60), "Makes random draws repeatable.", 0)
 
 
 @dataclass(frozen=True)
 class NetworkFlags:
+    SECTION = "The network"
+
     scenario: str | None = flag(click.Choice(list(SCENARIOS), False), "Start from one of the paper's networks.")
     users: int | None = flag(int, "Receivers; each asks for one file a round.")
     transmitters: int | None = flag(int, "Single-antenna transmitters.")
@@ -65,32 +65,22 @@ class NetworkFlags:
 
 
 @dataclass(frozen=True)
-class ReaderFlags:
-    name_column: str | None = flag(str, "The column of names, by heading or position.")
-    count_column: str | None = flag(str, "The column of counts, or `none` for one request a row.")
-    time_column: str | None = flag(str, "The column of times, or `none`.")
-    size_column: str | None = flag(str, "The column of sizes in bytes. Without it, files are taken to be equal.")
-    host: str | None = flag(str, "In a server's log, count only the requests for this host.")
-    format: str | None = flag(str, f"Where content does not tell: {', '.join(formats.FORMATS)}.")
-    encoding: str | None = flag(str, "The text's encoding, if it is not UTF-8 or UTF-16.")
-    decimal: str | None = flag(str, "The decimal mark, a point or a comma.")
-    sheet: str | None = flag(str, "Where a file has several: the sheet, table, variable, JSON key or archive member.")
-
-    @property
-    def options(self) -> Options:
-        return Options(**vars(self))
+class ReaderFlags(Options):
+    SECTION = "Reading files"
 
     def count(self, path: reader.Paths) -> tuple[Popularity, Reading]:
         with progress("reading", in_bytes=True) as advance:
-            return reader.count_file(path, self.options, advance)
+            return reader.count_file(path, self, advance)
 
     def trace(self, path: reader.Paths, *, needs_order: bool = True) -> reader.Trace:
         with progress("reading", in_bytes=True) as advance:
-            return reader.read_trace(path, self.options, advance, needs_order=needs_order)
+            return reader.read_trace(path, self, advance, needs_order=needs_order)
 
 
 @dataclass(frozen=True)
 class PopularityFlags:
+    SECTION = "Popularity"
+
     files: int | None = flag(int, "The number of Zipf files, named from 1.")
     zipf: float | None = flag(float, f"The Zipf exponent; {DEFAULT_ZIPF} if only the number of files is known.")
     popularity: Path | None = flag(PATH, "A table, trace or log, or a folder or glob of them; - is standard input.")
@@ -126,14 +116,9 @@ class LinkFlags:
 
 
 @dataclass(frozen=True)
-class PolicyFlags:
-    threshold: float = flag(float, "Re-place for a gain above this share.", Policy.threshold)
-    cooldown: float = flag(float, "Seconds between re-placements; rounds in a replay.", Policy.cooldown)
-    half_life: float = flag(float, "Rounds after which a reported request counts half.", Policy.half_life)
-
-
-@dataclass(frozen=True)
 class AccessFlags:
+    SECTION = "Reaching the fleet"
+
     state: Path = flag(PATH, "The folder of the controller and its agents.", Path(".cachecast"))
     keys: Path | None = flag(PATH, "A folder of CURVE keys, from `cachecast keys`.")
     insecure: bool = flag(bool, "Allow addresses off loopback without keys.")
@@ -148,18 +133,22 @@ class FleetFlags(AccessFlags):
 
 
 @dataclass(frozen=True)
-class ControllerFlags(AccessFlags):
-    library: Path | None = flag(PATH, "The folder of files to serve. Without it, they are generated.")
-    file_size: int = flag(Bytes(), "The size of each generated file.", Settings.file_size)
+class ControllerFlags:
+    """What a start is given, besides the controller's settings."""
+
+    SECTION = "What to serve"
+
     plan: Path | None = flag(PATH, "Deploy this file from `plan --out`.")
     fresh: bool = flag(bool, "Do not resume: drop what was learned, pinned or drained, and caches that no longer fit.")
-    min_copies: int = flag(int, "Keep every byte on at least this many transmitters.", 1)
-    max_rate: int | None = flag(Bytes(), "The most bytes a second that all agents together may fetch.")
-    grace: float = flag(float, "Seconds after which an absent agent is planned around.", Settings.grace)
-    heartbeat: float = flag(float, "Seconds between an agent's reports.", Settings.heartbeat)
-    listen: str | None = flag(str, "The address for agents; by default a free loopback port.")
     watch: Path | None = flag(PATH, "Follow this popularity file as it changes.")
     dashboard: int | None = flag(
-        click.IntRange(0, 65535), "Serve a live page on loopback.", is_flag=False, flag_value=0, metavar="[PORT]"
+        click.IntRange(0, 65535),
+        "Serve a live page on loopback.",
+        is_flag=False,
+        flag_value=0,
+        metavar="[PORT]",
+        section=WATCHING,
     )
-    metrics: str | None = flag(str, "Serve only /metrics, /healthz and /readyz here.", metavar="[HOST:]PORT")
+    metrics: str | None = flag(
+        str, "Serve only /metrics, /healthz and /readyz here.", metavar="[HOST:]PORT", section=WATCHING
+    )

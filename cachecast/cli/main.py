@@ -10,11 +10,12 @@ from click.shell_completion import get_completion_class
 
 import cachecast
 from cachecast.cli import demo, operating, planning, serving, steering, studying
+from cachecast.cli.help import SectionedCommand, SectionedGroup
 from protocol.errors import FleetError, InputError, Unavailable
 from protocol.host.logs import printable
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=SectionedGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(cachecast.__version__, "--version", message="cachecast %(version)s")
 def cli() -> None:
     """Place files on transmitters by popularity, and prove it by delivering real bytes.
@@ -29,7 +30,7 @@ def cli() -> None:
     """
 
 
-@cli.command("completion")
+@cli.command("completion", cls=SectionedCommand)
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 def completion_command(shell: str) -> None:
     """Print the script that completes commands and options in a shell.

@@ -10,8 +10,9 @@ import click
 
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, bandwidth_option, seed_option, wait_option
-from cachecast.cli.option_types import PATH
+from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option, wait_option
+from cachecast.cli.help import command
+from cachecast.cli.option_types import PATH, Hertz
 from cachecast.client import NotConverged
 from cachecast.progress import progress
 from cachecast.radio.delivery import Radio, deliver
@@ -26,7 +27,7 @@ log = logging.getLogger("cachecast.operator")
 _PATIENCE = 300
 
 
-@click.command("status")
+@command("status")
 @group("fleet", FleetFlags)
 @wait_option
 @common
@@ -51,7 +52,7 @@ def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None
     show(status)
 
 
-@click.command("update")
+@command("update")
 @group("source", PopularityFlags)
 @option("--force", bool, "Re-place whatever the gain and the cooldown.")
 @option("--dry-run", bool, "Show the gain and the cost, and change nothing.")
@@ -90,7 +91,7 @@ def update_command(
         reports.follow_decision(client, accepted, None if dry_run else wait, as_json)
 
 
-@click.command("feed")
+@command("feed")
 @click.argument("files", metavar="[FILE...]", type=PATH, nargs=-1)
 @group("fleet", FleetFlags)
 @group("reading", ReaderFlags)
@@ -120,7 +121,7 @@ def feed_command(files: tuple[Path, ...], fleet: FleetFlags, reading: ReaderFlag
     with fleet.client() as client:
         client.status()
         with contextlib.suppress(KeyboardInterrupt):
-            reader.stream_requests(files or "-", reading.options, send)
+            reader.stream_requests(files or "-", reading, send)
         client.report([])
     reports.warn_of_unknown(examples, unknown.untold, "more request(s)")
     if as_json:
@@ -129,7 +130,7 @@ def feed_command(files: tuple[Path, ...], fleet: FleetFlags, reading: ReaderFlag
         output.say(f"Reported {totals['requests']:,} requests, {totals['known']:,} of them for files of the library.")
 
 
-@click.command("verify")
+@command("verify")
 @option("--repair", bool, "Fetch again whatever is bad, and check once more.")
 @group("fleet", FleetFlags)
 @common
@@ -146,7 +147,7 @@ def verify_command(fleet: FleetFlags, repair: bool, as_json: bool) -> None:
     sys.exit(0 if verdict.ok else 1)
 
 
-@click.command("deliver")
+@command("deliver")
 @option("--rounds", int, "Rounds to serve; by default one, or all of --requests.")
 @seed_option
 @option("--requests", PATH, "A trace to serve, in place of random requests.")
@@ -154,7 +155,7 @@ def verify_command(fleet: FleetFlags, repair: bool, as_json: bool) -> None:
 @option("--snr-db", float, "Add noise, at this ratio to the total transmit power.")
 @option("--modulation", click.Choice(list(BITS)), "The constellation, without --fec.", "256qam")
 @option("--fec", bool, "Code the files to get them through the noise, and give the time in seconds.")
-@bandwidth_option
+@option("--bandwidth", Hertz(), "With --fec or --record: in hertz, like 20e6 or 20MHz.", Radio.bandwidth)
 @option("--coherence", int, "With --fec, the symbols after which fading is drawn anew.", Radio.coherence)
 @option("--csi-error", float, "The power of the error in the precoders' channel estimate, from 0 to 1.", 0.0)
 @option("--record", PATH, "Save what is sent, and what a few users hear, in this folder as SigMF.")

@@ -8,6 +8,7 @@ import click
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
+from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH, Numbers
 from cachecast.plan_file import save_plan
 from cachecast.planning import plan
@@ -22,7 +23,7 @@ from controller.server import folder
 log = logging.getLogger("cachecast.plan")
 
 
-@click.command("plan")
+@command("plan")
 @group("network", NetworkFlags)
 @group("source", PopularityFlags)
 @option("--library", PATH, "Plan for the files of this folder, as if their sizes were equal.")
@@ -106,7 +107,7 @@ def _for_library(library: Path, source: PopularityFlags, reading: ReaderFlags, f
     return Popularity(demand.catalog.names, demand.estimator.table, sizes)
 
 
-@click.command("popularity")
+@command("popularity")
 @click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True)
 @group("reading", ReaderFlags)
 @option("--out", PATH, "Save what was read as a plain CSV, most popular first.")

@@ -18,6 +18,7 @@ from cachecast.cli import output, reports
 from cachecast.cli.controller_options import absolute, controller_options
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import FleetFlags
+from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH, Bytes
 from cachecast.client import Client, NotConverged
 from cachecast.progress import progress
@@ -42,7 +43,7 @@ _scrub_option = option(
 )
 
 
-@click.command("up")
+@command("up")
 @controller_options
 @option("--capacity", Bytes(), "Every agent's capacity; by default --tx-cache times the library.")
 @_scrub_option
@@ -119,7 +120,7 @@ def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
                     told.add(problem)
 
 
-@click.command("controller")
+@command("controller")
 @controller_options
 def controller_command(job: ControllerJob, dashboard: str | None, as_json: bool) -> None:
     """Run only the controller, for agents that are started elsewhere.
@@ -133,7 +134,7 @@ def controller_command(job: ControllerJob, dashboard: str | None, as_json: bool)
     run_until_stopped(job.serve())
 
 
-@click.command("agent")
+@command("agent")
 @option("--name", str, "Its name, from tx-0; by default the host's name, if that is one.")
 @group("fleet", FleetFlags)
 @option("--store", PATH, "The folder for its cache; by default agents/NAME in --state.")
@@ -184,7 +185,7 @@ def agent_command(
     run_until_stopped(runtime.serve(settings))
 
 
-@click.command("keys")
+@command("keys")
 @option("--transmitters", click.IntRange(1, MAX_AGENTS), "How many agents need a key.", required=True)
 @option("--out", PATH, "The folder for the keys.", Path("keys"))
 @common

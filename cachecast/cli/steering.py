@@ -11,6 +11,7 @@ from cachecast import readback
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
 from cachecast.cli.groups import FleetFlags, wait_option
+from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH
 from cachecast.client import Client
 from cachecast.progress import progress, size
@@ -20,7 +21,7 @@ from protocol.errors import InputError
 from protocol.messages import agent_name, tx_number
 
 
-@click.command("where")
+@command("where")
 @click.argument("names", metavar="NAME...", nargs=-1, required=True)
 @group("fleet", FleetFlags)
 @common
@@ -39,7 +40,7 @@ def where_command(names: tuple[str, ...], fleet: FleetFlags, as_json: bool) -> N
         reports.show_whereabouts(files)
 
 
-@click.command("get")
+@command("get")
 @click.argument("name")
 @option("--from", str, "Read only this agent's cache.", name="agent", metavar="AGENT")
 @option("--out", PATH, "The file to write.", required=True)
@@ -71,7 +72,7 @@ def get_command(name: str, agent: str | None, out: Path, fleet: FleetFlags, as_j
         output.say(f"Wrote {size(written)} to {out}. It matches its hash.")
 
 
-@click.command("corrupt")
+@command("corrupt")
 @click.argument("agent")
 @click.argument("name", required=False)
 @option("--state", PATH, "The folder of the controller and its agents.", Path(".cachecast"))
@@ -97,7 +98,7 @@ def _steer(fleet: FleetFlags, ask: Callable[[Client], Accepted], wait: float | N
         reports.follow_decision(client, ask(client), wait, as_json)
 
 
-@click.command("pin")
+@command("pin")
 @click.argument("file", type=PATH)
 @wait_option
 @group("fleet", FleetFlags)
@@ -112,7 +113,7 @@ def pin_command(file: Path, wait: float | None, fleet: FleetFlags, as_json: bool
     _steer(fleet, lambda client: client.pin(file), wait, as_json)
 
 
-@click.command("unpin")
+@command("unpin")
 @wait_option
 @group("fleet", FleetFlags)
 @common
@@ -126,7 +127,7 @@ def unpin_command(wait: float | None, fleet: FleetFlags, as_json: bool) -> None:
     _steer(fleet, Client.unpin, wait, as_json)
 
 
-@click.command("drain")
+@command("drain")
 @click.argument("agent")
 @option("--undo", bool, "Take the agent back.")
 @option("--force", bool, "Drain it even if the rest have no room for --min-copies.")

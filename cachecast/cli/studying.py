@@ -16,12 +16,12 @@ from cachecast.cli.groups import (
     FleetFlags,
     LinkFlags,
     NetworkFlags,
-    PolicyFlags,
     PopularityFlags,
     ReaderFlags,
     scheme_option,
     seed_option,
 )
+from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH
 from cachecast.progress import progress
 from cachecast.radio.delivery import network_of
@@ -35,7 +35,7 @@ from protocol.errors import InputError
 _MAX_STEPS = 10_000
 
 
-@click.command("compare")
+@command("compare")
 @option(
     "--vary", str, "NAME=A,B,C or NAME=FIRST:LAST:STEP. The first runs along the plot.", multiple=True, required=True
 )
@@ -137,7 +137,7 @@ def _parse_variation(text: str) -> tuple[str, list[float]]:
     return name.strip().replace("-", "_"), values
 
 
-@click.command("reproduce")
+@command("reproduce")
 @option("--out", PATH, "The folder to write to.", Path("results"))
 @seed_option
 @common
@@ -159,7 +159,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
         output.say(f"Wrote table2 and figure1 to figure4 in {out}, each as CSV, PNG and PDF.")
 
 
-@click.command("replay")
+@command("replay")
 @click.argument("trace", metavar="TRACE...", type=PATH, nargs=-1, required=True)
 @group("network", NetworkFlags)
 @scheme_option
@@ -167,7 +167,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
 @option("--live", bool, "Adapt on the running fleet, with its network, scheme and policy.")
 @option("--policy", str, "Score this function of yours too.", name="own", metavar="FILE.py:FUNCTION", runs_code=True)
 @option("--plot", PATH, "Draw airtime and moves over time.")
-@group("policy", PolicyFlags)
+@group("policy", Policy)
 @group("fleet", FleetFlags)
 @group("reading", ReaderFlags)
 @common
@@ -179,7 +179,7 @@ def replay_command(
     live: bool,
     own: str | None,
     plot: Path | None,
-    policy: PolicyFlags,
+    policy: Policy,
     fleet: FleetFlags,
     reading: ReaderFlags,
     as_json: bool,
@@ -200,7 +200,7 @@ def replay_command(
         if status and net != network_of(status):
             raise InputError("The running fleet has another network. Leave the network options out with --live.")
         scheme = next((name for name in SCHEMES if status and name == status.plan.scheme), scheme)
-        settings = Settings(network=net, state="", scheme=scheme, policy=Policy(**vars(policy)))
+        settings = Settings(network=net, state="", scheme=scheme, policy=policy)
         function = _load_function(own) if own else None
         result = replay.run(reading.trace(trace), settings, warm_up, live=client if live else None, policy=function)
     if plot:
