@@ -15,7 +15,7 @@ import openpyxl
 import pandas
 import scipy.io
 
-with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent"]):
+with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent", "cachecast.reading"]):
     from cachecast.reading import reader
     from cachecast.reading.options import Options
     from controller.fleet.state import Fleet
@@ -25,7 +25,13 @@ with atheris.instrument_imports(include=["protocol", "controller", "transmitter_
     from transmitter_agent.antenna import Antenna
     from transmitter_agent.state import Agent, Stored
 
-CASES = Path(__file__).parent / "controller/popularity/cases"
+CASES = Path(__file__).parent / "cachecast/reading/cases"
+MEANINGS = [
+    {"viewings": 60, "size_column": "bytes"},
+    {"running_totals": True},
+    {"name_pattern": r"([^/]+)$", "time_format": "%d/%m/%Y"},
+    {"line_pattern": r"(?P<time>\S+) (?P<name>\S+) ?(?P<count>\S*)"},
+]
 DIGEST = bytes(32)
 HELD = {DIGEST: ((0, 9),)}
 REPORT = messages.Report(name="tx-0", session="a", serial=2, ticket=1, held=HELD)
@@ -111,7 +117,7 @@ def popularity_seeds():
         sheet.getvalue(),
         bytes(48),
         *container_seeds(encoded[0]),
-        *(case.read_bytes()[:4096] for case in sorted(CASES.iterdir())),
+        *(case.read_bytes()[:4096] for case in sorted(CASES.iterdir()) if case.is_file()),
     ]
 
 
@@ -127,6 +133,8 @@ def main():
                 codec.encode(list(reader.read_popularity(sample).names))
             with contextlib.suppress(InputError):
                 reader.read_trace(sample, Options())
+            with contextlib.suppress(InputError):
+                reader.read_popularity(sample, **MEANINGS[len(data) % len(MEANINGS)])
 
         seeds, attempt = {"messages": (message_seeds, try_message), "popularity": (popularity_seeds, try_popularity)}[
             target

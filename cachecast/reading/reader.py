@@ -1,7 +1,7 @@
 """The one way in for popularity and traces, from files or from Python objects.
 
-Each file goes down one pipeline, and each step hands it on once: `source` unpacks its bytes, `file` makes them
-text, a module of `formats` cuts that into rows, `columns` says what they mean, and a `tally` adds them up.
+Each file goes down one pipeline, with a folder for each step: `sources` unpacks its bytes and makes them text, a
+module of `formats` cuts that into rows, `columns` says what they mean, and `counting` adds them up.
 """
 
 import logging
@@ -12,12 +12,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
 from cachecast.reading import formats
-from cachecast.reading.columns.cells import cell_of, name_of
+from cachecast.reading.columns.cells import Cell, cell_of, name_of
+from cachecast.reading.columns.times import Clock, OtherDateOrder
 from cachecast.reading.counting.merging import Merger
 from cachecast.reading.counting.plausibility import doubts
 from cachecast.reading.counting.tally import Reading, RequestSink, Tally, check_room
@@ -28,6 +30,7 @@ from cachecast.reading.sources.source import Progress
 from controller.popularity.table import Popularity
 from protocol.arrays import IntArray
 from protocol.errors import InputError
+from protocol.options import given_in
 
 log = logging.getLogger("cachecast.popularity")
 
@@ -52,6 +55,42 @@ class Trace:
     requests: IntArray
 
 
+class _RequestLog:
+    """Keeps every request, compactly."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.total = 0
+        self._positions: dict[str, int] = {}
+        self._requests = array("q")
+        self._times = array("d")
+        # Empty for as long as every row is one request.
+        self._repeats = array("q")
+
+    def add(self, names: list[str], times: list[float] | None, repeats: list[int] | None) -> None:
+        self.total += len(names) if repeats is None else sum(repeats)
+        _check_requests(self.total)
+        if repeats is not None or self._repeats:
+            self._repeats.extend([1] * (len(self._requests) - len(self._repeats)))
+            self._repeats.extend(repeats or [1] * len(names))
+        positions = self._positions
+        for name in names:
+            name = unicodedata.normalize("NFC", name)
+            if name not in positions:
+                check_room(name, len(positions))
+            self._requests.append(positions.setdefault(name, len(positions)))
+        self._times.extend(times or ())
+
+    def in_time_order(self) -> Trace:
+        if 0 < len(self._times) < len(self._requests):
+            raise InputError("only some of the files have times, so they cannot be merged. Say --time-column none.")
+        order = np.argsort(self._times, kind="stable") if self._times else slice(None)
+        repeats = np.array(self._repeats)[order] if self._repeats else 1
+        return Trace(list(self._positions), np.repeat(np.array(self._requests)[order], repeats))
+
+
 def read_popularity(
     source: PopularityLike,
     *,
@@ -64,6 +103,12 @@ def read_popularity(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    line_pattern: str | None = None,
+    name_pattern: str | None = None,
+    time_format: str | None = None,
+    running_totals: bool = False,
+    viewings: float | None = None,
+    client_column: str | int | None = None,
 ) -> Popularity:
     """Read a table, a trace or a server's log.
 
@@ -71,28 +116,43 @@ def read_popularity(
     a sequence or a Series. The keywords settle what a file leaves open, and a column is a heading or a position
     from 1. Skipped rows, and anything that looks like a misreading, are logged as warnings.
     """
+    options = Options(**given_in(Options, locals()))
     if isinstance(source, Popularity):
         return source
     if not _is_paths(source):
-        return _from_object(source)
-    columns: dict[str, Any] = {
-        "name_column": name_column,
-        "count_column": count_column,
-        "time_column": time_column,
-        "size_column": size_column,
-    }
-    options = Options(**columns, host=host, format=format, encoding=encoding, decimal=decimal, sheet=sheet)
+        return _from_object(source, options)
     popularity, reading = count_file(source, options)
     warn(source, reading)
     return popularity
 
 
 def count_file(paths: Paths, options: Options, progress: Progress | None = None) -> tuple[Popularity, Reading]:
-    merger = _read(paths, options, None, progress)
+    merger = _settling_dates(paths, options, lambda clock: _read(paths, Merger(options, clock), None, progress))
     with _blaming(_label(paths)):
         popularity = merger.popularity()
-    merger.reading.notes += doubts(popularity, merger.reading)
+    merger.reading.notes += _doubts(popularity, merger)
     return popularity, merger.reading
+
+
+def _doubts(popularity: Popularity, merger: Merger) -> list[str]:
+    signs = merger.shared.signs.warnings(merger.options, popularity.names, is_trace=merger.reading.is_trace)
+    return signs or doubts(popularity, merger.reading)
+
+
+def _settling_dates(paths: Paths, options: Options, read: Callable[[Clock], Merger]) -> Merger:
+    """Reads again from the start if a late date shows that the day and the month are the other way round."""
+    clock = Clock(options.time_format)
+    while True:
+        try:
+            merger = read(clock)
+        except OtherDateOrder as error:
+            if not all(Path(file).is_file() for file in source.expand(_listed(paths))):
+                raise
+            clock = Clock(options.time_format, error.orders)
+        else:
+            with _blaming(_label(paths)):
+                clock.check_settled()
+            return merger
 
 
 def stream_requests(paths: Paths, options: Options, send: Callable[[list[str]], None]) -> None:
@@ -107,43 +167,30 @@ def stream_requests(paths: Paths, options: Options, send: Callable[[list[str]], 
             send([names[at] for at in order[start : start + _REQUESTS_AT_ONCE].tolist()])
         return None
 
-    warn(paths, _read(paths, options, sink, None, live=True).reading)
+    warn(paths, _read(paths, Merger(options), sink, None, live=True).reading)
 
 
 def read_trace(trace: Any, options: Options, progress: Progress | None = None, *, needs_order: bool = True) -> Trace:
     """From files, or from a sequence of names. Without `needs_order`, a table of whole counts will do."""
-    positions: dict[str, int] = {}
-    requests, times, repeats = array("q"), array("d"), array("q")
-    total = 0
-
-    def keep(names: list[str], batch_times: list[float] | None, batch_repeats: list[int] | None) -> None:
-        nonlocal total
-        _check_requests(total := total + (len(names) if batch_repeats is None else sum(batch_repeats)))
-        if batch_repeats is not None or repeats:
-            repeats.extend([1] * (len(requests) - len(repeats)) + (batch_repeats or [1] * len(names)))
-        for name in names:
-            name = unicodedata.normalize("NFC", name)
-            if name not in positions:
-                check_room(name, len(positions))
-            requests.append(positions.setdefault(name, len(positions)))
-        times.extend(batch_times or ())
-
+    log = _RequestLog()
     if not _is_paths(trace):
-        keep(_names_in(trace), None, None)
-        return Trace(list(positions), np.array(requests))
-    reading = _read(trace, options, keep, progress, needs_order=needs_order).reading
+        Tally(options, log.add).add_requests(_names_in(trace))
+        return log.in_time_order()
+
+    def read(clock: Clock) -> Merger:
+        log.clear()
+        return _read(trace, Merger(options, clock), log.add, progress, needs_order=needs_order)
+
+    merger = _settling_dates(trace, options, read)
+    reading = merger.reading
     with _blaming(_label(trace)):
-        if not total:
+        if not log.total:
             why = "".join(f"; {remark}" for remark in reading.remarks())
             raise InputError(f"it has no requests{why}. Give a trace with one request a row.")
-        if 0 < len(times) < len(requests):
-            raise InputError("only some of the files have times, so they cannot be merged. Say --time-column none.")
-    order = np.argsort(times, kind="stable") if times else slice(None)
-    found = Trace(list(positions), np.repeat(np.array(requests)[order], np.array(repeats)[order] if repeats else 1))
+        found = log.in_time_order()
     if needs_order:
-        reading.notes += doubts(
-            Popularity(found.names, np.bincount(found.requests, minlength=len(positions)).astype(float)), reading
-        )
+        counts = np.bincount(found.requests, minlength=len(found.names))
+        reading.notes += _doubts(Popularity(found.names, counts.astype(float)), merger)
     if options.size_column:
         reading.notes.append(
             "requests are served from a library's own files, or equal ones, so --size-column is not used"
@@ -159,14 +206,18 @@ def warn(paths: Paths, reading: Reading) -> None:
 
 def _read(
     paths: Paths,
-    options: Options,
+    merger: Merger,
     sink: RequestSink | None,
     progress: Progress | None,
     *,
     live: bool = False,
     needs_order: bool = True,
 ) -> Merger:
-    files, merger, done = source.expand(_listed(paths)), Merger(options), 0
+    options = merger.options
+    if sink and options.running_totals:
+        raise InputError("--running-totals gives counts, but requests are needed here. Leave it out.")
+    files = source.expand(_listed(paths))
+    done = 0
     sizes = [os.path.getsize(file) if os.path.isfile(file) else 0 for file in files]  # noqa: PTH113, PTH202
 
     def advance(own: int, _: int | None) -> None:
@@ -177,7 +228,7 @@ def _read(
         with _blaming(_label(path)):
             for stream in source.streams(path, advance, options.sheet):
                 with _blaming(stream.member, " If that is not the file that you mean, pick one with --sheet."):
-                    tally = Tally(options, sink)
+                    tally = Tally(options, sink, merger.shared)
                     formats.read(File(stream, options, live=live and path == "-", is_for_requests=bool(sink)), tally)
                     counts = tally.counts()
                     if sink and counts:
@@ -217,7 +268,9 @@ def _blaming(label: str, advice: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{label}: {error}{advice}" if label else str(error)) from None
+        if label:
+            error.args = (f"{label}: {error}{advice}",)
+        raise
 
 
 def _names_in(trace: Any) -> list[str]:
@@ -229,7 +282,7 @@ def _names_in(trace: Any) -> list[str]:
     return names
 
 
-def _from_object(values: Any) -> Popularity:
+def _from_object(values: Any, options: Options) -> Popularity:
     if hasattr(values, "columns"):
         raise InputError("A data frame has several columns. Pass one, as frame.set_index('name')['count'].")
     try:
@@ -237,7 +290,12 @@ def _from_object(values: Any) -> Popularity:
         pairs = list(values.items()) if labelled else list(enumerate(values, 1))
     except TypeError:
         raise InputError(f"A {type(values).__name__} is no popularity. Give a path, mapping or sequence.") from None
-    tally, merger = Tally(Options()), Merger(Options())
+    # The options about a file's layout have nothing to act on here.
+    options = Options(
+        name_pattern=options.name_pattern, running_totals=options.running_totals, viewings=options.viewings
+    )
+    tally = Tally(options)
+    merger = Merger(options)
     tally.unit = "entry"
     with _blaming("popularity"):
         if not isinstance(values, Mapping) and pairs and all(isinstance(value, str) for _, value in pairs):
@@ -246,9 +304,14 @@ def _from_object(values: Any) -> Popularity:
         if not labelled and all(isinstance(pair, tuple | list) and len(pair) == 2 for _, pair in pairs):
             pairs = [pair for _, pair in pairs]
         for position, (name, count) in enumerate(pairs, 1):
-            cell = float(count) if isinstance(count, Real) else "" if str(count) == "<NA>" else cell_of(count)
-            tally.add_row(position, name_of(cell_of(name)), cell)
+            tally.add_row(position, name_of(cell_of(name)), _count_cell(count))
         merger.add("popularity", tally, tally.counts(), in_archive=False)
         popularity = merger.popularity()
     warn("popularity", merger.reading)
     return popularity
+
+
+def _count_cell(count: object) -> Cell:
+    if isinstance(count, Real):
+        return float(count)
+    return "" if str(count) == "<NA>" else cell_of(count)

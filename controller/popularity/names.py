@@ -1,5 +1,6 @@
 """Matches the names in users' files to the paths of a library."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
@@ -19,7 +20,7 @@ class NameIndex:
 
 
 def _loosened(name: str) -> str:
-    return unicodedata.normalize("NFC", name).strip().removeprefix("./").lstrip("/")
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ").strip().removeprefix("./").lstrip("/")
 
 
 def _forms(name: str) -> Iterator[str]:
@@ -28,3 +29,8 @@ def _forms(name: str) -> Iterator[str]:
     yield _loosened(name.replace("\\", "/"))
     # nginx writes bytes outside ASCII as \xNN.
     yield _loosened(unquote(name.replace("\\x", "%")))
+    # CloudFront encodes a path that is already encoded.
+    yield _loosened(unquote(unquote(name)))
+    # A proxy logs the whole URL.
+    if url := re.fullmatch(r"[a-z]+://[^/]*(/[^?]*).*", name, re.S):
+        yield from _forms(url[1])

@@ -1,12 +1,15 @@
 """Crosses this checkout with each release. `make compat` installs those from git history."""
 
 import json
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cachecast
 from tests.helpers import ROOT, SMALL_FLAGS, Processes, make_library
+from tests.promises import ordinary_files
 from tests.promises.test_surface import RELEASES, contains
 
 FLEET = f"{SMALL_FLAGS} --library lib --popularity first.csv --cooldown 0"
@@ -153,3 +156,18 @@ def test_seeded_results_are_those_of_the_release(cli, old, tmp_path, scheme):
         result["plan"]["notes"] = [note for note in result["plan"]["notes"] if "baseline" not in note]
     for name, released in results[0].items():
         assert contains(results[1][name], released), (name, results[1][name], released)
+
+
+def test_every_ordinary_file_that_the_release_read_rightly_still_reads_the_same(cli, old, tmp_path):
+    folder = tmp_path / "ordinary"
+    folder.mkdir()
+    right = ordinary_files.write_all(folder)
+
+    def readings(age):
+        command = [Path(age.command).with_name("python"), "-I", ordinary_files.__file__, folder]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    promised = [name for name, found in readings(old).items() if found == right[name]]
+    now = readings(cli)
+    assert len(promised) > len(right) / 2
+    assert {name: now[name] for name in promised if now[name] != right[name]} == {}

@@ -1,15 +1,15 @@
-"""What one cell means: a name, a number in some country's spelling, or a time."""
+"""What one cell means: a name, a number in some country's spelling, or a size."""
 
+import math
 import re
 import unicodedata
-from datetime import UTC, date, datetime
-from functools import lru_cache
+from datetime import date
 from typing import TypeAlias
 
 # Spreadsheets and JSON give typed cells; text formats give strings.
 Cell: TypeAlias = str | int | float
 
-_MISSING = {"", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "–", "—"}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "–", "—"}
 _SPACES = re.compile(r"(?<=\d)[ '’_](?=\d{3}(?!\d))")
 _NUMBERS = {
     mark: re.compile(
@@ -18,19 +18,32 @@ _NUMBERS = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}|\[?\d\d?/[A-Za-z]{3}/\d{4}|\d\d?/\d\d?/\d\d$")
-_EPOCH_SECONDS = (6e8, 4e9)
-_UNIT = re.compile(r"(?<![a-z])([kmgt])(i?)(?:b|bytes?|o)(?![a-z])|(kilo|mega|giga)bytes?", re.I)
-_LOG_TIME = re.compile(r"\[?(\d\d?)/([A-Za-z]{3})/(\d{4})[: ](\d\d:\d\d:\d\d(?:\.\d+)?) ?([-+][\d:]{4,5})?\]?")
-_MONTHS = {
-    month: n
-    for n, month in enumerate(["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"], 1)
+MONTHS = {
+    month: number
+    for number, month in enumerate(
+        ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"], 1
+    )
 }
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+_DATE = re.compile(
+    r"\d{4}[-/.]\d\d[-/.]\d\d(?!\d)|\d\d?[-/.]\d\d?[-/.]\d{4}|(?:\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d-\d\d-)\d\d(?:$| \d)"
+    rf"|\[?(?:[a-z]{{3,9}},? )?(?:\d\d?[-/ ]{_MONTH}[-/ ,]+\d\d(?:\d\d)?\b"
+    rf"|{_MONTH} +\d\d?,? (?:[\d:]{{8}} )?\d{{4}}\b)",
+    re.I,
+)
+CLOCK = re.compile(
+    r"(?<![\d:])(?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?(?: ?(?P<half>[ap])\.?m\b\.?)?"
+    r" ?(?:Z\b|UTC|GMT)?(?P<zone>[-+]\d\d(?::?\d\d)?)?",
+    re.I,
+)
+# From 1989 to 2096.
+EPOCH_SECONDS = (6e8, 4e9)
+_UNIT = re.compile(r"(?<![a-z])([kmgt])(i?)(?:b|bytes?|o)(?![a-z])|(kilo|mega|giga)bytes?", re.I)
 
 
 def name_of(cell: Cell) -> str:
     if isinstance(cell, str):
-        name = cell.strip()
+        name = cell.strip().replace("\u00a0", " ")
         return name[2:-1] if name.startswith('="') and name.endswith('"') else name
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
@@ -44,7 +57,9 @@ def cell_of(value: object) -> Cell:
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.strip().casefold() in _MISSING
+    if isinstance(cell, str):
+        return cell.strip().casefold() in _MISSING
+    return isinstance(cell, float) and math.isnan(cell)
 
 
 def number_of(cell: Cell, mark: str) -> float | None:
@@ -71,30 +86,7 @@ def is_date(cell: Cell) -> bool:
 
 def is_epoch(cell: Cell) -> bool:
     value = number_of(cell, ".") or 0
-    return any(_EPOCH_SECONDS[0] < value / unit < _EPOCH_SECONDS[1] for unit in (1, 1e3, 1e6, 1e9))
-
-
-def time_of(cell: Cell) -> float | None:
-    """A number that orders requests: the cell's own, or the seconds since 1970 of an ISO or a web log's time."""
-    try:
-        value = float(cell.replace(",", ".") if isinstance(cell, str) else cell)
-        return value if abs(value) < float("inf") else None
-    except OverflowError:
-        return None
-    except ValueError:
-        return _seconds_of(str(cell).strip())
-
-
-@lru_cache(maxsize=4096)
-def _seconds_of(stamp: str) -> float | None:
-    if found := _LOG_TIME.fullmatch(stamp):
-        day, month, year, clock, zone = found.groups("")
-        stamp = f"{year}-{_MONTHS.get(month.casefold(), 0):02}-{day:0>2}T{clock}{zone}"
-    try:
-        moment = datetime.fromisoformat(re.sub(r" (?=[-+]\d)", "", stamp.replace("/", "-").removesuffix(" UTC")))
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
+    return any(EPOCH_SECONDS[0] < value / unit < EPOCH_SECONDS[1] for unit in (1, 1e3, 1e6, 1e9))
 
 
 def bytes_in(text: str) -> int:
@@ -108,11 +100,10 @@ def size_of(cell: Cell, unit: int, mark: str | None) -> float | None:
     """In bytes. A bare `1.500` is thousands, since bytes are whole."""
     if isinstance(cell, str) and not cell.isdecimal():
         number, suffix = re.fullmatch(r"(.*?)\s*([a-zA-Z]*)", cell.strip(), re.S).groups()  # type: ignore[union-attr]
-        if (
-            suffix.casefold() not in ("", "b", "byte", "bytes")
-            and (unit := bytes_in(suffix + "B" * (len(suffix) == 1))) == 1
-        ):
-            return None
+        if suffix.casefold() not in ("", "b", "byte", "bytes"):
+            unit = bytes_in(suffix + "B" if len(suffix) == 1 else suffix)
+            if unit == 1:
+                return None
         cell = number
     values = [value * unit for own in mark or ".," if (value := number_of(cell, own)) is not None]
     return next((size for size in values if 0 <= size <= 1 << 40 and (unit > 1 or size.is_integer())), None)

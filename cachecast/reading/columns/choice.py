@@ -1,21 +1,37 @@
 """Finds which columns of a table hold the name, the count, the time and the size."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import TypeAlias
 
 from cachecast.reading.columns import log_columns
 from cachecast.reading.columns.cells import Cell, is_missing, name_of
 from cachecast.reading.columns.evidence import Values, follows_name
-from cachecast.reading.columns.headings import find_header, is_position, is_weak_count, role_of
+from cachecast.reading.columns.headings import find_header, is_position, is_weak_count, role_of, words_of
 from cachecast.reading.columns.log_columns import LogColumns
+from cachecast.reading.columns.times import Clock
 from cachecast.reading.options import Options
 from protocol.errors import InputError
 
 Row: TypeAlias = tuple[int, Sequence[Cell]]
 
-_SHORT_TABLE_ROWS = 100
+# The share of distinct values above which a column could be a table's names.
+_DISTINCT_NAMES = 0.6
+_CLIENT_WORDS = "session", "viewer", "client", "clientip", "user", "userid", "ip", "remote", "addr"
+_COLUMNS_LISTED = 12
+
+
+class _Certainty(IntEnum):
+    """How sure it is that a column is the time."""
+
+    NONE = 0
+    BY_HEADING = 1
+    BY_RISING = 2
+    BY_HEADING_AND_RISING = 3
+    SURE = 4
 
 
 @dataclass(frozen=True)
@@ -33,9 +49,22 @@ class Columns:
     # Whether rows with a count come in an order, as a trace's do, and are not totals by name.
     is_ordered: bool = False
     notes: list[str] = field(default_factory=list)
+    # Where `time` is only the date.
+    time_of_day: int | None = None
+    client: int | None = None
+
+    @property
+    def is_plain_trace(self) -> bool:
+        """Whether counting its names is all that there is to do."""
+        return self.count is None and self.size is None and not self.log
+
+    def time_in(self, cells: Sequence[Cell]) -> Cell:
+        parts = [cells[at] if at < len(cells) else "" for at in (self.time, self.time_of_day) if at is not None]
+        return parts[0] if len(parts) == 1 else " ".join(map(name_of, parts))
 
     def described(self) -> dict[str, str]:
         chosen = {"name": self.name, "count": self.count, "time": self.time, "size": self.size}
+        chosen |= {"time of day": self.time_of_day, "client": self.client}
         chosen |= {"method": self.log.method, "status": self.log.status, "host": self.log.host} if self.log else {}
         return {role: self.headings[at] for role, at in chosen.items() if at is not None}
 
@@ -56,9 +85,20 @@ def choose(
     roles = [role_of(header[at]) if header else None for at in range(width)]
     chooser = _Chooser(headings, roles, body, options, trace, wary)
     name, count, time = chooser.choose()
-    repeats = name is not None and chooser.values[name].distinct_share() < 0.9
-    ordered = time is not None or repeats
-    return Columns(headings, header, first_row, name, count, time, chooser.size, chooser.log, ordered, chooser.notes)
+    return Columns(
+        headings=headings,
+        header=header,
+        first_row=first_row,
+        name=name,
+        count=count,
+        time=time,
+        size=chooser.size,
+        log=chooser.log,
+        is_ordered=time is not None or (name is not None and chooser.values[name].repeat),
+        notes=chooser.notes,
+        time_of_day=chooser.time_of_day,
+        client=chooser.client,
+    )
 
 
 class _Chooser:
@@ -80,6 +120,10 @@ class _Chooser:
         self.numeric = {at for at in self.free if self.values[at].is_numeric}
         self.headed = any(heading != f"column {at + 1}" for at, heading in enumerate(headings))
         self.size: int | None = None
+        self.time_of_day: int | None = None
+        self.client: int | None = None
+        # pandas and R leave the heading of an index blank.
+        self.has_index = self.headed and headings[0] == "column 1"
         self.log: LogColumns | None = None
         self.notes: list[str] = []
         for at in self.free if len(self.free) > 2 else ():
@@ -92,6 +136,7 @@ class _Chooser:
         name = self._flagged("--name-column", options.name_column)
         time = self._flagged("--time-column", options.time_column)
         count = self._flagged("--count-column", options.count_column)
+        self.client = self._flagged("--client-column", options.client_column)
         log = log_columns.find(self.headings, self.values, name) if self.headed else None
         if alone and name is None and not log:
             return self._bare_column() if count is None else (None, count, None)
@@ -99,8 +144,14 @@ class _Chooser:
             name = self._take([log.target])
         if time is None and options.time_column is None:
             time = self._take(self._times(name)[:1])
+        if time is not None:
+            time = self._join_date_and_time(time)
+        if name is None and count is None and self._is_counts_by_index():
+            return 0, 1, None
         if name is None:
             name = self._only(self._names(time is not None), "name", "--name-column")
+        if options.viewings and self.client is None:
+            self.client = self._take(self._clients())
         if log and count is None and self._is_log(name):
             self.log = log
         elif count is None and (options.count_column or "").casefold() != "none":
@@ -108,14 +159,39 @@ class _Chooser:
         return name, count, time
 
     def _is_log(self, name: int) -> bool:
-        """A report of hits by path and status is none."""
+        """A table of hits for each path and status is a summary, and not a log."""
         counts = [at for at in self.free if self.roles[at] == "count" and at in self.numeric]
-        tells_of_requests = (
-            at for at in counts if self.headings[at].casefold() in ("count", "hits", "views", "requests")
-        )
-        return (
-            not any(not self._is_counter(at, name) for at in tells_of_requests) or self.options.count_column == "none"
-        )
+        hits = [at for at in counts if self.headings[at].casefold() in ("count", "hits", "views", "requests")]
+        return self.options.count_column == "none" or all(self._is_counter(at, name) for at in hits)
+
+    def _join_date_and_time(self, time: int) -> int:
+        """A date and a time of day in two columns are one moment. Returns the date's column."""
+        columns = [time, *self.free]
+        dates = [at for at in columns if self.values[at].are_dates and not self.values[at].mostly(r".*\d:\d\d")]
+        clocks = [at for at in columns if self.values[at].are_times_of_day and self.roles[at] in ("time", None)]
+        wants_date_alone = self.options.time_format and not re.search("%[HIXT]", self.options.time_format)
+        if not (dates and clocks and time in (dates[0], clocks[0])) or wants_date_alone:
+            return time
+        self.time_of_day = self._take(clocks[:1])
+        self._take(dates[:1])
+        return dates[0]
+
+    def _is_counts_by_index(self) -> bool:
+        """`value_counts` heads the counts with the name of what was counted, and sorts them."""
+        if not (self.has_index and self.free == [0, 1] and 1 in self.numeric) or self.options.count_column:
+            return False
+        index, second = self.values
+        return second.never_rises and not (index.is_row_number and self.trace) and not index.repeat
+
+    def _clients(self) -> list[int]:
+        def by_word(word: str) -> list[int]:
+            return [at for at in self.free if word in words_of(self.headings[at]) and is_plain(at)]
+
+        def is_plain(at: int) -> bool:
+            return not words_of(self.headings[at]) & {"agent", "port", "country", "upstream"} and bool(self.values[at])
+
+        addresses = [at for at in self.free if self.values[at].are_addresses]
+        return next((found[:1] for found in (*map(by_word, _CLIENT_WORDS), addresses) if found), [])
 
     def _flagged(self, flag: str, wanted: str | None) -> int | None:
         if wanted is None or (wanted.casefold() == "none" and flag != "--name-column"):
@@ -146,27 +222,40 @@ class _Chooser:
     def _times(self, name: int | None) -> list[int]:
         """Those that could be the time, the surest first."""
 
-        def certainty(at: int) -> int:
-            values, role = self.values[at], self.roles[at]
-            if values.are_dates:
-                return 4 * (role in ("time", None) and (len(self.free) > 1 or name is not None))
+        def certainty(at: int) -> _Certainty:
+            values = self.values[at]
+            role = self.roles[at]
+            if values.are_dates or self._fits_time_format(values):
+                may_be_time = role in ("time", None) and (len(self.free) > 1 or name is not None)
+                return _Certainty.SURE if may_be_time else _Certainty.NONE
             if role == "time":
-                return 4 if values.are_epochs else 3 if values.rises else 0 if values.are_durations else 1
+                return _certainty_of_headed(values)
             if self.headed:
-                return 2 * (role is None and values.are_epochs and values.rises and len(self.headings) > 2)
+                rises = role is None and values.are_epochs and values.rises and len(self.headings) > 2
+                return _Certainty.BY_RISING if rises else _Certainty.NONE
             if not values.are_epochs:
-                return 2 * (name is not None and values.rises and self.values[name].distinct_share() < 0.9)
+                rises = name is not None and values.rises and self.values[name].repeat
+                return _Certainty.BY_RISING if rises else _Certainty.NONE
             if at > 0 and not self.trace and len(self.free) == 2 and self._is_distinct(self.free[0]):
                 raise InputError(
                     f"{self.headings[at]} could be counts or times. "
                     f"Say which with --count-column {at + 1} or --time-column {at + 1}."
                 )
-            return 4
+            return _Certainty.SURE
 
         found = sorted((at for at in self.free if certainty(at)), key=certainty, reverse=True)
+        if self.options.running_totals:
+            # A snapshot's date, and not the day on which the file came out.
+            names = [name] if name is not None else self._headed_names(timed=True)[:1]
+            found.sort(key=lambda at: any(follows_name(self.rows, column, at) for column in names))
         for at in (at for at in self.free if self.roles[at] == "time" and not found):
             self.notes.append(f"{self.headings[at]!r} looks like a duration, not a time; --time-column changes that")
         return found
+
+    def _fits_time_format(self, values: Values) -> bool:
+        if not (self.options.time_format and values):
+            return False
+        return Clock(self.options.time_format).seconds(values.cells[0]) is not None
 
     def _names(self, timed: bool) -> list[int]:
         if found := self._headed_names(timed):
@@ -212,18 +301,12 @@ class _Chooser:
         return True
 
     def _is_name_and_count(self, first: int, second: int) -> bool:
-        """Two columns of numbers are, unless the first falls as sorted counts do, or only rises as times do."""
+        """Two columns of numbers are, unless the first falls as sorted counts do."""
         names, counts = self.values[first], self.values[second]
         # As names of requests, numbers that never come twice would make a trace that says nothing.
         never_repeat = counts.distinct_share() == 1 and counts.has_long_tail
         if names.rises and not (counts.falls or counts.has_fractions or never_repeat):
-            is_short_table = len(counts) < _SHORT_TABLE_ROWS and counts.distinct_share() > 0.7
-            if (
-                self.wary
-                or self.trace
-                or names.distinct_share() < 1
-                or not (counts.has_tail_of_counts or is_short_table)
-            ):
+            if self.trace:
                 return False
             self.notes.append(
                 f"took {self.headings[first]!r} as names and {self.headings[second]!r} as their counts; "
@@ -234,7 +317,7 @@ class _Chooser:
     def _is_counter(self, at: int, name: int) -> bool:
         """Counts may be sorted upward too, but then their names do not repeat."""
         values = self.values[at]
-        if values.counts_up and self.values[name].distinct_share() < 0.9:
+        if values.counts_up and self.values[name].repeat and not self.options.running_totals:
             return True
         is_sure_heading = self.roles[at] == "count" and not is_weak_count(self.headings[at])
         return values.is_row_number and at < name and not is_sure_heading
@@ -249,13 +332,11 @@ class _Chooser:
         if self.trace:
             return None
         unknown = [at for at in self.free if at in self.numeric and self.roles[at] is None]
+        # Neither an index nor the moment of a query is a count.
+        unknown = [at for at in unknown if not (self.has_index and at == 0) and not self._is_one_moment(at)]
         attributes = [at for at in unknown if follows_name(self.rows, name, at)]
-        if (
-            len(unknown) == 1
-            and not timed
-            and not attributes
-            and (self._is_distinct(name, 0.5) or len(self.headings) == 2)
-        ):
+        is_table = self._is_distinct(name, 0.5) or len(self.headings) == 2
+        if len(unknown) == 1 and not attributes and (self.options.running_totals or (not timed and is_table)):
             return self._take(unknown)
         if timed and attributes == unknown:
             self.notes += [f"{self.headings[at]!r} never changes for a name, so it is no count" for at in unknown]
@@ -269,6 +350,10 @@ class _Chooser:
             )
         return None
 
+    def _is_one_moment(self, at: int) -> bool:
+        values = self.values[at]
+        return len(values) > 1 and values.are_epochs and len(set(values.cells)) == 1
+
     def _only(self, candidates: list[int], role: str, flag: str) -> int:
         if len(candidates) != 1:
             choices = self._listed(candidates or range(len(self.headings)))
@@ -281,7 +366,7 @@ class _Chooser:
         self.free = [at for at in self.free if at not in found]
         return found[0] if found else None
 
-    def _is_distinct(self, at: int, share: float = 0.6) -> bool:
+    def _is_distinct(self, at: int, share: float = _DISTINCT_NAMES) -> bool:
         return self.values[at].distinct_share() >= share
 
     def _listed(self, positions: Sequence[int]) -> str:
@@ -291,4 +376,12 @@ class _Chooser:
             )
             return repr(self.headings[at][:40]) + example
 
-        return " or ".join(map(shown, positions[:12]))
+        return " or ".join(map(shown, positions[:_COLUMNS_LISTED]))
+
+
+def _certainty_of_headed(values: Values) -> _Certainty:
+    if values.are_epochs:
+        return _Certainty.SURE
+    if values.rises:
+        return _Certainty.BY_HEADING_AND_RISING
+    return _Certainty.NONE if values.are_durations else _Certainty.BY_HEADING

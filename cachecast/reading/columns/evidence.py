@@ -1,17 +1,36 @@
-"""What the values of a column show of themselves, whatever its heading says."""
+"""What the values of a column show of themselves, whatever its heading says.
+
+The shares and ratios here come from no theory. Each is loose enough for the untidy rows of real exports.
+"""
 
 import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from statistics import median, quantiles
+from statistics import median
 
-from cachecast.reading.columns.cells import Cell, is_date, is_epoch, is_number, name_of, number_of
-from cachecast.reading.counting.served import METHODS
+from cachecast.reading.columns.cells import CLOCK, Cell, is_date, is_epoch, is_number, name_of, number_of
 
-# Fewer values than this show nothing by their order.
-_ENOUGH = 5
+METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PATCH", "CONNECT", "TRACE", "PURGE", "PROPFIND"}
 _OPERATIONS = {*METHODS, "R", "W", "READ", "WRITE", "SET", "GETS", "ADD", "HIT", "MISS"}
+
+# Fewer values than these show nothing by their order, or by their spread.
+_ENOUGH = 5
+_ENOUGH_TO_FALL = 4
+_ENOUGH_FOR_A_SPREAD = 10
+# So many must all be times before a column is taken for times.
+_TIMES_CHECKED = 50
+_MOST = 0.8
+NEARLY_ALL = 0.9
+_ALL_BUT_STRAYS = 0.95
+# Parallel writers put a few rows of a log out of order.
+_UPS_FOR_EACH_DOWN = 10
+# The largest value over the median: for counts, and for durations.
+_TAIL_OF_COUNTS = 4
+_TAIL_OF_DURATIONS = 10
+# Latencies in seconds stay under this, and rounded ones have few distinct values.
+_SHORT_SECONDS = 10
+_FEW_DISTINCT = 0.3
 
 
 class Values:
@@ -23,12 +42,17 @@ class Values:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def mostly(self, pattern: str, share: float = 0.8) -> bool:
+    def mostly(self, pattern: str, share: float = _MOST) -> bool:
         matches = sum(bool(re.match(pattern, name_of(cell))) for cell in self.cells)
         return matches >= share * len(self) > 0
 
     def distinct_share(self) -> float:
         return len(set(self.cells)) / len(self) if self.cells else 0
+
+    @property
+    def repeat(self) -> bool:
+        """As the names of a trace do, and those of a table do not."""
+        return self.distinct_share() < NEARLY_ALL
 
     @cached_property
     def is_numeric(self) -> bool:
@@ -48,53 +72,51 @@ class Values:
 
     @property
     def has_long_tail(self) -> bool:
-        return bool(self.numbers) and max(self.numbers) > 4 * median(self.numbers)
+        return bool(self.numbers) and max(self.numbers) > _TAIL_OF_COUNTS * median(self.numbers)
 
     @property
-    def has_tail_of_counts(self) -> bool:
-        """A few stand far above the rest. Requested ids end at the library's size, or else spread far wider."""
-        if len(self.numbers) < _ENOUGH:
-            return False
-        high = max(1.0, quantiles(self.numbers, n=10, method="inclusive")[-1])
-        return max(self.numbers) > 3 * high and high < 15 * max(1.0, median(self.numbers))
+    def never_rises(self) -> bool:
+        return bool(self.numbers) and self.numbers == sorted(self.numbers, reverse=True)
 
     @property
     def falls(self) -> bool:
-        return len(self.numbers) > 3 and self.numbers == sorted(self.numbers, reverse=True)
+        return len(self.numbers) >= _ENOUGH_TO_FALL and self.never_rises
 
     @property
     def rises(self) -> bool:
-        """As a time does. Parallel writers put a few rows out of order."""
-        ups, downs = sum(step > 0 for step in self._steps), sum(step < 0 for step in self._steps)
-        return ups > 0 and downs <= ups / 10
+        """As a time does."""
+        ups = sum(step > 0 for step in self._steps)
+        downs = sum(step < 0 for step in self._steps)
+        return ups > 0 and downs <= ups / _UPS_FOR_EACH_DOWN
 
     @property
     def counts_up(self) -> bool:
-        return self.rises and self.distinct_share() > 0.95
+        return self.rises and self.distinct_share() > _ALL_BUT_STRAYS
 
     @property
     def is_row_number(self) -> bool:
-        return self._steps.count(1) >= 0.9 * len(self._steps) > 0
-
-    @property
-    def is_constant(self) -> bool:
-        return len(self) >= _ENOUGH and len(set(self.cells)) == 1
+        return self._steps.count(1) >= NEARLY_ALL * len(self._steps) > 0
 
     @property
     def are_dates(self) -> bool:
-        return bool(self.cells) and all(map(is_date, self.cells[:50]))
+        return bool(self.cells) and all(map(is_date, self.cells[:_TIMES_CHECKED]))
+
+    @property
+    def are_times_of_day(self) -> bool:
+        return bool(self.cells) and all(CLOCK.fullmatch(name_of(cell)) for cell in self.cells[:_TIMES_CHECKED])
 
     @property
     def are_epochs(self) -> bool:
-        return bool(self.cells) and all(map(is_epoch, self.cells[:50]))
+        return bool(self.cells) and all(map(is_epoch, self.cells[:_TIMES_CHECKED]))
 
     @property
     def are_durations(self) -> bool:
         """In no order, and either all tiny or with a long tail, as times of day never are."""
-        if len(self._steps) < 9 or self.rises or self.falls or self.are_epochs:
+        if len(self.numbers) < _ENOUGH_FOR_A_SPREAD or self.rises or self.falls or self.are_epochs:
             return False
-        tiny = self.has_fractions and max(self.numbers) < 10
-        return tiny or max(self.numbers) > 10 * median(self.numbers) or self.distinct_share() < 0.3
+        are_tiny = self.has_fractions and max(self.numbers) < _SHORT_SECONDS
+        has_tail = max(self.numbers) > _TAIL_OF_DURATIONS * median(self.numbers)
+        return are_tiny or has_tail or self.distinct_share() < _FEW_DISTINCT
 
     @property
     def are_operations(self) -> bool:
@@ -102,7 +124,7 @@ class Values:
 
     @property
     def are_methods(self) -> bool:
-        return sum(str(cell).upper() in METHODS for cell in self.cells) >= 0.8 * len(self) > 0
+        return sum(str(cell).upper() in METHODS for cell in self.cells) >= _MOST * len(self) > 0
 
     @property
     def are_paths(self) -> bool:
@@ -123,6 +145,7 @@ def follows_name(rows: Sequence[Sequence[Cell]], name: int, column: int) -> bool
     same = repeats = 0
     for row in (row for row in rows if len(row) > max(name, column)):
         if row[name] in last:
-            same, repeats = same + (last[row[name]] == row[column]), repeats + 1
+            same += last[row[name]] == row[column]
+            repeats += 1
         last[row[name]] = row[column]
-    return repeats >= _ENOUGH and same >= 0.9 * repeats
+    return repeats >= _ENOUGH and same >= NEARLY_ALL * repeats

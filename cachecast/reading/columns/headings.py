@@ -60,8 +60,7 @@ def filled(cells: Sequence[Cell]) -> int:
 
 
 def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
-    flags = (options.name_column, options.count_column, options.time_column, options.size_column)
-    named = {flag.casefold() for flag in flags if flag and not is_position(flag)}
+    named = {flag for flag in options.named_columns if not is_position(flag) and flag != "none"}
     widths = Counter(min(2, filled(row)) for row in rows)
     least = 2 if widths[2] > widths[1] / 10 else 1
     best, best_score, seen_data = None, 0.0, False
@@ -94,3 +93,21 @@ def _is_year(cell: Cell) -> bool:
 
 def is_position(flag: str) -> bool:
     return flag.isdecimal() and len(flag) < 4
+
+
+def needed_extras(headings: Sequence[str], extras: Sequence[str], options: Options) -> list[str]:
+    """Of columns that lie outside the plain ones, those that the user names or that fill a role which is missing."""
+
+    def part_played(heading: str) -> str | None:
+        last_word = re.sub(r"(\.\d+)$", "", heading).rpartition(".")[2]
+        role = role_of(last_word) or role_of(heading)
+        return "name" if role in ("thing", "id") else role
+
+    missing = {"name", "count", "time"} - set(map(part_played, headings))
+    if options.name_column:
+        missing.discard("name")
+    return [
+        extra
+        for extra in extras
+        if extra not in headings and (extra.casefold() in options.named_columns or part_played(extra) in missing)
+    ]

@@ -3,24 +3,35 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
-from cachecast.reading.columns.cells import Cell, bytes_in, is_missing, name_of, size_of, time_of
+from cachecast.reading.columns.cells import Cell, bytes_in, is_missing, name_of, size_of
 from cachecast.reading.columns.choice import Columns, Row, choose
 from cachecast.reading.columns.headings import filled
 from cachecast.reading.columns.log_columns import LogColumns
-from cachecast.reading.counting.served import ServedRequests
-from cachecast.reading.counting.tally import Tally
+from cachecast.reading.counting import queries
+from cachecast.reading.counting.batch import Batch
+from cachecast.reading.counting.served import LogEntry, ServedRequests
+from cachecast.reading.counting.tally import UNREADABLE_TIME, Tally
 from protocol.errors import InputError
 
 SAMPLE_ROWS = 1000
 _BATCH = 100_000
-_BAD_TIME = "the time is neither epoch nor ISO (--time-column none ignores times)"
 
 
 class RowReader:
-    def __init__(self, tally: Tally, *, has_header: bool = False, wary: bool = False) -> None:
-        self.tally, self._has_header, self._wary = tally, has_header, wary
+    """`known` is the columns, for a format that has no need to guess them."""
+
+    def __init__(
+        self, tally: Tally, *, has_header: bool = False, wary: bool = False, known: Columns | None = None
+    ) -> None:
+        self.tally = tally
         self.columns: Columns | None = None
-        self._numbered, self._size_unit = 0, 1
+        self._has_header = has_header
+        self._wary = wary
+        self._known = known
+        self._numbered = 0
+        self._size_unit = 1
+        # In a log, the paths whose query says which file is meant.
+        self._named_by_query: set[str] = set()
 
     def read(self, rows: Iterable[Row]) -> None:
         """Take the next rows. The first call that has any settles the columns."""
@@ -43,7 +54,15 @@ class RowReader:
 
     def _settle(self, sample: list[Row]) -> Columns:
         tally = self.tally
-        columns = choose(sample, tally.options, has_header=self._has_header, trace=bool(tally.sink), wary=self._wary)
+        wants_requests = bool(tally.sink or tally.options.viewings)
+        columns = self._known or choose(
+            sample, tally.options, has_header=self._has_header, trace=wants_requests, wary=self._wary
+        )
+        body = [cells for _, cells in sample[columns.first_row :]]
+        if columns.time is not None and tally.needs_times:
+            tally.clock.learn(map(columns.time_in, body))
+        if columns.log and columns.name is not None and not (columns.log.is_request_line or self._known):
+            self._named_by_query = queries.paths_named_by_query([name_of(_cell(row, columns.name)) for row in body])
         tally.columns, tally.is_trace = tally.columns | columns.described(), columns.count is None
         tally.notes += columns.notes
         if columns.size is not None and (unit := bytes_in(columns.headings[columns.size])) > 1:
@@ -56,7 +75,7 @@ class RowReader:
             if (trouble := self._trouble(cells, columns)) is None:
                 self._numbered += 1
                 name = str(self._numbered) if columns.name is None else name_of(cells[columns.name])
-                self.tally.add_row(line, name, cells[count])
+                self.tally.add_row(line, name, cells[count], time=columns.time_in(cells))
                 if columns.size is not None:
                     self.tally.add_size(name, self._size(line, cells, columns.size))
             elif trouble == "too many fields":
@@ -68,48 +87,51 @@ class RowReader:
                 self.tally.skip(line, trouble)
 
     def _read_requests(self, rows: Iterable[Row], columns: Columns, name_at: int) -> None:
-        tally, count_at = self.tally, columns.count
-        time_at, time = columns.time if tally.sink else None, None
-        names, times, repeats = [], list[float](), []
-        for line, cells in rows:
-            if (trouble := self._trouble(cells, columns)) is not None:
-                if trouble:
-                    tally.skip(line, trouble)
-            elif not (name := name_of(cells[name_at])):
-                tally.skip(line, "no name")
-            elif time_at is not None and (time := time_of(_cell(cells, time_at))) is None:
-                tally.skip(line, _BAD_TIME)
-            elif count_at is not None and is_missing(cells[count_at]):
-                tally.skip(line, "no count")
+        batch = Batch(self.tally)
+        for line, cells, time in self._usable(rows, columns):
+            if not (name := name_of(cells[name_at])):
+                self.tally.skip(line, "no name")
+            elif columns.count is not None and is_missing(cells[columns.count]):
+                self.tally.skip(line, "no count")
             else:
-                names.append(name)
-                if time is not None:
-                    times.append(time)
-                if count_at is not None:
-                    repeats.append(tally.repeats_of(line, cells[count_at]))
-                if columns.size is not None:
-                    tally.add_size(name, self._size(line, cells, columns.size))
-        tally.add_requests(names, times or None, repeats or None)
+                batch.add(
+                    line,
+                    name,
+                    time=time,
+                    client=_text(cells, columns.client),
+                    size=None if columns.size is None else self._size(line, cells, columns.size),
+                    repeats=None if columns.count is None else self.tally.repeats_of(line, cells[columns.count]),
+                )
+        batch.flush()
 
     def _read_log(self, rows: Iterable[Row], columns: Columns, name_at: int, log: LogColumns) -> None:
-        served, time_at, time = ServedRequests(self.tally), columns.time if self.tally.sink else None, None
+        served = ServedRequests(self.tally, named_by_query=self._named_by_query)
+        for line, cells, time in self._usable(rows, columns):
+            entry = LogEntry(
+                target=name_of(cells[name_at]),
+                method=_text(cells, log.method),
+                status=_text(cells, log.status),
+                host=_text(cells, log.host),
+                client=_text(cells, columns.client),
+                time=time,
+                size=None if columns.size is None else self._size(line, cells, columns.size),
+            )
+            (served.add_request_line if log.is_request_line else served.add)(line, entry)
+        served.flush()
+
+    def _usable(self, rows: Iterable[Row], columns: Columns) -> Iterator[tuple[int, Sequence[Cell], float | None]]:
+        """The rows that are whole, each with its time if that is needed."""
+        is_timed = columns.time is not None and self.tally.needs_times
         for line, cells in rows:
             trouble = self._trouble(cells, columns)
-            if trouble is None and time_at is not None and (time := time_of(_cell(cells, time_at))) is None:
-                trouble = _BAD_TIME
-            if trouble is not None:
-                if trouble:
-                    self.tally.skip(line, trouble)
-                continue
-            method, status, host = (
-                None if at is None else name_of(_cell(cells, at)) for at in (log.method, log.status, log.host)
-            )
-            size = None if columns.size is None else self._size(line, cells, columns.size)
-            if log.is_request_line:
-                served.add_line(line, name_of(cells[name_at]), status, host, time, size)
-            else:
-                served.add(line, method, name_of(cells[name_at]), status, host, time, size)
-        served.flush()
+            time = None
+            if trouble is None and is_timed:
+                time = self.tally.clock.seconds(columns.time_in(cells))
+                trouble = UNREADABLE_TIME if time is None else None
+            if trouble is None:
+                yield line, cells, time
+            elif trouble:
+                self.tally.skip(line, trouble)
 
     def _size(self, line: int, cells: Sequence[Cell], at: int) -> float:
         if is_missing(cell := _cell(cells, at)):
@@ -136,3 +158,7 @@ class RowReader:
 
 def _cell(cells: Sequence[Cell], at: int) -> Cell:
     return cells[at] if at < len(cells) else ""
+
+
+def _text(cells: Sequence[Cell], at: int | None) -> str | None:
+    return None if at is None else name_of(_cell(cells, at))

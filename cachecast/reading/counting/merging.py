@@ -1,11 +1,13 @@
 """Reads several files as one, if they are of one kind."""
 
 import unicodedata
+from collections import defaultdict
 from dataclasses import fields
 
 import numpy as np
 
-from cachecast.reading.counting.tally import Reading, Tally, check_room
+from cachecast.reading.columns.times import Clock
+from cachecast.reading.counting.tally import Reading, Shared, Size, Tally, check_room
 from cachecast.reading.options import Options
 from controller.popularity.table import Popularity
 from protocol.errors import InputError
@@ -14,10 +16,14 @@ _NOTES_KEPT = 20
 
 
 class Merger:
-    def __init__(self, options: Options) -> None:
-        self.options, self.reading = options, Reading(files=0)
+    def __init__(self, options: Options, clock: Clock | None = None) -> None:
+        self.options = options
+        self.shared = Shared(options, clock)
+        self.reading = Reading(files=0)
         self._counts: dict[str, float] = {}
-        self._sizes: dict[str, float] = {}
+        self._sizes: dict[tuple[str, str], Size] = {}
+        # With running totals, the time of the snapshot that each count is from.
+        self._counted_at: dict[str, float] = {}
         self._first = ""
 
     def add(self, name: str, tally: Tally, counts: dict[str, float], *, in_archive: bool) -> None:
@@ -31,9 +37,11 @@ class Merger:
         else:
             self._check_alike(name, tally, in_archive)
             self._add_later(name, tally, counts)
-        for file, size in tally.sizes.items():
-            file = unicodedata.normalize("NFC", file)
-            self._sizes[file] = max(size, self._sizes.get(file, 0))
+        for file, time in _snapshot_times(tally).items():
+            self._counted_at[file] = max(time, self._counted_at.get(file, time))
+        for (file, piece), size in tally.sizes.items():
+            key = unicodedata.normalize("NFC", file), piece
+            self._sizes[key] = max(size, self._sizes.get(key, size))
 
     def finish(self) -> None:
         reading, wanted = self.reading, self.options.host
@@ -54,6 +62,8 @@ class Merger:
             reading.notes.append(
                 f"it has requests for {len(reading.hosts):,} hosts, read as one: {hosts}; --host picks one"
             )
+        if self.options.running_totals and reading.is_trace:
+            raise InputError("--running-totals needs a column of counts, and these rows are requests. Leave it out.")
         if self.options.size_column and "size" not in reading.columns:
             raise InputError(f"--size-column needs a column of sizes, which the format {reading.format} lacks here.")
 
@@ -62,7 +72,10 @@ class Merger:
         if not counts:
             why = "".join(f"; {remark}" for remark in self.reading.remarks())
             raise InputError(f"it is empty or has no usable row{why}. Give names and counts, or requests.")
-        sizes = np.array([self._sizes.get(name, 0) for name in counts]) if self.options.size_column else None
+        size_of: dict[str, float] = defaultdict(float)
+        for (name, _), size in self._sizes.items():
+            size_of[name] += size.bytes
+        sizes = np.array([size_of[name] for name in counts]) if self.options.size_column else None
         if sizes is not None and not sizes.all():
             if not sizes.any():
                 raise InputError("every size is zero or missing. Pick another --size-column.")
@@ -102,7 +115,17 @@ class Merger:
         merged.notes += [f"{name}: {note}" for note in tally.notes if note not in merged.notes][
             : max(0, _NOTES_KEPT - len(merged.notes))
         ]
+        times = _snapshot_times(tally)
         for file, count in counts.items():
             if file not in self._counts:
                 check_room(file, len(self._counts))
-            self._counts[file] = self._counts.get(file, 0) + count
+                self._counts[file] = count
+            elif not self.options.running_totals:
+                self._counts[file] += count
+            elif (times[file], count) > (self._counted_at[file], self._counts[file]):
+                self._counts[file] = count
+
+
+def _snapshot_times(tally: Tally) -> dict[str, float]:
+    named = ((tally.name_from(written), snapshot) for written, snapshot in tally.snapshots.items())
+    return {unicodedata.normalize("NFC", name): snapshot.time for name, snapshot in named}

@@ -1,69 +1,85 @@
 """The one rule for every server's log: a request counts if it is a GET that was answered 200, 206 or 304."""
 
 import re
+from collections.abc import Collection
+from dataclasses import dataclass
 from functools import lru_cache
 
+from cachecast.reading.counting.batch import Batch
 from cachecast.reading.counting.tally import Tally
 
-METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PATCH", "CONNECT", "TRACE", "PURGE", "PROPFIND"}
-_SERVED = {"200", "206", "304"}
-_URL = re.compile(r"[a-zA-Z]{3,5}://(?:[^/@]*@)?([^/]*)")
+_PARTIAL = "206"
+_SERVED = {"200", _PARTIAL, "304"}
+_URL = re.compile(r"[a-zA-Z]{3,5}://(?:[^/@]*@)?([^/?]*)")
+
+
+@dataclass(slots=True)
+class LogEntry:
+    """What a log lacks, or the reader has no use for, is None."""
+
+    target: str
+    method: str | None = None
+    status: str | None = None
+    host: str | None = None
+    client: str | None = None
+    time: float | None = None
+    size: float | None = None
 
 
 class ServedRequests:
-    """Takes a log's lines, and passes on those that count. Where a log lacks the method or the status, it is None."""
+    """Takes a log's lines, and passes on those that count. A name is the path, or for a proxy the whole URL."""
 
-    def __init__(self, tally: Tally) -> None:
-        self.tally, self._host = tally, _host_name(tally.options.host or "")
-        self._names: list[str] = []
-        self._times: list[float] = []
+    def __init__(self, tally: Tally, *, named_by_query: Collection[str] = (), is_proxy: bool = False) -> None:
+        self.tally = tally
+        self._host = _host_name(tally.options.host or "")
+        self._named_by_query = named_by_query
+        self._is_proxy = is_proxy
+        self._batch = Batch(tally)
         tally.is_trace = tally.is_log = True
 
-    def add_line(
-        self, line: int, request: str, status: str | None, host: str | None, time: float | None, size: float | None
-    ) -> None:
-        """For a whole request line, such as `GET /a HTTP/1.1`."""
-        if len(words := request.split(" ")) < 2:
+    def add_request_line(self, line: int, entry: LogEntry) -> None:
+        """For a target that is a whole request line, such as `GET /a HTTP/1.1`."""
+        words = entry.target.split(" ")
+        if len(words) < 2:
             self.tally.skip(line, "not a log line")
             return
-        target = " ".join(words[1:-1] or words[1:])
-        if url := _URL.match(target):
-            host, target = url[1], target[url.end() :] or "/"
-        self.add(line, words[0], target, status, host, time, size)
+        entry.method = words[0]
+        entry.target = " ".join(words[1:-1] or words[1:])
+        self.add(line, entry)
 
-    def add(
-        self,
-        line: int,
-        method: str | None,
-        target: str,
-        status: str | None,
-        host: str | None,
-        time: float | None,
-        size: float | None,
-    ) -> None:
-        tally, name = self.tally, target.partition("?")[0]
-        if name[:1] != "/" and (url := _URL.match(name)):
-            host = url[1]
-        if not target or target == "-":
-            tally.skip(line, "no name")
-        elif method is not None and method.upper() != "GET":
-            tally.skip(line, "not a GET")
-        elif status is not None and status not in _SERVED:
-            tally.skip(line, "not answered 200, 206 or 304")
-        else:
-            if host := _host_name(host or ""):
-                tally.note_host(host)
-            if self._host and host != self._host:
-                tally.skip(line, "for another host")
-                return
-            self._names.append(name or "/")
-            self._times += [] if time is None else [time]
-            if size:
-                tally.add_size(name or "/", size)
+    def add(self, line: int, entry: LogEntry) -> None:
+        tally = self.tally
+        target = entry.target
+        url = None if target[:1] == "/" else _URL.match(target)
+        if reason := _reason_to_skip(entry):
+            tally.skip(line, reason)
+            return
+        if host := _host_name(url[1] if url else entry.host or ""):
+            tally.note_host(host)
+        if self._host and host != self._host:
+            tally.skip(line, "for another host")
+            return
+
+        keeps_query = bool(tally.options.name_pattern) or target.partition("?")[0] in self._named_by_query
+        if url and not self._is_proxy:
+            target = target[url.end() :]
+        name = target if keeps_query else target.partition("?")[0]
+        is_partial = entry.status == _PARTIAL
+        tally.shared.signs.on_served(name.partition("?")[0] if keeps_query else target, is_partial=is_partial)
+        self._batch.add(line, name or "/", time=entry.time, client=entry.client, size=entry.size, is_partial=is_partial)
 
     def flush(self) -> None:
-        self.tally.add_requests(self._names, self._times or None)
-        self._names, self._times = [], []
+        self._batch.flush()
+
+
+def _reason_to_skip(entry: LogEntry) -> str | None:
+    if entry.target in ("", "-"):
+        return "no name"
+    if entry.method is not None and entry.method.upper() != "GET":
+        return "not a GET"
+    if entry.status is not None and entry.status not in _SERVED:
+        return "not answered 200, 206 or 304"
+    return None
 
 
 @lru_cache(maxsize=1024)

@@ -1,19 +1,31 @@
 """The last step: adds up what one file says, and remembers what was skipped and why."""
 
 import math
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from cachecast.reading.columns.cells import Cell, is_missing, number_of
+from cachecast.reading.columns.times import Clock
 from cachecast.reading.counting import totals
+from cachecast.reading.counting.signs import Signs
+from cachecast.reading.counting.viewings import Viewings
 from cachecast.reading.options import Options
 from controller.popularity.table import MAX_NAMES
 from protocol.errors import InputError
 
 MAX_NAME = 8192
 _LINES_REMEMBERED, _HOSTS_REMEMBERED, _TOTALS_REMEMBERED = 5, 1000, 1000
+
+NO_MATCH = "no match for --name-pattern"
+UNREADABLE_TIME = "the time cannot be read; --time-format says how, and --time-column none ignores times"
+NEEDS_CLIENTS = (
+    "--viewings needs one request a row, each with its client and its time. "
+    "Name them with --client-column and --time-column, or with groups in --line-pattern."
+)
 
 # Takes a batch of requests in file order, with their times and how often each is repeated, where those are known.
 RequestSink = Callable[[list[str], list[float] | None, list[int] | None], None]
@@ -51,15 +63,47 @@ class Reading:
         return skips + self.notes
 
 
+class Shared:
+    """What carries over from one file to the next."""
+
+    def __init__(self, options: Options, clock: Clock | None = None) -> None:
+        self.clock = clock or Clock(options.time_format)
+        self.viewings = Viewings(options.viewings) if options.viewings else None
+        self.signs = Signs()
+
+
+class Size(NamedTuple):
+    """A whole answer is believed before any sum of partial ones, and otherwise the largest."""
+
+    is_whole: bool
+    bytes: float
+
+
+class Snapshot(NamedTuple):
+    """A row of running totals. Of two with one date, or none, the larger is the later."""
+
+    time: float
+    value: float
+    line: int
+    cell: Cell
+
+
 class Tally(Reading):
     """With a `sink`, requests go there in order and are not counted."""
 
-    def __init__(self, options: Options, sink: RequestSink | None = None) -> None:
+    def __init__(self, options: Options, sink: RequestSink | None = None, shared: Shared | None = None) -> None:
         super().__init__()
-        self.options, self.sink = options, sink
+        self.options = options
+        self.sink = sink
+        self.shared = shared or Shared(options)
+        self.clock = self.shared.clock
+        self.needs_times = bool(sink or options.viewings or options.running_totals)
+        self._name_pattern = re.compile(options.name_pattern) if options.name_pattern else None
+        self.snapshots: dict[str, Snapshot] = {}
         # How a table with this delimiter would mean 1.234 and 1,234, where it does so by custom.
         self.customary_marks = {".": ".", ",": "."}
-        self.sizes: dict[str, float] = {}
+        # By name and piece. A name has several pieces where --name-pattern joins them.
+        self.sizes: dict[tuple[str, str], Size] = {}
         self._plain: dict[str, float] = {}
         # Counts that depend on the decimal mark are added up both ways, until some row rules one out.
         self._by_mark: dict[str, dict[str, float]] = {mark: {} for mark in options.decimal or ".,"}
@@ -78,20 +122,59 @@ class Tally(Reading):
         if host in self.hosts or len(self.hosts) < _HOSTS_REMEMBERED:
             self.hosts[host] += 1
 
-    def add_size(self, name: str, size: float) -> None:
-        """A log also has partial and empty answers, so a file's size is the largest that is seen."""
-        if size > self.sizes.get(name, 0):
-            self.sizes[name] = size
+    def name_from(self, written: str) -> str:
+        """By --name-pattern: its group `name`, or else its first that matched, or else all that it matched."""
+        if not self._name_pattern:
+            return written
+        found = self._name_pattern.search(written)
+        if not found:
+            return ""
+        return found.groupdict().get("name") or next(filter(None, found.groups()), found[0])
+
+    def add_size(self, written: str, size: float) -> None:
+        self.add_size_of_piece(self.name_from(written), written, size)
+
+    def add_size_of_piece(self, name: str, piece: str, size: float, *, is_whole: bool = True) -> None:
+        key = name, piece if self._name_pattern else ""
+        self.sizes[key] = max(Size(is_whole, size), self.sizes.get(key, Size(False, 0)))
 
     def add_requests(
         self, names: list[str], times: list[float] | None = None, repeats: list[int] | None = None
     ) -> None:
+        """Requests of no known client, under their names as the file has them."""
+        if self.options.viewings:
+            raise InputError(NEEDS_CLIENTS)
+        if self._name_pattern:
+            names = list(map(self.name_from, names))
+            kept = [at for at, name in enumerate(names) if name]
+            self._skip_unmatched(len(names) - len(kept))
+            names = [names[at] for at in kept]
+            times = times and [times[at] for at in kept]
+            repeats = repeats and [repeats[at] for at in kept]
+        self.add_named(names, times, repeats)
+
+    def add_counted(self, counts: Iterable[tuple[str, float]]) -> None:
+        """The same, where a format has already counted them."""
+        if self.options.viewings:
+            raise InputError(NEEDS_CLIENTS)
+        if self._name_pattern:
+            renamed = [(self.name_from(written), count) for written, count in counts]
+            self._skip_unmatched(int(sum(count for name, count in renamed if not name)))
+            counts = ((name, count) for name, count in renamed if name)
+        self._add(counts)
+
+    def _skip_unmatched(self, count: int) -> None:
+        if count:
+            self.skipped[NO_MATCH].count += count
+
+    def add_named(self, names: list[str], times: list[float] | None = None, repeats: list[int] | None = None) -> None:
+        """Requests whose names are final."""
         if self.sink:
             self.sink(names, times, repeats)
         else:
-            self.add_counted(Counter(names).items() if repeats is None else zip(names, repeats, strict=True))
+            self._add(Counter(names).items() if repeats is None else zip(names, repeats, strict=True))
 
-    def add_counted(self, counts: Iterable[tuple[str, float]]) -> None:
+    def _add(self, counts: Iterable[tuple[str, float]]) -> None:
         plain = self._plain
         for name, count in counts:
             if name in plain:
@@ -100,17 +183,37 @@ class Tally(Reading):
                 check_room(name, len(plain))
                 plain[name] = count
 
-    def add_row(self, line: int, name: str, count: Cell) -> None:
+    def add_row(self, line: int, written: str, count: Cell, *, time: Cell = "") -> None:
         """A row of a table of counts."""
+        if self.options.viewings:
+            raise InputError(NEEDS_CLIENTS)
         if is_missing(count):
             self.skip(line, "no count")
+        elif self.options.running_totals:
+            self._add_snapshot(line, written, count, time)
+        else:
+            self.shared.signs.on_row(written, time, count)
+            self._count_row(line, written, count)
+
+    def _add_snapshot(self, line: int, written: str, count: Cell, time: Cell) -> None:
+        seconds = -math.inf if time == "" else self.clock.seconds(time)
+        if seconds is None:
+            raise InputError(f"{self.unit} {line} has the time {str(time)[:40]!r}: {UNREADABLE_TIME}.")
+        check_room(written, len(self.snapshots))
+        snapshot = Snapshot(seconds, max(self._values(line, count).values()), line, count)
+        self.snapshots[written] = max(snapshot, self.snapshots.get(written, snapshot))
+
+    def _count_row(self, line: int, written: str, count: Cell) -> None:
+        name = self.name_from(written)
+        if written and not name:
+            self.skip(line, NO_MATCH)
             return
         self._rows += 1
         if totals.may_be_total(name) and len(self._held) < _TOTALS_REMEMBERED:
             self._held.append((self._rows, line, name, count))
             if name and name not in self._plain:
                 self._only_held.add(name)
-                self.add_counted([(name, 0.0)])
+                self._add([(name, 0.0)])
         else:
             self._add_row(line, name, count)
 
@@ -123,6 +226,8 @@ class Tally(Reading):
 
     def counts(self) -> dict[str, float]:
         """By name, once the whole file has been read."""
+        for written, snapshot in self.snapshots.items():
+            self._count_row(snapshot.line, written, snapshot.cell)
         self._settle_totals()
         counts, marked = self._plain, self._by_mark[self._decimal_mark()]
         if marked or not all(map(str.isascii, counts)):
@@ -163,14 +268,14 @@ class Tally(Reading):
         if not name:
             self.skip(line, "no name")
         elif isinstance(cell, str) and cell.isdecimal():
-            self.add_counted([(name, float(cell))])
+            self._add([(name, float(cell))])
         else:
             values = self._values(line, cell)
             self._by_mark = {mark: self._by_mark[mark] for mark in values}
             if len(set(values.values())) == 1:
-                self.add_counted([(name, values.popitem()[1])])
+                self._add([(name, values.popitem()[1])])
                 return
-            self.add_counted([(name, 0.0)])
+            self._add([(name, 0.0)])
             self._doubtful = self._doubtful or (line, str(cell).strip())
             for mark, value in values.items():
                 self._by_mark[mark][name] = self._by_mark[mark].get(name, 0) + value
@@ -182,7 +287,7 @@ class Tally(Reading):
             spelling = "" if len(self._by_mark) == 2 else f" with the decimal mark {next(iter(self._by_mark))!r}"
             raise InputError(f"{where} is not a number{spelling}. Mend the row, or pick another --count-column.")
         if not all(0 <= value < math.inf for value in values.values()):
-            raise InputError(f"{where} is negative, NaN or infinite. Mend the row or leave it out.")
+            raise InputError(f"{where} is negative or infinite. Mend the row or leave it out.")
         return values
 
     def _decimal_mark(self) -> str:

@@ -10,10 +10,13 @@ from cachecast.reading.formats import (
     fields,
     json_document,
     json_lines,
+    line_pattern,
     matlab,
     names,
     npy,
+    octave,
     oracle,
+    other_log,
     parquet,
     squid_log,
     uniq,
@@ -40,12 +43,14 @@ _IN_ORDER: tuple[Format, ...] = (
     workbook,
     parquet,
     matlab,
+    octave,
     oracle,
     json_lines,
     json_document,
     w3c_log,
     squid_log,
     combined_log,
+    other_log,
     counts,
     uniq,
     fields,
@@ -58,6 +63,8 @@ FORMATS = tuple(dict.fromkeys(name for module in _IN_ORDER for name in module.NA
 def read(file: File, tally: Tally) -> None:
     wanted = (file.options.format or "").casefold()
     choices = [module for module in _IN_ORDER if not wanted or wanted in map(str.casefold, module.NAMES)]
+    if file.options.line_pattern:
+        choices = [line_pattern]
     if not choices:
         raise InputError(f"--format {file.options.format!r} is unknown. Use one of {', '.join(FORMATS)}.")
     chosen = next((module for module in choices[:-1] if module.recognises(file)), choices[-1])

@@ -33,8 +33,12 @@ class ArrowCounter:
         self._names: list[Any] = []
 
     def count(self, text: str, columns: Columns) -> bool:
-        is_plain_trace = columns.count is None and columns.size is None and not columns.log and not self.tally.sink
-        if not is_plain_trace or len(text) < _FROM_CHARACTERS or not self.delimiter.isascii():
+        if (
+            not columns.is_plain_trace
+            or self.tally.needs_times
+            or len(text) < _FROM_CHARACTERS
+            or not self.delimiter.isascii()
+        ):
             return False
         edge = re.escape(self.delimiter)
         if '"' in text and (text.count('"') % 2 or re.search(f'"(?<=[^{edge}\\n"]")[^{edge}\\n"]', text)):

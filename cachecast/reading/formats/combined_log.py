@@ -2,22 +2,22 @@
 
 import re
 
-from cachecast.reading.columns.cells import time_of
-from cachecast.reading.counting.served import ServedRequests
+from cachecast.reading.counting.served import LogEntry, ServedRequests
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources.file import File
 
 NAMES = ("log",)
 
 _REQUEST = r'"(?P<request>(?:[^"\\]|\\.)*+)"'
-_STAMP = r"\d\d?/\w{3}/\d{4}[^\]]*|\d{4}-\d\d-\d\d[^\]]*|\d{10}(?:\.\d+)?"
+_STAMP = r"\d\d?/\w{3}/\d{4}[^\]]{0,40}|\d{4}-\d\d-\d\d[^\]]{0,40}|\d{10}(?:\.\d+)?"
 _COMBINED = re.compile(
-    rf'(?P<front>[^"\[]*(?:\[[^"\]]*\][^"\[]*)??)\[(?P<time>{_STAMP})\] [^"]*{_REQUEST}'
+    rf'(?P<front>.{{0,1000}}?)\[(?P<time>{_STAMP})\] [^"]*{_REQUEST}'
     r" (?P<status>\d{3})\b(?: (?P<size>\d+))?"
 )
 # Amazon's load balancers put the status before the request.
 _BALANCER = re.compile(
-    rf"(?P<front>)(?:\w+ )?(?P<time>\d{{4}}-\S+) (?:\S+ ){{6}}(?P<status>\d{{3}}) \S+ \S+ (?P<size>\d+) {_REQUEST}"
+    rf"(?P<front>)(?:\w+ )?(?P<time>\d{{4}}-\S+) \S+ (?P<client>\S+) (?:\S+ ){{4}}"
+    rf"(?P<status>\d{{3}}) \S+ \S+ (?P<size>\d+) {_REQUEST}"
 )
 # The virtual host, where a log has it before the usual three fields.
 _HOST = re.compile(r"((?=[\w.-]*[a-zA-Z])[\w.-]+(?::\d+)?) \S+ \S+ \S+ ")
@@ -47,11 +47,17 @@ def start(tally: Tally) -> ServedRequests:
 
 
 def add(served: ServedRequests, number: int, line: str) -> None:
-    found, tally = parse(line), served.tally
-    time = time_of(found["time"]) if found and tally.sink else None
-    if not found or (tally.sink and time is None):
+    tally = served.tally
+    found = parse(line)
+    time = tally.clock.seconds(found["time"]) if found and tally.needs_times else None
+    if not found or (tally.needs_times and time is None):
         tally.skip(number, "not a log line")
         return
     host = _HOST.fullmatch(found["front"])
-    size = float(found["size"] or 0) if tally.options.size_column else None
-    served.add_line(number, found["request"], found["status"], host and host[1], time, size)
+    entry = LogEntry(found["request"], status=found["status"], host=host and host[1], time=time)
+    if tally.options.size_column:
+        entry.size = float(found["size"] or 0)
+    if tally.options.viewings:
+        # A syslog's prefix changes from line to line, so only the usual three fields are taken.
+        entry.client = found.groupdict().get("client") or " ".join(found["front"].split()[-3:])
+    served.add_request_line(number, entry)

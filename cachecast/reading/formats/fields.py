@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from cachecast.reading.columns.cells import is_date, is_number
-from cachecast.reading.columns.evidence import Values
+from cachecast.reading.columns.evidence import NEARLY_ALL, Values
 from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.columns.rows import RowReader
 from cachecast.reading.counting.tally import Tally
@@ -20,6 +20,8 @@ NAMES = ("fields",)
 
 # A date and its time, a quoted name and a bracketed time are each one field.
 _FIELD = re.compile(r'\d{4}[-/]\d\d[-/]\d\d \d\d:\d\d\S*|"[^"]*"(?!\S)|\[\d[^\]]*\](?!\S)|\S+')
+# In a list of requested titles, at most this share of the lines are distinct.
+_TITLES_DISTINCT = 0.95
 _WHOLE_WITH_EXPONENT = re.compile(r"\d\.\d+e\+\d\d")
 
 
@@ -136,6 +138,8 @@ def _layout(file: File) -> _Layout | None:
         is_simple = _cut_evenly(lines, _at_spaces)[::2] == (width, 1)
         return _Layout(_at_spaces if is_simple else _at_gaps, width, _only_text(columns))
     width, columns, share = _cut_evenly(lines, _at_spaces)
+    if not (is_asked or _has_header(lines, _at_spaces)) and _are_titles(lines):
+        return None
     if share >= 0.9:
         are_fields = is_asked or _has_header(lines, _at_spaces) or _are_fields(lines, columns)
         return _Layout(_at_spaces, width, _only_text(columns)) if are_fields else None
@@ -184,26 +188,36 @@ def _are_fields(lines: list[str], columns: list[Values]) -> bool:
         return sum(typed) > 1 or columns[0].are_epochs or (typed == [False, True] and not lines[0][0].isupper())
     if typed == [False, True] and columns[0].distinct_share() == 1:
         return True
-    # "Episode 12" and "Season 2 Part 1" are names: each number follows a word, and the lines come again.
+    # "Episode 12" and "Season 2 Part 1" are names: each number follows the same word on every line.
     words = [column for column, is_typed in zip(columns, typed, strict=True) if not is_typed]
-    is_worded = (
-        not typed[0] and not any(a and b for a, b in pairwise(typed)) and not any(c.are_operations for c in words)
-    )
+    is_worded = not typed[0] and not any(first and second for first, second in pairwise(typed))
     is_series = all(len(set(column.cells)) == 1 and column.mostly(r"[^\W\d_]+$|[-:#]$") for column in words)
-    are_titles = len(set(lines)) < len(lines) and all(
-        column.mostly(r"[^\W\d_a-z][\w':,]*$|of$|the$|-$") for column in words
-    )
-    return not (is_worded and (is_series or are_titles)) and not (
-        typed[0] and sum(typed) == 1 and _lead_like_titles(columns[0], lines)
+    return not (is_worded and is_series and not any(column.are_operations for column in words))
+
+
+def _are_titles(lines: list[str]) -> bool:
+    """Lines of words that come again whole are names, whatever numbers they hold. A record would differ each time."""
+    rows = [line.split() for line in lines]
+    if sum(map(_is_prose, rows)) < NEARLY_ALL * len(rows):
+        return False
+    for edge in (Values([row[at] for row in rows]) for at in (0, -1)):
+        if edge.are_operations or edge.are_dates or edge.are_epochs:
+            return False
+    if len(set(lines)) <= _TITLES_DISTINCT * len(lines):
+        # Coarse times repeat too, but they only rise, and a name comes again with a later one.
+        leads = Values([row[0] for row in rows])
+        is_timed = leads.rises or (leads.are_times_of_day and list(leads.cells) == sorted(leads.cells, key=str))
+        return not (is_timed and len({tuple(row[1:]) for row in rows}) < len(set(lines)))
+    return not any(is_number(word) or is_date(word) for row in rows for word in row) and not _is_typed(
+        Values([row[0] for row in rows])
     )
 
 
-def _lead_like_titles(first: Values, lines: list[str]) -> bool:
-    """A track's number, as in "01 Intro", comes with the same words each time."""
-    distinct = set(lines)
-    return len(distinct) < len(lines) and len(set(first.cells)) == len(distinct) == len(
-        {line.split(None, 1)[-1] for line in distinct}
-    )
+def _is_prose(row: list[str]) -> bool:
+    """Some word is capitalised or there are several, and nothing looks like a path, a file or a code."""
+    words = [word for word in row if re.fullmatch(r"\W*[^\W\d_]+(['’&.-][^\W\d_]*)*\W*", word)]
+    has_code = any(re.search(r"[/_=]\w*[a-z]|\w\.[a-z]\w{1,3}$|^[a-z]+\d+$", word) for word in row)
+    return not has_code and (len(words) > 1 or any(not word.islower() for word in words) or len(row) == 1)
 
 
 def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:

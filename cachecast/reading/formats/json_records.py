@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 
 from cachecast.reading.columns.cells import Cell, cell_of, name_of
+from cachecast.reading.columns.headings import needed_extras
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Tally
 from protocol.errors import InputError
 
 MAX_NESTING = 64
 OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{"\]]|-?\d[\d.eE+-]*\s*(,|\]\s*\Z)))')
+
+
+_MAX_KEYS = 1000
+_SHORT_ARRAY = 3
+
+
+class _ArrayKey(str):
+    """The heading of one place in a short array."""
 
 
 class JsonObject(dict[str, Any]):
@@ -61,7 +70,9 @@ class Records:
         flat = ((number, _flatten(record)) for number, record in records)
         sample = list(islice(flat, SAMPLE_ROWS))
         if self.reader is None and sample:
-            self.keys = list({key: None for _, record in sample for key in record})[:1000]
+            keys = list({key: None for _, record in sample for key in record})[:_MAX_KEYS]
+            plain = [key for key in keys if not isinstance(key, _ArrayKey)]
+            self.keys = plain + needed_extras(plain, keys, self.tally.options)
             keyed = any(isinstance(key, str) and not key.startswith("\0") for key in self.keys)
             self.reader = RowReader(self.tally, has_header=keyed)
             sample[:0] = [(0, {key: key for key in self.keys})] if keyed else []
@@ -79,10 +90,19 @@ def _flatten(record: Any, prefix: str = "") -> dict[str, Cell]:
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")
         elif isinstance(value, list):
-            for at, item in enumerate(value if len(value) <= 3 else ()):
-                flat |= _flatten(item, f"{prefix}{key}.{at + 1}.") if isinstance(item, dict) and "value" in item else {}
+            flat |= _flatten_array(value, as_text(prefix + key))
         else:
             flat[as_text(prefix + name_of(key)).casefold() if key.isupper() else as_text(prefix + key)] = _cell(value)
+    return flat
+
+
+def _flatten_array(items: list[Any], key: str) -> dict[str, Cell]:
+    flat: dict[str, Cell] = {}
+    for position, item in enumerate(items if len(items) <= _SHORT_ARRAY else (), 1):
+        if isinstance(item, dict) and "value" in item:
+            flat |= _flatten(item, f"{key}.{position}.")
+        elif not isinstance(item, dict | list):
+            flat[_ArrayKey(f"{key}.{position}" if len(items) > 1 else key)] = _cell(item)
     return flat
 
 

@@ -41,34 +41,53 @@ _TYPES = {
 _CELL, _STRUCT, _CHAR, _NUMERIC, _COMPLEX = 1, 2, 4, range(6, 16), 0x800
 _VERSION_4_TYPES = "f8", "f4", "i4", "i2", "u2", "u1"
 _MAX_DEPTH = 4
+_OCTAVE_BINARY = b"Octave-1-"
 
 
 def recognises(file: File) -> bool:
     head = file.head
     if head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") or head.startswith(b"\x89HDF"):
         return True
+    if head.startswith(_OCTAVE_BINARY):
+        return True
     return _version_4_header(head, 0) is not None
 
 
 def read(file: File, tally: Tally) -> None:
+    read_variables(variables_in(file), tally)
+
+
+def variables_in(file: File) -> dict[str, Any]:
     if file.head.startswith((b"MATLAB 7.3", b"\x89HDF")) or file.head[124:128] in (b"\0\2IM", b"\2\0MI"):
         raise InputError(
             "it is HDF5, as .mat files of version 7.3 are. Save it again with save('popularity.mat', 'p', '-v7')."
         )
+    if file.head.startswith(_OCTAVE_BINARY):
+        raise InputError("it is in Octave's own binary format. Save it again with save('-v7', 'popularity.mat', 'p').")
     data = file.whole()
     try:
         variables = dict(_version_4(data) if _version_4_header(data, 0) else _version_5(data))
+        # The matrix with no name is MATLAB's own store for tables, strings and other objects.
+        return {name: value for name, value in variables.items() if name.partition(".")[0]}
     except InputError:
         raise
     except (struct.error, zlib.error, ValueError, KeyError, IndexError, OverflowError) as error:
         raise InputError(f"not a readable .mat file ({error}). Save it again, with -v7.") from None
+
+
+def read_variables(variables: dict[str, Any], tally: Tally) -> None:
+    if not variables:
+        raise InputError(
+            "it has no plain array, and tables, strings and other objects cannot be read. Save the counts alone, as "
+            "p = T.views; save('popularity.mat', 'p', '-v7'), or use writetable(T, 'popularity.csv')."
+        )
     # A saved workspace has its scalars, such as the exponent, beside the vector.
     arrays = {name: value for name, value in variables.items() if value.size > 1} or variables
     numbers = {name: value for name, value in arrays.items() if value.dtype.kind != "U"}
-    wanted = file.options.sheet or file.options.count_column
+    wanted = tally.options.sheet or tally.options.count_column
     picked = {name: value for name, value in variables.items() if name == wanted} or numbers or arrays
     if len(picked) != 1:
-        choices = " or ".join(map(repr, picked)) or "none of its variables"
+        choices = " or ".join(map(repr, picked))
         raise InputError(f"the counts could be in {choices}. Pick a plain numeric vector with --sheet.")
     ((name, counts),) = picked.items()
     labels = [

@@ -1,10 +1,15 @@
 """Parquet, a batch of rows at a time."""
 
+import re
+import uuid
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
 
 from cachecast.reading.columns.cells import Cell, cell_of, name_of
 from cachecast.reading.columns.choice import Columns
+from cachecast.reading.columns.headings import needed_extras
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources import compression
@@ -16,6 +21,7 @@ NAMES = ("parquet",)
 # Rows at a time: where Arrow counts them, where Python reads them, and where each may be a long name written out.
 _LARGE_BATCH, _BATCH, _SMALL_BATCH = 1 << 20, 1 << 16, 256
 _MAX_COLUMNS = 1000
+_UUID_BYTES = 16
 # A run of one value packs to almost nothing, so rows have a limit of their own, like that on expansion.
 _FREE_ROWS = 50_000_000
 
@@ -30,7 +36,7 @@ def read(file: File, tally: Tally) -> None:
     tally.unit, tally.customary_marks = "row", {",": "."}
     try:
         with file.seekable() as stream:
-            _read(stream, tally)
+            _read(stream, tally, _partition_of(file.path))
     except InputError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
@@ -38,7 +44,20 @@ def read(file: File, tally: Tally) -> None:
         raise InputError(f"not a readable Parquet file ({reason}). Copy it again.") from None
 
 
-def _read(stream: IO[bytes], tally: Tally) -> None:
+def _partition_of(path: str | None) -> dict[str, str]:
+    """The `key=value` folders that the file lies in. Their values stay text, as names do."""
+    folders = [folder for folder in Path(path or "").parent.parts if re.match(r"\w+=", folder)]
+    if not folders:
+        return {}
+    import pyarrow
+    from pyarrow import dataset
+
+    keys = dict.fromkeys((folder.partition("=")[0] for folder in folders), pyarrow.string())
+    found = dataset.HivePartitioning(pyarrow.schema(keys.items())).parse("/".join([*folders, ""]))
+    return {key: value or "" for key, value in dataset.get_partition_keys(found).items()}
+
+
+def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(stream)
@@ -51,6 +70,9 @@ def _read(stream: IO[bytes], tally: Tally) -> None:
         leaf.path for leaf in leaves if not leaf.max_repetition_level and not leaf.path.startswith("__index_level")
     ]
     paths = paths if len(paths) > 1 else [leaf.path for leaf in leaves if not leaf.max_repetition_level]
+    if not paths:
+        raise InputError("all its columns are lists. Save it with one name to a row, as after explode().")
+    constants = {key: partition[key] for key in needed_extras(paths, list(partition), tally.options)}
     # Text stays a dictionary, so that a long name is not written out once for each row. Delta encodings cannot.
     chunks = (group.column(at) for group in groups for at in range(len(leaves)))
     deltas = {chunk.path_in_schema for chunk in chunks if any("BYTE_ARRAY" in name for name in chunk.encodings)}
@@ -60,16 +82,19 @@ def _read(stream: IO[bytes], tally: Tally) -> None:
     first = next(table.iter_batches(_SMALL_BATCH if deltas else SAMPLE_ROWS, columns=paths), None)
     if first is None:
         return
-    sample, reader = _by_path(first), RowReader(tally, has_header=True)
+    sample, reader = _by_path(first, constants), RowReader(tally, has_header=True)
     reader.read([(0, list(sample)), *enumerate(zip(*map(_cells, sample.values()), strict=True), 1)])
     assert reader.columns
     columns = reader.columns
-    used = [path for role, path in columns.described().items() if role != "time" or tally.sink]
-    is_plain_trace = not (tally.sink or columns.log) and columns.count is None and columns.size is None
-    done, skipped, rows = len(first), 0, _SMALL_BATCH if deltas else _LARGE_BATCH if is_plain_trace else _BATCH
-    for batch in table.iter_batches(rows, columns=[path for path in paths if path in used]):
+    is_plain_trace = columns.is_plain_trace and not tally.needs_times
+    used = [path for role, path in columns.described().items() if role != "time" or not is_plain_trace]
+    rows = _LARGE_BATCH if is_plain_trace else _BATCH
+    done = len(first)
+    skipped = 0
+    stored = [path for path in paths if path in used] or paths[:1]
+    for batch in table.iter_batches(_SMALL_BATCH if deltas else rows, columns=stored):
         start = min(len(batch), len(first) - skipped)
-        skipped, arrays = skipped + start, _by_path(batch.slice(start))
+        skipped, arrays = skipped + start, _by_path(batch.slice(start), constants)
         if start < len(batch) and not (is_plain_trace and _count_at_once(arrays, columns, tally)):
             blank = [""] * (len(batch) - start)
             cells = (_cells(arrays[path]) if path in arrays else blank for path in sample)
@@ -77,15 +102,18 @@ def _read(stream: IO[bytes], tally: Tally) -> None:
         done += len(batch) - start
 
 
-def _by_path(batch: Any) -> dict[str, Any]:
+def _by_path(batch: Any, constants: dict[str, str]) -> dict[str, Any]:
+    import pyarrow
+
     def leaves(path: str, array: Any) -> Iterator[tuple[str, Any]]:
         if not str(array.type).startswith("struct"):
-            yield path, array
+            yield path, array.storage if isinstance(array, pyarrow.ExtensionArray) else array
             return
         for field, inner in zip(array.type, array.flatten(), strict=True):
             yield from leaves(f"{path}.{field.name}", inner)
 
-    return dict(leaf for pair in zip(batch.schema.names, batch.columns, strict=True) for leaf in leaves(*pair))
+    stored = dict(leaf for pair in zip(batch.schema.names, batch.columns, strict=True) for leaf in leaves(*pair))
+    return stored | {key: pyarrow.repeat(value, len(batch)) for key, value in constants.items()}
 
 
 def _cells(array: Any) -> list[Cell]:
@@ -100,9 +128,15 @@ def _cells(array: Any) -> list[Cell]:
     if pyarrow.types.is_temporal(array.type) or pyarrow.types.is_decimal(array.type):
         array = array.cast(pyarrow.timestamp(array.type.unit)) if pyarrow.types.is_timestamp(array.type) else array
         array = array.cast(pyarrow.string())
-    return [
-        value.decode(errors="replace") if isinstance(value, bytes) else cell_of(value) for value in array.to_pylist()
-    ]
+    return [_name_of_bytes(value) if isinstance(value, bytes) else cell_of(value) for value in array.to_pylist()]
+
+
+def _name_of_bytes(value: bytes) -> str:
+    """Text where it is text. Other ids are spelled out, so that distinct ones stay distinct."""
+    with suppress(UnicodeDecodeError):
+        if (text := value.decode()).isprintable():
+            return text
+    return str(uuid.UUID(bytes=value)) if len(value) == _UUID_BYTES else f"0x{value.hex()}"
 
 
 def _count_at_once(arrays: dict[str, Any], columns: Columns, tally: Tally) -> bool:

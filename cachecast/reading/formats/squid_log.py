@@ -2,13 +2,13 @@
 
 import re
 
-from cachecast.reading.counting.served import ServedRequests
+from cachecast.reading.counting.served import LogEntry, ServedRequests
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources.file import File
 
 NAMES = ("squid", "log")
 
-_LINE = re.compile(r"(\d{9,10}\.\d+)\s+-?\d+\s+\S+\s+[A-Z_]+/(\d{3})\s+(\d+)\s+(\S+)\s+(\S+)")
+_LINE = re.compile(r"(\d{9,10}\.\d+)\s+-?\d+\s+(\S+)\s+[A-Z_]+/(\d{3})\s+(\d+)\s+(\S+)\s+(\S+)")
 
 
 def recognises(file: File) -> bool:
@@ -17,13 +17,15 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File, tally: Tally) -> None:
-    served, sized = ServedRequests(tally), bool(tally.options.size_column)
+    served, sized = ServedRequests(tally, is_proxy=True), bool(tally.options.size_column)
     tally.columns = {"name": "the URL", "time": "the first field"} | ({"size": "the bytes sent"} if sized else {})
     for block in file.blocks():
         for number, line in block.numbered():
             if found := _LINE.match(line):
-                time, status, size, method, url = found.groups()
-                served.add(number, method, url, status, None, float(time), float(size) if sized else None)
+                time, client, status, size, method, url = found.groups()
+                entry = LogEntry(url, method, status, client=client, time=float(time))
+                entry.size = float(size) if sized else None
+                served.add(number, entry)
             else:
                 tally.skip(number, "not a log line")
         served.flush()

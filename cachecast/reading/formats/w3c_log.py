@@ -2,8 +2,7 @@
 
 import re
 
-from cachecast.reading.columns.cells import time_of
-from cachecast.reading.counting.served import ServedRequests
+from cachecast.reading.counting.served import LogEntry, ServedRequests
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources.file import File
 from protocol.errors import InputError
@@ -17,6 +16,8 @@ _FIELDS = {
     "host": ("x-host-header", "cs-host", "cs(host)"),
     "date": ("date", "timestamp", "date-time"),
     "time": ("time",),
+    "query": ("cs-uri-query",),
+    "client": ("c-ip",),
 }
 
 
@@ -34,27 +35,41 @@ def read(file: File, tally: Tally) -> None:
                 if line[:8].casefold() == "#fields:":
                     places, width = _places(line[8:].split(), tally), len(line[8:].split())
                 continue
-            cells = (
-                line.split("\t") if "\t" in line else re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
-            )
+            cells = _cells(line)
             if not places or len(cells) < width or (len(cells) > width and "\t" not in line):
                 tally.skip(number, "not a log line")
                 continue
             got = {role: cells[at].strip('"') for role, at in places.items()}
             stamp = f"{got.get('date', '1970-01-01')} {got.get('time', '')}".strip()
-            time = time_of(stamp) if tally.sink and {"date", "time"} & got.keys() else None
-            if tally.sink and time is None and {"date", "time"} & got.keys():
+            is_timed = tally.needs_times and bool({"date", "time"} & got.keys())
+            time = tally.clock.seconds(stamp) if is_timed else None
+            if is_timed and time is None:
                 tally.skip(number, "not a log line")
                 continue
-            size = float(got["size"]) if got.get("size", "").isdecimal() else None
-            served.add(number, got.get("method"), got["name"], got.get("status"), got.get("host"), time, size)
+            query = got.get("query", "-")
+            entry = LogEntry(
+                target=got["name"] if query == "-" else f"{got['name']}?{query}",
+                method=got.get("method"),
+                status=got.get("status"),
+                host=got.get("host"),
+                client=got.get("client"),
+                time=time,
+                size=float(got["size"]) if got.get("size", "").isdecimal() else None,
+            )
+            served.add(number, entry)
         served.flush()
+
+
+def _cells(line: str) -> list[str]:
+    if "\t" in line:
+        return line.split("\t")
+    return re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
 
 
 def _places(fields: list[str], tally: Tally) -> dict[str, int]:
     known, options = [field.casefold() for field in fields], tally.options
     wanted = dict(_FIELDS)
-    for role, chosen in ("name", options.name_column), ("size", options.size_column):
+    for role, chosen in ("name", options.name_column), ("size", options.size_column), ("client", options.client_column):
         if chosen:
             is_position = chosen.isdecimal() and 1 <= int(chosen[:9]) <= len(known)
             wanted[role] = (known[int(chosen) - 1] if is_position else chosen.casefold(),)
@@ -63,5 +78,7 @@ def _places(fields: list[str], tally: Tally) -> dict[str, int]:
         raise InputError(
             f"its #Fields lack {wanted[role][0]}. Pick one of {', '.join(fields[:40])} with --{role}-column."
         )
-    tally.columns |= {role: fields[at] for role, at in places.items()}
+    if options.name_column:
+        places.pop("query", None)
+    tally.columns |= {role: fields[at] for role, at in places.items() if role not in ("query", "client")}
     return places

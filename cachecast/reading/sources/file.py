@@ -16,16 +16,21 @@ from protocol.errors import InputError
 
 HEAD_BYTES = 256 << 10
 _SAMPLE_LINES = 1000
+_FOOTER_CHARACTERS = 100
 # A name may start with # too, as in "#1 Crush,500" or "#tag", so a comment needs more than that.
 _OPENING_COMMENT = re.compile(r"\s*(#|%|//)(\s|$|[#%=*!-]|[^\W\d][\w -]*[:=])|#[,;]*$")
 _LATER_COMMENT = re.compile(r'^#(?:[ \t#=*-](?![^\n]*[,;\t|]"?\d[\d,.]*"?$)[^\n]*|[,;]*)$', re.M)
+
+
+# The last line of a printed pandas Series.
+_SERIES_FOOTER = re.compile(r"^(?:(?:Name|Length|Freq): [^\n]{0,200}, )?dtype: \w+$", re.M)
 
 
 class File:
     """A `live` one is judged by what it has sent so far, since more may be long in coming."""
 
     def __init__(self, stream: Stream, options: Options, *, live: bool = False, is_for_requests: bool = False) -> None:
-        self.options, self.is_for_requests, self._path = options, is_for_requests, stream.path
+        self.options, self.is_for_requests, self.path = options, is_for_requests, stream.path
         self.head, self.chunks = source.peek(stream.chunks, 1 if live else HEAD_BYTES)
         self.suffixes = [suffix.casefold() for suffix in PurePath(stream.name).suffixes[-3:]]
         self.decoder: text.Decoder | None = None
@@ -40,14 +45,15 @@ class File:
         return source.whole(self.chunks)
 
     def seekable(self) -> IO[bytes]:
-        return source.seekable(Stream("", self.chunks, path=self._path))
+        return source.seekable(Stream("", self.chunks, path=self.path))
 
     @cached_property
     def _decoded(self) -> tuple[str, Iterator[str]]:
         if self.is_binary and not self.options.format:
             raise InputError("it is binary, and not xlsx, Parquet, npy, mat or oracleGeneral. Export it as CSV.")
         self.decoder = text.Decoder(self.head, self.options.encoding)
-        texts, start = self.decoder.decode(self.chunks), ""
+        texts = (part.replace("\u00a0", " ") for part in self.decoder.decode(self.chunks))
+        start = ""
         while "\n" not in start.lstrip() and len(start) < HEAD_BYTES and (more := next(texts, None)) is not None:
             start += more
         return start, chain([start], texts)
@@ -62,7 +68,7 @@ class File:
     @cached_property
     def lines(self) -> list[str]:
         """The first lines that are neither blank nor comments."""
-        lines = _LATER_COMMENT.sub("", _without_opening_comments(self.sample)).split("\n")
+        lines = _without_later_comments(_without_opening_comments(self.sample)).split("\n")
         return [line for line in lines if line.strip()][:_SAMPLE_LINES]
 
     def texts(self) -> Iterator[str]:
@@ -75,9 +81,13 @@ class File:
         """Comments become blank lines, so that the others keep their numbers."""
         for number, (line, content) in enumerate(self.blocks()):
             content = content if number else _without_opening_comments(content)
-            if not only_at_start and "#" in content:
-                content = _LATER_COMMENT.sub("", content)
-            yield Block(line, content)
+            yield Block(line, content if only_at_start else _without_later_comments(content))
+
+
+def _without_later_comments(content: str) -> str:
+    if "#" in content:
+        content = _LATER_COMMENT.sub("", content)
+    return _SERIES_FOOTER.sub("", content) if "dtype: " in content[-_FOOTER_CHARACTERS:] else content
 
 
 def _without_opening_comments(content: str) -> str:

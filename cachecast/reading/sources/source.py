@@ -53,7 +53,20 @@ def _files_in(path: str) -> list[str]:
     if path == "-" or not Path(path).is_dir():
         return [path]
     inside = (file for file in Path(path).rglob("*") if file.is_file() and _is_data(file.relative_to(path).as_posix()))
-    return sorted(map(str, inside), key=_naturally)
+    files = list(map(str, inside))
+    if any(file.endswith(".parquet") for file in files):
+        in_dataset = _dataset_files(path)
+        files = [file for file in files if Path(file).absolute() in in_dataset]
+    return sorted(files, key=_naturally)
+
+
+def _dataset_files(folder: str) -> set[Path]:
+    """Spark and its kin keep unfinished parts and their own notes under names that Arrow knows to skip."""
+    import pyarrow
+    from pyarrow import dataset
+
+    found = dataset.dataset(str(Path(folder).absolute()), schema=pyarrow.schema([]), format="parquet")
+    return set(map(Path, found.files))
 
 
 def _is_data(relative: str) -> bool:

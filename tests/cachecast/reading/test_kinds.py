@@ -9,6 +9,7 @@ import tarfile
 import zipfile
 from collections import Counter
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -46,15 +47,30 @@ def order(path, **options):
     return [trace.names[at] for at in trace.requests]
 
 
+def keywords(flags):
+    found = {}
+    for flag, value in pairwise([*flags, "--"]):
+        if flag.startswith("--"):
+            name = flag[2:].replace("-", "_")
+            found[name] = True if value.startswith("--") else float(value) if name == "viewings" else value
+    return found
+
+
 @pytest.mark.parametrize("case", EXPECTED, ids=lambda case: " ".join([case["file"], *case["options"]]))
 def test_each_case_is_read_rightly_or_asked_about(case):
-    flags = dict(zip(case["options"][::2], case["options"][1::2], strict=True))
+    options = keywords(case["options"])
+    if case.get("refused"):
+        with pytest.raises(InputError, match="no plain array"):
+            counts(CASES / case["file"], **options)
+        return
     try:
-        found = counts(CASES / case["file"], **{flag[2:].replace("-", "_"): value for flag, value in flags.items()})
+        found = counts(CASES / case["file"], **options)
     except InputError as error:
         assert case["asks"] in str(error)
-    else:
-        assert found == case["counts"]
+        return
+    assert found == case["counts"] if "counts" in case else len(found) == case["items"]
+    if "order" in case:
+        assert list(dict.fromkeys(order(CASES / case["file"], **options))) == case["order"]
 
 
 FIELDS = {
@@ -97,10 +113,8 @@ def test_fields_are_split_and_chosen_on_evidence(file, kind):
     [
         lines("{n} {x} {size}"),
         lines("{n:>6} {x:>8} {size:>6}"),
-        lines("{n} {x}"),
         lines("R {x}"),
         lines("u{n} v{x}"),
-        lines("{n},{x}", head="id,lbn\n"),
         lines("10.0.0.{n} {x} {size}"),
         "Dawn Patrol 12\nTide 700\nThe Moss Garden 30\n",
     ],
@@ -508,9 +522,16 @@ def test_bare_ids_in_order_with_their_counts_are_told_from_times_with_requested_
     assert "--name-column 2" in caplog.text
     requests = 1 + random.choice(5000, 3000, p=chances)
     for ids in requests, random.permutation(5001)[requests]:
-        with pytest.raises(InputError, match="--name-column"):
-            cachecast.read_popularity(beside_rising(ids))
+        caplog.clear()
+        assert len(cachecast.read_popularity(beside_rising(ids))) == len(ids)
+        assert "--name-column 2" in caplog.text
         assert counts(beside_rising(ids), name_column=2) == Counter(map(str, ids))
+
+
+@pytest.mark.parametrize("content", [lines("{n} {x}"), lines("{n},{x}", head="id,lbn\n")])
+def test_two_columns_of_numbers_that_could_be_times_and_ids_get_a_warning(file, caplog, content):
+    cachecast.read_popularity(file(content))
+    assert "--name-column" in caplog.text
 
 
 def test_a_short_bare_table_in_the_order_of_its_ids(file):

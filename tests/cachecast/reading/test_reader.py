@@ -212,7 +212,7 @@ def far_cell():
 
 BROKEN = {
     "negative": (CSV + "x,-1\n", "line 7.*negative"),
-    "NaN": (CSV + "x,NaN\n", "line 7.*NaN"),
+    "infinite": (CSV + "x,inf\n", "line 7"),
     "words": (CSV + "x,many\n", "line 7.*not a number"),
     "unquoted comma": (CSV + "x,1,200\n", "line 7 has 3 fields"),
     "open quote": (CSV + '"x,1\ny,2\n', "line 7.*quote"),
