@@ -14,6 +14,7 @@ from controller.placement import assignment
 from controller.placement.holders import Assignment, movement
 from controller.placement.placer import Placement, Placer
 from controller.placement.problem import Problem
+from controller.placement.schemes import scheme_named
 from controller.placement.solvers import bisection, exact
 
 TV = SCENARIOS["tv"].network
@@ -95,7 +96,7 @@ def migration(files: int, scratch: Path) -> list[Result]:
 
     results = []
     for scheme in "paper", "merged":
-        placer = Placer(TV, scheme, np.ones(files), 5.0, 50)
+        placer = Placer(TV, scheme_named(scheme), np.ones(files), 5.0, 50)
         old = deal(before := placer.propose(weights), {})
         for name, changed in changes.items():
             moved, least = (count / size for count in movement(old, deal(placer.propose(changed, before), old)))

@@ -11,6 +11,7 @@ import time
 import cachecast
 from controller.placement import planner
 from controller.placement.problem import Problem
+from controller.placement.schemes import MERGED
 
 TV = cachecast.Network(users=2000, transmitters=50, tx_cache=0.1, rx_cache=0.1, states=40)
 
@@ -29,7 +30,7 @@ def whole_round(users: str, state: str) -> dict[str, float]:
 def merged_search(files: str) -> dict[str, float]:
     popularity = cachecast.zipf(int(files), 0.8)
     problem, started = Problem.of(TV, popularity.weights), time.perf_counter()
-    solution, _ = planner.solve(problem, "merged")
+    solution, _ = planner.solve(problem, MERGED)
     seconds = time.perf_counter() - started
     found = cachecast.plan(TV, popularity, scheme="merged", boundaries=solution.boundaries, copies=solution.copies)
     return {"seconds": seconds, "airtime": found.airtime.mean}

@@ -11,6 +11,7 @@ from controller.network import Network
 from controller.placement import planner
 from controller.placement.plan import Plan, problem_of
 from controller.placement.rounds import Airtime
+from controller.placement.schemes import UNIFORM, SchemeName, scheme_named
 from controller.popularity.table import Popularity
 from protocol.errors import InputError
 
@@ -26,7 +27,7 @@ class _Stamp(msgspec.Struct):
 
 class _PlanFile(_Stamp, omit_defaults=True):
     network: Network
-    scheme: planner.Scheme
+    scheme: SchemeName
     boundaries: list[int]
     copies: list[float]
     lower_bound: float
@@ -75,7 +76,7 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         if (np.diff(popularity.weights) > 0).any():
             raise InputError("its weights are not in falling order. Make it again with `plan --out`.")
         # Uniform placement, which any scheme's file may hold, is exempt from the cap.
-        rules: planner.Scheme = "uniform" if saved.boundaries == [0] else saved.scheme
+        rules = UNIFORM if saved.boundaries == [0] else scheme_named(saved.scheme)
         problem = problem_of(saved.network, popularity)
         delay = planner.evaluate(problem, rules, saved.boundaries, saved.copies).delay
     except (msgspec.DecodeError, RecursionError) as error:

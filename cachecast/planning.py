@@ -8,8 +8,8 @@ from controller.delivery.link import DEFAULT_BANDWIDTH, Link
 from controller.network import Network
 from controller.placement import planner
 from controller.placement.plan import Plan, problem_of, time_rounds
-from controller.placement.planner import Scheme, Solver
 from controller.placement.problem import mean_request
+from controller.placement.schemes import MERGED, UNIFORM, SchemeName, Solver, scheme_named
 from controller.placement.solvers import airtime_bound, exact
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
 from protocol.errors import InputError
@@ -21,7 +21,7 @@ def plan(
     network: Network,
     popularity: PopularityLike,
     *,
-    scheme: Scheme = "paper",
+    scheme: SchemeName = "paper",
     solver: Solver = "exact",
     max_coded: int | None = None,
     boundaries: Sequence[int] | None = None,
@@ -44,29 +44,30 @@ def plan(
     link = None if snr_db is None else Link(snr_db, bandwidth)
     if link and not (rounds and 1 <= file_size <= MAX_FILE_BYTES):
         raise InputError("--snr-db needs --rounds above 0, and a --file-size from 1 byte to 1 TiB.")
+    chosen = scheme_named(scheme)
     ranked = read_popularity(popularity).ranked()
     problem = problem_of(network, ranked)
     if boundaries is None:
-        solution, bound = planner.solve(problem, scheme, solver, max_coded)
+        solution, bound = planner.solve(problem, chosen, solver, max_coded)
     else:
         given = None if copies is None else list(copies)
-        solution, bound = planner.evaluate(problem, scheme, [int(b) for b in boundaries], given), None
+        solution, bound = planner.evaluate(problem, chosen, [int(b) for b in boundaries], given), None
     if bound is None:
         bound = min(solution.delay, exact.solve(problem, max_coded)[1])
     size = file_size if ranked.sizes is None else mean_request(ranked.weights, ranked.sizes.astype(float))
     (airtime, seconds), (uniform_airtime, uniform_seconds), (uniform_merged, _) = (
         time_rounds(problem, placed, delivery, rounds, seed, own_link, size)
         for placed, delivery, own_link in (
-            (solution, scheme, link),
-            (planner.uniform(problem), "uniform", link),
-            (planner.uniform(problem), "merged", None),
+            (solution, chosen, link),
+            (problem.uniform(), UNIFORM, link),
+            (problem.uniform(), MERGED, None),
         )
     )
     simple = {
         "no_cache": baselines.no_cache(network),
         "most_popular": baselines.most_popular(network, problem.mass, problem.size),
     }
-    is_bounded = scheme == "merged" and ranked.sizes is None and rounds > 0
+    is_bounded = chosen.minimises_airtime and ranked.sizes is None and rounds > 0
     return Plan(
         network,
         ranked,

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from controller.network import Network
-from controller.placement.planner import SCHEMES, Scheme
+from controller.placement.schemes import SchemeName, scheme_named
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
 from protocol.errors import InputError
 from protocol.options import option
@@ -42,7 +42,7 @@ class Settings:
 
     network: Network
     state: str
-    scheme: Scheme = "paper"
+    scheme: SchemeName = "paper"
     policy: Policy = field(default_factory=Policy)
     library: str | None = option(
         None, "The folder or URL of the files to serve. Without it, they are generated.", kind="path", section=_SERVED
@@ -60,7 +60,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         network, most = self.network, math.floor(self.network.mean_copies)
-        _require(self.scheme in SCHEMES, "--scheme", "paper, merged or uniform", self.scheme)
+        scheme_named(self.scheme)
         _require(network.transmitters <= MAX_AGENTS, "--transmitters", "10,000 at most", network.transmitters)
         _require(1 <= self.file_size <= MAX_FILE_BYTES, "--file-size", "from 1 byte to 1 TiB", self.file_size)
         _require(1 <= self.min_copies <= most, "--min-copies", f"from 1 to the mean copies, {most}", self.min_copies)

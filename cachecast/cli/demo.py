@@ -9,7 +9,7 @@ import cachecast
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common
 from cachecast.cli.help import command
-from controller.placement.planner import SCHEMES
+from controller.placement.schemes import SCHEMES
 
 _FILES, _NEW_HITS, _USERS_IN_NOISE = 500, 5, 100
 
@@ -31,7 +31,7 @@ def demo_command(as_json: bool) -> None:
 
     network = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
     popularity = cachecast.zipf(_FILES, 1.0)
-    plans = {scheme: cachecast.plan(network, popularity, scheme=scheme) for scheme in SCHEMES}
+    plans = {name: cachecast.plan(network, popularity, scheme=scheme.name) for name, scheme in SCHEMES.items()}
     if step(f"1. Plan {_FILES} files for {network.users} users and {network.transmitters} transmitters"):
         rows = [
             (name, f"{plan.delay:.2f}", f"{plan.airtime and plan.airtime.mean:.2f}") for name, plan in plans.items()

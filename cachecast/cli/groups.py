@@ -16,7 +16,7 @@ from cachecast.reading.counting.tally import Reading
 from cachecast.reading.options import Options
 from controller.delivery.link import DEFAULT_BANDWIDTH
 from controller.network import SCENARIOS, Network, most_states
-from controller.placement.planner import SCHEMES
+from controller.placement.schemes import SCHEMES
 from controller.popularity import table
 from controller.popularity.table import Popularity
 from controller.settings import Settings
@@ -28,7 +28,7 @@ DEFAULT_ZIPF = 0.8
 WATCHING = "Looking at the fleet"
 
 scheme_option = option(
-    "--scheme", click.Choice(SCHEMES, False), "Least delay, least airtime, or equal copies.", "paper"
+    "--scheme", click.Choice(list(SCHEMES), False), "Least delay, least airtime, or equal copies.", "paper"
 )
 wait_option = option(
     "--wait", click.FloatRange(0, 1e9), "Wait this many seconds for convergence, and exit 1 without it."

@@ -15,7 +15,7 @@ from cachecast.planning import plan
 from cachecast.progress import progress
 from cachecast.reading import reader
 from cachecast.studies.spreadsheet import write_csv
-from controller.placement.planner import Scheme, Solver
+from controller.placement.schemes import SchemeName, Solver
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Demand
 from controller.server import folder
@@ -44,7 +44,7 @@ def plan_command(
     source: PopularityFlags,
     reading: ReaderFlags,
     library: Path | None,
-    scheme: Scheme,
+    scheme: SchemeName,
     solver: Solver,
     max_coded: int | None,
     boundaries: list[int] | None,

@@ -28,7 +28,7 @@ from cachecast.radio.delivery import network_of
 from cachecast.studies.spreadsheet import write_csv
 from controller.delivery import baselines
 from controller.network import parse_share
-from controller.placement.planner import SCHEMES, Scheme
+from controller.placement.schemes import SchemeName, scheme_named
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
 
@@ -174,7 +174,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
 def replay_command(
     trace: tuple[Path, ...],
     network: NetworkFlags,
-    scheme: Scheme,
+    scheme: SchemeName,
     warm_up: int,
     live: bool,
     own: str | None,
@@ -199,7 +199,8 @@ def replay_command(
         net = network.network(network_of(status) if status else None)
         if status and net != network_of(status):
             raise InputError("The running fleet has another network. Leave the network options out with --live.")
-        scheme = next((name for name in SCHEMES if status and name == status.plan.scheme), scheme)
+        if status:
+            scheme = scheme_named(status.plan.scheme).name
         settings = Settings(network=net, state="", scheme=scheme, policy=policy)
         function = _load_function(own) if own else None
         result = replay.run(reading.trace(trace), settings, warm_up, live=client if live else None, policy=function)

@@ -20,8 +20,8 @@ from cachecast.radio.round import Round, Totals, locate
 from controller.delivery.link import DEFAULT_BANDWIDTH, Link
 from controller.delivery.repeats import NOTHING
 from controller.network import Network
-from controller.placement import planner
 from controller.placement.placer import Placement, merged_advice
+from controller.placement.schemes import MERGED, scheme_named
 from protocol import subfiles
 from protocol.control import Draw, GetPlacement, Location
 from protocol.errors import FleetError, InputError
@@ -100,8 +100,9 @@ def deliver(
         )
 
     def repeated(files: list[Location | None]) -> set[bytes]:
-        one_pass = planner.is_one_pass(status.plan.scheme, status.plan.copies)
-        return repeats_to_broadcast(network, files, one_pass) if status.plan.scheme == "merged" else set()
+        scheme = scheme_named(status.plan.scheme)
+        one_pass = scheme.is_one_pass(status.plan.copies)
+        return repeats_to_broadcast(network, files, one_pass) if scheme.sends_repeats_once else set()
 
     totals, recorder, done = Totals(), None, 0
     if radio.record:
@@ -200,17 +201,17 @@ def _notes(radio: Radio, totals: Totals, recorder: Recorder | None) -> list[str]
 
 
 def _merged_hint(client: Client, status: Status, asked: list[list[str | None]]) -> list[str]:
-    if status.plan.scheme == "merged" or status.least_copies is None:
+    if scheme_named(status.plan.scheme).minimises_airtime or status.least_copies is None:
         return []
     network, names = network_of(status), list({name: None for own in asked for name in own if name is not None})
     numbers, files = {name: number for number, name in enumerate(names)}, np.full((len(asked), len(asked[0])), NOTHING)
     for row, own in zip(files, asked, strict=True):
         row[: len(own)] = [NOTHING if name is None else numbers[name] for name in own]
     airtimes = []
-    for scheme in status.plan.scheme, "merged":
+    for scheme in scheme_named(status.plan.scheme), MERGED:
         try:
             groups, copies = client.call(
-                GetPlacement(names, merged=scheme == "merged"), tuple[list[int], tuple[float, ...]]
+                GetPlacement(names, merged=scheme is MERGED), tuple[list[int], tuple[float, ...]]
             )
         except (FleetError, InputError):
             return []

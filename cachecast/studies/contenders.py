@@ -13,7 +13,7 @@ from controller.fleet.state import Fleet
 from controller.fleet.target import Identity
 from controller.placement.placer import Placement
 from controller.placement.plan import Plan
-from controller.placement.planner import Scheme
+from controller.placement.schemes import MERGED, UNIFORM, Scheme, scheme_named
 from controller.popularity.table import Popularity
 from controller.replacement.actions import Announce
 from controller.replacement.demand import Demand
@@ -59,7 +59,7 @@ class Uniform:
 
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         self.settings, self.catalog, self.moved_files = settings, catalog, 0.0
-        self.scheme: Scheme = "uniform"
+        self.scheme: Scheme = UNIFORM
         self.capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, catalog))
         self.deployer = CopyCounter(settings, catalog, self.capacities)
         self.placement = self.deployer.placer().uniform()
@@ -78,7 +78,7 @@ class Static(Uniform):
 
     def __init__(self, settings: Settings, catalog: Catalog, warm_up: int) -> None:
         super().__init__(settings, catalog)
-        self.warm_up, self.counts, self.scheme = warm_up, np.zeros(len(catalog)), settings.scheme
+        self.warm_up, self.counts, self.scheme = warm_up, np.zeros(len(catalog)), scheme_named(settings.scheme)
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         if rounds_seen <= self.warm_up:
@@ -92,7 +92,7 @@ class Adaptive(Uniform):
 
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         super().__init__(settings, catalog)
-        self.scheme, identity = settings.scheme, Identity("replay")
+        self.scheme, identity = scheme_named(settings.scheme), Identity("replay")
         equal = Popularity(catalog.names, np.ones(len(catalog)))
         demand = Demand(catalog, equal, settings.policy.half_life * settings.network.users)
         self.deployment = self.deployer.deploy(self.placement, equal.weights, 0)
@@ -117,8 +117,8 @@ class Shadow(Uniform):
     """About what `merged` would do in another scheme's place: it moves when that one does, on the same estimate."""
 
     def __init__(self, leader: Adaptive) -> None:
-        super().__init__(dataclasses.replace(leader.settings, scheme="merged"), leader.catalog)
-        self.leader, self.scheme, self._moves = leader, "merged", 0
+        super().__init__(dataclasses.replace(leader.settings, scheme=MERGED.name), leader.catalog)
+        self.leader, self.scheme, self._moves = leader, MERGED, 0
         self._followed = leader.placement
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
@@ -146,7 +146,7 @@ class Own(Uniform):
         if all(self.catalog.index.find(name) is None for name in plan.popularity.names):
             raise InputError(f"After round {rounds_seen} the policy's plan names no file of the trace. Use its names.")
         placement = self.deployer.placement_of_plan(plan)
-        self.scheme = plan.scheme
+        self.scheme = scheme_named(plan.scheme)
         self.move_to(self._fitted(placement))
 
     def _fitted(self, placement: Placement) -> Placement:

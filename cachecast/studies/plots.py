@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from controller.placement.plan import Plan
+from controller.placement.schemes import scheme_named
 
 if TYPE_CHECKING:
     from cachecast.studies.replay import Replay
@@ -83,8 +84,8 @@ def plan_figure(plan: Plan) -> Figure:
 
 def _headline(plan: Plan) -> str:
     """The figure that the plan's scheme minimises."""
-    if plan.scheme == "merged" and plan.airtime and plan.uniform_airtime:
-        return f"merged: airtime {plan.airtime.mean:.2f}, against {plan.uniform_airtime.mean:.2f} uniform"
+    if scheme_named(plan.scheme).minimises_airtime and plan.airtime and plan.uniform_airtime:
+        return f"{plan.scheme}: airtime {plan.airtime.mean:.2f}, against {plan.uniform_airtime.mean:.2f} uniform"
     return f"{plan.scheme}: delay {plan.delay:.2f}, against {plan.uniform_delay:.2f} uniform"
 
 

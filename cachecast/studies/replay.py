@@ -16,7 +16,7 @@ from cachecast.studies.contenders import Adaptive, Contender, Live, Own, OwnPoli
 from controller.catalog import Catalog
 from controller.network import Network
 from controller.placement.placer import merged_advice
-from controller.placement.planner import Scheme
+from controller.placement.schemes import SchemeName, scheme_named
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
 
@@ -62,7 +62,7 @@ def replay(
     *,
     warm_up: int = 25,
     policy: OwnPolicy | None = None,
-    scheme: Scheme = "paper",
+    scheme: SchemeName = "paper",
     threshold: float = Policy.threshold,
     cooldown: float = Policy.cooldown,
     half_life: float = Policy.half_life,
@@ -109,10 +109,11 @@ def run(
         contenders: dict[str, Contender] = {
             "uniform": Uniform(settings, catalog),
             "static": Static(settings, catalog, warm_up),
-            "adaptive": Live(live, names, settings.scheme) if live else Adaptive(settings, catalog),
+            "adaptive": Live(live, names, scheme_named(settings.scheme)) if live else Adaptive(settings, catalog),
         }
         contenders |= {"own": Own(settings, catalog, policy)} if policy else {}
-        if isinstance(adaptive := contenders["adaptive"], Adaptive) and settings.scheme != "merged":
+        adaptive = contenders["adaptive"]
+        if isinstance(adaptive, Adaptive) and not adaptive.scheme.minimises_airtime:
             contenders["merged"] = Shadow(adaptive)
         tracks = {name: Track([], []) for name in contenders}
         for number, asked in enumerate(requests[: rounds * users].reshape(rounds, users), 1):

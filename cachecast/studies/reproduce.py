@@ -15,6 +15,7 @@ from cachecast.studies.spreadsheet import write_csv
 from controller.network import SCENARIOS
 from controller.placement import planner, rounds
 from controller.placement.problem import Problem
+from controller.placement.schemes import PAPER
 from controller.placement.solvers import bisection
 from controller.popularity.table import zipf
 from protocol.errors import InputError
@@ -78,7 +79,7 @@ def _cell(seed: int, case: tuple[str, int, float]) -> dict[str, Any]:
     boundaries, copies = TABLE_II[exponent, users]
     published = problem.solve_copies(boundaries)
     try:
-        feasible = bool(planner.evaluate(problem, "paper", boundaries, copies))
+        feasible = bool(planner.evaluate(problem, PAPER, boundaries, copies))
     except InputError:
         feasible = False
     uncached = users * (1 - network.rx_cache)

@@ -18,7 +18,7 @@ from cachecast.testbed.members import AgentHandle, Member
 from cachecast.testbed.own_agent import Command, checked_commands
 from controller.network import Network
 from controller.placement.plan import Plan
-from controller.placement.planner import Scheme
+from controller.placement.schemes import SchemeName
 from controller.replacement.given import Given
 from controller.settings import Policy, Settings
 from protocol.errors import FleetError, InputError
@@ -56,7 +56,7 @@ class Testbed:
         network: Network,
         popularity: PopularityLike | Plan,
         *,
-        scheme: Scheme | None = None,
+        scheme: SchemeName | None = None,
         library: str | os.PathLike[str] | None = None,
         file_size: int = Settings.file_size,
         state: str | os.PathLike[str] | None = None,

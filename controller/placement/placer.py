@@ -11,10 +11,9 @@ from controller.delivery.airtime import coded_airtime, users_per_state
 from controller.delivery.repeats import Requests
 from controller.network import Network
 from controller.placement import planner
-from controller.placement.planner import Scheme
 from controller.placement.problem import Problem, Solution, delay, mean_request
 from controller.placement.rounds import MOST_USERS_DRAWN, broadcast_times, usually_broadcast
-from controller.placement.solvers import exact
+from controller.placement.schemes import UNIFORM, Scheme
 from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
@@ -40,16 +39,11 @@ class Placement:
         ends: list[int] = np.bincount(self.groups, minlength=len(self.copies)).cumsum().tolist()
         return ends[:-1] or ends
 
-    def airtimes(self, network: Network, scheme: str, files: IntArray) -> FloatArray:
+    def airtimes(self, network: Network, scheme: Scheme, files: IntArray) -> FloatArray:
         """Of rounds in which `files[round, user]` is asked for, if files are of one size."""
-        requests, copies = Requests(network, files), self.copies[1:]
-        one_pass = planner.is_one_pass(scheme, copies)
-        rounds = (
-            requests.repeats_once(self.groups, copies, one_pass)[0]
-            if scheme == "merged"
-            else requests.as_planned(self.groups, len(copies))
-        )
-        return rounds.airtime(network, copies, one_pass)
+        copies = self.copies[1:]
+        rounds = scheme.rounds(Requests(network, files), self.groups, copies)
+        return rounds.airtime(network, copies, scheme.is_one_pass(copies))
 
 
 @dataclass(frozen=True)
@@ -74,15 +68,14 @@ class Placer:
     def propose(self, weights: FloatArray, current: Placement | None = None, roughly: bool = False) -> Placement:
         order = _ranking(weights, current)
         problem = self._problem(weights, order)
-        is_rough = roughly and self.scheme == "paper"
-        return self._placement(
-            order, exact.solve_roughly(problem) if is_rough else planner.solve(problem, self.scheme)[0]
-        )
+        if roughly:
+            return self._placement(order, self.scheme.solve_roughly(problem))
+        return self._placement(order, planner.solve(problem, self.scheme)[0])
 
     def propose_nearby(self, weights: FloatArray, current: Placement) -> Placement | None:
         """A quick proposal that starts from the sub-libraries in place, where that makes sense."""
         order = _ranking(weights, current)
-        solution = planner.improve(self._problem(weights, order), self.scheme, current.boundaries(), current.copies[1:])
+        solution = self.scheme.improve(self._problem(weights, order), current.boundaries(), current.copies[1:])
         return self._placement(order, solution) if solution else None
 
     def gain(self, estimate: Estimate, current: Placement, proposal: Placement, enough: float = 0.0) -> Gain:
@@ -100,9 +93,8 @@ class Placer:
         counts = np.floor(estimate.sampled + random.random(len(weights))).astype(np.int64)
         old_masses, new_masses = np.zeros(len(current.copies)), np.zeros(len(proposal.copies))
         # Whether a file is worth broadcasting depends on the other requests, so the rest of an edited table counts too.
-        unsampled = (
-            (weights - estimate.sampled).clip(0) * _HELD_OUT_SHARE * (self.scheme == "merged" and not estimate.seen)
-        )
+        counts_the_rest = self.scheme.sends_repeats_once and not estimate.seen
+        unsampled = (weights - estimate.sampled).clip(0) * _HELD_OUT_SHARE * counts_the_rest
         for _ in range(_SPLITS):
             held_out = random.binomial(counts, _HELD_OUT_SHARE)
             known = estimate.weights - held_out * estimate.sampled / np.maximum(counts, 1)
@@ -121,13 +113,13 @@ class Placer:
         return self._delay(placement, weights, _masses(placement, self._shares(weights)))
 
     def airtime(self, placement: Placement, weights: FloatArray) -> float:
-        if self.scheme == "merged":
+        if self.scheme.sends_repeats_once:
             return self._objectives(weights, [placement], 10 * _COMPARED_REQUESTS)[0]
         return self._airtime(placement, weights, _masses(placement, self._shares(weights)), _SHOWN_STATES)
 
     def uniform_airtime(self, weights: FloatArray) -> float:
         """Under the paper's delivery, whatever the scheme."""
-        return replace(self, scheme="uniform").airtime(self.uniform(), weights)
+        return replace(self, scheme=UNIFORM).airtime(self.uniform(), weights)
 
     def uniform(self) -> Placement:
         return Placement(np.ones(len(self.sizes), dtype=np.int64), (1.0, min(self.mean_copies, self.most_copies)))
@@ -148,7 +140,7 @@ class Placer:
     def _objectives(self, weights: FloatArray, placements: list[Placement], requests: int) -> list[float]:
         """What the scheme minimises. Under `merged`, all are judged on the same rounds, with repeats sent once."""
         network, shares = self.network, self._shares(weights)
-        if self.scheme != "merged" or network.users > MOST_USERS_DRAWN:
+        if not self.scheme.sends_repeats_once or network.users > MOST_USERS_DRAWN:
             delivered = (self._as_delivered(placement, weights) for placement in placements)
             return [self._by_masses(own, weights, _masses(own, shares)) for own in delivered]
         shape = max(_FEWEST_ROUNDS, requests // max(network.users, network.states)), network.users
@@ -159,20 +151,20 @@ class Placer:
         sizes, airtimes = self.sizes / mean_request(weights, self.sizes), []
         for placement in placements:
             copies = placement.copies[1:]
-            one_pass = planner.is_one_pass(self.scheme, copies)
+            one_pass = self.scheme.is_one_pass(copies)
             rounds = drawn.repeats_once(placement.groups, copies, one_pass, sizes)[0]
             airtimes.append(float(rounds.airtime(network, copies, one_pass).mean()))
         return airtimes
 
     def _as_delivered(self, placement: Placement, weights: FloatArray) -> Placement:
         """Under `merged`, a file that a crowd asks for is broadcast wherever it is placed."""
-        if self.scheme != "merged":
+        if not self.scheme.sends_repeats_once:
             return placement
         groups = usually_broadcast(self.network, placement.groups, placement.copies[1:], weights / weights.sum())
         return Placement(groups, placement.copies)
 
     def _by_masses(self, placement: Placement, weights: FloatArray, masses: FloatArray) -> float:
-        if self.scheme == "merged":
+        if self.scheme.minimises_airtime:
             return self._airtime(placement, weights, masses, _COMPARED_STATES)
         return self._delay(placement, weights, masses)
 
@@ -184,7 +176,7 @@ class Placer:
         network, copies, broadcast = self.network, placement.copies[1:], placement.groups == 0
         shape = (max(_FEWEST_ROUNDS, states // max(network.states, len(masses))), network.states)
         asked = np.random.default_rng(0).multinomial(users_per_state(network), masses / masses.sum(), shape)
-        coded = coded_airtime(network, asked.transpose(2, 0, 1)[1:], copies, planner.is_one_pass(self.scheme, copies))
+        coded = coded_airtime(network, asked.transpose(2, 0, 1)[1:], copies, self.scheme.is_one_pass(copies))
         sizes = self.sizes[broadcast] / mean_request(weights, self.sizes)
         return float(coded.mean() + broadcast_times(network, self._shares(weights)[broadcast], sizes).sum())
 

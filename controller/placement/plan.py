@@ -9,10 +9,9 @@ import numpy as np
 from controller.delivery import baselines
 from controller.delivery.link import Link, symbols_a_bit
 from controller.network import Network
-from controller.placement import planner
-from controller.placement.planner import Scheme
 from controller.placement.problem import Problem, Solution, coded_delay
 from controller.placement.rounds import Airtime, as_planned, with_repeats_once
+from controller.placement.schemes import Scheme, SchemeName, scheme_named
 from controller.popularity.table import Popularity
 from protocol.arrays import FloatArray
 
@@ -60,7 +59,7 @@ class Plan:
 
     network: Network
     popularity: Popularity
-    scheme: Scheme
+    scheme: SchemeName
     boundaries: list[int]
     copies: list[float]
     delay: float
@@ -121,7 +120,7 @@ class Plan:
     @property
     def notes(self) -> list[str]:
         """What a reader of the figures should be told."""
-        notes, own = advice(self.network, self.scheme, self.airtime, self.uniform_airtime), self.airtime
+        notes, own = advice(self.network, scheme_named(self.scheme), self.airtime, self.uniform_airtime), self.airtime
         for name, airtime in self.baselines.items():
             if own and airtime is not None and airtime < (own.mean - 2 * own.margin) * 0.99:
                 notes.append(
@@ -146,12 +145,12 @@ def problem_of(network: Network, ranked: Popularity) -> Problem:
 
 
 def time_rounds(
-    problem: Problem, solution: Solution, scheme: str, rounds: int, seed: int, link: Link | None, file_bytes: float
+    problem: Problem, solution: Solution, scheme: Scheme, rounds: int, seed: int, link: Link | None, file_bytes: float
 ) -> tuple[Airtime | None, Airtime | None]:
     """The same random rounds in files, and in seconds if there is a link."""
-    network, copies, one_pass = problem.network, solution.copies, planner.is_one_pass(scheme, solution.copies)
+    network, copies, one_pass = problem.network, solution.copies, scheme.is_one_pass(solution.copies)
     airtimes, seconds = [], []
-    is_merged = scheme == "merged"
+    is_merged = scheme.sends_repeats_once
     for batch in (
         with_repeats_once(problem, solution, one_pass, rounds, seed)
         if is_merged
@@ -173,7 +172,7 @@ def advice(network: Network, scheme: Scheme, airtime: Airtime | None, uniform: A
             "copies binds for uniform placement too, so its delay is above the paper's formula (4)."
         )
     if airtime and uniform and airtime.mean - airtime.margin > uniform.mean * (1 + 1e-9):
-        way_out = "" if scheme == "merged" else " Try --scheme merged, which minimises airtime."
+        way_out = "" if scheme.minimises_airtime else " Try --scheme merged, which minimises airtime."
         notes.append(
             f"Under random demand this placement takes more airtime than uniform placement "
             f"({airtime.mean:.2f} against {uniform.mean:.2f}).{way_out}"

@@ -1,17 +1,13 @@
-"""Chooses the solver for a scheme, and checks a researcher's own placement."""
+"""Finds a scheme's placement, or checks a researcher's own."""
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise, product
-from typing import Literal, TypeAlias, get_args
+from itertools import pairwise
+from typing import get_args
 
 from controller.placement.problem import MASS_SLACK, Problem, Solution
-from controller.placement.solvers import bisection, exact, merged
+from controller.placement.schemes import Scheme, Solver
 from protocol.errors import InputError
-
-Scheme: TypeAlias = Literal["paper", "merged", "uniform"]
-Solver: TypeAlias = Literal["exact", "bisection"]
-SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 
 # Copies printed to four decimals, as in the paper's table, must pass.
 _ROUNDING = 1e-4
@@ -21,44 +17,11 @@ def solve(
     problem: Problem, scheme: Scheme, solver: Solver = "exact", max_coded: int | None = None
 ) -> tuple[Solution, float | None]:
     """The scheme's placement, and the lower bound on the delay if finding it proved one."""
-    if scheme not in SCHEMES:
-        raise InputError(f"--scheme {scheme!r} is unknown. Use paper, merged or uniform.")
     if solver not in get_args(Solver):
         raise InputError(f"--solver {solver!r} is unknown. Use exact or bisection.")
     if max_coded is not None and max_coded < 0:
         raise InputError(f"--max-coded must be 0 or more, not {max_coded}.")
-    if scheme == "uniform":
-        return uniform(problem), None
-    if scheme == "merged":
-        return merged.solve(problem, max_coded), None
-    if solver == "bisection":
-        return bisection.solve(problem, max_coded), None
-    return exact.solve(problem, max_coded)
-
-
-def improve(problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies: Sequence[float]) -> Solution | None:
-    """A quick solution near one for a similar popularity. None where that one is no guide."""
-    if scheme == "merged":
-        return merged.improve(problem, boundaries, copies)
-    if scheme == "uniform" or len(copies) < 2 or len(set(boundaries)) < len(copies):
-        return None
-    best = problem.solve_copies(boundaries)
-    for share in 0.2, 0.05:
-        for at, sign in product(range(len(boundaries)), (1, -1)):
-            moved = list(best.boundaries)
-            moved[at] += sign * max(1, round(share * moved[at]))
-            if all(a < b for a, b in pairwise([-1, *moved, problem.files])):
-                best = min(best, problem.solve_copies(moved), key=lambda solution: solution.delay)
-    return best if best.delay < math.inf else None
-
-
-def uniform(problem: Problem) -> Solution:
-    return problem.with_copies([0], [min(problem.mean_copies, problem.most_copies)])
-
-
-def is_one_pass(scheme: str, copies: Sequence[float]) -> bool:
-    """Memory sharing needs the paper's passes, even under `merged`."""
-    return scheme == "merged" and all(float(count).is_integer() for count in copies)
+    return scheme.solve(problem, solver, max_coded)
 
 
 def evaluate(problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies: Sequence[float] | None) -> Solution:
@@ -71,8 +34,7 @@ def evaluate(problem: Problem, scheme: Scheme, boundaries: Sequence[int], copies
     masses, sizes = problem.split(boundaries)
     if copies is not None and len(copies) != len(masses):
         raise InputError(f"--copies needs {len(masses)} values, one per coded sub-library, not {len(copies)}.")
-    # Only the paper's delay has the cap: extra copies still help a busy round.
-    capped = scheme == "paper" or copies is None
+    capped = scheme.caps_copies or copies is None
     broken = [
         f"sub-library {q} has mass {mass:.4g}, under states/users = {problem.least_mass:.4g}, so its cap is "
         "below one copy"

@@ -84,6 +84,9 @@ class Problem:
         total = delay(self.network, self.size.item(boundaries[0]), masses, copies)
         return Solution(tuple(boundaries), tuple(copies), total)
 
+    def uniform(self) -> Solution:
+        return self.with_copies([0], [min(self.mean_copies, self.most_copies)])
+
     def solve_copies(self, boundaries: Sequence[int]) -> Solution:
         """The paper's (25). The delay is infinite where a sub-library has too little mass."""
         masses, sizes = self.split(boundaries)

@@ -13,13 +13,13 @@ from msgspec import Struct
 
 from controller.catalog import Catalog
 from controller.fleet.target import Target
-from controller.placement import assignment, planner
+from controller.placement import assignment
 from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes
 from controller.placement.placer import Placement, Placer, from_copies
 from controller.placement.plan import Plan, advice
-from controller.placement.planner import Scheme
 from controller.placement.problem import mean_request
 from controller.placement.rounds import Airtime
+from controller.placement.schemes import Scheme, scheme_named
 from controller.settings import Settings
 from protocol import ranges
 from protocol.arrays import FloatArray
@@ -47,7 +47,11 @@ class Deployment(Struct, frozen=True):
 
     @property
     def is_one_pass(self) -> bool:
-        return planner.is_one_pass("merged" if self.plan.scheme == "merged" else "paper", self.copies)
+        return self.scheme.is_one_pass(self.copies)
+
+    @property
+    def scheme(self) -> Scheme:
+        return scheme_named(self.plan.scheme)
 
 
 def default_capacity(settings: Settings, catalog: Catalog) -> int:
@@ -114,7 +118,7 @@ class Deployer:
         self.check_room()
         return Placer(
             network=self.settings.network,
-            scheme=self.settings.scheme,
+            scheme=scheme_named(self.settings.scheme),
             sizes=self.catalog.sizes.astype(float),
             mean_copies=self._mean_copies,
             most_copies=len(self.capacities),
@@ -122,7 +126,7 @@ class Deployer:
         )
 
     def under(self, scheme: Scheme) -> Self:
-        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, scheme=scheme))
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, scheme=scheme.name))
 
     def deploy(self, placement: Placement, weights: FloatArray, epoch: int, *, tidy: bool = True) -> Deployment:
         catalog, order = self.catalog, np.lexsort((-weights, placement.groups))
@@ -193,7 +197,7 @@ class Deployer:
     def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
         settings, placer = self.settings, self.placer()
         own, uniform = placer.airtime(placement, weights), placer.uniform_airtime(weights)
-        notes = advice(settings.network, settings.scheme, Airtime(own, own / 1000, 1), Airtime(uniform, 0, 1))
+        notes = advice(settings.network, placer.scheme, Airtime(own, own / 1000, 1), Airtime(uniform, 0, 1))
         if placer.least_copies < settings.min_copies:
             notes.append(f"The transmitters that are in have no room for --min-copies {settings.min_copies}.")
         return PlanStatus(

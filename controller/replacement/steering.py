@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from controller.catalog import Catalog
 from controller.fleet.state import ReplanReason
 from controller.placement.holders import Assignment, by_tx, least_copies, movement
-from controller.placement.planner import SCHEMES, Scheme
+from controller.placement.schemes import scheme_named
 from controller.replacement import detour
 from controller.replacement.decision import Outcome, Situation, plan_afresh
 from controller.replacement.deployment import Deployer, Deployment, basis
@@ -48,7 +48,7 @@ def follow_settings(situation: Situation) -> Outcome:
         return plan_afresh(situation, "the settings changed")
 
     if old.pinned_files is None:
-        deployer = deployer.under(_scheme_of(old))
+        deployer = deployer.under(old.scheme)
     else:
         deployer = dataclasses.replace(deployer, full=())
     dealt = {digest: dict(held_by) for digest, held_by in goal.items()}
@@ -66,10 +66,6 @@ def _fits(goal: Assignment, deployer: Deployer) -> bool:
     return all(least_copies(goal[digest], size) >= deployer.settings.min_copies for digest, size in sizes)
 
 
-def _scheme_of(deployment: Deployment) -> Scheme:
-    return next(name for name in SCHEMES if name == deployment.plan.scheme)
-
-
 def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
     """A pinned fleet needs a new epoch if agents are ahead of the journal, or if its moves wait on each other."""
     deployer, old, epoch = situation.deployer, situation.deployment, situation.next_epoch
@@ -78,7 +74,7 @@ def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
     elif old.pinned_files is not None:
         target, why = detour.next_target(old.target, old.pinned_files, deployer.held)
     else:
-        dealt = deployer.under(_scheme_of(old)).deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
+        dealt = deployer.under(old.scheme).deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
         target = _pinned(situation, dealt, since=old.target.pinned_since).target
         why = reason.value
     moved, least = movement(deployer.current, target.assignment)
@@ -126,7 +122,7 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
     placement = deployer.placement_of(plan.names, plan.boundaries, plan.copies)
     copies = placement.file_copies()
     needed = float(copies @ catalog.sizes)
-    deployer = deployer.under(plan.scheme)
+    deployer = deployer.under(scheme_named(plan.scheme))
     if needed <= deployer.room * (1 + _ROUNDING):
         deployment = deployer.deploy(placement, situation.estimate.weights, situation.next_epoch)
         dealt = sum(ranges.total(held) for held in _loads(deployer, deployment.target.assignment).values())

@@ -1,7 +1,6 @@
 """Answers operators' calls."""
 
 import asyncio
-import dataclasses
 import logging
 import os
 from functools import partial
@@ -12,6 +11,7 @@ from msgspec.structs import replace
 
 from controller.fleet.target import Target
 from controller.placement.placer import Placement
+from controller.placement.schemes import MERGED
 from controller.replacement.demand import unknown_names_warning
 from controller.replacement.deployment import Deployer
 from controller.server import verification, views
@@ -125,7 +125,7 @@ class Operations:
         """What `merged` would have placed. It is worked out once an epoch, since every delivery asks."""
         loop, target = self.runner.loop, self.fleet.target
         if self._merged is None or self._merged[0] is not target:
-            deployer = Deployer(dataclasses.replace(self.settings, scheme="merged"), loop.catalog, target.capacities)
+            deployer = Deployer(self.settings, loop.catalog, target.capacities).under(MERGED)
             weights = loop.demand.estimator.estimate().weights
             self._merged = target, await in_daemon_thread(lambda: deployer.placer().propose(weights))
         return self._merged[1]

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import cachecast
 from controller.placement.placer import Placement, Placer
 from controller.placement.problem import Problem
+from controller.placement.schemes import MERGED
 from controller.placement.solvers.airtime_bound import lower_bound
 from controller.popularity.estimator import Estimate
 from tests.helpers import SMALL, TV
@@ -32,7 +33,7 @@ def by_hand(network, requests, copies, broadcast):
 )
 def test_a_round_takes_the_best_of_the_choices_tried(rounds, copies):
     placement = Placement(np.array(copies), (1.0, 1.0, 2.0, 3.0, 4.0))
-    for requests, found in zip(rounds, placement.airtimes(SMALL, "merged", np.array(rounds)), strict=True):
+    for requests, found in zip(rounds, placement.airtimes(SMALL, MERGED, np.array(rounds)), strict=True):
         counts = Counter(requests)
         most_asked = sorted(sorted(counts), key=counts.get, reverse=True)
         tried = [by_hand(SMALL, requests, copies, most_asked[:j]) for j in range(7)]
@@ -53,8 +54,8 @@ def placement_of(plan):
 def test_a_flash_crowd_takes_the_reference_airtime(tv_plan, crowd, reference):
     weights = (1 - crowd) * tv_plan.popularity.weights + crowd * (np.arange(6000) == 5999)
     requests = np.random.default_rng(0).choice(6000, (100, 2000), p=weights)
-    assert 0.9 * reference < placement_of(tv_plan).airtimes(TV, "merged", requests).mean() < 1.02 * reference
-    assert Placer(TV, "merged", np.ones(6000), 5.0, 50).airtime(placement_of(tv_plan), weights) == pytest.approx(
+    assert 0.9 * reference < placement_of(tv_plan).airtimes(TV, MERGED, requests).mean() < 1.02 * reference
+    assert Placer(TV, MERGED, np.ones(6000), 5.0, 50).airtime(placement_of(tv_plan), weights) == pytest.approx(
         reference, rel=0.03
     )
 
@@ -62,7 +63,7 @@ def test_a_flash_crowd_takes_the_reference_airtime(tv_plan, crowd, reference):
 def test_a_crowd_that_a_broadcast_serves_is_no_reason_to_move(tv_plan):
     weights, placer = (
         0.7 * tv_plan.popularity.weights + 0.3 * (np.arange(6000) == 5999),
-        Placer(TV, "merged", np.ones(6000), 5.0, 50),
+        Placer(TV, MERGED, np.ones(6000), 5.0, 50),
     )
     assert placer.gain(Estimate.of_table(weights), placement_of(tv_plan), placer.propose(weights)).apparent < 0.02
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import cachecast
 from controller.placement import assignment
 from controller.placement.placer import Placer
+from controller.placement.schemes import scheme_named
 from tests.helpers import TV
 
 
@@ -88,7 +89,7 @@ def test_unequal_capacities_are_respected_and_every_byte_is_covered(case, data):
 @pytest.mark.parametrize("scheme", ["paper", "merged"])
 def test_migration_on_tv_stays_near_the_lower_bound(scheme):
     size, random, weights = 65_536, np.random.default_rng(0), cachecast.zipf(6000, 0.8).weights
-    placer = Placer(TV, scheme, np.ones(6000), 5.0, 50)
+    placer = Placer(TV, scheme_named(scheme), np.ones(6000), 5.0, 50)
     before = placer.propose(weights)
     old = deal([size] * 6000, before.file_copies(), [600 * size] * 50)
     new_hit = np.where(np.arange(6000) == 4000, weights[0], weights)

@@ -3,11 +3,12 @@ import pytest
 
 import cachecast
 from controller.placement.placer import Placer, verdict
+from controller.placement.schemes import PAPER
 from controller.popularity.estimator import Estimate, Estimator
 
 NETWORK = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
 TRUTH = cachecast.zipf(800, 0.8).weights
-PLACER = Placer(NETWORK, "paper", np.ones(800), 3.0, 10)
+PLACER = Placer(NETWORK, PAPER, np.ones(800), 3.0, 10)
 
 
 def moves(estimate, current):
@@ -72,5 +73,5 @@ def test_ties_keep_the_order_that_is_in_place():
 
 def test_a_big_unpopular_file_is_not_broadcast_for_the_sake_of_small_popular_ones():
     """Broadcast costs 100,010 bytes a round. Coding all costs 26.7 requests of about 11 bytes."""
-    placer = Placer(NETWORK, "paper", np.array([10.0, 100_000.0]), 3.0, 10)
+    placer = Placer(NETWORK, PAPER, np.array([10.0, 100_000.0]), 3.0, 10)
     assert placer.propose(np.array([100_000.0, 1.0])).groups[1] > 0
