@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from cachecast.testbed.corruption import Corruption
     from cachecast.testbed.members import AgentHandle, Member
     from cachecast.testbed.testbed import Testbed
+    from cachecast.topology_file import load_topology, save_topology
+    from controller.delivery.topology import Topology
     from controller.network import Network
     from controller.placement.plan import Plan, SubLibrary
     from controller.placement.rounds import Airtime
@@ -42,15 +44,18 @@ __all__ = [
     "Status",
     "SubLibrary",
     "Testbed",
+    "Topology",
     "UserResult",
     "Verdict",
     "Whereabouts",
     "compare",
     "load_plan",
+    "load_topology",
     "plan",
     "read_popularity",
     "replay",
     "save_plan",
+    "save_topology",
     "zipf",
 ]
 __version__ = "0.1.0"
@@ -64,6 +69,8 @@ _HOMES = {
     "cachecast.testbed.corruption": ("Corruption",),
     "cachecast.testbed.members": ("AgentHandle", "Member"),
     "cachecast.testbed.testbed": ("Testbed",),
+    "cachecast.topology_file": ("load_topology", "save_topology"),
+    "controller.delivery.topology": ("Topology",),
     "controller.network": ("Network",),
     "controller.placement.plan": ("Plan", "SubLibrary"),
     "cachecast.planning": ("plan",),

@@ -40,11 +40,14 @@ class _PlanFile(_Stamp, omit_defaults=True):
     airtime_lower_bound: float | None = None
     seconds: Airtime | None = None
     uniform_seconds: Airtime | None = None
+    baseline_seconds: dict[str, float | None] = {}
+    holder_gain: float | None = None
+    unreachable: float = 0.0
 
 
 _SAME_IN_BOTH = (
     "network scheme boundaries copies lower_bound airtime uniform_airtime baselines airtime_lower_bound seconds "
-    "uniform_seconds"
+    "uniform_seconds baseline_seconds holder_gain unreachable"
 )
 
 

@@ -68,7 +68,7 @@ class Network:
             )
         per_subfile = self.states * self.rx_cache
         if abs(per_subfile - round(per_subfile)) > _TYPING_SLACK * self.states / 2:
-            step = _state_step(self.rx_cache)
+            step = state_step(self.rx_cache)
             below = self.states // step * step
             choices = " or ".join(str(states) for states in (below, below + step) if states)
             if meant := _meant_fraction(self.rx_cache):
@@ -115,7 +115,7 @@ class Network:
 def most_states(rx_cache: float, max_subfiles: int) -> int:
     """The largest number of states that cuts a file into at most `max_subfiles` parts."""
     _check_rx_cache(rx_cache)
-    step = _state_step(rx_cache)
+    step = state_step(rx_cache)
     if rx_cache == 0 and max_subfiles >= 1:
         return 1  # Empty caches are all alike.
     fitting = 0
@@ -153,7 +153,8 @@ def _check_rx_cache(rx_cache: float) -> None:
         raise InputError(f"--rx-cache is a share of the library, in [0, 1), not {rx_cache!r}.")
 
 
-def _state_step(rx_cache: float) -> int:
+def state_step(rx_cache: float) -> int:
+    """The number of states must be a multiple of this."""
     return Fraction(rx_cache).limit_denominator(MAX_STATES).denominator
 
 

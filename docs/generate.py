@@ -10,6 +10,7 @@ import cachecast
 PAGE = Path(__file__).with_name("reference.md")
 GROUPS = {
     "Planning": "Network zipf read_popularity Popularity plan Plan SubLibrary Airtime save_plan load_plan",
+    "Topologies": "Topology save_topology load_topology",
     "Studies": "compare replay Replay",
     "The testbed": "Testbed BlockingTestbed AgentHandle Member",
     "What a fleet answers": (
@@ -39,20 +40,28 @@ def text_of(thing):
     return re.sub(r"\n{3,}", "\n\n", re.sub(r"^ {8}", "  ", text, flags=re.M))
 
 
+def is_ours(kind):
+    return kind.__module__.startswith(("cachecast", "controller", "protocol"))
+
+
 def members_of(kind):
-    for name, member in vars(kind).items():
+    inherited = {
+        name: member for base in reversed(kind.__mro__) if is_ours(base) for name, member in vars(base).items()
+    }
+    for name, member in inherited.items():
+        member = member.__get__(None, kind) if isinstance(member, classmethod) else member
         # A method to await has the text of the blocking one, which has its own entry.
         if name.startswith("_") or inspect.iscoroutinefunction(member):
             continue
         if isinstance(member, property | cached_property) and member.__doc__:
             yield f"- `{name}`: {text_of(member)}"
-        elif inspect.isfunction(member) and member.__doc__:
+        elif inspect.isroutine(member) and member.__doc__:
             yield f"- `{call_of(name, member)}`: " + re.sub(r"\n(?=.)", "\n  ", text_of(member))
 
 
 def entry(name):
     thing = getattr(cachecast, name)
-    is_called = inspect.isfunction(thing) or name in ("Network", "Popularity", "Testbed")
+    is_called = inspect.isfunction(thing) or name in ("Network", "Popularity", "Testbed", "Topology")
     parts = [f"### {name}", f"`{call_of(name, thing)}`" if is_called else "", text_of(thing)]
     if inspect.isclass(thing):
         parts.append("\n".join(members_of(thing)))

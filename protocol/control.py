@@ -41,6 +41,10 @@ class GetEvents(Message, frozen=True):
     latest: Count = 0
 
 
+class GetTopology(Message, frozen=True):
+    """Gives the fleet's TopologyRecord, or nothing."""
+
+
 class GetHoldings(Message, frozen=True):
     """Gives, for each agent, the Ranges that it is known to hold of each file."""
 
@@ -169,6 +173,7 @@ Request: TypeAlias = (
     GetStatus
     | GetOverview
     | GetEvents
+    | GetTopology
     | GetHoldings
     | GetPlacement
     | Steer
@@ -187,6 +192,17 @@ Request: TypeAlias = (
 class Observation(Struct, frozen=True):
     known: int
     unknown_examples: list[str]
+
+
+class TopologyRecord(Struct, frozen=True):
+    """A topology as it is sent and journalled. Arrays are little-endian doubles, row by row, and may be empty."""
+
+    users: int
+    transmitters: int
+    snr_db: float
+    loss_db: bytes
+    user_positions: bytes = b""
+    transmitter_positions: bytes = b""
 
 
 class Location(Struct, frozen=True):

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import dataclasses
 import logging
 import sys
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from protocol.errors import InputError
 log = logging.getLogger("cachecast.popularity")
 
 DEFAULT_ZIPF = 0.8
+_TOPOLOGY_FILE = "A file from `cachecast topology`, positions, or a matrix of losses with --snr-db."
 WATCHING = "Looking at the fleet"
 
 scheme_option = option(
@@ -58,6 +60,10 @@ class NetworkFlags:
         if missing := [f"--{name.replace('_', '-')}" for name, value in values.items() if value is None]:
             raise InputError(f"The network lacks {', '.join(missing)}. Give them, or start from --scenario tv.")
         return Network(**values)  # type: ignore[arg-type]
+
+    def sizes(self) -> Network:
+        """For a command that needs only the numbers of users and transmitters."""
+        return dataclasses.replace(self, tx_cache=1, rx_cache=0, states=1, max_subfiles=None).network()
 
     @property
     def files(self) -> int | None:
@@ -110,9 +116,12 @@ class PopularityFlags:
 
 @dataclass(frozen=True)
 class LinkFlags:
+    SECTION = "Time in seconds"
+
     snr_db: float | None = flag(float, "Also give the time in seconds, at this ratio of transmit power to noise.")
-    bandwidth: float = flag(Hertz(), "With --snr-db: in hertz, like 20e6 or 20MHz.", DEFAULT_BANDWIDTH)
-    file_size: int = flag(Bytes(), "With --snr-db: the size of each file.", Settings.file_size)
+    topology: Path | None = flag(PATH, f"Give seconds under path loss. {_TOPOLOGY_FILE}")
+    bandwidth: float = flag(Hertz(), "For seconds: in hertz, like 20e6 or 20MHz.", DEFAULT_BANDWIDTH)
+    file_size: int = flag(Bytes(), "For seconds: the size of each file.", Settings.file_size)
 
 
 @dataclass(frozen=True)
@@ -140,6 +149,8 @@ class ControllerFlags:
 
     plan: Path | None = flag(PATH, "Deploy this file from `plan --out`.")
     fresh: bool = flag(bool, "Do not resume: drop what was learned, pinned or drained, and caches that no longer fit.")
+    topology: Path | None = flag(PATH, f"Choose holders that cover the users. {_TOPOLOGY_FILE}")
+    snr_db: float | None = flag(float, "With --topology: the total transmit power over the noise, before any loss.")
     watch: Path | None = flag(PATH, "Follow this popularity file as it changes.")
     dashboard: int | None = flag(
         click.IntRange(0, 65535),

@@ -7,7 +7,7 @@ import click
 
 COMMANDS = {
     "Start here": ["demo", "plan", "up", "status", "deliver"],
-    "Study": ["popularity", "compare", "replay", "reproduce"],
+    "Study": ["popularity", "topology", "compare", "replay", "reproduce"],
     "Change a fleet": ["update", "feed", "pin", "unpin", "drain"],
     "Check a fleet": ["where", "get", "verify", "corrupt"],
     "Deploy": ["controller", "agent", "keys", "completion"],

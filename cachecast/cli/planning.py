@@ -1,12 +1,13 @@
-"""The commands that need no fleet: `plan` and `popularity`."""
+"""The commands that need no fleet: `plan`, `topology` and `popularity`."""
 
 import logging
 from pathlib import Path
 
 import click
+import numpy as np
 
 from cachecast.cli import output, reports
-from cachecast.cli.flags import common, group, option
+from cachecast.cli.flags import common, group, option, prefers
 from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
 from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH, Numbers
@@ -15,10 +16,13 @@ from cachecast.planning import plan
 from cachecast.progress import progress
 from cachecast.reading import reader
 from cachecast.studies.spreadsheet import write_csv
+from cachecast.topology_file import load_topology, save_topology
+from controller.delivery.topology import Topology
 from controller.placement.schemes import SchemeName, Solver
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Demand
 from controller.server import folder
+from protocol.errors import InputError
 
 log = logging.getLogger("cachecast.plan")
 
@@ -105,6 +109,69 @@ def _for_library(library: Path, source: PopularityFlags, reading: ReaderFlags, f
     reports.warn_of_unknown(demand.unknown, len(demand.unknown))
     sizes = demand.catalog.sizes if table and table.sizes is not None else None
     return Popularity(demand.catalog.names, demand.estimator.table, sizes)
+
+
+@command("topology")
+@option("--side", float, "Draw the standard topology on a square of this side.", metavar="METRES")
+@option("--positions", PATH, "Or take positions from this table of kind, x and y.")
+@option("--shadowing-db", float, "With --positions: the deviation of a random loss on each link.", 0.0)
+@seed_option
+@option("--out", PATH, "The file to write, for --topology.", required=True)
+@option("--plot", PATH, "Draw a map.")
+@group("network", NetworkFlags)
+@common
+def topology_command(
+    network: NetworkFlags,
+    side: float | None,
+    positions: Path | None,
+    shadowing_db: float,
+    seed: int,
+    out: Path,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Lay out transmitters and users, and work out their path losses.
+
+    \b
+    Examples:
+      cachecast topology --scenario tv --side 500 --out town.json --plot town.png
+      cachecast topology --positions sites.csv --shadowing-db 4 --out sites.json
+    """
+    output.check_writable(out)
+    output.check_picture(plot)
+    if side is not None and (positions is None or prefers("side", "positions")):
+        topology = Topology.standard(network.sizes(), side, seed)
+    elif positions:
+        topology = _from_positions(positions, shadowing_db, seed)
+    else:
+        raise InputError("Give --side METRES for the standard topology, or --positions FILE for your own.")
+    save_topology(topology, out)
+    if plot:
+        from cachecast.studies import plots
+
+        plots.save(plots.topology_figure(topology), plot)
+    users, transmitters = topology.loss_db.shape
+    weakest, median, strongest = np.percentile(topology.snr_db - topology.loss_db.min(axis=1), [0, 50, 100]).tolist()
+    if as_json:
+        sizes = {"users": users, "transmitters": transmitters, "snr_db": topology.snr_db}
+        best_links = {"least": weakest, "median": median, "most": strongest}
+        output.say_json(sizes | {"best_link_snr_db": best_links, "out": str(out)})
+    else:
+        output.say(
+            f"Wrote {out}: {users:,} users and {transmitters:,} transmitters, at an SNR of {topology.snr_db:.1f} dB "
+            "before any loss.",
+            f"With all the power, a user's best link has {weakest:.1f} to {strongest:.1f} dB; the median is "
+            f"{median:.1f} dB.",
+        )
+
+
+def _from_positions(path: Path, shadowing_db: float, seed: int) -> Topology:
+    given = load_topology(path, snr_db=0)
+    if given.user_positions is None or given.transmitter_positions is None:
+        raise InputError(f"{path} has no positions. Give a table with the headings kind, x and y.")
+    return Topology.from_positions(
+        users=given.user_positions, transmitters=given.transmitter_positions, shadowing_db=shadowing_db, seed=seed
+    )
 
 
 @command("popularity")

@@ -8,6 +8,7 @@ from cachecast.progress import progress, size
 from cachecast.radio.report import DeliveryReport
 from cachecast.waiting import Accepted
 from controller.placement.plan import Plan
+from controller.placement.rounds import Airtime
 from controller.replacement.demand import unknown_names_warning
 from protocol.errors import FleetError
 from protocol.results import Decision, Status, Verdict, Whereabouts
@@ -39,34 +40,48 @@ def show_plan(plan: Plan) -> None:
         spreads = (f"{airtime.mean:.2f} ± {airtime.std:.2f}" for airtime in (own, uniform))
         rows.append(("airtime", *spreads, f"{uniform.mean / own.mean:.2f}"))
     if (time := plan.seconds) and (uniform_time := plan.uniform_seconds):
-        spreads = (f"{seconds.mean:.4g} ± {seconds.std:.2g}" for seconds in (time, uniform_time))
-        rows.append(
-            (
-                "seconds",
-                *(spread if "e-" not in spread else spread.partition(" ")[0] for spread in spreads),
-                f"{uniform_time.mean / time.mean:.2f}",
-            )
-        )
+        rows.append(("seconds", _spread_of(time), _spread_of(uniform_time), f"{uniform_time.mean / time.mean:.2f}"))
     say("")
     table("|>this plan|>uniform|>gain", rows)
     if own:
         say("")
-        known = ((name, airtime) for name, airtime in plan.baselines.items() if airtime is not None)
-        table(
-            "baseline|>airtime|>gain",
-            [(name, f"{airtime:.2f}", f"{airtime / own.mean:.2f}") for name, airtime in known],
-        )
+        _show_baselines(plan, own.mean)
+    say("")
+    if plan.holder_gain:
+        say(f"With holders that cover the users, a request is {plan.holder_gain:.2f} times as fast as dealt in order.")
     if plan.airtime_gap is None:
-        say(
-            "", f"No placement has a delay under {plan.lower_bound:.4f} ({1 - plan.lower_bound / plan.delay:.3%} less)."
-        )
+        gap = 1 - plan.lower_bound / plan.delay
+        say(f"With the paper's delivery, no placement has a delay under {plan.lower_bound:.4f} ({gap:.3%} less).")
     else:
         say(
-            "",
             f"No placement has a mean airtime under {plan.airtime_lower_bound:.2f} with merged delivery "
-            f"({plan.airtime_gap:.1%} less).",
+            f"({plan.airtime_gap:.1%} less)."
         )
     say(*plan.notes)
+
+
+def _show_baselines(plan: Plan, airtime: float) -> None:
+    """With an SNR the gain is in seconds, since one in airtime would flatter the plan."""
+    known = {name: time for name, time in plan.baselines.items() if time is not None}
+    if plan.seconds and plan.baseline_seconds:
+        seconds = {name: plan.baseline_seconds.get(name) or 0.0 for name in known}
+        rows = [
+            (name, f"{time:.2f}", _seconds(seconds[name]), f"{seconds[name] / plan.seconds.mean:.2f}")
+            for name, time in known.items()
+        ]
+        table("baseline|>airtime|>seconds|>gain in seconds", rows)
+    else:
+        table("baseline|>airtime|>gain", [(name, f"{t:.2f}", f"{t / airtime:.2f}") for name, t in known.items()])
+
+
+def _seconds(time: float) -> str:
+    return f"{time:,.0f}" if time >= 1000 else f"{time:.4g}"
+
+
+def _spread_of(seconds: Airtime) -> str:
+    if seconds.std < 1e-6 * seconds.mean:
+        return _seconds(seconds.mean)
+    return f"{_seconds(seconds.mean)} ± {_seconds(float(f'{seconds.std:.2g}'))}"
 
 
 def _fixed(*values: float) -> list[str]:

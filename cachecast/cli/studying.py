@@ -26,8 +26,8 @@ from cachecast.cli.option_types import PATH
 from cachecast.progress import progress
 from cachecast.radio.delivery import network_of
 from cachecast.studies.spreadsheet import write_csv
-from controller.delivery import baselines
 from controller.network import parse_share
+from controller.placement import baselines
 from controller.placement.schemes import SchemeName, scheme_named
 from controller.settings import Policy, Settings
 from protocol.errors import InputError

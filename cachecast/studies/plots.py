@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from cachecast.radio.report import DeliveryReport
+from controller.delivery.topology import Topology
 from controller.placement.plan import Plan
 from controller.placement.schemes import scheme_named
 
@@ -24,6 +26,13 @@ _GREY = "#555555"
 _MARKERS = "osD^vP"
 _ZIPF = "Zipf exponent α"
 _MOST_PANEL_ROWS = 8
+_MOST_LABELS = 100
+_BASELINE_STYLES = {
+    "no_cache": "-.",
+    "most_popular": ":",
+    "most_popular_planned": (0, (4, 1, 1, 1, 1, 1)),
+    "uniform_merged": "--",
+}
 
 
 def save(figure: Figure, path: Path) -> Path:
@@ -47,7 +56,11 @@ def _grouped(rows: Rows, *keys: str) -> dict[tuple[Any, ...], dict[str, Any]]:
     groups: dict[tuple[Any, ...], list[Mapping[str, Any]]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return {key: {name: np.array([row[name] for row in group]) for name in group[0]} for key, group in groups.items()}
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {
+        key: {name: np.array([row.get(name, np.nan) for row in group]) for name in names}
+        for key, group in groups.items()
+    }
 
 
 def _line(axes: Axes, x: Any, y: Any, index: int, label: str) -> None:
@@ -64,7 +77,7 @@ def plan_figure(plan: Plan) -> Figure:
     figure, grid = _panels(3 if plan.airtime and plan.baselines else 2, 1, 6.4, 2.5)
     (above,), (below,) = grid[:2]
     if len(grid) == 3:
-        _airtime_bars(grid[2, 0], plan)
+        _time_bars(grid[2, 0], plan)
     ranks = np.unique(np.geomspace(1, plan.files, 2000).round().astype(int))
     shares = plan.popularity.weights[ranks - 1] / plan.popularity.total
     above.loglog(ranks[shares > 0], shares[shares > 0], color=_COLOURS[0], marker="." if plan.files < 50 else "")
@@ -83,36 +96,70 @@ def plan_figure(plan: Plan) -> Figure:
 
 
 def _headline(plan: Plan) -> str:
-    """The figure that the plan's scheme minimises."""
+    """Seconds, or else the figure that the plan's scheme minimises."""
+    if plan.seconds and plan.uniform_seconds:
+        return f"{plan.scheme}: {plan.seconds.mean:.4g} s a round, against {plan.uniform_seconds.mean:.4g} s uniform"
     if scheme_named(plan.scheme).minimises_airtime and plan.airtime and plan.uniform_airtime:
         return f"{plan.scheme}: airtime {plan.airtime.mean:.2f}, against {plan.uniform_airtime.mean:.2f} uniform"
     return f"{plan.scheme}: delay {plan.delay:.2f}, against {plan.uniform_delay:.2f} uniform"
 
 
-def _airtime_bars(axes: Axes, plan: Plan) -> None:
-    assert plan.airtime and plan.uniform_airtime
-    others = {"uniform": plan.uniform_airtime.mean} | {
-        name: at for name, at in plan.baselines.items() if at is not None
-    }
-    bars = axes.barh(
-        ["this plan", *others], [plan.airtime.mean, *others.values()], color=[_COLOURS[1], *[_GREY] * len(others)]
-    )
-    axes.bar_label(bars, fmt="%.1f", padding=3, fontsize=8)
+def _time_bars(axes: Axes, plan: Plan) -> None:
+    in_seconds = bool(plan.seconds and plan.baseline_seconds)
+    own = plan.seconds if in_seconds else plan.airtime
+    uniform = plan.uniform_seconds if in_seconds else plan.uniform_airtime
+    baselines = plan.baseline_seconds if in_seconds else plan.baselines
+    assert own and uniform
+    others = {"uniform": uniform.mean} | {name: time for name, time in baselines.items() if time is not None}
+    colours = [_COLOURS[1], *[_GREY] * len(others)]
+    bars = axes.barh(["this plan", *others], [own.mean, *others.values()], color=colours)
+    axes.bar_label(bars, fmt="%.4g" if in_seconds else "%.1f", padding=3, fontsize=8)
     axes.invert_yaxis()
-    axes.set(xlabel="mean airtime of a round (files); less is better")
-    axes.margins(x=0.08)
+    axes.set(xlabel=f"mean {'seconds' if in_seconds else 'airtime (files)'} of a round; less is better")
+    axes.margins(x=0.1)
+
+
+def topology_figure(topology: Topology) -> Figure:
+    assert topology.user_positions is not None and topology.transmitter_positions is not None
+    figure, ((axes,),) = _panels(1, 1, 6.0, 5.0)
+    best_links = topology.snr_db - topology.loss_db.min(axis=1)
+    users = axes.scatter(*topology.user_positions.T[:2], c=best_links, s=12, label="user")
+    axes.scatter(*topology.transmitter_positions.T[:2], color=_COLOURS[1], marker="^", s=60, label="transmitter")
+    for tx, position in enumerate(topology.transmitter_positions[:_MOST_LABELS]):
+        axes.annotate(str(tx), position[:2], xytext=(5, 3), textcoords="offset points", fontsize=7)
+    figure.colorbar(users, label="SNR of the best link, with all the power (dB)")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    axes.set(xlabel="metres", ylabel="metres", aspect="equal")
+    return figure
+
+
+def delivery_figure(report: DeliveryReport) -> Figure:
+    figure, ((axes,),) = _panels(1, 1)
+    seconds = sorted(user.seconds for user in report.users if user.seconds is not None)
+    axes.step([0, *seconds], np.arange(len(seconds) + 1) / max(1, report.requests), where="post", color=_COLOURS[0])
+    axes.set(xlabel="seconds from the start of the round", ylabel="share of users who have their file")
+    axes.set(xlim=(0, None), ylim=(0, 1.02), title=f"{report.decoded:,} of {report.requests:,} files arrived")
+    return figure
 
 
 def _delay_panels(delay: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> None:
     _line(delay, x, group["delay"], 0, "paper")
     baselines = ("single_antenna", "(3) one antenna", "-."), ("uniform_formula", "(4) uniform", "--")
-    for name, label, style in *baselines, ("unlimited_subfiles", "(1) unlimited subfiles", ":"):
+    unlimited = (
+        ("unlimited_subfiles", "(1) unlimited subfiles, one antenna", ":"),
+        (
+            "unlimited_subfiles_multi_antenna",
+            "unlimited subfiles, L antennas",
+            _BASELINE_STYLES["most_popular_planned"],
+        ),
+    )
+    for name, label, style in *baselines, *unlimited:
         delay.plot(x, group[f"{name}_delay"], color=_GREY, linestyle=style, linewidth=1, label=label)
     _line(gain, x, group["gain"], 0, "in delay, paper")
     _line(gain, x, group["uniform_airtime"] / group["merged_airtime"], 1, "in airtime, merged")
     gain.plot(x, group["gain_bound"], color=_GREY, linestyle="--", linewidth=1, label="bound (36)")
     delay.set(ylabel="delay (files)", yscale="log")
-    gain.set(ylabel="gain over uniform", ylim=(0, 1.5 * group["gain"].max()))
+    gain.set(ylabel="gain over uniform", ylim=(0, 1.5 * np.nanmax(group["gain"])))
 
 
 def _seconds_panels(time: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> None:
@@ -120,6 +167,10 @@ def _seconds_panels(time: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> No
         _line(time, x, group[f"{scheme}_seconds"], index, scheme)
         if scheme != "uniform":
             _line(gain, x, group["uniform_seconds"] / group[f"{scheme}_seconds"], index, scheme)
+    for name, style in _BASELINE_STYLES.items():
+        time.plot(x, group[f"{name}_seconds"], color=_GREY, linestyle=style, linewidth=1, label=name)
+    if "delivered_seconds" in group:
+        time.plot(x, group["delivered_seconds"], "*", color=_COLOURS[1], label="merged, delivered")
     gain.axhline(1, color=_GREY, linewidth=1)
     time.set(ylabel="seconds a round", yscale="log")
     gain.set(ylabel="gain over uniform, in seconds", ylim=(0, 1.2 * gain.get_ylim()[1]))
@@ -136,7 +187,11 @@ def comparison_figure(rows: Rows, varied: Sequence[str]) -> Figure:
             _line(airtime, x, group[f"{scheme}_airtime"], index, scheme)
             band = group[f"{scheme}_airtime_ci95_low"], group[f"{scheme}_airtime_ci95_high"]
             airtime.fill_between(x, *band, color=_COLOURS[index], alpha=0.25, linewidth=0)
-        for name, style in ("no_cache", "-."), ("most_popular", ":"), ("uniform_merged", "--"):
+        shared = group["memory_sharing"].astype(bool)
+        if shared.any():
+            marks = {"marker": "o", "markerfacecolor": "white", "linestyle": "", "color": _COLOURS[1]}
+            airtime.plot(x[shared], group["merged_airtime"][shared], label="by memory sharing", **marks)
+        for name, style in _BASELINE_STYLES.items():
             airtime.plot(x, group[f"{name}_airtime"], color=_GREY, linestyle=style, linewidth=1, label=name)
         airtime.set(ylabel="airtime (files), with 95% interval", yscale="log")
         (_seconds_panels if "merged_seconds" in group else _delay_panels)(delay, gain, x, group)

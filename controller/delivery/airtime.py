@@ -17,6 +17,13 @@ def users_per_state(network: Network) -> IntArray:
     return np.where(np.arange(network.states) < extra, each + 1, each)
 
 
+def memory_sharing(mean: float) -> list[tuple[float, int]]:
+    """The shares of a file that get each of the whole numbers around `mean`."""
+    whole = math.floor(mean)
+    parts = [(1 - (mean - whole), whole), (mean - whole, whole + 1)]
+    return [(share, count) for share, count in parts if share]
+
+
 def pass_airtime(network: Network, loads: FloatArray) -> FloatArray:
     """One pass over all slots, each as long as its slowest state. The last axis of `loads` is the state."""
     return np.sort(loads, axis=-1) @ _slowest_shares(network.states, network.states_per_subfile)
@@ -36,10 +43,8 @@ def coded_airtime(network: Network, asked: IntArray, copies: Sequence[float], me
         return pass_airtime(network, merged_load(asked[order].cumsum(axis=0), [copies[q] for q in order]))
     total = np.zeros(asked.shape[1])
     for users, mean in zip(asked, copies, strict=True):
-        whole = math.floor(mean)
-        for share, holders in (1 - (mean - whole), whole), (mean - whole, whole + 1):
-            if share:
-                total += share * pass_airtime(network, np.maximum(users > 0, users / holders))
+        for share, holders in memory_sharing(mean):
+            total += share * pass_airtime(network, np.maximum(users > 0, users / holders))
     return total
 
 

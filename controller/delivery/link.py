@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from controller.delivery.airtime import pass_airtime
+from controller.delivery.airtime import memory_sharing, pass_airtime
 from controller.delivery.repeats import Rounds
 from controller.network import Network
 from protocol.arrays import FloatArray, IntArray
@@ -45,6 +45,23 @@ class Link:
     def broadcast_cost(self) -> float:
         return 1 / float(mean_rate(np.array([self.snr]), np.array([1]))[0])
 
+    def symbols_a_bit(self, network: Network, rounds: Rounds, copies: Sequence[float], one_pass: bool) -> FloatArray:
+        """For each round."""
+        total = rounds.broadcast * self.broadcast_cost
+        if one_pass and len(copies) > 1:
+            order = np.argsort(copies)[::-1]
+            loads = _cheapest_cuts(self, network, rounds.asked[order], [int(copies[q]) for q in order])
+            return total + pass_airtime(network, loads)
+        for users, mean in zip(rounds.asked, copies, strict=True):
+            for share, holders in memory_sharing(mean):
+                total += share * pass_airtime(network, run_cost(self, network, holders, users))
+        return total
+
+    def uncached_cost(self, network: Network) -> float:
+        """The symbols that a request's bit costs under uniform placement, if users cache nothing."""
+        shares = memory_sharing(network.mean_copies)
+        return sum(share * float(costs_by_streams(self, 1, holders)[: network.users][-1]) for share, holders in shares)
+
 
 def mean_rate(snr: FloatArray, shape: IntArray) -> FloatArray:
     """E log2(1 + snr · g), for g ~ Gamma(shape), by the trapezoid rule in log g, where it converges fast."""
@@ -74,21 +91,6 @@ def run_cost(link: Link, network: Network, holders: int, users: IntArray) -> Flo
     costs = costs_by_streams(link, network.states_per_subfile + 1, holders)
     cost: FloatArray = users * costs[(users - 1).clip(0, len(costs) - 1)]
     return cost
-
-
-def symbols_a_bit(link: Link, network: Network, rounds: Rounds, copies: Sequence[float], one_pass: bool) -> FloatArray:
-    total = rounds.broadcast * link.broadcast_cost
-    if one_pass and len(copies) > 1:
-        order = np.argsort(copies)[::-1]
-        return total + pass_airtime(
-            network, _cheapest_cuts(link, network, rounds.asked[order], [int(copies[q]) for q in order])
-        )
-    for users, mean in zip(rounds.asked, copies, strict=True):
-        whole = math.floor(mean)
-        for share, holders in (1 - (mean - whole), whole), (mean - whole, whole + 1):
-            if share:
-                total += share * pass_airtime(network, run_cost(link, network, holders, users))
-    return total
 
 
 def _cheapest_cuts(link: Link, network: Network, asked: IntArray, copies: list[int]) -> FloatArray:

@@ -25,6 +25,8 @@ class Rounds:
 
     asked: IntArray
     broadcast: FloatArray
+    # As much of `broadcast` as is coded files that several users asked for.
+    repeats: FloatArray | float = 0.0
 
     def airtime(self, network: Network, copies: Sequence[float], one_pass: bool) -> FloatArray:
         return self.broadcast + coded_airtime(network, self.asked, copies, one_pass)
@@ -110,7 +112,7 @@ class Requests:
                 planned.broadcast[won] + spent[at[winners]],
             )
             chosen = files[order[: at[winners[0]] + 1]] if len(won) and won[0] == 0 else chosen
-        return Rounds(asked, broadcast), chosen
+        return Rounds(asked, broadcast, repeats=broadcast - planned.broadcast), chosen
 
     def _users_of(self, wishes: IntArray, groups: IntArray, levels: int) -> IntArray:
         """By [level, wish, state]."""

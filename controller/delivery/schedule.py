@@ -7,7 +7,7 @@ are laid end to end and wrapped over as many lanes as its scarcest file has hold
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class Part(NamedTuple):
     start: int
     stop: int
     holders: tuple[int, ...]
+
+
+# The parts that one user is sent in one pass.
+Job: TypeAlias = Sequence[Part]
 
 
 class Lane(NamedTuple):
@@ -47,16 +51,16 @@ class _Stretch(NamedTuple):
     lane: Lane
 
 
-def predicted_airtime(network: Network, jobs: Sequence[Sequence[Part]]) -> float:
+def predicted_airtime(network: Network, jobs: Sequence[Job]) -> float:
     """The closed form for one pass, in bytes' time. It knows no rounding to whole bytes."""
-    return float(pass_airtime(network, np.array([_cheapest_runs(queue)[0] for queue in _by_state(network, jobs)])))
+    return float(pass_airtime(network, np.array([_cheapest_runs(queue)[0] for queue in by_state(network, jobs)])))
 
 
-def ideal_symbols(network: Network, jobs: Sequence[Sequence[Part]], link: Link) -> float:
+def ideal_symbols(network: Network, jobs: Sequence[Job], link: Link) -> float:
     """The closed form for one pass at a finite SNR."""
     loads = []
-    for queue in _by_state(network, jobs):
-        bits, cost = 8.0 * np.cumsum([0, *map(_size, queue)]), np.zeros(len(queue) + 1)
+    for queue in by_state(network, jobs):
+        bits, cost = 8.0 * np.cumsum([0, *map(size_of, queue)]), np.zeros(len(queue) + 1)
         for end, job in enumerate(queue, 1):
             users = np.arange(end, 0, -1)
             cost[end] = (
@@ -66,17 +70,17 @@ def ideal_symbols(network: Network, jobs: Sequence[Sequence[Part]], link: Link) 
     return float(pass_airtime(network, np.array(loads)))
 
 
-def _by_state(network: Network, jobs: Sequence[Sequence[Part]]) -> list[list[Sequence[Part]]]:
-    by_state: list[list[Sequence[Part]]] = [[] for _ in range(network.states)]
-    for job in sorted(jobs, key=lambda job: (-lanes_of(job), -_size(job))):
-        by_state[job[0].user % network.states].append(job)
-    return by_state
+def by_state(network: Network, jobs: Sequence[Job]) -> list[list[Job]]:
+    queues: list[list[Job]] = [[] for _ in range(network.states)]
+    for job in sorted(jobs, key=lambda job: (-lanes_of(job), -size_of(job))):
+        queues[job[0].user % network.states].append(job)
+    return queues
 
 
-def ticks_of(network: Network, jobs: Sequence[Sequence[Part]]) -> list[Tick]:
-    """One pass, in which each job is the parts that one user is sent."""
+def ticks_of(network: Network, jobs: Sequence[Job]) -> list[Tick]:
+    """For one pass."""
     timetables: list[list[_Stretch]] = [[] for _ in range(network.states)]
-    for state, queue in enumerate(_by_state(network, jobs)):
+    for state, queue in enumerate(by_state(network, jobs)):
         for run in _cheapest_runs(queue)[1]:
             begin = max((stretch.end for stretch in timetables[state]), default=0)
             timetables[state] += _wrap(run, network.subfiles, begin)
@@ -90,18 +94,18 @@ def ticks_of(network: Network, jobs: Sequence[Sequence[Part]]) -> list[Tick]:
     return ticks
 
 
-def lanes_of(job: Sequence[Part]) -> int:
+def lanes_of(job: Job) -> int:
     """With m holders, a stream can be nulled at m − 1 other users and no more."""
     return min(len(part.holders) for part in job)
 
 
-def _size(job: Sequence[Part]) -> int:
+def size_of(job: Job) -> int:
     return sum(part.stop - part.start for part in job)
 
 
-def _cheapest_runs(jobs: list[Sequence[Part]]) -> tuple[float, list[list[Sequence[Part]]]]:
+def _cheapest_runs(jobs: list[Job]) -> tuple[float, list[list[Job]]]:
     """Jobs come with the most lanes first. A run takes as long as its longest job, or all over its lanes."""
-    sizes = np.array([_size(job) for job in jobs], dtype=float)
+    sizes = np.array([size_of(job) for job in jobs], dtype=float)
     cost, cut = np.zeros(len(jobs) + 1), [0] * (len(jobs) + 1)
     for end, job in enumerate(jobs, 1):
         backward = sizes[:end][::-1]
@@ -117,7 +121,7 @@ def _cheapest_runs(jobs: list[Sequence[Part]]) -> tuple[float, list[list[Sequenc
     return float(cost[-1]), runs
 
 
-def _wrap(run: list[Sequence[Part]], subfiles: int, begin: int) -> Iterator[_Stretch]:
+def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_Stretch]:
     """No job is longer than the run, so one that wraps onto the next lane never overlaps itself."""
 
     def depth(part: Part) -> int:

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from controller.delivery import baselines
-from controller.delivery.link import Link, symbols_a_bit
 from controller.network import Network
-from controller.placement.problem import Problem, Solution, coded_delay
-from controller.placement.rounds import Airtime, as_planned, with_repeats_once
-from controller.placement.schemes import Scheme, SchemeName, scheme_named
+from controller.placement import advice
+from controller.placement.problem import Problem, coded_delay
+from controller.placement.rounds import Airtime
+from controller.placement.schemes import SchemeName, scheme_named
 from controller.popularity.table import Popularity
 from protocol.arrays import FloatArray
+
+_PLAIN_FIGURES = (
+    "files scheme boundaries copies delay lower_bound uniform_delay gain gain_bound notes baselines "
+    "airtime_lower_bound airtime_gap baseline_seconds holder_gain unreachable"
+)
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,18 @@ class Plan:
         boundaries: The first is the number of files that are broadcast. Each later one ends a coded sub-library.
         copies: For each coded sub-library.
         delay: The time to serve the expected demand.
-        lower_bound: No placement has a lower delay.
+        lower_bound: No placement of the paper's form has a lower delay. It says nothing of other deliveries.
         airtime: The time of a random round, or None if no rounds were drawn.
         uniform_airtime: The same under uniform placement.
-        baselines: The mean airtime of `no_cache`, `most_popular` and `uniform_merged`.
+        baselines: The mean airtime of `no_cache`, `most_popular`, `most_popular_planned` and `uniform_merged`.
         airtime_lower_bound: Under `merged`, for files of one size: no placement has a lower mean airtime.
         seconds: With an SNR, the time of a random round in seconds.
         uniform_seconds: The same under uniform placement.
+        baseline_seconds: With an SNR, the mean seconds of each baseline.
+        holder_gain: With a topology, the mean cost of a request if copies are dealt in order, over that with the
+            holders that a fleet chooses.
+        unreachable: With a topology, the share of requests whose user has no link to any holder. Seconds leave
+            them out.
     """
 
     network: Network
@@ -70,6 +79,9 @@ class Plan:
     airtime_lower_bound: float | None = None
     seconds: Airtime | None = None
     uniform_seconds: Airtime | None = None
+    baseline_seconds: dict[str, float | None] = field(default_factory=dict)
+    holder_gain: float | None = None
+    unreachable: float = 0.0
 
     @property
     def files(self) -> int:
@@ -119,62 +131,37 @@ class Plan:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of the figures should be told."""
-        notes, own = advice(self.network, scheme_named(self.scheme), self.airtime, self.uniform_airtime), self.airtime
-        for name, airtime in self.baselines.items():
-            if own and airtime is not None and airtime < (own.mean - 2 * own.margin) * 0.99:
-                notes.append(
-                    f"The baseline {name} beats this plan ({airtime:.2f} against {own.mean:.2f}). "
-                    f"It assumes that {baselines.ASSUMPTIONS.get(name, 'all else is equal')}."
-                )
-        return notes
+        """What a reader of the figures should be told. With an SNR, others are compared with it in seconds."""
+        scheme = scheme_named(self.scheme)
+        if self.seconds and self.baseline_seconds:
+            notes = advice.on_uniform(self.network, scheme, self.seconds, self.uniform_seconds, unit="seconds")
+            notes += advice.on_baselines(self.seconds, self.baseline_seconds, unit="seconds")
+        else:
+            notes = advice.on_uniform(self.network, scheme, self.airtime, self.uniform_airtime)
+            notes += advice.on_baselines(self.airtime, self.baselines)
+        if self.unreachable:
+            notes.append(
+                f"{self.unreachable:.2%} of requests come from a user with no link to any holder of the file. "
+                "They would fail, and the seconds leave them out."
+            )
+        notes += self._note_on_states
+        return notes + advice.on_multi_server(self.network, self.airtime.mean if self.airtime else self.delay)
+
+    @cached_property
+    def _note_on_states(self) -> list[str]:
+        problem = problem_of(self.network, self.popularity)
+        return advice.on_fewer_states(problem, scheme_named(self.scheme), self.delay, self.airtime)
 
     def summary(self) -> dict[str, Any]:
         """The plan's figures as plain JSON values."""
-        names = "files scheme boundaries copies delay lower_bound uniform_delay gain gain_bound notes"
-        plain = {
-            name: getattr(self, name) for name in [*names.split(), "baselines", "airtime_lower_bound", "airtime_gap"]
-        }
-        times = {name: getattr(self, name) for name in ("airtime", "uniform_airtime", "seconds", "uniform_seconds")}
-        parts = {"network": vars(self.network), "sub_libraries": [vars(part) for part in self.sub_libraries]}
-        return plain | {name: time and vars(time) for name, time in times.items()} | parts
+        summary = {name: getattr(self, name) for name in _PLAIN_FIGURES.split()}
+        for name in "airtime", "uniform_airtime", "seconds", "uniform_seconds":
+            time = getattr(self, name)
+            summary[name] = time and vars(time)
+        summary["network"] = vars(self.network)
+        summary["sub_libraries"] = [vars(part) for part in self.sub_libraries]
+        return summary
 
 
 def problem_of(network: Network, ranked: Popularity) -> Problem:
     return Problem.of(network, ranked.weights, None if ranked.sizes is None else ranked.sizes.astype(float))
-
-
-def time_rounds(
-    problem: Problem, solution: Solution, scheme: Scheme, rounds: int, seed: int, link: Link | None, file_bytes: float
-) -> tuple[Airtime | None, Airtime | None]:
-    """The same random rounds in files, and in seconds if there is a link."""
-    network, copies, one_pass = problem.network, solution.copies, scheme.is_one_pass(solution.copies)
-    airtimes, seconds = [], []
-    is_merged = scheme.sends_repeats_once
-    for batch in (
-        with_repeats_once(problem, solution, one_pass, rounds, seed)
-        if is_merged
-        else as_planned(problem, solution, rounds, seed)
-    ):
-        airtimes.append(batch.airtime(network, copies, one_pass))
-        if link:
-            seconds.append(symbols_a_bit(link, network, batch, copies, one_pass) * link.seconds(1, file_bytes))
-    return Airtime.of(np.concatenate(airtimes)) if airtimes else None, Airtime.of(
-        np.concatenate(seconds)
-    ) if seconds else None
-
-
-def advice(network: Network, scheme: Scheme, airtime: Airtime | None, uniform: Airtime | None) -> list[str]:
-    notes = []
-    if network.users < network.states * network.mean_copies:
-        notes.append(
-            f"With fewer than states × copies = {network.states * network.mean_copies:g} users, the cap on "
-            "copies binds for uniform placement too, so its delay is above the paper's formula (4)."
-        )
-    if airtime and uniform and airtime.mean - airtime.margin > uniform.mean * (1 + 1e-9):
-        way_out = "" if scheme.minimises_airtime else " Try --scheme merged, which minimises airtime."
-        notes.append(
-            f"Under random demand this placement takes more airtime than uniform placement "
-            f"({airtime.mean:.2f} against {uniform.mean:.2f}).{way_out}"
-        )
-    return notes

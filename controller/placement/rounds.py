@@ -58,12 +58,12 @@ def with_repeats_once(problem: Problem, solution: Solution, one_pass: bool, roun
     shares, sizes = np.diff(problem.mass), np.diff(problem.size)
     groups = np.searchsorted(solution.boundaries, np.arange(problem.files), side="right")
     if network.users > MOST_USERS_DRAWN:
+        is_coded = groups > 0
         groups = usually_broadcast(network, groups, solution.copies, shares / sizes)
-        broadcast = broadcast_times(network, shares[groups == 0], sizes[groups == 0]).sum()
-        for asked in _by_group(
-            network, np.bincount(groups, shares, len(solution.copies) + 1).astype(float), rounds, random
-        ):
-            yield Rounds(asked[1:], np.full(asked.shape[1], broadcast))
+        times = broadcast_times(network, shares, sizes) * (groups == 0)
+        masses = np.bincount(groups, shares, len(solution.copies) + 1).astype(float)
+        for asked in _by_group(network, masses, rounds, random):
+            yield Rounds(asked[1:], np.full(asked.shape[1], times.sum()), repeats=float(times[is_coded].sum()))
         return
     at_once = max(1, _REQUESTS_AT_ONCE // max(network.users, network.states))
     for done in range(0, rounds, at_once):

@@ -58,10 +58,13 @@ class Paper(Scheme):
     def solve(self, problem: Problem, solver: Solver, max_coded: int | None) -> tuple[Solution, float | None]:
         if solver == "bisection":
             return bisection.solve(problem, max_coded), None
-        return exact.solve(problem, max_coded)
+        solution, bound = exact.solve(problem, max_coded)
+        if max_coded != 0:
+            solution = _or_uniform(problem, solution)
+        return solution, min(bound, solution.delay)
 
     def solve_roughly(self, problem: Problem) -> Solution:
-        return exact.solve_roughly(problem)
+        return _or_uniform(problem, exact.solve_roughly(problem))
 
     def improve(self, problem: Problem, boundaries: Sequence[int], copies: Sequence[float]) -> Solution | None:
         if len(copies) < 2 or len(set(boundaries)) < len(copies):
@@ -73,6 +76,12 @@ class Paper(Scheme):
             if all(a < b for a, b in pairwise([-1, *moved, problem.files])):
                 best = min(best, problem.solve_copies(moved), key=lambda solution: solution.delay)
         return best if best.delay < math.inf else None
+
+
+def _or_uniform(problem: Problem, solution: Solution) -> Solution:
+    """With fewer users than states, the paper's constraints allow no coded sub-library, though one is often best."""
+    uniform = problem.uniform()
+    return uniform if uniform.delay < solution.delay * (1 - 1e-9) else solution
 
 
 class Merged(Scheme):

@@ -10,16 +10,19 @@ from typing import Self
 import numpy as np
 from blake3 import blake3
 from msgspec import Struct
+from msgspec.structs import replace
 
 from controller.catalog import Catalog
+from controller.delivery.topology import fingerprint
 from controller.fleet.target import Target
-from controller.placement import assignment
+from controller.placement import advice, assignment
 from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes
 from controller.placement.placer import Placement, Placer, from_copies
-from controller.placement.plan import Plan, advice
+from controller.placement.plan import Plan
 from controller.placement.problem import mean_request
 from controller.placement.rounds import Airtime
 from controller.placement.schemes import Scheme, scheme_named
+from controller.placement.spread import spread_for
 from controller.settings import Settings
 from protocol import ranges
 from protocol.arrays import FloatArray
@@ -40,6 +43,8 @@ class Deployment(Struct, frozen=True):
     min_moved_bytes: int
     # Where a user has pinned each agent's files. The target differs from it only on a detour.
     pinned_files: Assignment | None = None
+    # The fingerprint of the topology that holders were chosen for, if any.
+    spread_for: bytes = b""
 
     @property
     def placement(self) -> Placement:
@@ -67,7 +72,7 @@ def basis(settings: Settings, catalog: Catalog) -> bytes:
         f"rx_cache={network.rx_cache!r}, states={network.states}), "
         f"'{settings.scheme}', {settings.min_copies}, {catalog.distinct_bytes})"
     )
-    return blake3(terms.encode() + b"".join(catalog.digests)).digest()
+    return blake3(terms.encode() + b"".join(catalog.digests) + fingerprint(settings.topology)).digest()
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,8 @@ class Deployer:
     held: dict[int, Holdings] = field(default_factory=dict)
     drained: tuple[int, ...] = ()
     full: tuple[int, ...] = ()
+    # As in the deployment that is held.
+    spread_for: bytes = b""
 
     @cached_property
     def capacities(self) -> dict[int, int]:
@@ -133,9 +140,13 @@ class Deployer:
         digests = [catalog.digests[file] for file in order.tolist()]
         copies, capacities = placement.file_copies()[order], list(self.capacities.values())
         wanted = assignment.wants(digests, catalog.sizes[order], copies, capacities)
-        return self.describe(
-            placement, weights, epoch, assignment.assign(wanted, self.capacities, self.current, tidy=tidy)
-        )
+        topology = self.settings.topology
+        spread = spread_for(topology, self.settings.network) if topology else None
+        # Holders that were chosen for another place are no guide, whatever it costs to leave them.
+        is_guide = not topology or self.spread_for == fingerprint(topology)
+        kept = self.current if is_guide else {}
+        dealt = assignment.assign(wanted, self.capacities, kept, tidy=tidy, spread=spread)
+        return replace(self.describe(placement, weights, epoch, dealt), spread_for=fingerprint(topology))
 
     def adopt(self, weights: FloatArray, epoch: int) -> Deployment | None:
         """What is held, as it is, if that covers the library and fits."""
@@ -192,12 +203,13 @@ class Deployer:
             plan=self.figures(placement, weights),
             moved_bytes=moved_bytes,
             min_moved_bytes=min_moved_bytes,
+            spread_for=self.spread_for,
         )
 
     def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
         settings, placer = self.settings, self.placer()
         own, uniform = placer.airtime(placement, weights), placer.uniform_airtime(weights)
-        notes = advice(settings.network, placer.scheme, Airtime(own, own / 1000, 1), Airtime(uniform, 0, 1))
+        notes = advice.on_uniform(settings.network, placer.scheme, Airtime(own, own / 1000, 1), Airtime(uniform, 0, 1))
         if placer.least_copies < settings.min_copies:
             notes.append(f"The transmitters that are in have no room for --min-copies {settings.min_copies}.")
         return PlanStatus(

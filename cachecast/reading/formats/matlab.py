@@ -76,6 +76,7 @@ def variables_in(file: File) -> dict[str, Any]:
 
 
 def read_variables(variables: dict[str, Any], tally: Tally) -> None:
+    variables = {name: value for name, value in variables.items() if value.dtype.kind != "c"}
     if not variables:
         raise InputError(
             "it has no plain array, and tables, strings and other objects cannot be read. Save the counts alone, as "
@@ -174,8 +175,11 @@ def _variables(matrix: memoryview, order: str, prefix: str, depth: int) -> Itera
         np.frombuffer(parts[1][1], order + "i4" if parts[1][0] == 5 else "u1").tolist(),
     )
     name, kind = prefix + bytes(parts[2][1]).decode("latin-1"), flags & 0xFF
-    if kind in _NUMERIC and not flags & _COMPLEX:
-        yield name, np.frombuffer(parts[3][1], order + _TYPES[parts[3][0]]).reshape(shape, order="F")
+    if kind in _NUMERIC:
+        values = np.frombuffer(parts[3][1], order + _TYPES[parts[3][0]])
+        if flags & _COMPLEX:
+            values = values + 1j * np.frombuffer(parts[4][1], order + _TYPES[parts[4][0]])
+        yield name, values.reshape(shape, order="F")
     elif kind == _CHAR:
         codes = np.frombuffer(parts[3][1], order + _TYPES[parts[3][0]])
         text = (

@@ -2,8 +2,10 @@
 
 import io
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.arrays import read_array
@@ -19,15 +21,19 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File, tally: Tally) -> None:
+    read_array(array_in(file, most_values=2 * MAX_NAMES), tally)
+
+
+def array_in(file: File, most_values: float = math.inf) -> NDArray[Any]:
     stream = io.BytesIO(data := file.whole())
     try:
         old = np.lib.format.read_magic(stream) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape = read_header(stream)[0]
-        if math.prod(shape) > min(len(data), 2 * MAX_NAMES):
+        if math.prod(shape) > min(len(data), most_values):
             raise ValueError(f"its shape {shape} is more than it holds, or over the limit on names")
-        array = np.load(io.BytesIO(data), allow_pickle=False)
+        array: NDArray[Any] = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception as error:  # NumPy parses the header with the tokenizer, which fails in many ways.
         reason = str(error).partition("\n")[0]
         raise InputError(f"not a readable array ({reason}). Save numbers or text with numpy.save.") from None
-    read_array(array, tally)
+    return array

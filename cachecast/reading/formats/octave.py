@@ -50,14 +50,21 @@ def variables_in(file: File) -> dict[str, Any]:
     return variables
 
 
+def _complex(word: str) -> complex:
+    """Octave writes (real,imaginary)."""
+    real, _, imaginary = word.strip("()").partition(",")
+    return complex(float(real), float(imaginary or 0))
+
+
 def _value(keys: dict[str, str], body: str) -> "np.ndarray[Any, Any] | None":
     kind = keys["type"].removeprefix("global ")
     if kind.endswith("string"):
         return np.array([line.strip() for line in body.split("\n")[: int(keys.get("elements", 0))]], dtype=str)
-    if not kind.endswith(("scalar", "matrix")) or kind.startswith(("sparse", "diagonal", "perm")) or "complex" in kind:
+    if not kind.endswith(("scalar", "matrix")) or kind.startswith(("sparse", "diagonal", "perm")):
         return None
-    numbers = np.array(re.sub(r"\bNA\b", "nan", body).split(), dtype=float)
+    words = re.sub(r"\bNA\b", "nan", body).split()
+    numbers = np.array([_complex(word) for word in words]) if "complex" in kind else np.array(words, dtype=float)
     if "ndims" in keys:
         dimensions = int(keys["ndims"])
-        return numbers[dimensions:].reshape(numbers[:dimensions].astype(int).tolist(), order="F")
+        return numbers[dimensions:].reshape(numbers[:dimensions].real.astype(int).tolist(), order="F")
     return numbers.reshape(int(keys.get("rows", 1)), int(keys.get("columns", 1)))

@@ -1,0 +1,122 @@
+"""Chooses which transmitters hold a file, so that every user is near one of them.
+
+For each number of copies there is a short list of holder sets. It starts as Appendix A would deal, and improves by
+swapping members between sets. A swap leaves each transmitter in as many sets as before, so files that are dealt to
+the sets in turn fill all caches alike.
+"""
+
+import heapq
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.delivery.topology import Topology, topology_of
+from controller.network import Network
+from protocol.control import TopologyRecord
+
+Powers = NDArray[np.float32]
+HolderSet = tuple[int, ...]
+
+_USERS_JUDGED = 1000
+_MOST_SETS = 200
+# The search for one list ends after about so many evaluations of a user's cost, which is a third of a second.
+_WORK = 100_000_000
+_LEAST_GAIN = 1e-5
+# A user who hears nothing costs as much as one at this SINR: a lot, but not so much that no other user counts.
+_LEAST_SINR = 1e-3
+
+
+class Spread:
+    def __init__(self, topology: Topology, network: Network) -> None:
+        users = np.random.default_rng(0).permutation(network.users)[:_USERS_JUDGED]
+        snr = topology.power[users] * 10 ** (topology.snr_db / 10) / (network.states_per_subfile + 1)
+        self._snr: Powers = np.ascontiguousarray(snr.T.clip(max=1e30), dtype=np.float32)
+        self._sets: dict[object, list[HolderSet]] = {}
+
+    def holder_sets(self, copies: int, capacities: Mapping[int, int] | None = None) -> list[HolderSet]:
+        """Transmitters are in a number of sets that follows their capacities, which are by default equal."""
+        capacities = capacities or dict.fromkeys(range(len(self._snr)), 1)
+        start = tuple(sets_in_order(copies, capacities))
+        if start not in self._sets:
+            self._sets[start] = self._improved(start)
+        return self._sets[start]
+
+    def best_to_add(self, holders: Sequence[int], candidates: Sequence[int]) -> int:
+        heard = self._snr[list(holders)].sum(axis=0) + self._snr[list(candidates)]
+        return candidates[int(_costs(heard, len(holders) + 1).argmin())]
+
+    def best_to_drop(self, holders: Sequence[int], candidates: Sequence[int]) -> int:
+        heard = self._without_each(holders)[[holders.index(tx) for tx in candidates]]
+        return candidates[int(_costs(heard, max(1, len(holders) - 1)).argmin())]
+
+    def _without_each(self, holders: Sequence[int]) -> Powers:
+        """Summed afresh, since a far transmitter would be lost in subtracting a near one."""
+        heard: Powers = (1 - np.eye(len(holders), dtype=np.float32)) @ self._snr[list(holders)]
+        return heard
+
+    def _improved(self, start: Sequence[HolderSet]) -> list[HolderSet]:
+        sets = [list(own) for own in start]
+        pairs = list(combinations(range(len(sets)), 2))
+        np.random.default_rng(0).shuffle(pairs)
+        work = 0
+        unsettled = set(range(len(sets)))
+        while unsettled and work < _WORK:
+            changed = set()
+            for one, other in pairs:
+                if work < _WORK and unsettled & {one, other}:
+                    work += 2 * len({*sets[one]} - {*sets[other]}) ** 2 * max(100, self._snr.shape[1])
+                    if self._swap(sets[one], sets[other]):
+                        changed |= {one, other}
+            unsettled = changed
+        return [tuple(sorted(own)) for own in sets]
+
+    def _swap(self, one: list[int], other: list[int]) -> bool:
+        """Makes the best exchange of a member between them, if any helps."""
+        mine = [at for at, tx in enumerate(one) if tx not in other]
+        theirs = [at for at, tx in enumerate(other) if tx not in one]
+        if not mine:
+            return False
+        copies = len(one)
+        before = _costs(self._snr[[one, other]].sum(axis=1), copies).sum()
+        after = _costs(self._without_each(one)[mine][:, None] + self._snr[other][theirs], copies)
+        after += _costs(self._without_each(other)[theirs] + self._snr[one][mine][:, None], copies)
+        row, column = np.unravel_index(after.argmin(), after.shape)
+        if after[row, column] > before * (1 - _LEAST_GAIN):
+            return False
+        one[mine[row]], other[theirs[column]] = other[theirs[column]], one[mine[row]]
+        return True
+
+
+@lru_cache(maxsize=2)
+def spread_for(record: TopologyRecord, network: Network) -> Spread:
+    return Spread(topology_of(record), network)
+
+
+def sets_in_order(copies: int, capacities: Mapping[int, int]) -> list[HolderSet]:
+    """One period of the cyclic deal. A transmitter with more capacity has its turn more often."""
+    count = len(capacities)
+    is_even = len(set(capacities.values())) == 1
+    period = count // math.gcd(count, copies) if is_even else 2 * count
+    turns = [(0.0, tx) for tx in sorted(capacities)]
+    largest = max(capacities.values())
+    sets = []
+    for _ in range(min(period, max(_MOST_SETS, math.ceil(count / copies)))):
+        chosen = [heapq.heappop(turns) for _ in range(copies)]
+        for turn, tx in chosen:
+            heapq.heappush(turns, (turn + largest / max(1, capacities[tx]), tx))
+        sets.append(tuple(sorted(tx for _, tx in chosen)))
+    return sets
+
+
+def _costs(heard: Powers, copies: int) -> Powers:
+    """A quick stand-in for the yardstick: the mean of 1 / rate over the last axis, with a stream for each holder."""
+    sinr = heard * np.float32(1 / copies)
+    sinr += np.float32(1 + _LEAST_SINR)
+    np.log2(sinr, out=sinr)
+    np.reciprocal(sinr, out=sinr)
+    costs: Powers = sinr.mean(axis=-1)
+    return costs
