@@ -12,6 +12,7 @@ from cachecast.progress import Advance, progress
 from cachecast.rpc import Caller, NoAnswer, NoController
 from cachecast.waiting import Accepted, StallWatch
 from controller.catalog import name_of
+from controller.delivery.topology import Topology, topology_of
 from controller.popularity.table import Popularity
 from protocol import control
 from protocol.errors import FleetError, InputError
@@ -40,6 +41,11 @@ class Client(Caller):
     def holdings(self) -> dict[str, dict[str, Ranges]]:
         held: dict[str, dict[str, Ranges]] = self.call(control.GetHoldings(), dict[str, dict[str, Ranges]])
         return held
+
+    def topology(self) -> Topology | None:
+        # An older controller has none, and would refuse the question.
+        record = self.call(control.GetTopology(), control.TopologyRecord | None) if self.status().has_topology else None
+        return topology_of(record) if record else None
 
     def where(self, names: Iterable[str]) -> dict[str, Whereabouts]:
         asked = list(names)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from controller.network import Network
 from controller.placement.schemes import SchemeName, scheme_named
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
+from protocol.control import TopologyRecord
 from protocol.errors import InputError
 from protocol.options import option
 
@@ -53,6 +54,7 @@ class Settings:
     grace: float = option(30.0, "Seconds after which an absent agent is planned around.")
     heartbeat: float = option(3.0, "Seconds between an agent's reports.")
     listen: str | None = option(None, "The address for agents; by default a free loopback port.")
+    topology: TopologyRecord | None = None
     keys: str | None = None
     insecure: bool = False
     # What a launcher knows its agents will report, so that the first placement fits. None is the default capacity.

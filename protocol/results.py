@@ -140,6 +140,7 @@ class Status(Struct, frozen=True, kw_only=True):
         drained: The agents that are drained, or being drained.
         pinned_since: The epoch at which the present pin was made.
         table_serial: Rises with every popularity that is accepted.
+        has_topology: Whether holders are chosen by a topology, which deliveries then use.
     """
 
     epoch: int
@@ -162,6 +163,7 @@ class Status(Struct, frozen=True, kw_only=True):
     drained: list[str] = []
     pinned_since: int = 0
     table_serial: int = 0
+    has_topology: bool = False
 
     def obstacles(self) -> list[str]:
         """What stands between the fleet and convergence."""

@@ -21,6 +21,7 @@ from cachecast.cli.groups import (
 from cachecast.client import Client
 from cachecast.plan_file import load_plan
 from cachecast.testbed.controller_job import ControllerJob
+from cachecast.topology_file import fleet_topology
 from cachecast.watch import Stamp, read_if_whole, stamp_of_files, watch
 from controller.placement.plan import Plan
 from controller.replacement.given import Given
@@ -52,10 +53,12 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
         stamp = flags.watch and stamp_of_files(flags.watch)
         plan = load_plan(flags.plan) if flags.plan else None
         scheme = given.pop("scheme")
+        net = network.network(plan.network if plan else None)
         settings = _settings(
             given.pop("access"),
             given.pop("tuning"),
-            network=network.network(plan.network if plan else None),
+            network=net,
+            topology=fleet_topology(net, flags.topology, flags.snr_db),
             scheme=plan.scheme if plan else scheme,
             policy=given.pop("policy"),
         )

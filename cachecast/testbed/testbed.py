@@ -16,6 +16,7 @@ from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
 from cachecast.testbed.members import AgentHandle, Member
 from cachecast.testbed.own_agent import Command, checked_commands
+from cachecast.topology_file import TopologyLike, fleet_topology
 from controller.network import Network
 from controller.placement.plan import Plan
 from controller.placement.schemes import SchemeName
@@ -46,7 +47,8 @@ class Testbed:
 
     `capacities` gives some transmitters, by number, a capacity of their own in bytes. `agent_commands` runs
     your own programs in some agents' places, by name. `in_process` runs the whole fleet on one thread of this
-    process, which starts faster. `timeout` is the seconds that any wait may take.
+    process, which starts faster. `timeout` is the seconds that any wait may take. With a `topology`, or a file of
+    one and perhaps its `snr_db`, holders are chosen to cover the users.
     """
 
     __test__ = False
@@ -75,6 +77,8 @@ class Testbed:
         timeout: float = 120.0,
         agent_commands: Mapping[str, Command] | None = None,
         fresh: bool = False,
+        topology: TopologyLike | None = None,
+        snr_db: float | None = None,
     ) -> None:
         plan = popularity if isinstance(popularity, Plan) else None
         if plan and (plan.network != network or scheme not in (None, plan.scheme)):
@@ -97,6 +101,7 @@ class Testbed:
             max_rate=max_rate,
             grace=grace,
             heartbeat=heartbeat,
+            topology=fleet_topology(network, topology, snr_db),
             keys=None if keys is None else str(Path(keys).absolute()),
         )
         given = Given(plan.popularity if plan else read_popularity(popularity), plan, fresh=fresh)

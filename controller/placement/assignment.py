@@ -3,21 +3,31 @@
 On empty caches of equal size, giving each copy to the transmitter with the most room is the paper's
 cyclic deal (Appendix A). Whole copies are dealt even where they overflow. The overflow then flows to
 those with room, which is the only time that a copy is split.
+
+With a topology, a new file goes to one of the holder sets of a `Spread`. A copy that is added or dropped later is
+chosen by how the users are covered, among the transmitters that are about as good for the balance of the caches.
 """
 
 import heapq
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.placement.holders import Assignment, segments
+from controller.placement.holders import Assignment, segments, stored_bytes
+from controller.placement.spread import HolderSet, Spread
 from protocol import ranges
 from protocol.arrays import FloatArray, IntArray
 
 # Split copies, per transmitter: left alone up to the first, and rejoined at any cost above the second.
-_SPLITS_TOLERATED, _SPLITS_AT_MOST = 2, 8
+_SPLITS_TOLERATED = 2
+_SPLITS_AT_MOST = 8
+# Between the two, rejoining may move so many files a transmitter, and with a topology this share of the move.
+_FILES_FOR_TIDYING = 1 / 8
+_SHARE_FOR_TIDYING = 0.02
+# Coverage chooses among those that have this much of the roomiest one's room, so that all fill up together.
+_LEAST_SHARE_OF_ROOM = 0.5
 
 
 class Want(NamedTuple):
@@ -27,6 +37,14 @@ class Want(NamedTuple):
     size: int
     whole: int
     cut: int
+
+
+class _HandOver(NamedTuple):
+    giver: int
+    taker: int
+    digest: bytes
+    start: int
+    stop: int
 
 
 def wants(digests: Sequence[bytes], sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> list[Want]:
@@ -61,10 +79,15 @@ def _can_be_dealt(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]
 
 
 def assign(
-    wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment, *, tidy: bool = True
+    wanted: Sequence[Want],
+    capacities: Mapping[int, int],
+    current: Assignment,
+    *,
+    tidy: bool = True,
+    spread: Spread | None = None,
 ) -> Assignment:
     """Give every file exactly its copies. `tidy` allows a few extra moves to rejoin split ones."""
-    dealer = _Dealer(wanted, capacities, current)
+    dealer = _SpreadingDealer(wanted, capacities, current, spread) if spread else _Dealer(wanted, capacities, current)
     short, surplus = dealer.survey()
     if tidy and (short or surplus):
         short = {*short, *dealer.dissolve_splits()}
@@ -83,6 +106,7 @@ class _Dealer:
     def __init__(self, wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment) -> None:
         self.wanted, self.current = {want.digest: want for want in wanted}, current
         self.room = dict(capacities)
+        self._roomiest: list[tuple[int, int]] = []
         self.files: dict[int, dict[bytes, None]] = {tx: {} for tx in capacities}
         self.assignment: Assignment = {want.digest: {} for want in wanted}
         for digest, size, _, _ in wanted:
@@ -115,13 +139,17 @@ class _Dealer:
                 parts = sorted((b - a, tx, a, b) for tx, part in held for a, b in part if b - a < want.size)
                 strays += [(*part, want) for part in parts[:extra]]
         txs = len(self.room)
-        allowance = txs * sum(want.size for want in self.wanted.values()) / len(self.wanted) / 8
+        allowance = self._bytes_for_tidying()
         for done, (size, tx, start, stop, want) in enumerate(sorted(strays)):
             allowance -= size
             if len(strays) - done <= txs * (_SPLITS_TOLERATED if allowance >= 0 else _SPLITS_AT_MOST):
                 return
             self._take(want.digest, tx, start, stop)
             yield want
+
+    def _bytes_for_tidying(self) -> float:
+        mean_size = sum(want.size for want in self.wanted.values()) / len(self.wanted)
+        return len(self.room) * mean_size * _FILES_FOR_TIDYING
 
     def extend(self, want: Want) -> bool:
         """Fill gaps from transmitters that already hold another part of the file. True if none is left."""
@@ -136,30 +164,43 @@ class _Dealer:
 
     def trim(self, want: Want) -> None:
         """From the end back, so that the copy which loses its tail is the one that is cut further."""
-        held_by = self.assignment[want.digest]
         for start, stop, holders, lack in reversed(self._lacks(want, want.cut)):
-            if lack < 0:
-                holders.sort(key=lambda tx: (ranges.length(held_by[tx]), self.room[tx]))
-                for tx in holders[:-lack]:
-                    self._take(want.digest, tx, start, stop)
+            for _ in range(-lack):
+                tx = self._next_to_drop(want, holders)
+                holders.remove(tx)
+                self._take(want.digest, tx, start, stop)
 
     def deal(self, wanted: Sequence[Want]) -> None:
         """All whole copies first, so that the partial ones are spread evenly too."""
-        roomiest = sorted((-room, tx) for tx, room in self.room.items())
+        self._roomiest = sorted((-room, tx) for tx, room in self.room.items())
         for want, cut in [(want, 0) for want in wanted] + [(want, want.cut) for want in wanted if want.cut]:
             for start, stop, holders, lack in self._lacks(want, cut):
-                if lack <= 0:
-                    continue
-                chosen, passed = self._neighbours(want, start, stop, holders)[:lack], set()
-                while len(chosen) < lack:
-                    room, tx = heapq.heappop(roomiest)
-                    if -room == self.room[tx]:
-                        passed.add(tx)
-                        chosen += [] if tx in holders or tx in chosen else [tx]
-                for tx in chosen:
-                    self._give(want.digest, tx, start, stop)
-                for tx in passed.union(chosen):
-                    heapq.heappush(roomiest, (-self.room[tx], tx))
+                if lack > 0:
+                    chosen = self._neighbours(want, start, stop, holders)[:lack]
+                    chosen += self._new_holders(holders + chosen, lack - len(chosen), stop - start)
+                    for tx in chosen:
+                        self._give(want.digest, tx, start, stop)
+                        heapq.heappush(self._roomiest, (-self.room[tx], tx))
+
+    def _next_to_drop(self, want: Want, holders: list[int]) -> int:
+        held_by = self.assignment[want.digest]
+        return min(holders, key=lambda tx: (ranges.length(held_by[tx]), self.room[tx]))
+
+    def _new_holders(self, holders: list[int], count: int, size: int) -> list[int]:
+        """Those with the most room. The heap also has entries that are out of date, which are dropped on the way."""
+        chosen: list[int] = []
+        passed = set()
+        while len(chosen) < count:
+            room, tx = heapq.heappop(self._roomiest)
+            if -room != self.room[tx] or tx in chosen:
+                continue
+            if tx in holders:
+                passed.add(tx)
+            else:
+                chosen.append(tx)
+        for tx in passed:
+            heapq.heappush(self._roomiest, (-self.room[tx], tx))
+        return chosen
 
     def relieve(self, tx: int) -> None:
         def handiness(digest: bytes) -> tuple[bool, bool, int]:
@@ -172,28 +213,34 @@ class _Dealer:
             self.files[tx] = dict.fromkeys(sorted(self.files[tx], key=handiness))
         while self.room[tx] < 0:
             path = self._way_to_room(tx)
-            amount = min(-self.room[tx], self.room[path[0][1]], *(b - a for _, _, _, a, b in path))
+            amount = min(-self.room[tx], self.room[path[0].taker], *(step.stop - step.start for step in path))
             for giver, taker, digest, _, stop in path:
                 self._take(digest, giver, stop - amount, stop)
                 self._give(digest, taker, stop - amount, stop)
 
-    def _way_to_room(self, source: int) -> list[tuple[int, int, bytes, int, int]]:
-        """The shortest chain of hand-overs that ends where there is room, last link first."""
+    def _way_to_room(self, source: int) -> list[_HandOver]:
+        path = self._shortest_chain(source, lambda giver, taker: self.files[giver])
+        if path is None:
+            raise ValueError("these copies do not fit these capacities")
+        return path
+
+    def _shortest_chain(self, source: int, offers: Callable[[int, int], Iterable[bytes]]) -> list[_HandOver] | None:
+        """Of hand-overs that ends where there is room, the last one first. `offers` says what one may give another."""
         unvisited = sorted(self.room.keys() - {source}, key=lambda tx: (-self.room[tx], tx))
-        paths: deque[tuple[int, list[tuple[int, int, bytes, int, int]]]] = deque([(source, [])])
+        paths: deque[tuple[int, list[_HandOver]]] = deque([(source, [])])
         while paths:
             giver, path = paths.popleft()
             for taker in list(unvisited):
-                for digest in self.files[giver]:
+                for digest in offers(giver, taker):
                     held_by = self.assignment[digest]
                     if lacked := ranges.without(held_by[giver], held_by.get(taker, ())):
-                        longer = [(giver, taker, digest, *lacked[-1]), *path]
+                        longer = [_HandOver(giver, taker, digest, *lacked[-1]), *path]
                         if self.room[taker] > 0:
                             return longer
                         unvisited.remove(taker)
                         paths.append((taker, longer))
                         break
-        raise ValueError("these copies do not fit these capacities")
+        return None
 
     def _lacks(self, want: Want, cut: int) -> list[tuple[int, int, list[int], int]]:
         held_by = self.assignment[want.digest]
@@ -225,6 +272,72 @@ class _Dealer:
             held_by[tx], self.files[tx][digest] = held, None
         elif tx in held_by:
             del held_by[tx], self.files[tx][digest]
+
+
+class _SpreadingDealer(_Dealer):
+    def __init__(
+        self, wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment, spread: Spread
+    ) -> None:
+        super().__init__(wanted, capacities, current)
+        self._spread = spread
+        library_bytes = sum(want.size for want in wanted)
+        self._capacities = {tx: max(1, min(capacity, library_bytes)) for tx, capacity in capacities.items()}
+        # For each number of copies, a heap of its holder sets by the bytes that they have been dealt.
+        self._turns: dict[int, list[tuple[int, int, HolderSet]]] = {}
+        self._added: dict[int, dict[bytes, None]] = {tx: {} for tx in capacities}
+        self._dropped: dict[int, dict[bytes, None]] = {tx: {} for tx in capacities}
+
+    def _next_to_drop(self, want: Want, holders: list[int]) -> int:
+        held_by = self.assignment[want.digest]
+        usual = super()._next_to_drop(want, holders)
+        alike = [
+            tx for tx in holders if held_by[tx] == held_by[usual] and self.room[tx] <= self.room[usual] + want.size
+        ]
+        return self._spread.best_to_drop(holders, alike)
+
+    def _new_holders(self, holders: list[int], count: int, size: int) -> list[int]:
+        free_shares = {tx: room / self._capacities[tx] for tx, room in self.room.items() if tx not in holders}
+        enough = _LEAST_SHARE_OF_ROOM * max(free_shares.values(), default=0)
+        roomy = [tx for tx, share in free_shares.items() if share >= enough and self.room[tx] >= size]
+        chosen = [] if holders else [tx for tx in self._next_set(count, size) if tx in roomy]
+        while len(chosen) < count:
+            if candidates := [tx for tx in roomy if tx not in chosen]:
+                chosen.append(self._spread.best_to_add(holders + chosen, candidates))
+            else:
+                chosen.append(max((tx for tx in free_shares if tx not in chosen), key=self.room.__getitem__))
+        return chosen
+
+    def _way_to_room(self, source: int) -> list[_HandOver]:
+        """Choosing by coverage can leave room in the wrong place, which is first mended by choosing again."""
+
+        def free_of_cost(giver: int, taker: int) -> Iterator[bytes]:
+            yield from (digest for digest in self._dropped[taker] if giver in self.assignment[digest])
+            yield from (digest for digest in reversed(self._added[giver]) if giver in self.assignment[digest])
+
+        return self._shortest_chain(source, free_of_cost) or super()._way_to_room(source)
+
+    def _set(self, digest: bytes, tx: int, held: ranges.Ranges) -> None:
+        super()._set(digest, tx, held)
+        had = self.current.get(digest, {}).get(tx)
+        if not had:
+            self._added[tx][digest] = None
+        elif not held:
+            self._dropped[tx][digest] = None
+
+    def _bytes_for_tidying(self) -> float:
+        lacking = (
+            want.whole * want.size + want.cut - stored_bytes(self.assignment[want.digest])
+            for want in self.wanted.values()
+        )
+        return min(super()._bytes_for_tidying(), _SHARE_FOR_TIDYING * sum(max(0, size) for size in lacking))
+
+    def _next_set(self, copies: int, size: int) -> HolderSet:
+        if copies not in self._turns:
+            sets = self._spread.holder_sets(copies, self._capacities)
+            self._turns[copies] = [(0, number, holders) for number, holders in enumerate(sets)]
+        dealt, number, holders = self._turns[copies][0]
+        heapq.heapreplace(self._turns[copies], (dealt + size, number, holders))
+        return holders
 
 
 def _splits(held_by: dict[int, ranges.Ranges]) -> int:

@@ -376,6 +376,7 @@ class Loop:
             held=self.fleet.holdings(),
             drained=tuple(tx for tx in target.drained if tx < self.settings.network.transmitters),
             full=self.fleet.full(),
+            spread_for=self.deployment.spread_for,
         )
         return Situation(
             deployer=deployer,

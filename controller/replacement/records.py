@@ -12,6 +12,7 @@ from controller.placement.plan import Plan
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Observed, Weights
 from controller.replacement.deployment import Deployment
+from protocol.control import TopologyRecord
 
 # The origin of a fleet that was given only a library.
 NO_POPULARITY = b"no popularity was given"
@@ -53,6 +54,7 @@ class Records(Notes):
     # Whether the table only says that all files are equal.
     is_stand_in: bool | None = None
     observed: Observed | None = None
+    topology: TopologyRecord | None = None
     files: list[File] = field(default_factory=list)
     generated: list[tuple[str, int]] = field(default_factory=list)
 

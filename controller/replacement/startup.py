@@ -54,6 +54,7 @@ class Startup:
     warnings: list[str] = field(default_factory=list)
 
     def run(self) -> Loop:
+        self._keep_topology()
         restored = None if self.given.fresh else self._restored_demand()
         loop = self._resume(restored) if restored else self._place_first()
         if loop.demand.unknown:
@@ -61,6 +62,20 @@ class Startup:
         if self.past.deployment:
             self.warnings += losses.of_caches(self.past.deployment, loop.deployment, self.given.fresh)
         return loop
+
+    def _keep_topology(self) -> None:
+        """A fleet stays where it is until it is given another topology, or told to forget."""
+        kept = self.past.topology
+        if self.settings.topology or not kept:
+            return
+        network = self.settings.network
+        if self.given.fresh or (kept.users, kept.transmitters) != (network.users, network.transmitters):
+            self.warnings.append("the last run's topology is dropped; give --topology to have one")
+        else:
+            self.settings = dataclasses.replace(self.settings, topology=kept)
+
+    def _topology_record(self) -> dict[str, object]:
+        return {} if self.settings.topology == self.past.topology else {"topology": self.settings.topology}
 
     def _loop(self, demand: Demand, deployment: Deployment, notes: Notes) -> Loop:
         assert notes.identity
@@ -111,7 +126,8 @@ class Startup:
             file_size=self.settings.file_size,
             table_serial=self.past.table_serial + 1,
         )
-        self.store(Write({"deployment": deployment, **demand.records(), **vars(notes)}, decision))
+        records = {"deployment": deployment, **demand.records(), **vars(notes), **self._topology_record()}
+        self.store(Write(records, decision))
         return self._loop(demand, deployment, notes)
 
     def _first_deployer(self, catalog: Catalog) -> Deployer:
@@ -122,9 +138,9 @@ class Startup:
         if old := self.past.deployment:
             held = by_tx(old.target.assignment, {*everyone, *old.target.capacities, *old.target.full})
         expected = {tx: self.settings.capacities.get(tx) or default for tx in everyone}
-        deployer = self.deployer(self.settings, catalog, expected, held)
+        deployer = self.deployer(self.settings, catalog, expected, held, spread_for=old.spread_for if old else b"")
         if deployer.room < catalog.distinct_bytes:
-            return self.deployer(self.settings, catalog, dict.fromkeys(everyone, default), held)
+            return dataclasses.replace(deployer, usable=dict.fromkeys(everyone, default))
         return deployer
 
     # A fleet with a past.
@@ -177,7 +193,7 @@ class Startup:
             notes = dataclasses.replace(notes, watched=given.watched_version)
         if not library:
             notes = dataclasses.replace(notes, file_size=self.settings.file_size)
-        self.store(Write({**demand.records(), **vars(notes)}))
+        self.store(Write({**demand.records(), **vars(notes), **self._topology_record()}))
 
         loop = self._loop(demand, old, notes)
         if old.basis != basis(self.settings, demand.catalog):

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.catalog import Catalog
+from controller.delivery.topology import fingerprint
 from controller.fleet.state import ReplanReason
 from controller.placement.holders import Assignment, by_tx, least_copies, movement
 from controller.placement.schemes import scheme_named
@@ -37,7 +38,7 @@ def steer(situation: Situation, request: PinPlan | PinFiles | Unpin | Drain) -> 
 
 
 def follow_settings(situation: Situation) -> Outcome:
-    """The controller has started with another network, scheme or floor. A pin and drains stay wherever they fit."""
+    """The controller has started with another network, topology, scheme or floor. A pin and drains stay if they fit."""
     deployer = situation.deployer
     if deployer.room < deployer.catalog.distinct_bytes:
         deployer = dataclasses.replace(deployer, drained=())
@@ -74,6 +75,8 @@ def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
     elif old.pinned_files is not None:
         target, why = detour.next_target(old.target, old.pinned_files, deployer.held)
     else:
+        # The pin's holders stay, even if a new topology would choose others.
+        deployer = dataclasses.replace(deployer, spread_for=fingerprint(deployer.settings.topology))
         dealt = deployer.under(old.scheme).deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
         target = _pinned(situation, dealt, since=old.target.pinned_since).target
         why = reason.value

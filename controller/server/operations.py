@@ -90,6 +90,8 @@ class Operations:
             case control.GetEvents(after, latest):
                 self.events.note_convergence(self.fleet)
                 return [event for event in self.events.recent if event.serial > after][-latest:]
+            case control.GetTopology():
+                return self.settings.topology
             case control.GetHoldings():
                 return views.holdings(loop)
             case control.GetPlacement(names, merged):
@@ -180,6 +182,7 @@ class Operations:
             drained=list(map(agent_name, fleet.target.drained)),
             pinned_since=fleet.target.pinned_since,
             table_serial=loop.notes.table_serial,
+            has_topology=self.settings.topology is not None,
         )
 
 
