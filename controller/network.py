@@ -91,6 +91,10 @@ class Network:
         """t: the receiver states that cache each subfile."""
         return round(self.states * self.rx_cache)
 
+    def state_of(self, user: int) -> int:
+        """The receiver cache that a user has."""
+        return user % self.states
+
     @property
     def subfiles(self) -> int:
         """The parts that each file is cut into."""

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import cachecast
-from cachecast.radio.precoders import zero_force
+from cachecast.radio.precoders import Precoder
 from tests.helpers import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -89,7 +89,9 @@ def test_the_small_example_sends_what_zero_forcing_gives():
     figure = (ROOT / "docs/example.svg").read_text().replace("−", "-")
     gains = np.array(re.findall(r"gains \((-?\d), (-?\d)\)", figure), dtype=np.complex64)
     for state, subfiles in enumerate([("A₁", "B₁"), ("B₀", "A₀")]):
-        ours = zero_force(gains[2 * state : 2 * state + 2], [(0, 1), (0, 1)])
+        ours = Precoder("zf", "total", 2).beams(
+            gains[2 * state :][:2], [(0, 1)] * 2, ~np.eye(2, dtype=bool), np.zeros(2)
+        )
         for beam, subfile in zip(ours, subfiles, strict=True):
             assert beam / beam[0] == pytest.approx(weights(subfile) / weights(subfile)[0], abs=1e-5)
     assert [gains[0] @ weights(subfile) for subfile in ("A₁", "B₁", "B₀", "A₀")] == [2, 0, 1, 1]

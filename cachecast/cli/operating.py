@@ -4,23 +4,22 @@ import contextlib
 import logging
 import sys
 from pathlib import Path
-from typing import Any
 
 import click
 
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, seed_option, wait_option
+from cachecast.cli.groups import FleetFlags, PopularityFlags, ReaderFlags, wait_option
 from cachecast.cli.help import command
-from cachecast.cli.option_types import PATH, Hertz
+from cachecast.cli.option_types import PATH
 from cachecast.client import NotConverged
 from cachecast.progress import progress
-from cachecast.radio.delivery import Radio, deliver
+from cachecast.radio.delivery import deliver
+from cachecast.radio.options import DeliveryOptions
 from cachecast.reading import reader
 from cachecast.rpc import NoController
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle
-from protocol.modulation import BITS
 
 log = logging.getLogger("cachecast.operator")
 
@@ -148,31 +147,21 @@ def verify_command(fleet: FleetFlags, repair: bool, as_json: bool) -> None:
 
 
 @command("deliver")
-@option("--rounds", int, "Rounds to serve; by default one, or all of --requests.")
-@seed_option
 @option("--requests", PATH, "A trace to serve, in place of random requests.")
 @option("--idle", str, "The name that, in --requests, stands for a user who asks for nothing.")
-@option("--snr-db", float, "Add noise, at this ratio to the total transmit power.")
-@option("--modulation", click.Choice(list(BITS)), "The constellation, without --fec.", "256qam")
-@option("--fec", bool, "Code the files to get them through the noise, and give the time in seconds.")
-@option("--bandwidth", Hertz(), "With --fec or --record: in hertz, like 20e6 or 20MHz.", Radio.bandwidth)
-@option("--coherence", int, "With --fec, the symbols after which fading is drawn anew.", Radio.coherence)
-@option("--csi-error", float, "The power of the error in the precoders' channel estimate, from 0 to 1.", 0.0)
-@option("--record", PATH, "Save what is sent, and what a few users hear, in this folder as SigMF.")
-@option("--out", PATH, "Write what users decode to OUT/ROUND/USER/NAME.")
+@option("--plot", PATH, "With --fec, draw the seconds at which users had their files.")
+@group("options", DeliveryOptions)
 @group("fleet", FleetFlags)
 @group("reading", ReaderFlags)
 @common
 def deliver_command(
     fleet: FleetFlags,
     reading: ReaderFlags,
-    rounds: int | None,
-    seed: int,
+    options: DeliveryOptions,
     requests: Path | None,
     idle: str | None,
-    out: Path | None,
+    plot: Path | None,
     as_json: bool,
-    **radio: Any,
 ) -> None:
     """Serve requests over an emulated channel, and compare what arrives with the library.
 
@@ -180,12 +169,21 @@ def deliver_command(
     Examples:
       cachecast deliver --rounds 5 --seed 1
       cachecast deliver --fec --snr-db 20
+      cachecast deliver --fec --topology town.json --plot times.png
+      cachecast deliver --array multi-server
     """
+    output.check_picture(plot)
+    if plot and not options.fec:
+        raise InputError("--plot draws seconds, which only a delivery with --fec has. Give --fec too.")
     trace = reading.trace(requests, needs_order=False) if requests else None
     names = [None if name == idle else name for name in trace.names] if trace else []
     asked = [names[at] for at in trace.requests.tolist()] if trace else None
     with fleet.client() as client:
-        report = deliver(client, Radio(**radio), rounds=rounds, seed=seed, requests=asked, out=out)
+        report = deliver(client, options, asked)
+    if plot:
+        from cachecast.studies import plots
+
+        plots.save(plots.delivery_figure(report), plot)
     if as_json:
         output.say_json(report)
         for name in report.unavailable:
@@ -193,5 +191,5 @@ def deliver_command(
         for note in report.notes:
             log.log(logging.INFO if report.ok else logging.WARNING, "%s", note)
     else:
-        reports.show_delivery(report, radio["snr_db"] is not None or bool(radio["csi_error"]))
+        reports.show_delivery(report, noisy=options.snr_db is not None or bool(options.csi_error))
     sys.exit(0 if report.ok else 1)

@@ -1,1 +1,1 @@
-"""Sending orders, the channel and the receivers."""
+"""One delivery, from five parts: receiver caches, fading, a precoder, the air and a code."""

@@ -1,86 +1,121 @@
-"""The emulated air: flat Rayleigh fading and white noise, or a user's own channel."""
+"""What each user hears of the transmitters' samples: their sum and white noise, or what a user's own channel gives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from cachecast.radio import pilots
+from cachecast.radio.fading import gaussian
 from cachecast.radio.recording import Recorder
-from protocol.arrays import ComplexArray, IntArray
+from protocol.arrays import ComplexArray, FloatArray
 from protocol.errors import InputError
 
 # Takes samples[transmitter, time] and gains[user, transmitter], and gives what is heard, by [user, time].
 OwnChannel: TypeAlias = Callable[[ComplexArray, ComplexArray], Any]
 
 
-class Channel:
-    """One round's air. Gains have unit mean power, so the noise power alone sets the SNR.
+# The inverse of a smaller one could overflow.
+_FAINTEST_GAIN = 1e-25
 
-    `gains[user, transmitter]` holds for all of an uncoded round. Coded delivery draws its own with `fade`.
-    """
+
+class Signal(NamedTuple):
+    """`samples[i]` is from transmitter `txs[i]`, and is made of streams with `weights[stream, transmitter]`."""
+
+    txs: list[int]
+    samples: ComplexArray
+    weights: ComplexArray
+
+
+class Reception(NamedTuple):
+    """What users hear, by [user, time], and what they know: the gains by [stream, user], and perhaps their noise."""
+
+    heard: ComplexArray
+    gains: ComplexArray
+    noise: FloatArray | None = None
+
+
+class Air:
+    """One round's. Receivers know their gains for free, unless the channel is a user's own or pilots are counted."""
 
     def __init__(
         self,
-        users: int,
-        transmitters: int,
-        snr_db: float | None,
-        seed: int,
-        round_number: int,
         *,
-        csi_error: float = 0.0,
-        own: OwnChannel | None = None,
+        snr_db: float | None,
+        random: np.random.Generator,
+        channel: OwnChannel | None = None,
+        pilots_a_stream: int = 0,
         recorder: Recorder | None = None,
+        recorded_users: Sequence[int] = (),
     ) -> None:
-        self._noise, self._fading = (np.random.default_rng([seed, round_number, use]) for use in (1, 2))
-        self._csi_error, self._own, self._recorder = csi_error, own, recorder
-        self.gains = _gaussian(self._noise, (users, transmitters))
-        self.estimate = self.estimate_of(self.gains)
         self.noise_amplitude = 0.0 if snr_db is None else 10 ** (-snr_db / 20)
-        # These hear everything, whether or not it is meant for them.
-        self.recorded_users = [user for user in recorder.users if user < users] if recorder else []
+        self.pilots_a_stream = pilots_a_stream
+        self.is_unknown = channel is not None
+        # The symbols that counted pilots have taken so far.
+        self.pilot_symbols = 0
+        self._random = random
+        self._channel = channel
+        self._recorder = recorder
+        self._recorded_users = recorded_users
 
     @property
     def needs_whole_signal(self) -> bool:
         """Whether the signal must go through `carry`, in time order and once for all its listeners."""
-        return bool(self._own or self._recorder)
+        return bool(self._channel or self._recorder or self.pilots_a_stream)
 
-    def fade(self, users: int) -> ComplexArray:
-        return _gaussian(self._fading, (users, self.gains.shape[1]))
+    def listeners(self, served: list[int]) -> list[int]:
+        """Users who are recorded hear everything, whether or not it is meant for them. They come last."""
+        return list(dict.fromkeys([*served, *self._recorded_users])) if self._recorded_users else served
 
-    def estimate_of(self, gains: ComplexArray) -> ComplexArray:
-        """What the precoders believe."""
-        if not self._csi_error:
-            return gains
-        return gains + _gaussian(self._fading, gains.shape) * np.float32(self._csi_error**0.5)
+    def hear(self, gains: ComplexArray, signals: ComplexArray) -> ComplexArray:
+        """The quick way, for any part of a signal. The last axis is the senders going in, and the users coming out."""
+        summed = signals.reshape(-1, signals.shape[-1]) @ gains.T
+        return self._noisy(summed.reshape(*signals.shape[:-1], len(gains)))
 
-    def hear(self, users: IntArray, txs: list[int], signals: ComplexArray) -> ComplexArray:
-        """The last axis is the sending `txs` going in, and the listening `users` coming out."""
-        summed = signals.reshape(-1, len(txs)) @ self.gains[users][:, txs].T
-        return self._noisy(summed.reshape(*signals.shape[:-1], len(users)))
+    def carry(self, signal: Signal, users: list[int], gains: ComplexArray, *, least_pilots: int = 0) -> Reception:
+        """To `users`, who have these gains."""
+        is_sent = signal.weights.any(axis=1)
+        streams = int(is_sent.sum())
+        if not (streams and (self.is_unknown or self.pilots_a_stream)):
+            heard = self._through(signal.txs, signal.samples, gains)
+            self._record(signal.txs, signal.samples, users, heard)
+            return Reception(heard, signal.weights @ gains.T)
 
-    def carry(self, users: Sequence[int], gains: ComplexArray, txs: list[int], samples: ComplexArray) -> ComplexArray:
-        """From `samples[tx, time]` to what `users`, who have these gains, hear."""
-        if self._own:
-            everyone = np.zeros((gains.shape[1], samples.shape[1]), dtype=np.complex64)
-            everyone[txs] = samples
-            heard = _checked(self._own(everyone, gains.copy()), (len(users), samples.shape[1]))
-        else:
-            heard = self._noisy(gains[:, txs] @ samples)
+        length = max(least_pilots, self.pilots_a_stream * streams or pilots.free_length(streams))
+        preamble = pilots.samples(signal.weights[is_sent][:, signal.txs], length)
+        samples = np.hstack([preamble, signal.samples])
+        heard = self._through(signal.txs, samples, gains)
+        free = 0 if self.pilots_a_stream else length
+        self.pilot_symbols += length - free
+        self._record(signal.txs, samples[:, free:], users, heard[:, free:])
+        learned = np.zeros((len(signal.weights), len(users)), dtype=np.complex64)
+        learned[is_sent], noise = pilots.learn(heard[:, :length], streams)
+        return Reception(heard[:, length:], learned, noise)
+
+    def _through(self, txs: list[int], samples: ComplexArray, gains: ComplexArray) -> ComplexArray:
+        if self._channel is None:
+            return self._noisy(gains[:, txs] @ samples)
+        everyone = np.zeros((gains.shape[1], samples.shape[1]), dtype=np.complex64)
+        everyone[txs] = samples
+        return _checked(self._channel(everyone, gains.copy()), shape=(len(gains), samples.shape[1]))
+
+    def _record(self, txs: list[int], samples: ComplexArray, users: list[int], heard: ComplexArray) -> None:
         if self._recorder:
-            self._recorder.add(
-                dict(zip(txs, samples, strict=True)), dict(zip(users, heard, strict=True)), samples.shape[1]
-            )
-        return heard
+            sent = dict(zip(txs, samples, strict=True))
+            self._recorder.add(sent, dict(zip(users, heard, strict=True)), samples.shape[1])
 
     def _noisy(self, heard: ComplexArray) -> ComplexArray:
         if self.noise_amplitude:
-            heard += _gaussian(self._noise, heard.shape) * np.float32(self.noise_amplitude)
+            noise = gaussian(self._random, heard.shape)
+            noise *= np.float32(self.noise_amplitude)
+            heard += noise
         return heard
 
 
-def _gaussian(random: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
-    parts = random.standard_normal((*shape, 2), dtype=np.float32) * np.float32(0.5**0.5)
-    return parts.view(np.complex64)[..., 0]
+def equaliser(gains: ComplexArray) -> ComplexArray:
+    """What undoes these gains. A user who hears nothing is left with its noise."""
+    inverse: ComplexArray = np.divide(1, gains, out=np.ones_like(gains), where=np.abs(gains) > _FAINTEST_GAIN)
+    return inverse
 
 
 def _checked(result: Any, shape: tuple[int, int]) -> ComplexArray:

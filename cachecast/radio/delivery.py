@@ -1,244 +1,226 @@
-"""Serves rounds of requests on a running fleet, and reports on them."""
+"""Puts the radio's parts together as the options say, serves rounds of requests with them, and reports."""
 
 import contextlib
-from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Integral
-from pathlib import Path
+import os
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from cachecast.client import Client
 from cachecast.progress import progress
 from cachecast.radio import blas
-from cachecast.radio.air import Channel, OwnChannel
-from cachecast.radio.fec.scheduler import Scheduler
-from cachecast.radio.parts import divide, repeats_to_broadcast
+from cachecast.radio.air import Air
+from cachecast.radio.caches.arrays import ArrayCaches
+from cachecast.radio.caches.interface import Caches
+from cachecast.radio.caches.states import StateCaches
+from cachecast.radio.fading import Fading, GainSource, GivenGains, Rayleigh
+from cachecast.radio.fec.code import Ldpc, check_can_encode
+from cachecast.radio.options import ArrayOption, DeliveryOptions
+from cachecast.radio.parts import divide
+from cachecast.radio.pipeline import Code, Radio
+from cachecast.radio.precoders import Precoder
 from cachecast.radio.recording import RECORDED_USERS, Recorder
+from cachecast.radio.repeats import advice_on_merged, repeats_to_broadcast
 from cachecast.radio.report import DeliveryReport
-from cachecast.radio.round import Round, Totals, locate
-from controller.delivery.link import DEFAULT_BANDWIDTH, Link
-from controller.delivery.repeats import NOTHING
+from cachecast.radio.round import Outcome, Round, locate
+from cachecast.radio.uncoded.code import Uncoded
+from cachecast.reading.delivery_arrays import read_array
+from cachecast.topology_file import topology_for
+from controller.delivery import arrays
+from controller.delivery.link import Link
 from controller.network import Network
-from controller.placement.placer import Placement, merged_advice
-from controller.placement.schemes import MERGED, scheme_named
-from protocol import subfiles
-from protocol.control import Draw, GetPlacement, Location
-from protocol.errors import FleetError, InputError
-from protocol.messages import FEC, MAX_REPEAT, Modulation
-from protocol.modulation import BITS, constellation
+from controller.placement.holders import least_copies
+from controller.placement.schemes import scheme_named
+from protocol.control import Draw, Location
+from protocol.errors import InputError
 from protocol.results import Status
 
-MAX_LINKS, MAX_CODE_BLOCKS = 10**8, 2_000_000
-DEFAULT_COHERENCE = 2048
+MAX_LINKS = 10**8
 _NO_END = 1 << 62
-# A recording is refused on this many times the closed form, which real codes stay under.
-_CODED_SLOWDOWN = 3
-
-
-@dataclass(frozen=True, kw_only=True)
-class Radio:
-    """How a delivery is put on the air."""
-
-    snr_db: float | None = None
-    modulation: Modulation = "256qam"
-    fec: bool = False
-    bandwidth: float = DEFAULT_BANDWIDTH
-    coherence: int = DEFAULT_COHERENCE
-    csi_error: float = 0.0
-    channel: OwnChannel | None = None
-    record: Path | None = None
-
-    def __post_init__(self) -> None:
-        if self.modulation not in BITS:
-            raise InputError(f"--modulation is one of {', '.join(BITS)}.")
-        if not isinstance(self.coherence, Integral) or not MAX_REPEAT <= self.coherence <= 1 << 24:
-            raise InputError(f"--coherence must be from {MAX_REPEAT} to {1 << 24:,} symbols, not {self.coherence!r}.")
-        if self.channel is not None and not callable(self.channel):
-            raise InputError("The channel must be a function of the samples and the gains.")
-        _ = self.link
-
-    @property
-    def link(self) -> Link:
-        return Link(300 if self.snr_db is None else self.snr_db, self.bandwidth, self.csi_error)
 
 
 def network_of(status: Status) -> Network:
     return Network(**status.network)  # type: ignore[arg-type]
 
 
-def deliver(
-    client: Client,
-    radio: Radio,
-    *,
-    rounds: int | None = None,
-    seed: int = 0,
-    requests: Sequence[str | None] | None = None,
-    out: Path | None = None,
-) -> DeliveryReport:
-    status = client.status()
-    network = network_of(status)
-    if (rounds is not None and rounds < 1) or seed < 0 or (requests is not None and not len(requests)):
-        raise InputError("Give at least one round and one request, and a --seed of 0 or more.")
-    _check_fleet(status, network, radio)
-    if requests is None:
-        asked = [client.call(Draw(seed, number), list[str]) for number in range(rounds or 1)]
-    else:
-        asked = [list(requests[at : at + network.users]) for at in range(0, len(requests), network.users)][:rounds]
-    # A name with no file is refused before anything is sent.
-    distinct = list(dict.fromkeys(name for names in asked for name in names))
-    found = dict(zip(distinct, locate(client, distinct), strict=True))
-    located = [[found[name] for name in names] for names in asked]
-    if (
-        radio.fec
-        and max(sum(min(f.size, network.subfiles) + f.size // 236 for f in files if f) for files in located)
-        > MAX_CODE_BLOCKS
-    ):
-        raise InputError(
-            f"A round would take over the limit of {MAX_CODE_BLOCKS:,} code blocks. Use fewer states or users, or "
-            "smaller files."
+def deliver(client: Client, options: DeliveryOptions, requests: Sequence[str | None] | None = None) -> DeliveryReport:
+    return _Delivery(client, options, requests).run()
+
+
+class _Delivery:
+    """Everything is checked as it is put together, so that bad input is refused before anything is sent."""
+
+    def __init__(self, client: Client, options: DeliveryOptions, requests: Sequence[str | None] | None) -> None:
+        self._client = client
+        self._options = options
+        self._status = client.status()
+        self._network = network_of(self._status)
+        self._scheme = scheme_named(self._status.plan.scheme)
+        if self._network.users * self._network.transmitters > MAX_LINKS:
+            raise InputError(f"Delivery handles {MAX_LINKS:,} for users × transmitters. Use fewer users.")
+        self._precoder = Precoder(options.precoder, options.power, self._network.transmitters)
+        self._asked = self._rounds_of(requests)
+        self._located = self._locate_all()
+        self._caches = StateCaches(self._network) if options.array is None else self._caches_of(options.array)
+        self._gains, self._snr_db = self._gains_and_snr()
+        self._code = self._choose_code()
+
+    def run(self) -> DeliveryReport:
+        outcomes = []
+        with blas.one_thread(), self._recording() as recorder, self._progress() as advance:
+            for number, names in enumerate(self._asked):
+                if recorder:
+                    recorder.begin_round()
+                radio = self._radio(number, len(names), recorder, advance)
+                files = locate(self._client, names)
+                round_ = Round(
+                    radio,
+                    self._code,
+                    number=number,
+                    names=names,
+                    files=files,
+                    repeated=self._repeated(files),
+                    out=self._options.out,
+                )
+                outcomes.append(round_.serve())
+            notes = self._notes(recorder)
+        return self._report(outcomes, notes)
+
+    def _rounds_of(self, requests: Sequence[str | None] | None) -> list[list[str | None]]:
+        rounds = self._options.rounds
+        if requests is None:
+            seed = int(self._options.seed)
+            return [self._client.call(Draw(seed, number), list[str]) for number in range(rounds or 1)]
+        if not len(requests):
+            raise InputError("Give at least one request.")
+        users = self._network.users
+        return [list(requests[at : at + users]) for at in range(0, len(requests), users)][:rounds]
+
+    def _locate_all(self) -> list[list[Location | None]]:
+        distinct = list(dict.fromkeys(name for names in self._asked for name in names))
+        found = dict(zip(distinct, locate(self._client, distinct), strict=True))
+        return [[found[name] for name in names] for names in self._asked]
+
+    def _caches_of(self, given: ArrayOption) -> Caches:
+        # A file with no live holder fails by itself, and does not hold up the others.
+        holders = [
+            {user: count for user, f in enumerate(files) if f and f.size and (count := least_copies(f.holders, f.size))}
+            for files in self._located
+        ]
+        if isinstance(given, str) and given == arrays.MULTI_SERVER:
+            fewest = min((count for by_user in holders for count in by_user.values()), default=1)
+            return ArrayCaches(arrays.multi_server(self._network, fewest))
+        array = read_array(given) if isinstance(given, str | os.PathLike) else arrays.DeliveryArray.of(given)
+        array.check(self._network)
+        for names, by_user in zip(self._asked, holders, strict=True):
+            array.check_holders(names, by_user)
+        return ArrayCaches(array)
+
+    def _gains_and_snr(self) -> tuple[GainSource, float | None]:
+        options = self._options
+        if options.gains is not None:
+            return GivenGains(options.gains, self._network, users=len(self._asked[0])), options.snr_db
+        given = self._client.topology() if options.topology is None else options.topology
+        topology = topology_for(self._network, given, options.snr_db)
+        if topology is None:
+            return Rayleigh(self._network.transmitters), options.snr_db
+        # Without a code there is no noise unless it is asked for.
+        return Rayleigh(self._network.transmitters, topology.power), topology.snr_db if options.fec else options.snr_db
+
+    def _choose_code(self) -> Code:
+        options = self._options
+        if not options.fec:
+            is_impaired = self._snr_db is not None or bool(options.csi_error or options.channel)
+            is_unusual = self._gains.power is not None or not self._precoder.is_as_modelled
+            return Uncoded(options.modulation, may_err=is_impaired or is_unusual)
+        check_can_encode(self._status, self._located, self._caches.subfiles)
+        if self._snr_db is None:
+            raise InputError("--fec chooses its rates for an SNR. Give --snr-db too, or a --topology.")
+        link = Link(self._snr_db, options.bandwidth, options.csi_error)
+        return Ldpc(link, int(options.coherence), self._gains.power)
+
+    def _repeated(self, files: list[Location | None]) -> set[bytes]:
+        if not (self._scheme.sends_repeats_once and self._caches.allows_broadcasts):
+            return set()
+        return repeats_to_broadcast(self._network, files, self._scheme.is_one_pass(self._status.plan.copies))
+
+    def _radio(self, number: int, users: int, recorder: Recorder | None, advance: Callable[[int], None]) -> Radio:
+        options = self._options
+        # The first block and the noise share a generator. That is part of what a seed means.
+        first = np.random.default_rng([options.seed, number, 1])
+        later = np.random.default_rng([options.seed, number, 2])
+        fading = Fading(self._gains, users=users, csi_error=options.csi_error, first=first, later=later)
+        air = Air(
+            snr_db=self._snr_db,
+            random=first,
+            channel=options.channel,
+            pilots_a_stream=int(options.pilots or 0),
+            recorder=recorder,
+            recorded_users=[user for user in recorder.users if user < users] if recorder else [],
+        )
+        return Radio(
+            client=self._client, caches=self._caches, fading=fading, precoder=self._precoder, air=air, advance=advance
         )
 
-    def repeated(files: list[Location | None]) -> set[bytes]:
-        scheme = scheme_named(status.plan.scheme)
-        one_pass = scheme.is_one_pass(status.plan.copies)
-        return repeats_to_broadcast(network, files, one_pass) if scheme.sends_repeats_once else set()
+    def _recording(self) -> contextlib.AbstractContextManager[Recorder | None]:
+        if self._options.record is None:
+            return contextlib.nullcontext()
+        symbols = 0.0
+        for files in self._located:
+            as_one_pass = not self._caches.allows_broadcasts
+            parts = divide(files, 0, _NO_END, repeated=self._repeated(files), as_one_pass=as_one_pass)
+            symbols += self._code.expected_symbols(self._caches, parts)
+        users = [user for user, name in enumerate(self._asked[0]) if name is not None][:RECORDED_USERS]
+        recorder = Recorder(self._options.record, self._network.transmitters, users, self._options.bandwidth, symbols)
+        return contextlib.closing(recorder)
 
-    totals, recorder, done = Totals(), None, 0
-    if radio.record:
-        parts = [divide(files, 0, _NO_END, repeated(files)) for files in located]
-        symbols = sum(
-            _CODED_SLOWDOWN * own.ideal_symbols(network, radio.link)
-            if radio.fec
-            else own.airtime(network) * 8 / BITS[radio.modulation]
-            for own in parts
+    @contextlib.contextmanager
+    def _progress(self) -> Iterator[Callable[[int], None]]:
+        wanted = (file for files in self._located for file in files if file)
+        total = round(sum(file.size * (1 - self._network.rx_cache * (file.group > 0)) for file in wanted))
+        done = 0
+        with progress("delivering", in_bytes=True) as show:
+
+            def advance(size: int) -> None:
+                nonlocal done
+                done += size
+                show(min(total, done), total)
+
+            yield advance
+
+    def _notes(self, recorder: Recorder | None) -> list[str]:
+        notes = self._code.notes()
+        if recorder and recorder.is_cut_short:
+            notes.append(f"The recording reached its limit, and ends after {recorder.samples:,} samples.")
+        # The first release, which has no `least_copies`, cannot say what `merged` would place.
+        can_compare = self._status.least_copies is not None and self._caches.allows_broadcasts
+        if can_compare and not self._scheme.minimises_airtime:
+            notes += advice_on_merged(self._client, self._network, self._scheme, self._asked)
+        return notes
+
+    def _report(self, outcomes: list[Outcome], notes: list[str]) -> DeliveryReport:
+        measures = self._code.measures()
+        users = [user for outcome in outcomes for user in outcome.users]
+        decoded = sum(user.arrived for user in users)
+        bytes_a_file = self._status.plan.mean_file_bytes * len(outcomes)
+
+        def seconds_a_round(symbols: float | None) -> float | None:
+            return None if symbols is None else symbols / len(outcomes) / self._options.bandwidth
+
+        return DeliveryReport(
+            rounds=len(outcomes),
+            requests=len(users),
+            decoded=decoded,
+            airtime=measures.airtime / bytes_a_file,
+            predicted_airtime=sum(outcome.predicted for outcome in outcomes) / bytes_a_file,
+            users_at_once=measures.users_at_once,
+            symbol_error_rate=measures.symbol_error_rate,
+            file_error_rate=1 - decoded / len(users) if users else 0.0,
+            unavailable=sorted({name for outcome in outcomes for name in outcome.unavailable}),
+            users=users,
+            notes=notes,
+            seconds=seconds_a_round(measures.symbols),
+            ideal_seconds=seconds_a_round(measures.ideal_symbols),
+            retransmissions=measures.retransmissions,
+            code_blocks=measures.code_blocks,
         )
-        users = [user for user, name in enumerate(asked[0]) if name is not None][:RECORDED_USERS]
-        recorder = Recorder(radio.record, network.transmitters, users, radio.bandwidth, symbols)
-    wanted = [file for files in located for file in files if file]
-    total = round(sum(file.size * (1 - network.rx_cache * (file.group > 0)) for file in wanted))
-
-    with (
-        blas.one_thread(),
-        progress("delivering", in_bytes=True) as show,
-        contextlib.closing(recorder) if recorder else contextlib.nullcontext(),
-    ):
-
-        def advance(size: int) -> None:
-            nonlocal done
-            show(min(total, done := done + size), total)
-
-        for number, names in enumerate(asked):
-            if recorder:
-                recorder.begin_round()
-            channel = Channel(
-                len(names),
-                network.transmitters,
-                radio.snr_db,
-                seed,
-                number,
-                csi_error=radio.csi_error,
-                own=radio.channel,
-                recorder=recorder,
-            )
-            scheduler, files = (
-                Scheduler(channel, radio.link, int(radio.coherence)) if radio.fec else None,
-                locate(client, names),
-            )
-            Round(
-                client,
-                network,
-                number,
-                names,
-                files,
-                repeated(files),
-                channel,
-                radio.modulation,
-                scheduler,
-                out,
-                totals,
-                advance,
-            ).serve()
-        notes = _notes(radio, totals, recorder) + _merged_hint(client, status, asked)
-    return _report(radio, totals, len(asked), status.plan.mean_file_bytes, notes)
-
-
-def _check_fleet(status: Status, network: Network, radio: Radio) -> None:
-    if network.subfiles > subfiles.MAX_SUBFILES or network.users * network.transmitters > MAX_LINKS:
-        raise InputError(
-            f"Delivery handles {subfiles.MAX_SUBFILES:,} subfiles, and {MAX_LINKS:,} for users × transmitters. "
-            "Use fewer states or users."
-        )
-    if radio.fec and status.least_copies is None:
-        raise FleetError("--fec needs a newer controller than this one. Upgrade it, or deliver without --fec.")
-    if radio.fec and (old := [a.name for a in status.agents if a.online and a.used_bytes and FEC not in a.features]):
-        raise FleetError(
-            f"--fec needs agents that can encode, and these cannot: {', '.join(old)}. Upgrade or drain them, or "
-            "deliver without --fec."
-        )
-    if radio.fec and radio.snr_db is None:
-        raise InputError("--fec chooses its rates for an SNR. Give --snr-db too.")
-
-
-def _notes(radio: Radio, totals: Totals, recorder: Recorder | None) -> list[str]:
-    notes = [f"Delivery stopped, as {totals.hopeless}."] if totals.hopeless else []
-    if not radio.fec and totals.wrong_symbols and (radio.snr_db is not None or radio.csi_error or radio.channel):
-        notes.append("Without a code, one wrong symbol loses a file. --fec gets files through noise.")
-    if totals.payload < 0.8 * totals.room:
-        notes.append(
-            f"Subfiles are so short that padding fills {1 - totals.payload / totals.room:.0%} of the code blocks, and "
-            "rules the time. "
-            "Use larger files or fewer states."
-        )
-    if totals.imperfect_symbols and totals.ideal_symbols:
-        cost = totals.imperfect_symbols / totals.ideal_symbols
-        notes.append(
-            f"In the closed form, a --csi-error of {radio.csi_error:g} makes a round take {cost:.2f} times as long."
-        )
-    if recorder and recorder.is_cut_short:
-        notes.append(f"The recording reached its limit, and ends after {recorder.samples:,} samples.")
-    return notes
-
-
-def _merged_hint(client: Client, status: Status, asked: list[list[str | None]]) -> list[str]:
-    if scheme_named(status.plan.scheme).minimises_airtime or status.least_copies is None:
-        return []
-    network, names = network_of(status), list({name: None for own in asked for name in own if name is not None})
-    numbers, files = {name: number for number, name in enumerate(names)}, np.full((len(asked), len(asked[0])), NOTHING)
-    for row, own in zip(files, asked, strict=True):
-        row[: len(own)] = [NOTHING if name is None else numbers[name] for name in own]
-    airtimes = []
-    for scheme in scheme_named(status.plan.scheme), MERGED:
-        try:
-            groups, copies = client.call(
-                GetPlacement(names, merged=scheme is MERGED), tuple[list[int], tuple[float, ...]]
-            )
-        except (FleetError, InputError):
-            return []
-        airtimes.append(
-            float(Placement(np.array(groups, dtype=np.int64), copies).airtimes(network, scheme, files).mean())
-        )
-    return merged_advice(*airtimes)
-
-
-def _report(radio: Radio, totals: Totals, rounds: int, mean_file_bytes: float, notes: list[str]) -> DeliveryReport:
-    unit, decoded = mean_file_bytes * rounds, sum(user.arrived for user in totals.users)
-    return DeliveryReport(
-        rounds=rounds,
-        requests=len(totals.users),
-        decoded=decoded,
-        airtime=(totals.predicted if radio.fec else totals.on_air) / unit,
-        predicted_airtime=totals.predicted / unit,
-        users_at_once=totals.stream_symbols / max(1, totals.symbols)
-        if radio.fec
-        else totals.served / max(1, totals.on_air),
-        symbol_error_rate=totals.wrong_symbols / max(1, totals.served * constellation(radio.modulation).per_byte),
-        file_error_rate=1 - decoded / len(totals.users) if totals.users else 0.0,
-        unavailable=sorted(totals.unavailable),
-        users=totals.users,
-        notes=notes,
-        seconds=totals.symbols / rounds / radio.bandwidth if radio.fec else None,
-        ideal_seconds=totals.ideal_symbols / rounds / radio.bandwidth if radio.fec else None,
-        retransmissions=totals.retransmissions,
-        code_blocks=totals.blocks,
-    )

@@ -1,41 +1,126 @@
-"""Zero-forcing over the transmitters that hold each stream."""
+"""The weights with which each stream leaves its holders: first its direction, and then its share of the power."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from controller.delivery.schedule import Tick
-from protocol.arrays import ComplexArray
+from protocol.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from protocol.errors import InputError
 
+# Takes one stream's gains[user, holder], for its own user and then those who cannot cancel it. Gives weights[holder].
+OwnPrecoder: TypeAlias = Callable[[ComplexArray], Any]
+# The same for many streams, by [stream, user, transmitter] with zeros for what is not theirs, and each one's noise.
+_Directions: TypeAlias = Callable[[NDArray[np.complex128], FloatArray], NDArray[np.complex128]]
+
+POWER_RULES = ("total", "each")
 # Keeps a run with too many users solvable. It then leaks interference, as it would on the air.
 _RIDGE = 1e-13
+_NEARLY_NOTHING = 1e-100
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-def zero_force(gains: ComplexArray, holders: Sequence[Sequence[int]]) -> ComplexArray:
-    """Weights by [stream, transmitter] with which stream i reaches user i at unit gain, and none of the others."""
-    holds = np.zeros((len(holders), 1, gains.shape[1]))
-    for stream, own in enumerate(holders):
-        holds[stream, 0, own] = 1
-    reachable = gains.astype(complex) * holds
-    adjoint, identity = reachable.conj().swapaxes(1, 2), np.eye(len(holders))
-    mixes = np.linalg.solve(reachable @ adjoint + _RIDGE * identity, identity[..., None])
-    weights: ComplexArray = (adjoint @ mixes)[..., 0].astype(np.complex64)
-    return weights
+def _regularised(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[np.complex128]:
+    adjoint = gains.conj().swapaxes(1, 2)
+    products = gains @ adjoint
+    diagonal = np.einsum("sii->si", products)
+    diagonal *= 1 + _RIDGE
+    diagonal += noise[:, None] + _NEARLY_NOTHING
+    only_first = np.eye(gains.shape[1], 1)[None]
+    directions: NDArray[np.complex128] = (adjoint @ np.linalg.solve(products, only_first))[..., 0]
+    return directions
 
 
-def precode(channel: ComplexArray, tick: Tick, states_at_once: int, normalise: bool) -> ComplexArray:
-    """Weights by [state, lane, transmitter] that reach a lane's user and no other user of its state.
+def _zero_forcing(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[np.complex128]:
+    return _regularised(gains, np.zeros(len(gains)))
 
-    Each user hears its own stream at unit gain, unless `normalise` gives every stream an equal share of
-    a total power of one in the fullest slot.
-    """
-    width, transmitters = max(map(len, tick.lanes)), channel.shape[1]
-    weights = np.zeros((len(tick.lanes), width, transmitters), dtype=np.complex64)
-    for state, lanes in enumerate(tick.lanes):
-        if lanes:
-            users, holders = [lane.part.user for lane in lanes], [lane.part.holders for lane in lanes]
-            weights[state, : len(lanes)] = zero_force(channel[users], holders)
-    if normalise:
-        streams = sum(sorted(map(len, tick.lanes))[-states_at_once:])
-        weights /= np.linalg.norm(weights, axis=-1, keepdims=True).clip(1e-30) * streams**0.5
-    return weights
+
+def _maximum_ratio(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[np.complex128]:
+    return gains[:, 0].conj()
+
+
+BUILT_IN: dict[str, _Directions] = {"zf": _zero_forcing, "rzf": _regularised, "mrt": _maximum_ratio}
+
+
+class Precoder:
+    def __init__(self, kind: str | OwnPrecoder, power: str, transmitters: int) -> None:
+        if not (callable(kind) or (isinstance(kind, str) and kind in BUILT_IN)):
+            raise InputError(f"--precoder is one of {', '.join(BUILT_IN)}, or a function in Python, not {kind!r}.")
+        if power not in POWER_RULES:
+            raise InputError(f"--power is {' or '.join(POWER_RULES)}, not {power!r}.")
+        self._kind = kind
+        self._transmitters = transmitters
+        self.limits_each = power == "each"
+        # Whether it is what the closed forms assume.
+        self.is_as_modelled = kind == "zf" and not self.limits_each
+
+    def beams(
+        self,
+        estimate: ComplexArray,
+        holders: Sequence[Sequence[int]],
+        avoided: BoolArray,
+        noise: FloatArray,
+        users: IntArray | None = None,
+    ) -> ComplexArray:
+        """By [stream, transmitter], of no set power.
+
+        Stream i is for row `users[i]` of the estimate, or row i, and should not reach the rows in `avoided[i]`.
+        `noise[i]` is the noise over its power.
+        """
+        users = np.arange(len(holders)) if users is None else users
+        if callable(self._kind):
+            return self._own_beams(self._kind, estimate, holders, avoided, users)
+        holds = np.zeros((len(holders), 1, self._transmitters))
+        for stream, its_holders in enumerate(holders):
+            holds[stream, 0, its_holders] = 1
+        counts = avoided.sum(axis=1)
+        width = counts.max()
+        rows = np.column_stack([users, np.argsort(~avoided, axis=1, kind="stable")[:, :width]])
+        is_real = np.arange(width + 1) <= counts[:, None]
+        gains = estimate.take(rows, axis=0) * (holds * is_real[..., None])
+        return BUILT_IN[self._kind](gains, noise).astype(np.complex64)
+
+    def with_power(self, beams: ComplexArray, sharers: FloatArray | int) -> ComplexArray:
+        """Each stream gets one part in so many of the total power, before any limit on a transmitter."""
+        scale = np.linalg.norm(beams, axis=-1, keepdims=True).clip(1e-30)
+        weights: ComplexArray = beams / (scale * np.sqrt(sharers).astype(np.float32).reshape(-1, 1))
+        return weights
+
+    def limited(self, weights: ComplexArray, loads: FloatArray | None = None) -> ComplexArray:
+        """Under the rule `each`, all streams are scaled alike until the busiest transmitter has just its share.
+
+        Scaling one transmitter alone would undo the nulls. `loads` is each one's peak power, if not their sum.
+        """
+        if not self.limits_each:
+            return weights
+        busiest = ((np.abs(weights) ** 2).sum(axis=0) if loads is None else loads).max()
+        return weights * np.float32((self._transmitters * busiest) ** -0.5) if busiest else weights
+
+    def broadcast(self, holders: Sequence[int], *, from_all: bool) -> ComplexArray:
+        """One stream with no beam. Where several holders send it, their phases differ so that they seldom cancel."""
+        senders = list(holders if from_all or self.limits_each else holders[:1])
+        weights = np.zeros((1, self._transmitters), dtype=np.complex64)
+        weights[0, senders] = np.exp(2j * np.pi * _GOLDEN_RATIO * np.arange(len(senders)) ** 2) / len(senders) ** 0.5
+        return self.limited(weights)
+
+    def _own_beams(
+        self,
+        precoder: OwnPrecoder,
+        estimate: ComplexArray,
+        holders: Sequence[Sequence[int]],
+        avoided: BoolArray,
+        users: IntArray,
+    ) -> ComplexArray:
+        beams = np.zeros((len(holders), self._transmitters), dtype=np.complex64)
+        for stream, its_holders in enumerate(holders):
+            rows = [users[stream], *np.flatnonzero(avoided[stream])]
+            weights = np.squeeze(precoder(estimate[np.ix_(rows, its_holders)]))
+            is_vector = weights.ndim <= 1 and weights.size == len(its_holders)
+            if not is_vector or weights.dtype.kind not in "cfi" or not np.isfinite(weights).all():
+                raise InputError(
+                    f"The precoder must return a finite weight for each of the {len(its_holders)} holders, not an "
+                    f"array of shape {weights.shape} and type {weights.dtype}."
+                )
+            beams[stream, its_holders] = weights / (np.abs(weights).max() or 1)
+        return beams

@@ -13,6 +13,7 @@ class UserResult:
         file: The name asked for.
         arrived: Whether the user decoded it byte for byte.
         reason: Why not, or nothing.
+        seconds: With `fec`, the time from the start of its round at which the file had arrived.
     """
 
     round: int
@@ -20,6 +21,7 @@ class UserResult:
     file: str
     arrived: bool
     reason: str = ""
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,19 @@ class DeliveryReport:
         rounds: How many rounds there were.
         requests: The requests in all of them. A user who asks for nothing is not counted.
         decoded: Those that arrived byte for byte.
-        airtime: The mean time of a round, in files. Where sizes differ, the unit is the mean request.
+        airtime: The mean time of a round, in files. Where sizes differ, the unit is the mean request. With `fec`, it
+            counts the streams and the repeats that were really sent, as if every stream were equally fast.
         predicted_airtime: The closed form for the same requests.
         users_at_once: The users that were served in a moment on the air, on average.
-        symbol_error_rate: The share of symbols that users got wrong. With `fec`, that is after decoding.
+        symbol_error_rate: The share of symbols that users got wrong. With `fec`, it is the share of the bytes
+            that were sent to them but never decoded.
         file_error_rate: The share of requests that did not arrive.
         unavailable: Files of which some byte has no live holder.
         users: A result for each request.
         notes: What a reader of these figures should know.
         seconds: With `fec`, the mean time of a round: every symbol on the air, over the bandwidth.
-        ideal_seconds: With `fec`, the closed form for the same requests.
+        ideal_seconds: With `fec`, the closed form for the same requests. It takes Rayleigh fading of each link's mean
+            power, zero-forcing, a limit on the total power, and free pilots.
         retransmissions: The code blocks that were sent again.
         code_blocks: The code blocks that were sent, repeats included.
     """

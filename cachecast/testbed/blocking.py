@@ -10,15 +10,19 @@ from cachecast import readback
 from cachecast.client import NotConverged
 from cachecast.pins import Pin
 from cachecast.radio.air import OwnChannel
-from cachecast.radio.delivery import Radio, deliver
+from cachecast.radio.delivery import deliver
+from cachecast.radio.options import ArrayOption, DeliveryOptions, GainsOption
+from cachecast.radio.precoders import OwnPrecoder
 from cachecast.radio.report import DeliveryReport
 from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.rpc import NoController
 from cachecast.testbed.launcher import CONTROLLER, Launcher
 from cachecast.testbed.members import AgentHandle, Member
+from cachecast.topology_file import TopologyLike
 from cachecast.waiting import Accepted
 from protocol.errors import FleetError, InputError
 from protocol.messages import Modulation, agent_name, tx_number
+from protocol.options import given_in
 from protocol.ranges import Ranges
 from protocol.results import EVENT_KINDS, Decision, Event, Status, Verdict, Whereabouts
 
@@ -121,11 +125,17 @@ class BlockingTestbed:
         modulation: Modulation = "256qam",
         out: str | os.PathLike[str] | None = None,
         fec: bool = False,
-        bandwidth: float = Radio.bandwidth,
-        coherence: int = Radio.coherence,
+        bandwidth: float = DeliveryOptions.bandwidth,
+        coherence: int = DeliveryOptions.coherence,
         csi_error: float = 0.0,
         channel: OwnChannel | None = None,
         record: str | os.PathLike[str] | None = None,
+        topology: TopologyLike | None = None,
+        gains: GainsOption | None = None,
+        precoder: str | OwnPrecoder = "zf",
+        power: str = "total",
+        pilots: int | None = None,
+        array: ArrayOption | None = None,
     ) -> DeliveryReport:
         """Serve `requests`, one for each user in turn, or else random rounds (one by default).
 
@@ -135,30 +145,23 @@ class BlockingTestbed:
         symbols, and the report has seconds for a `bandwidth` in hertz. `csi_error` is the power of the error in
         the precoders' estimate of the channel, from 0 to 1.
 
+        `topology` replaces the fleet's, whose SNR is the default with `fec`. `gains` replaces the fading and any
+        topology: it is complex, by [block, user, transmitter], and its blocks repeat. `array` is a delivery array, a
+        file of one, or `"multi-server"`.
+
+        `precoder` is `zf`, `rzf`, `mrt`, or a function for one stream at a time. That takes the gains by
+        [user, holder], first of the stream's own user and then of those who cannot cancel it, and returns a weight
+        for each holder. `power` is `total`, or `each` to hold every transmitter to its own share.
+
         `channel(samples, gains)` replaces the built-in air, noise included. It takes complex arrays by
-        [transmitter, time] and [user, transmitter], and returns what is heard by [user, time]. `record` is a
-        folder to save the samples in, as SigMF.
+        [transmitter, time] and [user, transmitter], and returns what is heard by [user, time]. Receivers learn it
+        from pilots, which are free unless `pilots` gives their number for each stream. `record` is a folder to save
+        the samples in, as SigMF.
         """
-        radio = Radio(
-            snr_db=snr_db,
-            modulation=modulation,
-            fec=fec,
-            bandwidth=bandwidth,
-            coherence=coherence,
-            csi_error=csi_error,
-            channel=channel,
-            record=None if record is None else Path(record),
-        )
+        options = DeliveryOptions(**given_in(DeliveryOptions, locals()))
         asked = [requests] if isinstance(requests, str) else requests
         names = None if asked is None else [None if name is None else str(name) for name in asked]
-        return deliver(
-            self._launcher.client,
-            radio,
-            rounds=rounds,
-            seed=seed,
-            requests=names,
-            out=None if out is None else Path(out),
-        )
+        return deliver(self._launcher.client, options, names)
 
     def holdings(self) -> dict[str, dict[str, Ranges]]:
         """For each agent, the byte ranges that it last reported, by file name."""

@@ -73,7 +73,7 @@ def ideal_symbols(network: Network, jobs: Sequence[Job], link: Link) -> float:
 def by_state(network: Network, jobs: Sequence[Job]) -> list[list[Job]]:
     queues: list[list[Job]] = [[] for _ in range(network.states)]
     for job in sorted(jobs, key=lambda job: (-lanes_of(job), -size_of(job))):
-        queues[job[0].user % network.states].append(job)
+        queues[network.state_of(job[0].user)].append(job)
     return queues
 
 

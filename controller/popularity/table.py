@@ -96,12 +96,16 @@ class Popularity:
 
 def zipf(files: int, exponent: float) -> Popularity:
     """Files named 1 to `files`, where file n is asked for in proportion to n^-exponent."""
+    check_zipf(files, exponent)
+    weights = np.arange(1, files + 1, dtype=float) ** -exponent
+    return Popularity([str(rank) for rank in range(1, files + 1)], weights / weights.sum())
+
+
+def check_zipf(files: int, exponent: float) -> None:
     if not isinstance(files, int | np.integer) or not 1 <= files <= MAX_NAMES:
         raise InputError(f"--files must be a whole number from 1 to {MAX_NAMES:,}, not {files!r}.")
     if not 0 <= exponent < np.inf:
         raise InputError(f"--zipf must be 0 or more, not {exponent!r}.")
-    weights = np.arange(1, files + 1, dtype=float) ** -exponent
-    return Popularity([str(rank) for rank in range(1, files + 1)], weights / weights.sum())
 
 
 def equal_popularity(names: Sequence[str]) -> Popularity:

@@ -4,13 +4,20 @@ It reads the sizes, the gains and the samples from standard input, and writes wh
 """
 
 import itertools
+import os
 import struct
 import sys
 
 import numpy as np
-from gnuradio import analog, blocks, gr
 
-noise_amplitude, seeds = 10 ** (-float(sys.argv[1]) / 20), itertools.count(1)
+# GNU Radio logs to the standard output, so the samples keep that to themselves and its lines go to standard error.
+answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+from gnuradio import analog, blocks, gr  # noqa: E402
+
+noise_amplitude = 10 ** (-float(sys.argv[1]) / 20)
+seeds = itertools.count(1)
 
 
 def read(*shape):
@@ -36,10 +43,10 @@ def run(samples, gains):
     return np.array(heard, np.complex64)
 
 
-sys.stdout.buffer.write(b"!")
-sys.stdout.buffer.flush()
+answers.write(b"!")
+answers.flush()
 while sizes := sys.stdin.buffer.read(12):
     users, transmitters, length = struct.unpack("<3I", sizes)
     gains = read(users, transmitters)
-    sys.stdout.buffer.write(run(read(transmitters, length), gains).tobytes())
-    sys.stdout.buffer.flush()
+    answers.write(run(read(transmitters, length), gains).tobytes())
+    answers.flush()

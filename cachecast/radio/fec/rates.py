@@ -36,6 +36,9 @@ class Mode(NamedTuple):
     def efficiency(self) -> float:
         return RATES[self.rate] * self.bits / self.repeat
 
+    def symbols_for(self, bits: int) -> int:
+        return -(-bits // self.bits) * self.repeat
+
     @property
     def threshold_db(self) -> float:
         return THRESHOLDS_DB[self.rate][self.bits] - 10 * math.log10(self.repeat)
@@ -61,6 +64,7 @@ def fastest(sinr_db: float, rate: CodeRate | None = None, length: CodeLength = 2
     return modes[at - 1] if at else None
 
 
+@lru_cache(maxsize=4096)
 def shortest_code(rate: CodeRate, size: int) -> CodeLength:
     return next((length for length in LENGTHS if fec.payload_bytes(rate, length) >= size), LENGTHS[-1])
 

@@ -1,75 +1,41 @@
 """Decides, a fading block at a time, who is served and how fast. It knows only the present channel.
 
-An interval is a stretch of one fading block in which the same streams are on the air. A codeword that does not
-fit in one goes on in a later one, with the modulation that suits the channel then.
+An interval is a stretch of one fading block in which the same streams are on the air.
 """
 
-import dataclasses
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from cachecast.radio.air import Channel
-from cachecast.radio.fec import rates
-from cachecast.radio.fec.decoder import SoftBits
+from cachecast.radio.chunk import Piece
+from cachecast.radio.fec import rates, runs
+from cachecast.radio.fec.backlog import Backlog, Burst, Codeword, first_word
+from cachecast.radio.fec.outlook import Outlook, decibels
 from cachecast.radio.fec.rates import Mode
-from cachecast.radio.precoders import zero_force
-from controller.delivery.link import Link, costs_by_streams
+from cachecast.radio.fec.runs import Runs
+from cachecast.radio.pipeline import Radio
 from controller.delivery.schedule import Part
-from protocol import fec
-from protocol.arrays import ComplexArray
-from protocol.messages import CodeLength, CodeRate
+from protocol.arrays import BoolArray, ComplexArray, FloatArray
+from protocol.messages import CodeRate
 
-# About how far the codes are from capacity, which makes fewer streams pay a little sooner than in the closed form.
-_CODING_GAP_DB = 3.0
 _LONGEST_INTERVAL = 1 << 16
-# A broadcast interleaves this many soft bits at most, over all its users.
+# After so many intervals in a row in which nothing could be sent, a slot's users are served one at a time.
+_IDLE_BEFORE_ALONE = 4
+# After so many more, a user is given up. One whose mean SINR is just enough gets that far once in 10^50 times.
+_IDLE_BEFORE_GIVING_UP = 256
+# A broadcast interleaves this many soft bits at most, over all its users, in this range of codewords.
 _INTERLEAVED_BITS = 1 << 25
+_FEWEST_WORDS = 8
+_MOST_WORDS = 512
+_TYPICAL_PAYLOAD = 200
+# Listeners who are this much stronger than a broadcast's weakest do not hold it back.
+_WEAK_WITHIN_DB = 3.0
 
 
-class Piece(NamedTuple):
-    """`count` bytes of a part, every `stride`-th from its `offset`-th: some of one subfile, or of a broadcast."""
-
-    part: Part
-    stride: int
-    offset: int
-    count: int  # type: ignore[assignment]
-
-
-@dataclass(eq=False)
-class Codeword:
-    """`users` are those who still lack it, `soft` what each has heard of this sending, and `earlier` of the last."""
-
-    piece: Piece
-    rate: CodeRate
-    length: CodeLength
-    users: list[int]
-    slot: tuple[int, ...] = ()
-    subfile: int = 0
-    sent_bits: int = 0
-    soft: SoftBits | None = None
-    earlier: SoftBits | None = None
-
-
-class Burst(NamedTuple):
-    """Bits `start..stop` of a codeword, from symbol `at` of an interval."""
-
-    word: Codeword
-    start: int
-    stop: int
-    mode: Mode
-    at: int
-
-    @property
-    def symbols(self) -> int:
-        return -(-(self.stop - self.start) // self.mode.bits) * self.mode.repeat
-
-
-@dataclass
+@dataclass(kw_only=True, slots=True)
 class Interval:
     """Stream i is for `users[i]`, or else one stream is for all. Any further users only listen."""
 
@@ -78,131 +44,155 @@ class Interval:
     gains: ComplexArray
     weights: ComplexArray
     bursts: list[list[Burst]]
-    sinr: SoftBits
-    # Each stream's state. Empty for a broadcast.
-    states: list[int]
+    # For each user who is served, as the transmitters expect them.
+    signal: FloatArray
+    interference: FloatArray | float
+    sinr: FloatArray
+    # By [stream, user]. None for a broadcast.
+    can_cancel: BoolArray | None = None
+    # Which slot or broadcast it belongs to, and the group of each stream. A slot's groups go side by side.
+    turn: int
+    groups: list[int]
+    # The transmitters that have something to send.
+    senders: list[int] = field(init=False)
 
-
-@dataclass(eq=False)
-class Backlog:
-    """What one user is still to be sent in one slot: codewords that exist, and then bytes that have none yet."""
-
-    user: int
-    slot: tuple[int, ...]
-    subfile: int
-    words: deque[Codeword] = field(default_factory=deque)
-    pieces: deque[Piece] = field(default_factory=deque)
-
-    @property
-    def holders(self) -> tuple[int, ...]:
-        return (self.words[0].piece if self.words else self.pieces[0]).part.holders
-
-    @property
-    def size(self) -> float:
-        begun = sum(word.piece.count * (1 - word.sent_bits / word.length) for word in self.words)
-        return begun + sum(piece.count for piece in self.pieces)
-
-    def fill(self, sinr_db: float, length: int) -> list[Burst]:
-        """Its next bursts, for as long as they come from the same holders."""
-        bursts, at, holders = [], 0, self.holders
-        while (self.words or self.pieces) and self.holders == holders:
-            if not self.words:
-                if not (mode := rates.fastest(sinr_db)) or length - at < mode.repeat:
-                    break
-                self.words.append(self._next_word(mode.rate))
-            word = self.words[0]
-            if not (mode := rates.fastest(sinr_db, word.rate, word.length)) or length - at < mode.repeat:
-                break
-            stop = min(word.length, word.sent_bits + (length - at) // mode.repeat * mode.bits)
-            bursts.append(Burst(word, word.sent_bits, stop, mode, at))
-            at, word.sent_bits = at + bursts[-1].symbols, stop % word.length
-            if stop == word.length:
-                self.words.popleft()
-        return bursts
-
-    def symbols_to_finish(self, sinr_db: float, most: int) -> int:
-        """With the present holders, if that is within `most`."""
-        if (mode := rates.fastest(sinr_db)) is None or (
-            len(self.pieces) == 1 and 8 * self.pieces[0].count > most * mode.efficiency
-        ):
-            return most
-        words = deque(dataclasses.replace(word) for word in self.words)
-        trial = Backlog(self.user, self.slot, self.subfile, words, deque(self.pieces))
-        holders, bursts = self.holders, trial.fill(sinr_db, most)
-        is_over = not (trial.words or trial.pieces) or trial.holders != holders
-        return bursts[-1].at + bursts[-1].symbols if is_over else most
-
-    def _next_word(self, rate: CodeRate) -> Codeword:
-        first, length, rest = _cut(self.pieces.popleft(), rate)
-        if rest.count:
-            self.pieces.appendleft(rest)
-        return Codeword(first, rate, length, [self.user], self.slot, self.subfile)
-
-
-def _cut(piece: Piece, rate: CodeRate) -> tuple[Piece, CodeLength, Piece]:
-    length = rates.shortest_code(rate, piece.count)
-    count = min(piece.count, fec.payload_bytes(rate, length))
-    rest = Piece(piece.part, piece.stride, piece.offset + count * piece.stride, piece.count - count)
-    return Piece(piece.part, piece.stride, piece.offset, count), length, rest
+    def __post_init__(self) -> None:
+        if not all(self.bursts):
+            self.weights[[not bursts for bursts in self.bursts]] = 0
+        self.senders = np.nonzero(self.weights.any(axis=0))[0].tolist()
 
 
 class Scheduler:
-    """`caution_db` is taken off every SINR, for a channel that has proved worse than it was said to be."""
+    def __init__(self, radio: Radio, outlook: Outlook, coherence: int) -> None:
+        self._radio = radio
+        self._outlook = outlook
+        self._coherence = coherence
+        self._clock = 0
+        self._turn = 0
+        # Users to whom nothing could be sent for too long.
+        self.given_up: set[int] = set()
 
-    def __init__(self, channel: Channel, link: Link, coherence: int) -> None:
-        self.channel, self.link, self.coherence = channel, link, coherence
-        self.clock, self.caution_db = 0, 0.0
-        self._block, self._fading = -1, dict[int, tuple[ComplexArray, ComplexArray]]()
-
-    def slot(self, backlogs: dict[int, list[Backlog]]) -> Iterator[Interval]:
-        """Serves the backlogs of one slot, by state, until none is left."""
-        while waiting := {
-            state: own for state, all_own in backlogs.items() if (own := [b for b in all_own if b.words or b.pieces])
-        }:
-            backlogs, runs = waiting, {state: self._next_run(own, len(waiting)) for state, own in waiting.items()}
-            served, states = (
-                [b for run in runs.values() for b in run],
-                [state for state, run in runs.items() for _ in run],
-            )
-            users, gains, estimate = self._channel_of([backlog.user for backlog in served])
-            weights, done = np.zeros((len(served), gains.shape[1]), dtype=np.complex64), 0
-            for run in runs.values():
-                beams = zero_force(estimate[done : done + len(run)], [backlog.holders for backlog in run])
-                beams /= np.linalg.norm(beams, axis=1, keepdims=True) * math.sqrt(len(runs) * len(run))
-                weights[done : done + len(run)] = beams
-                done += len(run)
-            powers = np.abs(weights @ gains[: len(served)].T).astype(float) ** 2
-            leaks = (powers * (np.equal.outer(states, states) ^ np.eye(len(served), dtype=bool))).sum(axis=0)
-            sinr = (powers.diagonal() / (1 / self.link.snr + leaks)).clip(1e-12, 1e6)
-            assumed = (10 * np.log10(sinr) - self.caution_db).tolist()
-            length = self._block_left()
-            for backlog, sinr_db in zip(served, assumed, strict=True):
-                length = backlog.symbols_to_finish(sinr_db, length)
-            bursts = [backlog.fill(sinr_db, length) for backlog, sinr_db in zip(served, assumed, strict=True)]
-            self.clock += length
-            yield Interval(length, users, gains, weights, bursts, sinr.astype(np.float32), states)
+    def slot(self, backlogs: list[Backlog]) -> Iterator[Interval]:
+        """Serves the backlogs of one slot until none is left."""
+        self._turn += 1
+        by_group: dict[int, list[Backlog]] = {}
+        for backlog in backlogs:
+            if backlog.size and backlog.user not in self.given_up:
+                by_group.setdefault(backlog.seat.group, []).append(backlog)
+        groups = list(by_group.values())
+        idle = 0
+        while groups and idle < _IDLE_BEFORE_ALONE:
+            chosen = self._choose(groups)
+            interval = self._serve(chosen, [run[0].seat.group for run in chosen for _ in run])
+            idle = 0 if interval.senders else idle + 1
+            yield interval
+            groups = [left for group in groups if (left := [backlog for backlog in group if backlog.size])]
+        for group in groups:
+            for backlog in group:
+                yield from self._alone(backlog)
 
     def broadcast(self, part: Part, users: list[int]) -> Iterator[Interval]:
         rest = Piece(part, 1, 0, part.stop - part.start)
-        while rest.count:
-            most = max(8, min(512, _INTERLEAVED_BITS // len(users) // rates.LENGTHS[-1]))
-            mode, words = self._broadcast_mode(users, min(rest.count, 200 * most)), list[Codeword]()
-            while rest.count and len(words) < most:
-                first, length, rest = _cut(rest, mode.rate)
-                words.append(Codeword(first, mode.rate, length, list(users)))
+        most = max(_FEWEST_WORDS, min(_MOST_WORDS, _INTERLEAVED_BITS // len(users) // rates.LENGTHS[-1]))
+        while rest.size:
+            mode = self._broadcast_mode(part, users, min(rest.size, _TYPICAL_PAYLOAD * most))
+            words: list[Codeword] = []
+            while rest.size and len(words) < most:
+                word, rest = first_word(rest, mode.rate, list(users))
+                words.append(word)
             yield from self._interleaved(words, users, mode)
 
-    def broadcast_again(self, words: list[Codeword]) -> Iterator[Interval]:
-        for rate in dict.fromkeys(word.rate for word in words):
-            own = [word for word in words if word.rate == rate]
-            users = sorted({user for word in own for user in word.users})
-            yield from self._interleaved(own, users, self._broadcast_mode(users, sum(w.piece.count for w in own), rate))
+    def broadcast_again(self, failed: list[Codeword]) -> Iterator[Interval]:
+        """The codewords are all of one part."""
+        for rate in dict.fromkeys(word.rate for word in failed):
+            words = [word for word in failed if word.rate == rate]
+            users = sorted({user for word in words for user in word.users})
+            mode = self._broadcast_mode(words[0].piece.part, users, sum(word.piece.size for word in words), rate)
+            yield from self._interleaved(words, users, mode)
 
-    def _broadcast_mode(self, users: list[int], size: int, rate: CodeRate | None = None) -> Mode:
-        return rates.for_broadcast(self.link.snr_db - self.caution_db, len(users), 8 * size, self.coherence, rate)
+    def sounding(self, part: Part, users: list[int]) -> Interval:
+        """No data, but a stream for pilots to be sent on."""
+        interval = self._for_all(part, users, bursts=[], length=0)
+        interval.weights = self._radio.broadcast_weights(part)
+        interval.senders = np.flatnonzero(interval.weights[0]).tolist()
+        return interval
+
+    def _choose(self, groups: Runs) -> Runs:
+        radio = self._radio
+        if not radio.caches.allows_broadcasts:
+            # An array has said who is served together.
+            return groups
+        if radio.fading.is_even and radio.precoder.is_as_modelled:
+            return runs.by_formula(groups, self._outlook)
+        return runs.by_channel(groups, self._outlook, radio, self._block)
+
+    def _alone(self, backlog: Backlog) -> Iterator[Interval]:
+        self._turn += 1
+        period = self._radio.fading.source.period
+        # Gains that repeat have shown all that they will in one period.
+        patience = (period + 1) * math.ceil(self._coherence / _LONGEST_INTERVAL) if period else _IDLE_BEFORE_GIVING_UP
+        idle = 0
+        while backlog.size and backlog.user not in self.given_up:
+            interval = self._serve([[backlog]], [backlog.seat.group])
+            idle = 0 if interval.senders else idle + 1
+            if idle > patience:
+                self.given_up.add(backlog.user)
+            yield interval
+
+    def _serve(self, chosen: Runs, groups: list[int]) -> Interval:
+        radio = self._radio
+        served = [backlog for run in chosen for backlog in run]
+        users = [backlog.user for backlog in served]
+        listeners = radio.air.listeners(users)
+        fade = radio.fading.in_block(self._block, listeners)
+        can_cancel = np.array([radio.caches.cached_by(backlog.seat.subfile) for backlog in served]).take(users, axis=1)
+        avoided = ~can_cancel
+        avoided.flat[:: len(users) + 1] = False
+
+        # Each group has an equal share of the power, which its streams share equally.
+        sharers = np.array([len(chosen) * len(run) for run in chosen for _ in run], dtype=float)
+        holders = [backlog.holders for backlog in served]
+        beams = radio.precoder.beams(fade.estimate, holders, avoided, noise=sharers * self._outlook.noise)
+        weights = radio.precoder.limited(radio.precoder.with_power(beams, sharers))
+        powers = np.abs(weights @ fade.gains[: len(users)].T).astype(float) ** 2
+        interference = (powers * avoided).sum(axis=0)
+        sinr = self._outlook.sinr(powers.diagonal(), interference)
+
+        assumed = (10 * np.log10(sinr) - self._outlook.caution_db).tolist()
+        length = self._symbols_left_in_block()
+        for backlog, sinr_db in zip(served, assumed, strict=True):
+            length = backlog.symbols_to_finish(sinr_db, length)
+        self._clock += length
+        return Interval(
+            length=length,
+            users=listeners,
+            gains=fade.gains,
+            weights=weights,
+            bursts=[backlog.fill(sinr_db, length) for backlog, sinr_db in zip(served, assumed, strict=True)],
+            signal=powers.diagonal(),
+            interference=interference,
+            sinr=sinr,
+            can_cancel=can_cancel,
+            turn=self._turn,
+            groups=groups,
+        )
+
+    def _broadcast_mode(self, part: Part, users: list[int], size: int, rate: CodeRate | None = None) -> Mode:
+        power = self._radio.fading.source.heard_power(users, self._radio.broadcast_weights(part)[0])
+        weakest = float(power.min())
+        snr_db = self._outlook.snr_db + decibels(weakest)
+        if self._radio.air.pilots_a_stream:
+            snr_db = decibels(self._outlook.sinr(np.array([weakest]), 0.0).item())
+        if snr_db != self._outlook.link.snr_db:
+            # In steps, since the search for a mode is slow and remembered.
+            snr_db = math.floor(2 * snr_db) / 2
+        weak_users = int((power <= weakest * 10 ** (_WEAK_WITHIN_DB / 10)).sum())
+        return rates.for_broadcast(snr_db - self._outlook.caution_db, weak_users, 8 * size, self._coherence, rate)
 
     def _interleaved(self, words: list[Codeword], users: list[int], mode: Mode) -> Iterator[Interval]:
-        fading_blocks = sum(word.length for word in words) / mode.bits * mode.repeat / self.coherence
+        """Each codeword is cut into slices that go out in different fading blocks."""
+        self._turn += 1
+        fading_blocks = sum(word.length for word in words) / mode.bits * mode.repeat / self._coherence
         slices = next((count for count in (1, 2, 3, 4, 6, 8, 12) if count >= fading_blocks), rates.SLICES)
         todo = deque(
             (word, word.length * at // slices, word.length * (at + 1) // slices)
@@ -210,37 +200,40 @@ class Scheduler:
             for word in words
         )
         while todo:
-            (listeners, gains, _), room, at, bursts = self._channel_of(users), self._block_left(), 0, []
-            while todo and room - at >= mode.repeat:
+            room = self._symbols_left_in_block()
+            used = 0
+            bursts = []
+            while todo and room - used >= mode.repeat:
                 word, start, end = todo.popleft()
-                bursts.append(
-                    Burst(word, start, stop := min(end, start + (room - at) // mode.repeat * mode.bits), mode, at)
-                )
-                at += bursts[-1].symbols
-                if stop < end:
-                    todo.appendleft((word, stop, end))
-            weights = np.zeros((1, gains.shape[1]), dtype=np.complex64)
-            weights[0, tx := words[0].piece.part.holders[0]] = 1
-            self.clock += (length := room if todo else at)
-            sinr = (np.abs(gains[:, tx]).astype(float) ** 2 * self.link.snr).clip(1e-12, 1e6).astype(np.float32)
-            yield Interval(length, listeners, gains, weights, [bursts], sinr, [])
+                burst = Burst.of(word, start, end, mode, at=used, room=room)
+                bursts.append(burst)
+                used += burst.symbols
+                if burst.stop < end:
+                    todo.appendleft((word, burst.stop, end))
+            yield self._for_all(words[0].piece.part, users, bursts=bursts, length=room if todo else used)
 
-    def _next_run(self, backlogs: list[Backlog], states: int) -> list[Backlog]:
-        """Those with the fewest holders go first, and among them those with the most left, so that all end together."""
-        backlogs.sort(key=lambda backlog: (len(backlog.holders), -backlog.size))
-        link = Link(max(-100, self.link.snr_db - _CODING_GAP_DB - self.caution_db), csi_error=self.link.csi_error)
-        return backlogs[: len(costs_by_streams(link, states, len(backlogs[0].holders)))]
+    def _for_all(self, part: Part, users: list[int], *, bursts: list[Burst], length: int) -> Interval:
+        listeners = self._radio.air.listeners(users)
+        gains = self._radio.fading.in_block(self._block, listeners).gains
+        weights = self._radio.broadcast_weights(part)
+        signal = np.abs(gains[: len(users)] @ weights[0]).astype(float) ** 2
+        self._clock += length
+        return Interval(
+            length=length,
+            users=listeners,
+            gains=gains,
+            weights=weights,
+            bursts=[bursts],
+            signal=signal,
+            interference=0.0,
+            sinr=self._outlook.sinr(signal, 0.0),
+            turn=self._turn,
+            groups=[0],
+        )
 
-    def _block_left(self) -> int:
-        return min(_LONGEST_INTERVAL, self.coherence - self.clock % self.coherence)
+    @property
+    def _block(self) -> int:
+        return self._clock // self._coherence
 
-    def _channel_of(self, served: Sequence[int]) -> tuple[list[int], ComplexArray, ComplexArray]:
-        """The listeners, their gains in the present fading block, and the precoders' estimate of those."""
-        if self._block != (block := self.clock // self.coherence):
-            self._block, self._fading = block, {}
-        users = list(dict.fromkeys([*served, *self.channel.recorded_users]))
-        if new := [user for user in users if user not in self._fading]:
-            gains = self.channel.fade(len(new))
-            self._fading |= zip(new, zip(gains, self.channel.estimate_of(gains), strict=True), strict=True)
-        both = np.array([self._fading[user] for user in users])
-        return users, both[:, 0], both[:, 1]
+    def _symbols_left_in_block(self) -> int:
+        return min(_LONGEST_INTERVAL, self._coherence - self._clock % self._coherence)

@@ -1,187 +1,220 @@
-"""Gets one chunk of every requested file through noise: all of it once, and then again what failed its CRC."""
+"""Gets the chunks of one round through noise: all of each once, and then again what failed its CRC."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from cachecast.client import Client
-from cachecast.radio.caches import Chunk
+from cachecast.radio.air import Signal
+from cachecast.radio.chunk import Chunk
 from cachecast.radio.fec import rates
-from cachecast.radio.fec.receivers import Receivers
-from cachecast.radio.fec.scheduler import Backlog, Codeword, Interval, Piece, Scheduler
-from cachecast.radio.orders import one_ahead, radiate
+from cachecast.radio.fec.backlog import Backlog, Codeword, Seat
+from cachecast.radio.fec.orders import radiate_intervals, signals_of
+from cachecast.radio.fec.outlook import Outlook, decibels
+from cachecast.radio.fec.receivers import Decoded, Receivers, measured_sinr
+from cachecast.radio.fec.scheduler import Interval, Scheduler
+from cachecast.radio.fec.usage import Usage
+from cachecast.radio.orders import one_ahead
+from cachecast.radio.parts import Parts
+from cachecast.radio.pipeline import NO_LINK, Radio
+from controller.delivery.link import Link
 from controller.delivery.schedule import Part
 from protocol.arrays import ComplexArray
-from protocol.messages import CodeBlock, CodeBurst, TransmitCoded
-from protocol.subfiles import Layout
 
 MAX_ATTEMPTS = 8
-_SYMBOLS_AT_ONCE, _BURSTS_AT_ONCE, _SOFT_BITS_AT_ONCE = 1 << 18, 8000, 1 << 23
-_MANY_FAILURES, _CAUTION_STEP_DB, _MOST_CAUTION_DB = 0.4, 3.0, 24.0
+# A batch of intervals ends at one of these. Its symbols count for more where many transmitters send them.
+_SYMBOLS_AT_ONCE = 1 << 18
+_USUAL_SENDERS = 10
+_BURSTS_AT_ONCE = 8000
+_SOFT_BITS_AT_ONCE = 1 << 23
+# Where this share of a batch fails, and it has enough codewords to judge by, later rates are more cautious.
+_MANY_FAILURES = 0.4
+_ENOUGH_WORDS = 8
+_CAUTION_STEP_DB = 3.0
+_MOST_CAUTION_DB = 24.0
+# A broadcast cannot wait for a user's good blocks, so it needs a mean SNR this much above the slowest rate's.
+_BROADCAST_MARGIN_DB = 3.0
+_SOUNDING_PILOTS = 1024
+_SOUNDED_USERS = 16
 
 
 class Hopeless(Exception):
     """Nothing more will get through. The message says why."""
 
 
-class CodedAir:
-    """`undecoded` is the users who still lack a block. `payload` and `capacity` are bytes of first sendings."""
+class _Batch(NamedTuple):
+    intervals: list[Interval]
+    # The caution under which its first interval was planned.
+    caution_db: float
 
-    def __init__(
-        self, client: Client, layout: Layout, scheduler: Scheduler, chunk: Chunk, advance: Callable[[int], None]
-    ) -> None:
-        self.client, self.layout, self.scheduler, self._advance = client, layout, scheduler, advance
-        self.receivers = Receivers(layout, chunk)
-        self.undecoded: set[int] = set()
-        self.blocks = self.retransmissions = self.stream_symbols = 0
 
-    def send(self, passes: Sequence[Sequence[Sequence[Part]]], broadcasts: dict[Part, list[int]]) -> None:
-        self._check_hope(min((len(part.holders) for jobs in passes for job in jobs for part in job), default=1))
-        scheduler = self.scheduler
-        everything = chain(
-            *(scheduler.broadcast(part, users) for part, users in broadcasts.items()),
-            (interval for jobs in passes for backlogs in self._slots(jobs) for interval in scheduler.slot(backlogs)),
-        )
-        failed = self._transmit(everything, is_first=True)
+class Sender:
+    def __init__(self, radio: Radio, link: Link, coherence: int, usage: Usage) -> None:
+        self._radio = radio
+        self._usage = usage
+        self.outlook = Outlook(link, radio.air.pilots_a_stream)
+        self._scheduler = Scheduler(radio, self.outlook, coherence)
+        self._round_start = usage.symbols
+        self._needs_sounding = radio.air.is_unknown
+        self._fewest_holders = 1
+        # By user, the symbols of this round after which it had heard its last burst.
+        self.finished_at: dict[int, int] = {}
+
+    def unreachable(self, parts: Parts) -> dict[int, str]:
+        """Where users are all alike, none is singled out: the link is then hopeless or it is not."""
+        radio = self._radio
+        if radio.fading.is_even:
+            return {}
+        found: dict[int, str] = {}
+        for part in (part for job in parts.jobs for part in job):
+            power = radio.fading.power[part.user, part.holders].sum()
+            if radio.precoder.limits_each:
+                power /= radio.fading.power.shape[1]
+            found |= self._too_weak(part.user, power, needed_db=rates.LEAST_SINR_DB)
+        for part, users in parts.broadcasts.items():
+            powers = radio.fading.source.heard_power(users, radio.broadcast_weights(part)[0])
+            for user, power in zip(users, powers.tolist(), strict=True):
+                found |= self._too_weak(user, power, needed_db=rates.LEAST_SINR_DB + _BROADCAST_MARGIN_DB)
+        return found
+
+    def send(self, chunk: Chunk, parts: Parts) -> dict[int, str]:
+        """Returns the users who still lack a block, and why."""
+        if not parts.users:
+            return {}
+        if self._needs_sounding:
+            self._sound(parts)
+        self._fewest_holders = min((len(part.holders) for job in parts.jobs for part in job), default=1)
+        self._check_hope()
+        receivers = Receivers(self._radio.caches, chunk)
+        failed = self._transmit(self._first_sendings(parts), receivers, is_first=True)
         for _ in range(MAX_ATTEMPTS - 1):
-            self.retransmissions += len(failed)
-            failed = self._transmit(self._again(failed), is_first=False)
-        self.undecoded = {user for word in failed for user in word.users}
+            failed = self._transmit(self._repeats(failed), receivers, is_first=False)
+        lost = {user: f"a block failed its CRC {MAX_ATTEMPTS} times" for word in failed for user in word.users}
+        too_weak = "it cannot be reached, as even alone it stayed too weak for the slowest rate"
+        return lost | dict.fromkeys(self._scheduler.given_up, too_weak)
 
-    def _check_hope(self, holders: int) -> None:
-        """Even alone in its state, a stream has only its share of the power, times the gain of its holders."""
-        link, caution = self.scheduler.link, self.scheduler.caution_db
-        sinr_db = link.snr_db + 10 * math.log10(min(holders, 2) / (self.layout.per_subfile + 1))
-        if caution > _MOST_CAUTION_DB or (caution and sinr_db - caution < rates.LEAST_SINR_DB):
+    def _too_weak(self, user: int, power: float, *, needed_db: float) -> dict[int, str]:
+        snr_db = self.outlook.snr_db + decibels(power)
+        if not power:
+            return {user: NO_LINK}
+        if snr_db >= needed_db:
+            return {}
+        return {
+            user: f"it cannot be reached, as the holders of its file give it an SNR of {snr_db:.0f} dB out of "
+            f"{self.outlook.snr_db:.0f} dB before any loss, and the slowest rate needs {needed_db:.0f} dB"
+        }
+
+    def _sound(self, parts: Parts) -> None:
+        """Before any rate is chosen, pilots alone show how good a user's own channel is."""
+        self._needs_sounding = False
+        part = next(iter(parts.broadcasts)) if parts.broadcasts else parts.jobs[0][0]
+        # The strongest users measure best.
+        users = sorted(parts.users, key=lambda user: -self._radio.fading.power[user, part.holders].sum())
+        interval = self._scheduler.sounding(part, users[:_SOUNDED_USERS])
+        nothing = np.zeros((len(interval.senders), 0), dtype=np.complex64)
+        self._carry(interval, Signal(interval.senders, nothing, interval.weights), None, least_pilots=_SOUNDING_PILOTS)
+        self.outlook.learn()
+
+    def _check_hope(self) -> None:
+        """Even alone in its group, a stream has only its share of the power, times the gain of its holders."""
+        outlook = self.outlook
+        caution = outlook.caution_db
+        sinr_db = outlook.snr_db + decibels(min(self._fewest_holders, 2) / self._radio.caches.groups_at_once)
+        least_db = rates.LEAST_SINR_DB if self._radio.fading.is_even else -np.inf
+        if caution > _MOST_CAUTION_DB or (caution and sinr_db - caution < least_db):
             raise Hopeless(
                 f"blocks kept failing even at rates for an SNR {caution:g} dB lower, so the channel is far worse than "
-                f"{link.snr_db:g} dB"
+                f"{outlook.link.snr_db:g} dB"
             )
-        if sinr_db < rates.LEAST_SINR_DB:
+        if sinr_db < least_db:
+            learned = "the pilots show that " if outlook.shortfall_db else ""
             raise Hopeless(
-                f"at an SNR of {link.snr_db:g} dB a stream has an SINR of about {sinr_db:.0f} dB, and the slowest "
-                f"rate needs {rates.LEAST_SINR_DB:.0f} dB"
+                f"{learned}at an SNR of {outlook.link.snr_db:g} dB a stream has an SINR of about {sinr_db:.0f} dB, and "
+                f"the slowest rate needs {rates.LEAST_SINR_DB:.0f} dB"
             )
-        self._holders = holders
 
-    def _slots(self, jobs: Sequence[Sequence[Part]]) -> Iterator[dict[int, list[Backlog]]]:
-        layout, count = self.layout, self.layout.subfiles
-        by_state = defaultdict(list)
-        for job in jobs:
-            by_state[job[0].user % layout.states].append(job)
-        # Chunks start at a multiple of the number of subfiles, so a short one leaves only the later subfiles empty.
-        longest = max(part.stop - part.start // count * count for job in jobs for part in job)
-        for slot, sent in layout.each_slot(min(count, longest)):
-            backlogs: dict[int, list[Backlog]] = defaultdict(list)
-            for state, subfile in zip(slot, sent, strict=True):
-                for job in by_state.get(state, ()):
-                    backlogs[state].append(backlog := Backlog(job[0].user, slot, subfile))
-                    for part in job:
-                        if size := len(range(offset := (subfile - part.start) % count, part.stop - part.start, count)):
-                            backlog.pieces.append(Piece(part, count, offset, size))
-            yield backlogs
+    def _first_sendings(self, parts: Parts) -> Iterator[Interval]:
+        for part, users in parts.broadcasts.items():
+            yield from self._scheduler.broadcast(part, users)
+        for jobs in parts.passes:
+            for name, needs in self._radio.caches.slots(jobs, parts.start):
+                backlogs = [
+                    Backlog(Seat(name, need.user, need.group, need.subfile), pieces=need.pieces) for need in needs
+                ]
+                yield from self._scheduler.slot(backlogs)
 
-    def _again(self, words: list[Codeword]) -> Iterator[Interval]:
+    def _repeats(self, failed: list[Codeword]) -> Iterator[Interval]:
         broadcasts: dict[Part, list[Codeword]] = defaultdict(list)
-        slots: dict[tuple[int, ...], dict[int, Backlog]] = defaultdict(dict)
-        for word in words:
-            if word.slot:
-                user = word.users[0]
-                slots[word.slot].setdefault(user, Backlog(user, word.slot, word.subfile)).words.append(word)
+        slots: dict[Hashable, dict[Seat, list[Codeword]]] = defaultdict(dict)
+        for word in failed:
+            if word.seat:
+                slots[word.seat.slot].setdefault(word.seat, []).append(word)
             else:
                 broadcasts[word.piece.part].append(word)
-        for own in broadcasts.values():
-            yield from self.scheduler.broadcast_again(own)
-        for by_user in slots.values():
-            backlogs = defaultdict(list)
-            for user, backlog in by_user.items():
-                backlogs[user % self.layout.states].append(backlog)
-            yield from self.scheduler.slot(backlogs)
+        for words in broadcasts.values():
+            yield from self._scheduler.broadcast_again(words)
+        for by_seat in slots.values():
+            yield from self._scheduler.slot([Backlog(seat, words=words) for seat, words in by_seat.items()])
 
-    def _transmit(self, intervals: Iterable[Interval], is_first: bool) -> list[Codeword]:
+    def _transmit(self, intervals: Iterable[Interval], receivers: Receivers, *, is_first: bool) -> list[Codeword]:
         """Returns the codewords that some user could not decode."""
+
+        def radiate(batch: _Batch) -> dict[int, ComplexArray]:
+            return radiate_intervals(self._radio.client, batch.intervals)
+
         failed: list[Codeword] = []
-        for (batch, caution), signals in one_ahead(self._batches(intervals), lambda planned: self._radiate(planned[0])):
-            self.receivers.rebuild(batch)
-            done = dict.fromkeys(signals, 0)
-            for interval in batch:
-                txs = _senders(interval)
-                samples = np.empty((len(txs), interval.length), dtype=np.complex64)
-                for row, tx in enumerate(txs):
-                    samples[row], done[tx] = (
-                        signals[tx][done[tx] : done[tx] + interval.length],
-                        done[tx] + interval.length,
-                    )
-                self.receivers.hear(
-                    interval, self.scheduler.channel.carry(interval.users, interval.gains, txs, samples)
-                )
-                self.stream_symbols += sum(
-                    burst.symbols * len(burst.word.users) for own in interval.bursts for burst in own
-                )
-            outcome = self.receivers.decode(is_first)
-            failed += outcome.failed
-            self.blocks += outcome.words
-            self._advance(outcome.delivered_bytes)
-            # A batch that was planned before the last step of caution says nothing about that step.
-            if (
-                outcome.lost_share > _MANY_FAILURES
-                and caution == self.scheduler.caution_db
-                and (outcome.words > 8 or not is_first)
-            ):
-                self.scheduler.caution_db += _CAUTION_STEP_DB * (1 + (outcome.lost_share == 1 and outcome.words > 8))
-                self._check_hope(self._holders)
+        for batch, answers in one_ahead(self._batches(intervals), radiate):
+            receivers.rebuild(batch.intervals)
+            for interval, signal in zip(batch.intervals, signals_of(batch.intervals, answers), strict=True):
+                self._carry(interval, signal, receivers)
+            decoded = receivers.decode()
+            failed += decoded.failed
+            self._usage.count_blocks(decoded, is_first=is_first)
+            self._radio.advance(decoded.delivered_bytes)
+            self._learn(batch, decoded, is_first=is_first)
         return failed
 
-    def _batches(self, intervals: Iterable[Interval]) -> Iterator[tuple[list[Interval], float]]:
-        batch, load, caution = [], 0.0, self.scheduler.caution_db
+    def _carry(self, interval: Interval, signal: Signal, receivers: Receivers | None, *, least_pilots: int = 0) -> None:
+        air = self._radio.air
+        pilots_before = air.pilot_symbols
+        reception = air.carry(signal, interval.users, interval.gains, least_pilots=least_pilots)
+        self._usage.symbols += air.pilot_symbols - pilots_before
+        self._usage.count_interval(interval)
+        sinr = measured_sinr(interval, reception) if air.is_unknown else None
+        if sinr is not None:
+            is_sent = interval.weights.any(axis=1)
+            self.outlook.report(interval.signal * is_sent, interval.interference, sinr)
+        if receivers:
+            receivers.hear(interval, reception, interval.sinr if sinr is None else sinr)
+        now = self._usage.symbols - self._round_start
+        for bursts in interval.bursts:
+            for burst in bursts:
+                if burst.stop == burst.word.length:
+                    self.finished_at.update(dict.fromkeys(burst.word.users, now))
+
+    def _learn(self, batch: _Batch, decoded: Decoded, *, is_first: bool) -> None:
+        self.outlook.learn()
+        is_telling = len(decoded.words) > _ENOUGH_WORDS
+        # A batch that was planned before the last step of caution says nothing about that step.
+        is_current = batch.caution_db == self.outlook.caution_db
+        if decoded.lost_share > _MANY_FAILURES and is_current and (is_telling or not is_first):
+            steps = 2 if decoded.lost_share == 1 and is_telling else 1
+            self.outlook.caution_db += steps * _CAUTION_STEP_DB
+            self._check_hope()
+
+    def _batches(self, intervals: Iterable[Interval]) -> Iterator[_Batch]:
+        batch = _Batch([], self.outlook.caution_db)
+        load = 0.0
         for interval in intervals:
-            batch.append(interval)
-            bursts = list(chain(*interval.bursts))
-            soft_bits = sum((burst.stop - burst.start) * len(burst.word.users) for burst in bursts)
-            crowd = max(1, len(_senders(interval)) / 10)
-            load += max(
-                crowd * interval.length / _SYMBOLS_AT_ONCE,
-                len(bursts) / _BURSTS_AT_ONCE,
-                soft_bits / _SOFT_BITS_AT_ONCE,
-            )
+            batch.intervals.append(interval)
+            bursts = [burst for of_stream in interval.bursts for burst in of_stream]
+            soft_bits = sum([(burst.stop - burst.start) * len(burst.word.users) for burst in bursts])
+            symbols = interval.length * max(1, len(interval.senders) / _USUAL_SENDERS)
+            load += max(symbols / _SYMBOLS_AT_ONCE, len(bursts) / _BURSTS_AT_ONCE, soft_bits / _SOFT_BITS_AT_ONCE)
             if load >= 1:
-                yield batch, caution
-                batch, load, caution = [], 0.0, self.scheduler.caution_db
-        if batch:
-            yield batch, caution
-
-    def _radiate(self, batch: list[Interval]) -> dict[int, ComplexArray]:
-        """Each transmitter's samples, for only those intervals in which it sends."""
-        blocks: dict[int, dict[Codeword, int]] = defaultdict(dict)
-        bursts: dict[int, list[CodeBurst]] = defaultdict(list)
-        lengths: dict[int, int] = defaultdict(int)
-        for interval in batch:
-            for own, weights in zip(interval.bursts, interval.weights.tolist(), strict=True):
-                for tx, weight in ((tx, weight) for tx, weight in enumerate(weights) if weight):
-                    for word, start, stop, mode, at in own:
-                        block = blocks[tx].setdefault(word, len(blocks[tx]))
-                        bursts[tx].append(
-                            CodeBurst(
-                                block, start, stop, mode.bits, mode.repeat, lengths[tx] + at, weight.real, weight.imag
-                            )
-                        )
-            for tx in _senders(interval):
-                lengths[tx] += interval.length
-        orders = {
-            tx: TransmitCoded(length=length, blocks=list(map(_on_wire, blocks[tx])), bursts=bursts[tx])
-            for tx, length in lengths.items()
-        }
-        return radiate(self.client, orders, lengths)
-
-
-def _senders(interval: Interval) -> list[int]:
-    txs: list[int] = np.flatnonzero(interval.weights[[bool(own) for own in interval.bursts]].any(axis=0)).tolist()
-    return txs
-
-
-def _on_wire(word: Codeword) -> CodeBlock:
-    part, stride, offset, count = word.piece
-    return CodeBlock(part.digest, part.start, part.stop, part.start + offset, stride, count, word.rate, word.length)
+                yield batch
+                batch = _Batch([], self.outlook.caution_db)
+                load = 0.0
+        if batch.intervals:
+            yield batch

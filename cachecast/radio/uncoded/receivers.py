@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cachecast.radio.caches import Cached, Chunk
+from cachecast.radio.caches.states import Cached
+from cachecast.radio.chunk import Chunk
 from controller.delivery.schedule import Lane
 from protocol.arrays import ComplexArray, IntArray
 from protocol.modulation import SILENT, Constellation

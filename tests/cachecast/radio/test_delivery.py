@@ -7,8 +7,10 @@ from msgspec.structs import replace
 
 import cachecast
 from cachecast.client import Client
-from cachecast.radio.air import Channel
-from cachecast.radio.caches import Cached, Chunk, NotCached
+from cachecast.radio.caches.interface import NotCached
+from cachecast.radio.caches.states import Cached, StateCaches
+from cachecast.radio.chunk import Chunk, Piece
+from cachecast.radio.fading import Rayleigh
 from controller.delivery import schedule
 from protocol.control import Radiate
 from protocol.subfiles import Layout
@@ -131,7 +133,13 @@ def test_one_user_too_many_in_a_run_breaks_decoding(uniform_bed, monkeypatch):
 
 
 def test_a_cache_refuses_a_subfile_that_its_state_does_not_hold():
-    chunk, part = Chunk(0, np.arange(9, dtype=np.uint8), {b"": 0}, None, None), schedule.Part(0, b"", 0, 9, ())
+    library = np.arange(9, dtype=np.uint8)
+    chunk = Chunk(start=0, ends={b"": 9}, library=library, library_at={b"": 0}, received=None, received_at=None)
+    part = schedule.Part(0, b"", 0, 9, ())
+    assert StateCaches(SMALL).read(chunk, Piece(part, 3, 1, 3), 1, readers=[1, 4]).tolist() == [1, 4, 7]
+    for offset, reader in (1, 2), (2, 1):
+        with pytest.raises(NotCached):
+            StateCaches(SMALL).read(chunk, Piece(part, 3, offset, 3), 1, readers=[reader])
     cached = Cached(Layout(3, 1), chunk, np.array([1]), np.array([[1]]))
     assert cached.read(part, cached.places(part, 0, 3)).tolist() == [[1, 4, 7]]
     with pytest.raises(NotCached):
@@ -153,7 +161,7 @@ def test_error_rates_match_the_textbook_with_one_transmitter(cachecast_testbed, 
         points = {"qpsk": 4, "16qam": 16, "256qam": 256}[modulation]
         return 1 - (1 - (1 - points**-0.5) * math.erfc(math.sqrt(1.5 * snr / (points - 1)))) ** 2
 
-    fading = np.abs(Channel(20, 1, None, 0, 0).gains[:, 0]) ** 2
+    fading = np.abs(Rayleigh(1).draw(range(20), 0, np.random.default_rng([0, 0, 1]))[:, 0]) ** 2
     assert report.symbol_error_rate == pytest.approx(
         np.mean([textbook(10 ** (snr_db / 10) * f) for f in fading]), rel=0.03
     )
@@ -161,7 +169,7 @@ def test_error_rates_match_the_textbook_with_one_transmitter(cachecast_testbed, 
 
 
 def test_fading_is_rayleigh_with_unit_power():
-    power = np.abs(Channel(2000, 50, None, 0, 0).gains) ** 2
+    power = np.abs(Rayleigh(50).draw(range(2000), 0, np.random.default_rng(0))) ** 2
     assert [np.mean(power > level) for level in (0.1, 1, 3)] == pytest.approx(np.exp([-0.1, -1, -3]), abs=0.005)
 
 

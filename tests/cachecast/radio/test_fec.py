@@ -140,7 +140,7 @@ def test_failed_blocks_are_sent_again_and_every_symbol_is_counted(bed):
         noise = random.standard_normal((len(gains), samples.shape[1])) * (9 if len(calls) % 10 == 5 else 0.01)
         return gains @ samples + noise
 
-    report = bed.deliver(fec=True, snr_db=25, bandwidth=1, coherence=500, channel=now_and_then_jammed)
+    report = bed.deliver(fec=True, snr_db=25, bandwidth=1, coherence=500, channel=now_and_then_jammed, pilots=16)
     assert (report.ok, report.retransmissions > 0, report.seconds) == (True, True, sum(calls))
 
 
@@ -154,7 +154,7 @@ def test_a_channel_that_carries_nothing_delivers_nothing(bed, tmp_path):
 
 def test_a_users_channel_carries_uncoded_delivery_too(bed):
     assert bed.deliver(channel=lambda samples, gains: gains @ samples).ok
-    assert bed.deliver(channel=lambda samples, gains: -gains @ samples).decoded == 0
+    assert bed.deliver(channel=lambda samples, gains: np.roll(gains @ samples, 1, axis=1)).decoded == 0
 
 
 def test_a_poor_channel_estimate_costs_time_with_a_code_and_files_without(bed):

@@ -1,0 +1,71 @@
+"""What a delivery needs to know of the receivers' caches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+from cachecast.radio.chunk import Chunk, Piece
+from cachecast.radio.parts import Parts
+from controller.delivery.ideal import IdealTime
+from controller.delivery.schedule import Job
+from protocol.arrays import BoolArray, ByteArray
+
+
+class NotCached(LookupError):
+    pass
+
+
+class Need(NamedTuple):
+    """What a user is sent in a slot. Users of one `group` take turns, as far as their holders' antennas require."""
+
+    user: int
+    group: int
+    subfile: int
+    pieces: list[Piece]
+
+
+class Slot(NamedTuple):
+    name: Hashable
+    needs: list[Need]
+
+
+class Caches(ABC):
+    subfiles: int
+    # The most groups that a slot has.
+    groups_at_once: int
+    # Whether a file may be sent once for all who ask, past the slots.
+    allows_broadcasts: bool
+
+    @abstractmethod
+    def cached_by(self, subfile: int) -> BoolArray:
+        """By user."""
+
+    @abstractmethod
+    def slots(self, jobs: Sequence[Job], chunk_start: int) -> Iterator[Slot]:
+        """For one pass."""
+
+    @abstractmethod
+    def recall(self, chunk: Chunk, jobs: Sequence[Job]) -> None:
+        """Users take from their caches the subfiles that they have of their own files."""
+
+    @abstractmethod
+    def _lies_in(self, piece: Piece, subfile: int, chunk: Chunk) -> bool: ...
+
+    @abstractmethod
+    def _airtime_of_pass(self, jobs: Sequence[Job], chunk_start: int) -> float: ...
+
+    @abstractmethod
+    def _symbols_of_pass(self, jobs: Sequence[Job], chunk_start: int, ideal: IdealTime) -> float: ...
+
+    def read(self, chunk: Chunk, piece: Piece, subfile: int, readers: list[int]) -> ByteArray:
+        if not (self.cached_by(subfile)[readers].all() and self._lies_in(piece, subfile, chunk)):
+            raise NotCached("a user does not cache the bytes that it reads")
+        return piece.within(chunk.sent_bytes(piece.part))
+
+    def airtime(self, parts: Parts) -> float:
+        """The closed form, in bytes' time."""
+        return sum(self._airtime_of_pass(jobs, parts.start) for jobs in parts.passes) + parts.broadcast_bytes
+
+    def ideal_symbols(self, parts: Parts, ideal: IdealTime) -> float:
+        in_passes = sum(self._symbols_of_pass(jobs, parts.start, ideal) for jobs in parts.passes)
+        return in_passes + sum(ideal.of_broadcast(part, users) for part, users in parts.broadcasts.items())

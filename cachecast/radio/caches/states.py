@@ -1,0 +1,109 @@
+"""The paper's caches: user k has state k mod Λ, and there is a slot for each set of t + 1 states."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from cachecast.radio.caches.interface import Caches, Need, NotCached, Slot
+from cachecast.radio.chunk import Chunk, Piece
+from controller.delivery.ideal import IdealTime
+from controller.delivery.schedule import Job, Part, predicted_airtime
+from controller.network import Network
+from protocol import subfiles
+from protocol.arrays import BoolArray, ByteArray, IntArray
+from protocol.errors import InputError
+from protocol.subfiles import Layout, Places
+
+_SUBFILES_AT_ONCE = 1 << 18
+
+
+class StateCaches(Caches):
+    allows_broadcasts = True
+
+    def __init__(self, network: Network) -> None:
+        if network.subfiles > subfiles.MAX_SUBFILES:
+            raise InputError(f"Delivery handles {subfiles.MAX_SUBFILES:,} subfiles. Use fewer states.")
+        self.network = network
+        self.layout = subfiles.layout(network.states, network.states_per_subfile)
+        self.subfiles = network.subfiles
+        self.groups_at_once = network.states_per_subfile + 1
+
+    def cached_by(self, subfile: int) -> BoolArray:
+        return _cached_by(self.layout, self.network.users, subfile)
+
+    def slots(self, jobs: Sequence[Job], chunk_start: int) -> Iterator[Slot]:
+        jobs_of = self._by_state(jobs)
+        # Chunks start at a multiple of the number of subfiles, so a short one leaves only the later subfiles empty.
+        longest = max(part.stop - part.start // self.subfiles * self.subfiles for job in jobs for part in job)
+        for states, sent in self.layout.each_slot(min(self.subfiles, longest)):
+            needs = [
+                Need(job[0].user, state, subfile, self._pieces(job, subfile))
+                for state, subfile in zip(states, sent, strict=True)
+                for job in jobs_of.get(state, ())
+            ]
+            yield Slot(states, needs)
+
+    def recall(self, chunk: Chunk, jobs: Sequence[Job]) -> None:
+        layout = self.layout
+        if not (jobs and layout.per_subfile):
+            return
+        end = min(self.subfiles, max(part.stop for job in jobs for part in job) - chunk.start)
+        step = max(1, _SUBFILES_AT_ONCE // self.groups_at_once)
+        for first in range(0, end, step):
+            holders = layout.holders(np.arange(first, min(end, first + step)))
+            for state, its_jobs in self._by_state(jobs).items():
+                held = first + np.flatnonzero((holders == state).any(axis=1))
+                cached = Cached(layout, chunk, held, readers=np.full((len(held), 1), state))
+                for part in (part for job in its_jobs for part in job):
+                    places = cached.places(part, 0, -(-(part.stop - part.start) // self.subfiles))
+                    content = places.only_existing(cached.read(part, places))
+                    chunk.received_bytes(part, part.user)[places.existing] = content
+
+    def _by_state(self, jobs: Sequence[Job]) -> dict[int, list[Job]]:
+        found: dict[int, list[Job]] = {}
+        for job in jobs:
+            found.setdefault(self.network.state_of(job[0].user), []).append(job)
+        return found
+
+    def _pieces(self, job: Job, subfile: int) -> list[Piece]:
+        pieces = []
+        for part in job:
+            offset = (subfile - part.start) % self.subfiles
+            if size := len(range(offset, part.stop - part.start, self.subfiles)):
+                pieces.append(Piece(part, self.subfiles, offset, size))
+        return pieces
+
+    def _lies_in(self, piece: Piece, subfile: int, chunk: Chunk) -> bool:
+        return piece.stride == self.subfiles and (piece.part.start + piece.offset) % self.subfiles == subfile
+
+    def _airtime_of_pass(self, jobs: Sequence[Job], chunk_start: int) -> float:
+        return predicted_airtime(self.network, jobs)
+
+    def _symbols_of_pass(self, jobs: Sequence[Job], chunk_start: int, ideal: IdealTime) -> float:
+        return ideal.of_pass(self.network, jobs)
+
+
+class Cached:
+    """Many subfiles of every file at once, as read by states that cache them: `readers[i]` all read `wanted[i]`."""
+
+    def __init__(self, layout: Layout, chunk: Chunk, wanted: IntArray, readers: IntArray) -> None:
+        if not (layout.holders(wanted)[:, None, :] == readers[..., None]).any(axis=-1).all():
+            raise NotCached("a state does not cache all of the subfiles that it reads")
+        self._subfiles = layout.subfiles
+        self._chunk = chunk
+        self._wanted = wanted
+
+    def places(self, part: Part, offset: int, length: int) -> Places:
+        return Places(self._subfiles, self._wanted, part.start, part.stop, offset, length)
+
+    def read(self, part: Part, places: Places) -> ByteArray:
+        """By [subfile, step]. `places` are those of these subfiles, in a part with the same range."""
+        return self._chunk.sent_bytes(part).take(places.at, mode="clip")
+
+
+@lru_cache(maxsize=256)
+def _cached_by(layout: Layout, users: int, subfile: int) -> BoolArray:
+    by_state = np.zeros(layout.states, dtype=bool)
+    by_state[layout.holders(np.array(subfile))] = True
+    return np.resize(by_state, users)

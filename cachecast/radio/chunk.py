@@ -1,0 +1,43 @@
+"""The bytes that a round is working on: the same stretch of every requested file."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from controller.delivery.schedule import Part
+from protocol.arrays import ByteArray, IntArray
+
+
+class Piece(NamedTuple):
+    """`size` bytes of a part, every `stride`-th from its `offset`-th: some of one subfile, or of a broadcast."""
+
+    part: Part
+    stride: int
+    offset: int
+    size: int
+
+    def cut(self, size: int) -> tuple["Piece", "Piece"]:
+        """Its first so many bytes, and the rest."""
+        first = Piece(self.part, self.stride, self.offset, size)
+        rest = Piece(self.part, self.stride, self.offset + size * self.stride, self.size - size)
+        return first, rest
+
+    def within(self, part_bytes: ByteArray) -> ByteArray:
+        return part_bytes[self.offset :: self.stride][: self.size]
+
+
+@dataclass(kw_only=True)
+class Chunk:
+    """From byte `start` to each file's entry in `ends`: the library's version, and each user's."""
+
+    start: int
+    ends: dict[bytes, int]
+    library: ByteArray
+    library_at: dict[bytes, int]
+    received: ByteArray
+    received_at: IntArray
+
+    def sent_bytes(self, part: Part) -> ByteArray:
+        return self.library[self.library_at[part.digest] + part.start - self.start :][: part.stop - part.start]
+
+    def received_bytes(self, part: Part, user: int) -> ByteArray:
+        return self.received[self.received_at[user] + part.start - self.start :][: part.stop - part.start]

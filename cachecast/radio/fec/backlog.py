@@ -1,0 +1,147 @@
+"""What is still to be sent to a user in a slot, and how it is cut into codewords and bursts.
+
+A codeword that does not fit in one interval goes on in a later one, with the modulation that suits the channel then.
+"""
+
+from collections import deque
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cachecast.radio.chunk import Piece
+from cachecast.radio.fec import rates
+from cachecast.radio.fec.decoder import SoftBits
+from cachecast.radio.fec.rates import Mode
+from protocol import fec
+from protocol.messages import CodeLength, CodeRate
+
+
+class Seat(NamedTuple):
+    """A user's place in a slot."""
+
+    slot: Hashable
+    user: int
+    group: int
+    subfile: int
+
+
+@dataclass(eq=False, slots=True)
+class Codeword:
+    """`users` are those who still lack it, `soft` what each has heard of this sending, and `earlier` of the last."""
+
+    piece: Piece
+    rate: CodeRate
+    length: CodeLength
+    users: list[int]
+    # None for a broadcast.
+    seat: Seat | None = None
+    sent_bits: int = 0
+    soft: SoftBits | None = None
+    earlier: SoftBits | None = None
+
+
+class Burst(NamedTuple):
+    """Bits `start..stop` of a codeword, in so many `symbols` from symbol `at` of an interval."""
+
+    word: Codeword
+    start: int
+    stop: int
+    mode: Mode
+    at: int
+    symbols: int
+
+    @classmethod
+    def of(cls, word: Codeword, start: int, end: int, mode: Mode, *, at: int, room: int) -> "Burst":
+        """As many of the bits from `start` to `end` as fit before symbol `room`."""
+        stop = min(end, start + (room - at) // mode.repeat * mode.bits)
+        return cls(word, start, stop, mode, at, mode.symbols_for(stop - start))
+
+
+def first_word(piece: Piece, rate: CodeRate, users: list[int], seat: Seat | None = None) -> tuple[Codeword, Piece]:
+    """And the rest of the piece."""
+    length = rates.shortest_code(rate, piece.size)
+    first, rest = piece.cut(min(piece.size, fec.payload_bytes(rate, length)))
+    return Codeword(first, rate, length, users, seat), rest
+
+
+class Backlog:
+    """Codewords that exist, and then bytes that have none yet. `size` is 0 once it is all sent."""
+
+    def __init__(self, seat: Seat, *, words: Iterable[Codeword] = (), pieces: Iterable[Piece] = ()) -> None:
+        self.seat = seat
+        self.user = seat.user
+        self._words = deque(words)
+        self._pieces = deque(pieces)
+        self._take_stock()
+
+    def fill(self, sinr_db: float, room: int) -> list[Burst]:
+        """Its next bursts, for as long as they come from the same holders."""
+        bursts = []
+        at = 0
+        while self._next_holders() == self.holders:
+            if not self._words:
+                mode = rates.fastest(sinr_db)
+                if mode is None or room - at < mode.repeat:
+                    break
+                self._begin_word(mode.rate)
+            word = self._words[0]
+            mode = rates.fastest(sinr_db, word.rate, word.length)
+            if mode is None or room - at < mode.repeat:
+                break
+            burst = Burst.of(word, word.sent_bits, word.length, mode, at=at, room=room)
+            bursts.append(burst)
+            at += burst.symbols
+            word.sent_bits = burst.stop % word.length
+            if not word.sent_bits:
+                self._words.popleft()
+        self._take_stock()
+        return bursts
+
+    def symbols_to_finish(self, sinr_db: float, most: int) -> int:
+        """With the present holders, if that is within `most`."""
+        for_new_words = rates.fastest(sinr_db)
+        if for_new_words is None:
+            return most
+        # A long last piece outlasts the interval, which then need not be cut for this user.
+        if len(self._pieces) == 1 and 8 * self._pieces[0].size > most * for_new_words.efficiency:
+            return most
+        needed = 0
+        for rate, length, bits in self._ahead(for_new_words.rate):
+            mode = rates.fastest(sinr_db, rate, length)
+            if mode is None:
+                return most
+            needed += mode.symbols_for(bits)
+            if needed >= most:
+                return most
+        return needed
+
+    def _ahead(self, new_rate: CodeRate) -> Iterable[tuple[CodeRate, CodeLength, int]]:
+        """The code and the unsent bits of each codeword to come from the present holders."""
+        for word in self._words:
+            if word.piece.part.holders != self.holders:
+                return
+            yield word.rate, word.length, word.length - word.sent_bits
+        for piece in self._pieces:
+            if piece.part.holders != self.holders:
+                return
+            size = piece.size
+            while size > 0:
+                length = rates.shortest_code(new_rate, size)
+                yield new_rate, length, length
+                size -= fec.payload_bytes(new_rate, length)
+
+    def _begin_word(self, rate: CodeRate) -> None:
+        word, rest = first_word(self._pieces.popleft(), rate, [self.user], self.seat)
+        self._words.append(word)
+        if rest.size:
+            self._pieces.appendleft(rest)
+
+    def _next_holders(self) -> tuple[int, ...] | None:
+        if self._words:
+            return self._words[0].piece.part.holders
+        return self._pieces[0].part.holders if self._pieces else None
+
+    def _take_stock(self) -> None:
+        begun = sum([word.piece.size * (1 - word.sent_bits / word.length) for word in self._words])
+        self.size: float = begun + sum([piece.size for piece in self._pieces])
+        self.holders: tuple[int, ...] = self._next_holders() or ()

@@ -1,0 +1,122 @@
+"""LDPC codes, with rates that follow the channel, and repeats of what fails."""
+
+from cachecast.radio.caches.interface import Caches
+from cachecast.radio.chunk import Chunk
+from cachecast.radio.fec import rates
+from cachecast.radio.fec.sender import Hopeless, Sender
+from cachecast.radio.fec.usage import Usage
+from cachecast.radio.parts import Parts
+from cachecast.radio.pipeline import Measures, Radio
+from controller.delivery.ideal import IdealTime
+from controller.delivery.link import Link
+from protocol import fec
+from protocol.arrays import ByteArray, FloatArray
+from protocol.control import Location
+from protocol.errors import FleetError, InputError
+from protocol.messages import FEC
+from protocol.results import Status
+
+MAX_CODE_BLOCKS = 2_000_000
+# Real codes stay under this many times the closed form.
+_MOST_SLOWDOWN = 3
+# Blocks that are less full than this are worth a note.
+_WELL_FILLED = 0.8
+
+
+def check_can_encode(status: Status, rounds: list[list[Location | None]], subfiles: int) -> None:
+    # The first release has no `least_copies`, and cannot pass these orders on.
+    if status.least_copies is None:
+        raise FleetError("--fec needs a newer controller than this one. Upgrade it, or deliver without --fec.")
+    unable = [agent.name for agent in status.agents if agent.online and agent.used_bytes and FEC not in agent.features]
+    if unable:
+        raise FleetError(
+            f"--fec needs agents that can encode, and these cannot: {', '.join(unable)}. Upgrade or drain them, or "
+            "deliver without --fec."
+        )
+    largest_payload = fec.payload_bytes("5/6", rates.LENGTHS[-1])
+    for files in rounds:
+        if sum(min(file.size, subfiles) + file.size // largest_payload for file in files if file) > MAX_CODE_BLOCKS:
+            raise InputError(
+                f"A round would take over the limit of {MAX_CODE_BLOCKS:,} code blocks. Use fewer states or users, or "
+                "smaller files."
+            )
+
+
+class Ldpc:
+    """`power` is each link's mean gain, or None where all are 1."""
+
+    def __init__(self, link: Link, coherence: int, power: FloatArray | None) -> None:
+        self._link = link
+        self._coherence = coherence
+        self._usage = Usage()
+        self._ideal = IdealTime(Link(link.snr_db), power)
+        self._ideal_symbols = 0.0
+        # The closed form knows what a poor estimate costs only where users are all alike.
+        self._imperfect = IdealTime(link) if link.csi_error and power is None else None
+        self._imperfect_symbols = 0.0
+        self._shortfall_db = 0.0
+        self._why_hopeless = ""
+
+    def expected_symbols(self, caches: Caches, parts: Parts) -> float:
+        return _MOST_SLOWDOWN * caches.ideal_symbols(parts, self._imperfect or self._ideal)
+
+    def begin_round(self, radio: Radio) -> None:
+        self._caches = radio.caches
+        self._usage.end_turn()
+        self._sender = Sender(radio, self._link, self._coherence, self._usage)
+
+    def unreachable(self, parts: Parts) -> dict[int, str]:
+        return self._sender.unreachable(parts)
+
+    def send(self, chunk: Chunk, parts: Parts) -> dict[int, str]:
+        lost = {}
+        try:
+            if not self._why_hopeless:
+                lost = self._sender.send(chunk, parts)
+        except Hopeless as error:
+            self._why_hopeless = f"the link is hopeless: {error}"
+        self._shortfall_db = self._sender.outlook.shortfall_db
+        self._ideal_symbols += self._caches.ideal_symbols(parts, self._ideal)
+        if self._imperfect and self._caches.allows_broadcasts:
+            self._imperfect_symbols += self._caches.ideal_symbols(parts, self._imperfect)
+        return dict.fromkeys(parts.users, self._why_hopeless) if self._why_hopeless else lost
+
+    def note_errors(self, received: ByteArray, sent: ByteArray) -> None:
+        """These passed their CRC, and are wrong all the same."""
+        self._usage.delivered_bytes -= int((received != sent).sum())
+
+    def seconds_of(self, user: int) -> float | None:
+        return self._sender.finished_at.get(user, 0) / self._link.bandwidth
+
+    def measures(self) -> Measures:
+        usage = self._usage
+        return Measures(
+            airtime=usage.airtime,
+            users_at_once=usage.served_symbols / max(1, usage.symbols),
+            symbol_error_rate=(usage.sent_bytes - usage.delivered_bytes) / max(1, usage.sent_bytes),
+            symbols=usage.symbols,
+            ideal_symbols=self._ideal_symbols,
+            code_blocks=usage.blocks,
+            retransmissions=usage.retransmissions,
+        )
+
+    def notes(self) -> list[str]:
+        usage = self._usage
+        notes = [f"Delivery stopped, as {self._why_hopeless}."] if self._why_hopeless else []
+        if usage.payload < _WELL_FILLED * usage.room:
+            notes.append(
+                f"Subfiles are so short that padding fills {1 - usage.payload / usage.room:.0%} of the code blocks, "
+                "and rules the time. Use larger files or fewer states."
+            )
+        if self._imperfect_symbols and self._ideal_symbols:
+            cost = self._imperfect_symbols / self._ideal_symbols
+            notes.append(
+                f"In the closed form, a --csi-error of {self._link.csi_error:g} makes a round take {cost:.2f} times as "
+                "long."
+            )
+        if self._shortfall_db and not self._why_hopeless:
+            notes.append(
+                f"The pilots show the channel to be {self._shortfall_db:.1f} dB worse than the SNR that was given, and "
+                "rates were chosen for that."
+            )
+        return notes

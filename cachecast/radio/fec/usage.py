@@ -1,0 +1,58 @@
+"""Counts what has really gone on the air with a code."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+from cachecast.radio.fec.receivers import Decoded
+from cachecast.radio.fec.scheduler import Interval
+from protocol import fec
+
+
+@dataclass
+class Usage:
+    """Over all rounds."""
+
+    symbols: int = 0
+    # Symbols times the users whom they were for.
+    served_symbols: int = 0
+    blocks: int = 0
+    retransmissions: int = 0
+    # Of first sendings: the bytes that blocks carried, those that they had room for, and those that users were sent.
+    payload: int = 0
+    room: int = 0
+    sent_bytes: int = 0
+    delivered_bytes: int = 0
+    _airtime: float = 0.0
+    _turn: int = 0
+    # For each group of the present slot, the time that it has taken in bytes.
+    _loads: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
+
+    @property
+    def airtime(self) -> float:
+        """In bytes' time, as if all streams were equally fast: a slot lasts as long as its slowest group."""
+        return self._airtime + max(self._loads.values(), default=0.0)
+
+    def end_turn(self) -> None:
+        self._airtime = self.airtime
+        self._loads.clear()
+
+    def count_interval(self, interval: Interval) -> None:
+        if interval.turn != self._turn:
+            self._turn = interval.turn
+            self.end_turn()
+        self.symbols += interval.length
+        streams = Counter([group for group, bursts in zip(interval.groups, interval.bursts, strict=True) if bursts])
+        for group, bursts in zip(interval.groups, interval.bursts, strict=True):
+            for word, start, stop, _, _, symbols in bursts:
+                self.served_symbols += symbols * len(word.users)
+                self._loads[group] += word.piece.size * (stop - start) / word.length / streams[group]
+
+    def count_blocks(self, decoded: Decoded, *, is_first: bool) -> None:
+        self.blocks += len(decoded.words)
+        self.delivered_bytes += decoded.delivered_bytes
+        if is_first:
+            self.payload += sum(word.piece.size for word in decoded.words)
+            self.room += sum(fec.payload_bytes(word.rate, word.length) for word in decoded.words)
+            self.sent_bytes += decoded.tried_bytes
+        else:
+            self.retransmissions += len(decoded.words)

@@ -1,0 +1,140 @@
+"""Sends without a code one slot at a time, which suits any caches, and sends broadcasts.
+
+An agent is told that users cache nothing and that each stretch is a state of its own. It then sends plain runs of
+bytes, so every agent of wire version 1 can take part.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cachecast.radio.air import Signal, equaliser
+from cachecast.radio.caches.interface import Need, Slot
+from cachecast.radio.chunk import Piece
+from cachecast.radio.orders import one_ahead
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending
+from controller.delivery.schedule import Part
+from protocol import subfiles
+from protocol.arrays import BoolArray, ComplexArray
+from protocol.messages import Stream
+
+_STRETCHES_AT_ONCE = 1000
+
+
+class _Stretch(NamedTuple):
+    """A time in which the same streams are on the air. Stream i is `pieces[i]`, all of one size, for `needs[i]`."""
+
+    needs: list[Need]
+    pieces: list[Piece]
+    weights: ComplexArray
+    # By [stream, user].
+    can_cancel: BoolArray
+
+
+def broadcast(sending: Sending, part: Part, users: list[int]) -> None:
+    """The bytes are sent once, for all who asked."""
+    radio = sending.radio
+    weights = radio.broadcast_weights(part)
+    listeners = radio.air.listeners(users)
+    gains = radio.fading.first.gains[listeners]
+    step = max(1, SAMPLES_AT_ONCE // (sending.points.per_byte * max(len(users), int(np.count_nonzero(weights)))))
+    rest = Piece(part, 1, 0, part.stop - part.start)
+    while rest.size:
+        piece, rest = rest.cut(min(step, rest.size))
+        txs, samples = _radiate(sending, [([piece], weights)])
+        if radio.air.needs_whole_signal:
+            reception = radio.air.carry(Signal(txs, np.ascontiguousarray(samples[0].T), weights), listeners, gains)
+            heard = reception.heard
+            known = reception.gains[0]
+        else:
+            heard = radio.air.hear(gains[:, txs], samples[0]).T
+            known = gains @ weights[0]
+        equalised = (heard * equaliser(known)[:, None]).reshape(len(listeners), piece.size, -1)
+        for user, content in zip(users, sending.points.demodulate(equalised), strict=False):
+            piece.within(sending.chunk.received_bytes(part, user))[:] = content
+        sending.count(on_air=piece.size, served=piece.size * len(users))
+
+
+def send(sending: Sending, slots: Iterable[Slot]) -> None:
+    def radiate(batch: list[_Stretch]) -> tuple[list[int], ComplexArray]:
+        return _radiate(sending, [(stretch.pieces, stretch.weights) for stretch in batch])
+
+    most_bytes = max(1, SAMPLES_AT_ONCE // sending.points.per_byte // sending.radio.fading.power.shape[1])
+    stretches = map(partial(_stretches, sending, most_bytes), slots)
+    batches = _batches((stretch for of_slot in stretches for stretch in of_slot), most_bytes)
+    for batch, (txs, samples) in one_ahead(batches, radiate):
+        for stretch, its_samples in zip(batch, samples, strict=True):
+            length = stretch.pieces[0].size * sending.points.per_byte
+            _receive(sending, stretch, Signal(txs, np.ascontiguousarray(its_samples[:length].T), stretch.weights))
+
+
+def _stretches(sending: Sending, most_bytes: int, slot: Slot) -> Iterator[_Stretch]:
+    radio = sending.radio
+    waiting = [(need, deque(need.pieces)) for need in slot.needs]
+    while waiting := [(need, queue) for need, queue in waiting if queue]:
+        size = min(most_bytes, *(queue[0].size for _, queue in waiting))
+        pieces = []
+        for _, queue in waiting:
+            piece, rest = queue.popleft().cut(size)
+            pieces.append(piece)
+            if rest.size:
+                queue.appendleft(rest)
+        needs = [need for need, _ in waiting]
+        users = [need.user for need in needs]
+        can_cancel = np.array([radio.caches.cached_by(need.subfile)[users] for need in needs])
+        weights = radio.precoder.beams(
+            radio.fading.first.estimate[users],
+            holders=[piece.part.holders for piece in pieces],
+            avoided=~can_cancel & ~np.eye(len(users), dtype=bool),
+            noise=np.full(len(users), len(users) * radio.air.noise_amplitude**2),
+        )
+        if sending.has_power_limit:
+            weights = radio.precoder.limited(radio.precoder.with_power(weights, len(users)))
+        yield _Stretch(needs, pieces, weights, can_cancel)
+
+
+def _batches(stretches: Iterable[_Stretch], most_bytes: int) -> Iterator[list[_Stretch]]:
+    """An order has one length for all its stretches, so the longest counts for each."""
+    batch: list[_Stretch] = []
+    longest = 0
+    for stretch in stretches:
+        longest = max(longest, stretch.pieces[0].size)
+        if batch and (longest * (len(batch) + 1) > most_bytes or len(batch) == _STRETCHES_AT_ONCE):
+            yield batch
+            batch = []
+            longest = stretch.pieces[0].size
+        batch.append(stretch)
+    if batch:
+        yield batch
+
+
+def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]) -> tuple[list[int], ComplexArray]:
+    streams: dict[int, list[Stream]] = {}
+    for number, (pieces, weights) in enumerate(stretches):
+        for (part, _, offset, _), by_tx in zip(pieces, weights.tolist(), strict=True):
+            for tx in [tx for tx in part.holders if by_tx[tx]] or part.holders[:1]:
+                stream = Stream(part.digest, part.start, part.stop, number, offset, by_tx[tx].real, by_tx[tx].imag)
+                streams.setdefault(tx, []).append(stream)
+    slots = subfiles.slots(subfiles.layout(len(stretches), 0), 0, 1)
+    longest = max(pieces[0].size for pieces, _ in stretches)
+    return sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool))
+
+
+def _receive(sending: Sending, stretch: _Stretch, signal: Signal) -> None:
+    radio = sending.radio
+    users = [need.user for need in stretch.needs]
+    listeners = radio.air.listeners(users)
+    reception = radio.air.carry(signal, listeners, radio.fading.first.gains[listeners])
+    heard = reception.heard[: len(users)]
+    for stream, (need, piece) in enumerate(zip(stretch.needs, stretch.pieces, strict=True)):
+        if rows := np.flatnonzero(stretch.can_cancel[stream]).tolist():
+            known = radio.caches.read(sending.chunk, piece, need.subfile, readers=[users[row] for row in rows])
+            heard[rows] -= reception.gains[stream, rows, None] * sending.points.modulate(known).ravel()
+    size = stretch.pieces[0].size
+    equalised = (heard * equaliser(reception.gains.diagonal())[:, None]).reshape(len(users), size, -1)
+    for user, piece, content in zip(users, stretch.pieces, sending.points.demodulate(equalised), strict=True):
+        piece.within(sending.chunk.received_bytes(piece.part, user))[:] = content
+    sending.count(on_air=size, served=size * len(users))

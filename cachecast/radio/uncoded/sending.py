@@ -1,0 +1,79 @@
+"""What both ways of sending without a code share: one chunk's orders to the agents, and the count of what is sent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cachecast.radio.chunk import Chunk
+from cachecast.radio.orders import radiate
+from cachecast.radio.pipeline import Radio
+from protocol.arrays import BoolArray, ComplexArray
+from protocol.messages import Modulation, Stream, Transmit
+from protocol.modulation import Constellation, constellation
+from protocol.subfiles import Slots
+
+# From all transmitters together, in one order. Under noise the orders decide which draw each sample gets, so
+# their size is part of what a seed means.
+SAMPLES_AT_ONCE = 1 << 21
+# Samples are transposed in stretches that fit the processor's cache.
+_STRETCH = 2048
+
+
+@dataclass
+class Usage:
+    """In bytes: the time that anything was sent, and what users were sent."""
+
+    on_air: float = 0
+    served: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sending:
+    radio: Radio
+    modulation: Modulation
+    chunk: Chunk
+    usage: Usage
+
+    @property
+    def points(self) -> Constellation:
+        return constellation(self.modulation)
+
+    @property
+    def has_power_limit(self) -> bool:
+        """With no noise the power is of no account, and zero-forcing then reaches each user at unit gain."""
+        return bool(self.radio.air.noise_amplitude or self.radio.precoder.limits_each)
+
+    def count(self, *, on_air: int, served: int) -> None:
+        self.usage.on_air += on_air
+        self.usage.served += served
+        self.radio.advance(served)
+
+    def radiate(
+        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray
+    ) -> tuple[list[int], ComplexArray]:
+        """The transmitters that sent, and their samples by [slot on the air, step and symbol, transmitter]."""
+        only = b"" if is_on_air.all() else np.packbits(is_on_air).tobytes()
+        orders = {
+            tx: Transmit(
+                states=slots.layout.states,
+                states_per_subfile=slots.layout.per_subfile,
+                first=slots.first,
+                last=slots.last,
+                length=length,
+                modulation=self.modulation,
+                streams=its_streams,
+                only=only,
+            )
+            for tx, its_streams in streams.items()
+        }
+        width = length * self.points.per_byte
+        count = int(is_on_air.sum()) * width
+        signals = radiate(self.radio.client, orders, dict.fromkeys(orders, count), in_full=len(slots) * width)
+        for tx, signal in signals.items():
+            if len(signal) > count:
+                signals[tx] = signal.reshape(-1, width)[is_on_air].ravel()
+        samples = np.empty((count, len(signals)), dtype=np.complex64)
+        for at in range(0, count, _STRETCH):
+            stretch = np.concatenate([signal[at : at + _STRETCH] for signal in signals.values()])
+            samples[at : at + _STRETCH].view(np.uint64)[:] = stretch.view(np.uint64).reshape(len(signals), -1).T
+        return list(signals), samples.reshape(-1, width, len(signals))
