@@ -1,23 +1,24 @@
-"""The three schemes and the paper's baselines, over a grid of networks."""
+"""The three schemes and the baselines, over a grid of networks."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from functools import partial
-from typing import Any
 
-from cachecast.planning import plan
+from cachecast.planning import Trial
 from cachecast.progress import progress as shown_progress
 from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.studies import sweep
-from controller.delivery.link import DEFAULT_BANDWIDTH, Link
+from cachecast.studies.case import Case, Row
+from cachecast.topology_file import TopologyLike, load_topology, topology_for
+from controller.delivery.link import DEFAULT_BANDWIDTH
+from controller.delivery.topology import Topology
 from controller.network import Network, most_states
 from controller.popularity import table
-from controller.popularity.table import DEFAULT_FILE_BYTES, Popularity
-from protocol.errors import InputError
+from controller.popularity.table import DEFAULT_FILE_BYTES
+from protocol.errors import FleetError, InputError
 
 VARIABLES = ("zipf", "files", "users", "transmitters", "tx_cache", "rx_cache", "states", "max_subfiles", "snr_db")
 MAX_CASES = 100_000
@@ -38,66 +39,92 @@ def compare(
     snr_db: float | None = None,
     bandwidth: float = DEFAULT_BANDWIDTH,
     file_size: int = DEFAULT_FILE_BYTES,
-) -> list[dict[str, float]]:
+    topology: TopologyLike | None = None,
+    jobs: int | None = None,
+    dask: str | None = None,
+    deliver: bool = False,
+    on_rows: Callable[[list[Row]], None] | None = None,
+) -> list[Row]:
     """One row for every combination of the values in `vary`, which replace those given otherwise.
 
-    Without an `executor` the cases run here, one after another. With `snr_db`, given or varied, rows also have
-    seconds, as in `plan`. `progress` is called with the cases done and their number, in place of the usual display.
+    With `snr_db`, given or varied, or a `topology`, rows also have seconds, as in `plan`. `deliver` adds
+    `delivered_seconds`, from one round of real bytes under `merged`. A row whose `rx_cache` gives no whole number of
+    states for a subfile is marked `memory_sharing`. A case that fails has an `error` in place of its figures.
+
+    The cases run here, one after another, or in so many `jobs`, or on the `dask` scheduler at an address, or on any
+    `executor`. `progress` is called with the cases done and their number, in place of the usual display. `on_rows` is
+    called with the rows so far whenever there is a new one, so that an interrupted sweep loses none.
     """
+    if rounds < 2:
+        raise InputError("A sweep needs --rounds of 2 or more.")
+    points = _points(vary, {"files": files, "zipf": zipf, "snr_db": snr_db}, has_table=popularity is not None)
+    table_given = None if popularity is None else read_popularity(popularity)
+    if topology is not None and not isinstance(topology, Topology):
+        topology = load_topology(topology, points[0].get("snr_db"))
+    # Every case is checked before any runs, so that a bad corner does not end a long sweep.
+    cases = []
+    for point in points:
+        its_network, rx_cache = _network_at(network, point)
+        trial = Trial(
+            rounds=rounds,
+            seed=seed,
+            snr_db=point.get("snr_db"),
+            bandwidth=bandwidth,
+            file_size=file_size,
+            topology=topology_for(its_network, topology, point.get("snr_db")),
+        )
+        if deliver and not trial.link:
+            raise InputError("--deliver measures seconds, so it needs --snr-db or a --topology.")
+        options = {"popularity": table_given, "trial": trial, "deliver": deliver}
+        cases.append(Case(point=point, network=its_network, rx_cache=rx_cache, **options))  # type: ignore[arg-type]
+
+    rows: dict[int, Row] = {}
+    with (
+        sweep.workers(executor=executor, jobs=jobs, dask=dask) as pool,
+        shown_progress("comparing") if progress is None else nullcontext(progress) as advance,
+    ):
+        advance(0, len(cases))
+        for number, result in sweep.results(Case.row, cases, pool):
+            rows[number] = _failed(cases[number], result) if isinstance(result, Exception) else result
+            advance(len(rows), len(cases))
+            if on_rows:
+                on_rows([rows[number] for number in sorted(rows)])
+    return [rows[number] for number in range(len(cases))]
+
+
+def _points(
+    vary: Mapping[str, Sequence[float]], fixed: dict[str, float | None], *, has_table: bool
+) -> list[dict[str, float]]:
     if unknown := [name for name in vary if name not in VARIABLES]:
         raise InputError(f"--vary cannot vary {unknown[0]!r}. Use one of {', '.join(VARIABLES)}.")
-    if not 0 < math.prod(map(len, vary.values())) <= MAX_CASES or rounds < 2:
-        raise InputError(f"A sweep needs from 1 to {MAX_CASES:,} cases, and --rounds of 2 or more.")
-    given = {name: value for name, value in (("files", files), ("zipf", zipf), ("snr_db", snr_db)) if value is not None}
+    if not 0 < math.prod(map(len, vary.values())) <= MAX_CASES:
+        raise InputError(f"A sweep needs from 1 to {MAX_CASES:,} cases.")
+    given = {name: value for name, value in fixed.items() if value is not None}
     zipf_terms = {"files", "zipf"} & {*given, *vary}
-    if len(zipf_terms) != (2 if popularity is None else 0):
+    if len(zipf_terms) != (0 if has_table else 2):
         raise InputError("Give either a popularity, or both files and zipf, as options or in --vary.")
-    points = [given | dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
-    cases = [_case(network, point) for point in points]
-    counts = None if popularity is None else read_popularity(popularity)
-    for point in (point for point in points if "snr_db" in point):
-        Link(point["snr_db"], bandwidth)
-    options = {"rounds": rounds, "seed": seed, "bandwidth": bandwidth, "file_size": file_size}
-    with shown_progress("comparing") if progress is None else nullcontext(progress) as advance:
-        return sweep.run(partial(_row, counts, options), cases, executor, advance)
+    points = []
+    for values in itertools.product(*vary.values()):
+        point = given | dict(zip(vary, values, strict=True))
+        if fractional := [name for name in _WHOLE & point.keys() if not float(point[name]).is_integer()]:
+            raise InputError(f"--vary {fractional[0]} takes whole numbers, not {point[fractional[0]]:g}.")
+        points.append({name: int(value) if name in _WHOLE else float(value) for name, value in point.items()})
+    for count, exponent in {(point["files"], point["zipf"]) for point in points if not has_table}:
+        table.check_zipf(int(count), exponent)
+    return points
 
 
-def _case(network: Network, point: dict[str, float]) -> tuple[Network, dict[str, float]]:
-    """Checked before anything runs, so that a bad corner does not end a long sweep."""
-    if fractional := [name for name in _WHOLE & point.keys() if not float(point[name]).is_integer()]:
-        raise InputError(f"--vary {fractional[0]} takes whole numbers, not {point[fractional[0]]:g}.")
-    point = {name: int(value) if name in _WHOLE else float(value) for name, value in point.items()}
-    changes = {name: value for name, value in point.items() if name in vars(network)}
+def _network_at(network: Network, point: dict[str, float]) -> tuple[Network, float]:
+    """With an rx_cache of 0, and the point's own beside it."""
+    rx_cache = point.get("rx_cache", network.rx_cache)
+    if not 0 <= rx_cache <= 1:
+        raise InputError(f"--vary rx_cache takes shares of the library from 0 to 1, not {rx_cache:g}.")
+    changes = {name: value for name, value in point.items() if name in vars(network)} | {"rx_cache": 0}
     if "max_subfiles" in point:
-        changes["states"] = most_states(point.get("rx_cache", network.rx_cache), int(point["max_subfiles"]))
-    return dataclasses.replace(network, **changes), point  # type: ignore[arg-type]
+        changes["states"] = most_states(rx_cache, int(point["max_subfiles"])) if rx_cache < 1 else 1
+    return dataclasses.replace(network, **changes), rx_cache  # type: ignore[arg-type]
 
 
-def _row(
-    counts: Popularity | None, options: dict[str, Any], case: tuple[Network, dict[str, float]]
-) -> dict[str, float]:
-    network, point = case
-    popularity = counts or table.zipf(int(point["files"]), point["zipf"])
-    paper = plan(network, popularity, snr_db=point.get("snr_db"), **options)
-    merged = plan(network, popularity, scheme="merged", snr_db=point.get("snr_db"), **options)
-    row = point | vars(network) | {"files": paper.files, "subfiles": network.subfiles}
-    row |= {
-        "unlimited_subfiles_delay": network.users * (1 - network.rx_cache) / (1 + network.users * network.rx_cache),
-        "single_antenna_delay": network.single_antenna_delay,
-        "uniform_formula_delay": network.single_antenna_delay / network.mean_copies,
-        "uniform_delay": paper.uniform_delay,
-        "delay": paper.delay,
-        "lower_bound": paper.lower_bound,
-        "gain": paper.gain,
-        "gain_bound": paper.gain_bound,
-    }
-    for scheme, airtime in (("uniform", paper.uniform_airtime), ("paper", paper.airtime), ("merged", merged.airtime)):
-        assert airtime
-        row[f"{scheme}_airtime"] = airtime.mean
-        row[f"{scheme}_airtime_ci95_low"] = airtime.mean - airtime.margin
-        row[f"{scheme}_airtime_ci95_high"] = airtime.mean + airtime.margin
-    row |= {f"{name}_airtime": airtime for name, airtime in paper.baselines.items() if airtime is not None}
-    row |= {} if merged.airtime_lower_bound is None else {"airtime_lower_bound": merged.airtime_lower_bound}
-    for scheme, seconds in ("uniform", paper.uniform_seconds), ("paper", paper.seconds), ("merged", merged.seconds):
-        row |= {f"{scheme}_seconds": seconds.mean} if seconds else {}
-    return row
+def _failed(case: Case, error: Exception) -> Row:
+    is_explained = isinstance(error, InputError | FleetError)
+    return case.labels() | {"error": str(error) if is_explained else f"{type(error).__name__}: {error}"}

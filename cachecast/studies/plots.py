@@ -142,6 +142,11 @@ def delivery_figure(report: DeliveryReport) -> Figure:
     return figure
 
 
+def _ratio(above: Any, below: Any) -> Any:
+    """With no point where both are 0."""
+    return above / np.where(below > 0, below, np.nan)
+
+
 def _delay_panels(delay: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> None:
     _line(delay, x, group["delay"], 0, "paper")
     baselines = ("single_antenna", "(3) one antenna", "-."), ("uniform_formula", "(4) uniform", "--")
@@ -156,9 +161,9 @@ def _delay_panels(delay: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> Non
     for name, label, style in *baselines, *unlimited:
         delay.plot(x, group[f"{name}_delay"], color=_GREY, linestyle=style, linewidth=1, label=label)
     _line(gain, x, group["gain"], 0, "in delay, paper")
-    _line(gain, x, group["uniform_airtime"] / group["merged_airtime"], 1, "in airtime, merged")
+    _line(gain, x, _ratio(group["uniform_airtime"], group["merged_airtime"]), 1, "in airtime, merged")
     gain.plot(x, group["gain_bound"], color=_GREY, linestyle="--", linewidth=1, label="bound (36)")
-    delay.set(ylabel="delay (files)", yscale="log")
+    delay.set(ylabel="delay (files)")
     gain.set(ylabel="gain over uniform", ylim=(0, 1.5 * np.nanmax(group["gain"])))
 
 
@@ -166,13 +171,13 @@ def _seconds_panels(time: Axes, gain: Axes, x: Any, group: dict[str, Any]) -> No
     for index, scheme in enumerate(("paper", "merged", "uniform")):
         _line(time, x, group[f"{scheme}_seconds"], index, scheme)
         if scheme != "uniform":
-            _line(gain, x, group["uniform_seconds"] / group[f"{scheme}_seconds"], index, scheme)
+            _line(gain, x, _ratio(group["uniform_seconds"], group[f"{scheme}_seconds"]), index, scheme)
     for name, style in _BASELINE_STYLES.items():
         time.plot(x, group[f"{name}_seconds"], color=_GREY, linestyle=style, linewidth=1, label=name)
     if "delivered_seconds" in group:
         time.plot(x, group["delivered_seconds"], "*", color=_COLOURS[1], label="merged, delivered")
     gain.axhline(1, color=_GREY, linewidth=1)
-    time.set(ylabel="seconds a round", yscale="log")
+    time.set(ylabel="seconds a round")
     gain.set(ylabel="gain over uniform, in seconds", ylim=(0, 1.2 * gain.get_ylim()[1]))
 
 
@@ -193,8 +198,11 @@ def comparison_figure(rows: Rows, varied: Sequence[str]) -> Figure:
             airtime.plot(x[shared], group["merged_airtime"][shared], label="by memory sharing", **marks)
         for name, style in _BASELINE_STYLES.items():
             airtime.plot(x, group[f"{name}_airtime"], color=_GREY, linestyle=style, linewidth=1, label=name)
-        airtime.set(ylabel="airtime (files), with 95% interval", yscale="log")
+        airtime.set(ylabel="airtime (files), with 95% interval")
         (_seconds_panels if "merged_seconds" in group else _delay_panels)(delay, gain, x, group)
+        for axes in airtime, delay:
+            # The field draws time against memory on a plain scale, where the curve can reach 0.
+            axes.set(yscale="linear" if along == "rx_cache" else "log")
         for axes in airtime, delay, gain:
             title = ", ".join(f"{name} = {value:g}" for name, value in zip(others, values, strict=True))
             axes.set(xlabel=along, title=title)

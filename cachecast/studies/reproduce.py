@@ -24,7 +24,7 @@ _EXPONENTS = [round(0.2 * step, 1) for step in range(1, 11)]
 _ROUNDS = 1000
 
 
-def reproduce(out: Path, seed: int, executor: Executor | None, progress: sweep.Progress | None) -> list[Path]:
+def reproduce(out: Path, seed: int, executor: Executor | None, progress: sweep.Progress) -> list[Path]:
     """Returns the files written."""
     out.mkdir(parents=True, exist_ok=True)
     cases = [(name, users, a) for name, s in SCENARIOS.items() for users in s.users_in_paper for a in _EXPONENTS]

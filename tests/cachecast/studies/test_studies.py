@@ -1,10 +1,10 @@
 import csv
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from blake3 import blake3
-from distributed import Client
 
 import cachecast
 from cachecast import progress
@@ -36,10 +36,10 @@ def test_compare_sweeps_and_gives_the_baselines(cli, tmp_path):
     assert (tmp_path / "compare.png").exists()
 
 
-def test_compare_gives_the_same_on_a_dask_cluster():
+def test_compare_gives_the_same_on_any_executor():
     sweep = {"network": SMALL, "vary": {"zipf": [0.5, 1.0], "transmitters": [4, 6]}, "files": 40, "rounds": 50}
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        assert cachecast.compare(**sweep, executor=cluster.get_executor()) == cachecast.compare(**sweep)
+    with ThreadPoolExecutor(2) as executor:
+        assert cachecast.compare(**sweep, executor=executor) == cachecast.compare(**sweep)
 
 
 def test_reproduce_redoes_the_table_and_the_figures(cli, tmp_path):

@@ -1,0 +1,195 @@
+"""`cachecast compare`: a sweep, its table and its picture."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+from cachecast.cli import output
+from cachecast.cli.flags import common, group, option, prefers
+from cachecast.cli.groups import DEFAULT_ZIPF, LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, seed_option
+from cachecast.cli.help import command
+from cachecast.cli.option_types import PATH
+from cachecast.studies.spreadsheet import write_csv
+from controller.network import Network, parse_share
+from controller.placement import baselines
+from protocol.errors import InputError
+
+log = logging.getLogger("cachecast.compare")
+
+_MAX_STEPS = 10_000
+_WORTH_SAYING = 0.99
+# Up to this many rows, the file is rewritten for each new one. After that, for every hundredth part more.
+_ROWS_SAVED_SINGLY = 100
+
+
+@command("compare")
+@option(
+    "--vary", str, "NAME=A,B,C or NAME=FIRST:LAST:STEP. The first runs along the plot.", multiple=True, required=True
+)
+@option("--rounds", int, "Random rounds for each airtime.", 1000)
+@seed_option
+@option("--deliver", bool, "Add the measured seconds of a round with real bytes, under merged.")
+@option("--jobs", int, "The cases to run at once; by default one for each core.")
+@option("--dask", str, "Run the cases on the Dask scheduler here.", metavar="ADDRESS")
+@option("--out", PATH, "The CSV to write.", Path("compare.csv"))
+@option("--plot", PATH, "The picture to draw; by default a PNG beside --out.")
+@group("network", NetworkFlags)
+@group("source", PopularityFlags)
+@group("link", LinkFlags)
+@group("reading", ReaderFlags)
+@common
+def compare_command(
+    vary: tuple[str, ...],
+    network: NetworkFlags,
+    source: PopularityFlags,
+    reading: ReaderFlags,
+    rounds: int,
+    seed: int,
+    deliver: bool,
+    jobs: int | None,
+    dask: str | None,
+    link: LinkFlags,
+    out: Path,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Sweep options, and compare the three schemes with the baselines.
+
+    \b
+    Examples:
+      cachecast compare --scenario tv --vary zipf=0.2:2:0.2 --vary users=500,2000
+      cachecast compare --scenario tv --vary snr_db=0:30:10 --file-size 100MB
+      cachecast compare --scenario tv --vary rx_cache=0:1:0.1
+    """
+    from cachecast.studies import plots, sweep
+    from cachecast.studies.compare import compare
+
+    if out.is_dir() or not out.suffix:
+        out.mkdir(parents=True, exist_ok=True)
+        out /= "compare.csv"
+    plot = plot or out.with_suffix(".png")
+    output.check_writable(out)
+    output.check_picture(plot)
+    varied = dict(map(_parse_variation, vary))
+    if len(varied) < len(vary):
+        raise InputError("An option is varied twice. Give all its values in one --vary.")
+    if dask and jobs is not None and prefers("jobs", "dask"):
+        dask = None
+    base, grid = _base_and_grid(network, varied)
+    popularity = source.from_file(reading)
+    zipf = DEFAULT_ZIPF if source.zipf is None else source.zipf
+    default_jobs = min(sweep.cores(), math.prod(map(len, grid.values())))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with _KeptRows(out) as kept:
+        rows = compare(
+            base,
+            grid,
+            files=None if popularity else source.files or network.files,
+            zipf=None if popularity else zipf,
+            popularity=popularity,
+            rounds=rounds,
+            seed=seed,
+            jobs=None if dask else default_jobs if jobs is None else jobs,
+            dask=dask,
+            deliver=deliver,
+            on_rows=kept.take,
+            **vars(link),
+        )
+    done = [row for row in rows if "error" not in row]
+    if done:
+        plots.save(plots.comparison_figure(done, list(varied)), plot)
+    for row in rows:
+        if "error" in row:
+            log.error("%s: %s", ", ".join(f"{name} {row[name]:g}" for name in varied), row["error"])
+    if as_json:
+        output.say_json({"rows": rows, "csv": str(out), "plot": str(plot) if done else None})
+    elif done:
+        _show(done, list(varied))
+        output.say(f"Wrote {out} and {plot}.")
+    sys.exit(0 if len(done) == len(rows) else 1)
+
+
+class _KeptRows(contextlib.AbstractContextManager["_KeptRows"]):
+    """Writes rows as they come, so that a sweep which is interrupted or killed keeps them."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._rows: list[dict[str, Any]] = []
+        self._saved = 0
+
+    def take(self, rows: list[dict[str, Any]]) -> None:
+        self._rows = rows
+        if len(rows) - self._saved > len(rows) // _ROWS_SAVED_SINGLY:
+            self._save()
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._rows:
+            self._save()
+            if kind:
+                log.warning("the sweep was interrupted; %s has the %d row(s) that were done", self._path, self._saved)
+
+    def _save(self) -> None:
+        write_csv(self._path, self._rows)
+        self._saved = len(self._rows)
+
+
+def _base_and_grid(flags: NetworkFlags, varied: dict[str, list[float]]) -> tuple[Network, dict[str, list[float]]]:
+    """Options that are varied need not be given, and need not fit each other at their first values."""
+    grid = dict(varied)
+    if flags.max_subfiles and flags.states is None and not {"states", "max_subfiles"} & varied.keys():
+        grid["max_subfiles"] = [float(flags.max_subfiles)]
+    first: dict[str, Any] = {
+        name: values[0] if name.endswith("cache") else int(values[0])
+        for name, values in varied.items()
+        if name in vars(flags)
+    }
+    if "states" in varied and "rx_cache" not in varied and flags.rx_cache is not None:
+        grid["rx_cache"] = [flags.rx_cache]
+    if "rx_cache" in grid:
+        first["rx_cache"] = 0
+    return dataclasses.replace(flags, **first).network(), grid
+
+
+def _show(rows: list[dict[str, Any]], varied: list[str]) -> None:
+    if "merged_seconds" in rows[0]:
+        unit = "seconds"
+        shown = ["uniform_seconds", "paper_seconds", "merged_seconds", "most_popular_planned_seconds"]
+        shown += [name for name in ["delivered_seconds"] if name in rows[0]]
+        digits = ".4g"
+    else:
+        unit = "airtime"
+        shown = ["delay", "gain", "uniform_airtime", "paper_airtime", "merged_airtime"]
+        digits = ".2f"
+    lines = []
+    for row in rows:
+        cells = [f"{row[name]:g}" for name in varied] + [f"{row.get(name, 0):{digits}}" for name in shown]
+        lines.append([*cells, "memory sharing" if row["memory_sharing"] else ""])
+    output.table("|".join(">" + name for name in [*varied, *shown]) + "|", lines)
+    output.say("")
+    for name, assumption in baselines.ASSUMPTIONS.items():
+        best_plans = (min(row[f"paper_{unit}"], row[f"merged_{unit}"]) for row in rows)
+        wins = sum(row[f"{name}_{unit}"] < _WORTH_SAYING * best for row, best in zip(rows, best_plans, strict=True))
+        if wins:
+            output.say(
+                f"The baseline {name} beats both plans in {wins} of {len(rows)} cases. It assumes that {assumption}."
+            )
+
+
+def _parse_variation(text: str) -> tuple[str, list[float]]:
+    name, _, listed = text.partition("=")
+    values: list[float] = []
+    with contextlib.suppress(ValueError, ZeroDivisionError, OverflowError):
+        if ":" not in listed:
+            values = list(map(parse_share, listed.split(",")))
+        else:
+            first, last, step = map(parse_share, listed.split(":"))
+            steps = math.floor((last - first) / step + 1e-9)
+            values = [round(first + n * step, 12) for n in range(steps + 1)] if steps < _MAX_STEPS else []
+    if not values or not all(map(math.isfinite, values)):
+        raise InputError(f"--vary {text!r} gives no usable values. Write it like users=500,2000 or zipf=0.2:2:0.2.")
+    return name.strip().replace("-", "_"), values
