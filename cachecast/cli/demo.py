@@ -1,4 +1,4 @@
-"""`cachecast demo`: plan, fill, deliver, get through noise, follow a change, and survive a loss."""
+"""`cachecast demo`: plan, fill, deliver, get through noise, follow a change, survive a loss, and cover a town."""
 
 import sys
 
@@ -11,7 +11,11 @@ from cachecast.cli.flags import common
 from cachecast.cli.help import command
 from controller.placement.schemes import SCHEMES
 
-_FILES, _NEW_HITS, _USERS_IN_NOISE = 500, 5, 100
+_FILES = 500
+_NEW_HITS = 5
+_USERS_IN_NOISE = 100
+_TOWN_METRES = 500
+_ROUNDS_IN_TOWN = 100
 
 
 @command("demo")
@@ -57,6 +61,10 @@ def demo_command(as_json: bool) -> None:
         degraded = bed.deliver(seed=1)
         if step("6. Kill tx-3, and deliver again"):
             reports.show_delivery(degraded, noisy=False)
+    town = cachecast.Topology.standard(network, side=_TOWN_METRES)
+    in_town = cachecast.plan(network, popularity, scheme="merged", topology=town, rounds=_ROUNDS_IN_TOWN)
+    if step(f"7. Put the network in a square of {_TOWN_METRES} m, with path loss"):
+        output.say(reports.holder_gain(in_town))
     if as_json:
         summaries = {name: plan.summary() for name, plan in plans.items()}
         output.say_json(
@@ -67,6 +75,7 @@ def demo_command(as_json: bool) -> None:
                 "verify": verdict,
                 "degraded": degraded,
                 "noisy": noisy,
+                "topology": in_town.summary(),
             }
         )
     sys.exit(0 if delivered.ok and noisy.ok and verdict.ok and degraded.ok else 1)

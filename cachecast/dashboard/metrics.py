@@ -42,6 +42,7 @@ class _Snapshot(Collector):
             yield GaugeMetricFamily(f"cachecast_{name}", text, float(value))
         for name, text, count in (
             ("served_bytes", "Bytes sent to agents.", status.served_bytes),
+            ("origin_bytes", "Bytes that agents have fetched from the origin.", status.origin_bytes),
             ("reported_requests", "Requests reported to the estimator.", status.reported_requests),
             ("refused_messages", "Messages and keys that were refused.", status.refused_messages),
         ):

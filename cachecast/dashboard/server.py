@@ -13,7 +13,7 @@ import msgspec
 from aiohttp import web
 
 from cachecast.client import Client
-from cachecast.dashboard import metrics
+from cachecast.dashboard import metrics, place
 from protocol.control import GetEvents, GetOverview, Overview, Search
 from protocol.errors import FleetError, InputError, Unavailable
 from protocol.results import Event, Status, Whereabouts
@@ -22,6 +22,7 @@ _ASSETS = {
     "/": ("index.html", "text/html"),
     "/app.js": ("app.js", "text/javascript"),
     "/charts.js": ("charts.js", "text/javascript"),
+    "/place.js": ("place.js", "text/javascript"),
     "/style.css": ("style.css", "text/css"),
 }
 _HEADERS = {
@@ -98,6 +99,7 @@ class _Routes:
                 [
                     web.get("/api/state", self.state),
                     web.get("/api/search", self.search),
+                    web.get("/api/place", self.place),
                     *(web.get(path, self.asset) for path in _ASSETS),
                 ]
             )
@@ -137,6 +139,12 @@ class _Routes:
         except (InputError, FleetError):
             return web.json_response({"error": "no controller"}, status=503)
         return web.Response(body=msgspec.json.encode({"files": list(files.items())}), content_type="application/json")
+
+    async def place(self, _: web.Request) -> web.Response:
+        try:
+            return web.json_response(await asyncio.to_thread(lambda: place.points_of(self._client.topology())))
+        except (InputError, FleetError):
+            return web.json_response({"error": "no controller"}, status=503)
 
     async def state(self, _: web.Request) -> web.Response:
         if (status := await self._status()) is None:

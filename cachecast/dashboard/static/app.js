@@ -1,5 +1,6 @@
 // Polls the server and fills the page. Text only ever goes in through textContent.
 import { drawMap, drawRanks } from "./charts.js";
+import { drawPlace, markPlace } from "./place.js";
 
 const POLL_MILLISECONDS = 1000, PATIENCE_MILLISECONDS = 15000;
 const byId = (id) => document.getElementById(id);
@@ -10,7 +11,7 @@ const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
 const row = (...cells) => element("tr", "", "", ...cells);
 const ask = (address) => fetch(address, { signal: AbortSignal.timeout(PATIENCE_MILLISECONDS) })
   .then((response) => (response.ok ? response.json() : null)).catch(() => null);
-let latest, locate, served = [];
+let latest, locate, placeOf, served = [];
 
 function element(tag, text = "", className = "", ...children) {
   const made = Object.assign(document.createElement(tag), { textContent: text, className });
@@ -30,7 +31,8 @@ function duration(seconds) {
 }
 
 // The rate is over the last few polls of one migration, by one run of the controller.
-function showPace({ served_bytes: bytes, missing_bytes: missing, epoch, pid }) {
+function showPace({ served_bytes, origin_bytes, missing_bytes: missing, epoch, pid }) {
+  const bytes = served_bytes + origin_bytes;
   const now = performance.now();
   served = served.filter((old) => missing && old.epoch === epoch && old.pid === pid && old.bytes <= bytes && now - old.at < PACE_MILLISECONDS);
   const rate = served.length ? 1000 * (bytes - served[0].bytes) / (now - served[0].at) : undefined;
@@ -60,7 +62,23 @@ async function search() {
     const facts = element("small", `rank ${count(file.rank)}, ${file.copies.toFixed(1)} copies`);
     return element("li", "", "", element("b", name), facts, element("div", holders.join(", ") || "no live holder"));
   });
+  const [first, found] = answer.files[0] ?? [];
+  markPlace(byId("place"), found?.holders ?? {}, latest?.status.agents ?? []);
+  byId("marked").textContent = found ? `the holders of ${first} are filled in` : "search for a file to mark its holders";
   byId("found").replaceChildren(...(items.length || !text ? items : [element("li", "No file has such a name.")]));
+}
+
+// A topology changes only when the controller starts.
+async function showPlace({ has_topology, pid }) {
+  byId("topology").hidden = !has_topology;
+  if (!has_topology || placeOf === pid) return;
+  const place = await ask("api/place");
+  if (!place) return;
+  placeOf = pid;
+  const span = drawPlace(byId("place"), place);
+  byId("scale").textContent = place.is_to_scale
+    ? `${count(Math.round(span))} m across; dots are users`
+    : "a sketch from the losses; dots are users";
 }
 
 function showState(word) {
@@ -152,6 +170,7 @@ async function poll() {
     showPace(state.status);
     showEvents(state.events);
     showCharts();
+    await showPlace(state.status);
     await search();
   } else {
     showState("lost");

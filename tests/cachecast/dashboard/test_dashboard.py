@@ -116,3 +116,18 @@ def test_the_page_is_live_keeps_names_as_text_and_says_when_it_is_lost(site, cli
     expect(page.locator("#lost")).to_be_visible()
     assert errors == []
     assert all(address.startswith(url) for address in requested)
+
+
+def test_a_search_marks_a_files_holders_on_the_map(cli, browser):
+    cli.run(f"topology {SMALL_FLAGS} --side 300 --out town.json")
+    cli.start(f"up {SMALL_FLAGS} --files 40 --scheme uniform --topology town.json --dashboard {(port := free_port())}")
+    cli.converged()
+    page = browser.new_page()
+    page.goto(f"http://127.0.0.1:{port}/")
+    expect(page.locator("#place .user")).to_have_count(24)
+    expect(page.locator("#place .holder")).to_have_count(0)
+    page.fill("#search", "37")
+    expect(page.locator("#place .holder")).to_have_count(2)
+    marked = [marker.get_attribute("data-agent") for marker in page.locator("#place .holder").all()]
+    assert marked == sorted(cli.json("where 37")["files"]["37"]["holders"])
+    page.screenshot(path=os.environ.get("SHOT"), full_page=True)

@@ -184,7 +184,7 @@ def test_a_repeated_block_is_combined_with_its_first_sending_unless_that_mislead
     is_even = np.arange(576) % 2 == 0
     sendings = [sure * is_even, sure * ~is_even]
     if first_met_interference:
-        sendings = [np.where(is_even, 9, -9) * sure, sure]
+        sendings = [np.random.default_rng(0).choice([9, -9], 576) * sure, sure]
     receivers = Receivers(StateCaches(SMALL), chunk)
     failures = []
     for soft in sendings:

@@ -74,6 +74,7 @@ def test_a_crowd_that_a_broadcast_serves_is_no_reason_to_move(tv_plan):
 )
 def test_baselines_match_the_reference_and_a_winner_is_named(exponent, most_popular, uniform_merged, merged):
     plan = cachecast.plan(TV, cachecast.zipf(6000, exponent), scheme="merged", rounds=300)
+    assert plan.baselines.pop("most_popular_planned") < most_popular
     assert plan.baselines == pytest.approx(
         {"no_cache": 400, "most_popular": most_popular, "uniform_merged": uniform_merged}, rel=0.01
     )
