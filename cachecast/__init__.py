@@ -5,6 +5,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from cachecast.connection import AsyncFleet, connect
+    from cachecast.fleet import Fleet
     from cachecast.plan_file import load_plan, save_plan
     from cachecast.planning import plan
     from cachecast.radio.report import DeliveryReport, UserResult
@@ -28,11 +30,13 @@ __all__ = [
     "AgentHandle",
     "AgentStatus",
     "Airtime",
+    "AsyncFleet",
     "BlockingTestbed",
     "Corruption",
     "Decision",
     "DeliveryReport",
     "Event",
+    "Fleet",
     "FleetError",
     "InputError",
     "Member",
@@ -49,6 +53,7 @@ __all__ = [
     "Verdict",
     "Whereabouts",
     "compare",
+    "connect",
     "load_plan",
     "load_topology",
     "plan",
@@ -62,6 +67,8 @@ __version__ = "0.1.0"
 
 # Loaded on first use: agents and the pytest plugin import this package, and should not pay for numpy.
 _HOMES = {
+    "cachecast.connection": ("AsyncFleet", "connect"),
+    "cachecast.fleet": ("Fleet",),
     "cachecast.radio.report": ("DeliveryReport", "UserResult"),
     "cachecast.studies.compare": ("compare",),
     "cachecast.studies.replay": ("Replay", "replay"),

@@ -1,13 +1,12 @@
-"""A running testbed, for synchronous code."""
+"""What can be done to a running fleet, for synchronous code."""
 
 import contextlib
 import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 
 from cachecast import readback
-from cachecast.client import NotConverged
+from cachecast.client import Client, NotConverged
 from cachecast.pins import Pin
 from cachecast.radio.air import OwnChannel
 from cachecast.radio.delivery import deliver
@@ -16,8 +15,6 @@ from cachecast.radio.precoders import OwnPrecoder
 from cachecast.radio.report import DeliveryReport
 from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.rpc import NoController
-from cachecast.testbed.launcher import CONTROLLER, Launcher
-from cachecast.testbed.members import AgentHandle, Member
 from cachecast.topology_file import TopologyLike
 from cachecast.waiting import Accepted
 from protocol.errors import FleetError, InputError
@@ -26,7 +23,7 @@ from protocol.options import given_in
 from protocol.ranges import Ranges
 from protocol.results import EVENT_KINDS, Decision, Event, Status, Verdict, Whereabouts
 
-_LOG_LINES_SHOWN, _LOGS_SHOWN = 15, 5
+_POLL_SECONDS = 0.02
 
 
 def _as_names(requests: Iterable[str | None]) -> list[str]:
@@ -36,33 +33,29 @@ def _as_names(requests: Iterable[str | None]) -> list[str]:
     return [requests] if isinstance(requests, str) else [str(name) for name in requests if name is not None]
 
 
-class BlockingTestbed:
-    """What `with Testbed(...)` gives. A wait that passes its time-out raises `TimeoutError`."""
+class Fleet:
+    """A running fleet, from `connect` or from a testbed. A wait that passes its time-out raises `TimeoutError`."""
 
-    def __init__(self, launcher: Launcher, timeout: float) -> None:
-        self._launcher = launcher
-        self.timeout = timeout
-        self.state: Path = launcher.state
-        self.controller = Member(launcher, CONTROLLER)
-        self.agents = [AgentHandle(launcher, tx) for tx in range(launcher.job.settings.network.transmitters)]
+    def __init__(self, client: Client) -> None:
+        self._client = client
 
     @property
     def timeout(self) -> float:
         """The seconds that any wait may take. It can be changed."""
-        return self._launcher.client.timeout
+        return self._client.timeout
 
     @timeout.setter
     def timeout(self, seconds: float) -> None:
-        self._launcher.client.timeout = seconds
+        self._client.timeout = seconds
 
     def status(self) -> Status:
         """The fleet as it is now."""
-        return self._launcher.client.status()
+        return self._client.status()
 
     def wait_converged(self, timeout: float | None = None) -> Status:
         """Wait until no decision is pending and every agent that is not out holds exactly its part."""
         with self._explaining():
-            return self._launcher.client.wait_converged(self.timeout if timeout is None else timeout)
+            return self._client.wait_converged(self.timeout if timeout is None else timeout)
 
     def update(
         self,
@@ -77,43 +70,43 @@ class BlockingTestbed:
         """Offer a new popularity, and by default wait until the fleet has converged on the outcome.
 
         `force` re-places whatever the gain and the cooldown, and `dry_run` changes nothing. `rescan` reads the
-        library's folder again, and `grow` gives a generated library a file for each new name.
+        library's folder or index again, and `grow` gives a generated library a file for each new name.
         """
-        client, table = self._launcher.client, None if popularity is None else read_popularity(popularity)
-        accepted = client.update(table, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
+        table = None if popularity is None else read_popularity(popularity)
+        accepted = self._client.update(table, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
         return self._settled(accepted, wait and not dry_run)
 
     def pin(self, placement: Pin, *, wait: bool = True) -> Decision:
         """Hold a `Plan`, or a mapping from each agent to its files, or a file of either, until `unpin`."""
-        return self._settled(self._launcher.client.pin(placement), wait)
+        return self._settled(self._client.pin(placement), wait)
 
     def unpin(self, *, wait: bool = True) -> Decision:
         """Release the pin, and place for the latest estimate."""
-        return self._settled(self._launcher.client.unpin(), wait)
+        return self._settled(self._client.unpin(), wait)
 
     def drain(self, agent: str, *, undo: bool = False, wait: bool = True, force: bool = False) -> Decision:
         """Move an agent's copies to the others, so that it can be stopped. `undo` takes it back.
 
         It is refused where the rest have no room for `min_copies`, unless `force` is given.
         """
-        return self._settled(self._launcher.client.drain(self._name_of(agent), undo=undo, force=force), wait)
+        return self._settled(self._client.drain(self._name_of(agent), undo=undo, force=force), wait)
 
     def where(self, name: str) -> Whereabouts:
         """A file's rank, copies and holders, as they are now."""
-        return self._launcher.client.where([str(name)])[str(name)]
+        return self._client.where([str(name)])[str(name)]
 
     def get(self, name: str, *, agent: str | None = None) -> bytes:
         """A file out of the caches, or out of one agent's, checked against its hash. The library is not read."""
         source = None if agent is None else self._name_of(agent)
-        return b"".join(readback.read_chunks(self._launcher.client, str(name), source))
+        return b"".join(readback.read_chunks(self._client, str(name), source))
 
     def report(self, requests: Iterable[str | None]) -> int:
         """Report requests by file name, and return how many were for files of the library."""
-        return self._launcher.client.report(_as_names(requests))
+        return self._client.report(_as_names(requests))
 
     def verify(self, *, repair: bool = False) -> Verdict:
         """Have every agent re-read its disk, and check hashes, copies and capacity."""
-        return self._launcher.client.verify(repair, self.timeout)
+        return self._client.verify(repair, self.timeout)
 
     def deliver(
         self,
@@ -161,15 +154,15 @@ class BlockingTestbed:
         options = DeliveryOptions(**given_in(DeliveryOptions, locals()))
         asked = [requests] if isinstance(requests, str) else requests
         names = None if asked is None else [None if name is None else str(name) for name in asked]
-        return deliver(self._launcher.client, options, names)
+        return deliver(self._client, options, names)
 
     def holdings(self) -> dict[str, dict[str, Ranges]]:
         """For each agent, the byte ranges that it last reported, by file name."""
-        return self._launcher.client.holdings()
+        return self._client.holdings()
 
     def events(self, after: int = 0) -> list[Event]:
         """What the present controller has seen happen since the event with this serial number."""
-        return self._launcher.client.events(after)
+        return self._client.events(after)
 
     def wait_for_event(self, kind: str, *, agent: str | None = None, after: int = 0) -> Event:
         """The first such event after this serial number, once there is one.
@@ -178,43 +171,36 @@ class BlockingTestbed:
         """
         if kind not in EVENT_KINDS:
             raise InputError(f"There is no event of the kind {kind!r}. The kinds are {', '.join(EVENT_KINDS)}.")
-        agent, deadline = None if agent is None else self._name_of(agent), time.monotonic() + self.timeout
+        agent = None if agent is None else self._name_of(agent)
+        deadline = time.monotonic() + self.timeout
         if agent and kind in ("replaced", "kept", "converged", "refused"):
             raise InputError(f"A {kind!r} event is about the whole fleet. Leave the agent out.")
         status = None
-        while (left := deadline - time.monotonic()) > 0 and not self._launcher.client.closed:
+        while (left := deadline - time.monotonic()) > 0 and not self._client.closed:
             # A controller that is restarting is waited for too.
             with contextlib.suppress(NoController, FleetError):
-                status = self._launcher.client.status(left)
+                status = self._client.status(left)
                 if kind != "converged" or status.converged:
-                    events = self._launcher.client.events(after, left)
+                    events = self._client.events(after, left)
                     if found := [event for event in events if event.kind == kind and agent in (None, event.agent)]:
                         return found[-1 if kind == "converged" else 0]
                     after = events[-1].serial if events else after
-            time.sleep(0.02)
+            time.sleep(_POLL_SECONDS)
         with self._explaining():
             raise NotConverged(f"No {kind!r} event came in {self.timeout:g} s.", status)
 
-    def logs(self) -> dict[str, str]:
-        """Each member's log. In-process members share one, named `fleet`."""
-        return {path.stem: path.read_text(errors="replace") for path in sorted(self._launcher.logs.glob("*.log"))}
+    def _name_of(self, agent: object) -> str:
+        """From a name, a number, or a testbed's handle."""
+        name = agent_name(agent) if isinstance(agent, int) else getattr(agent, "name", agent)
+        return agent_name(tx_number(str(name), self._transmitters()))
 
-    def _name_of(self, agent: str | int | AgentHandle) -> str:
-        name = agent.name if isinstance(agent, AgentHandle) else agent_name(agent) if isinstance(agent, int) else agent
-        return agent_name(tx_number(name, len(self.agents)))
+    def _transmitters(self) -> int:
+        return len(self.status().agents)
 
     def _settled(self, accepted: Accepted, wait: bool) -> Decision:
         with self._explaining():
-            return self._launcher.client.settle(accepted, self.timeout) if wait else accepted.decision
+            return self._client.settle(accepted, self.timeout) if wait else accepted.decision
 
-    @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except NotConverged as error:
-            stuck = [agent.name for agent in error.status.agents if agent.state != "ready"] if error.status else []
-            logs = self.logs()
-            for name in CONTROLLER, "fleet", *stuck[:_LOGS_SHOWN]:
-                if lines := logs.get(name, "").splitlines()[-_LOG_LINES_SHOWN:]:
-                    error.add_note("\n".join([f"--- log of {name} ---", *lines]))
-            raise
+    def _explaining(self) -> contextlib.AbstractContextManager[None]:
+        """Around a wait. A testbed adds its logs to the error."""
+        return contextlib.nullcontext()

@@ -12,6 +12,7 @@ GROUPS = {
     "Planning": "Network zipf read_popularity Popularity plan Plan SubLibrary Airtime save_plan load_plan",
     "Topologies": "Topology save_topology load_topology",
     "Studies": "compare replay Replay",
+    "A running fleet": "connect Fleet AsyncFleet",
     "The testbed": "Testbed BlockingTestbed AgentHandle Member",
     "What a fleet answers": (
         "Status PlanStatus AgentStatus Decision Event Verdict Whereabouts Corruption DeliveryReport UserResult"
@@ -40,15 +41,8 @@ def text_of(thing):
     return re.sub(r"\n{3,}", "\n\n", re.sub(r"^ {8}", "  ", text, flags=re.M))
 
 
-def is_ours(kind):
-    return kind.__module__.startswith(("cachecast", "controller", "protocol"))
-
-
 def members_of(kind):
-    inherited = {
-        name: member for base in reversed(kind.__mro__) if is_ours(base) for name, member in vars(base).items()
-    }
-    for name, member in inherited.items():
+    for name, member in vars(kind).items():
         member = member.__get__(None, kind) if isinstance(member, classmethod) else member
         # A method to await has the text of the blocking one, which has its own entry.
         if name.startswith("_") or inspect.iscoroutinefunction(member):

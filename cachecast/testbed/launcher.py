@@ -22,6 +22,7 @@ from protocol.control import Impair
 from protocol.errors import FleetError, InputError
 from protocol.host.storage import FolderLock
 from protocol.messages import agent_name
+from protocol.origin import is_url
 from transmitter_agent.runtime import AgentSettings
 
 log = logging.getLogger("cachecast.launcher")
@@ -129,6 +130,7 @@ class Launcher:
                 keys=settings.keys,
                 insecure=settings.insecure,
                 scrub=self.options.scrub,
+                origin=settings.library if is_url(settings.library) else None,
             )
             command = self.options.agent_commands.get(agent.name)
             self.jobs[agent.name] = OwnAgent(command, agent) if command else agent

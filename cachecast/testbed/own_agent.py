@@ -29,6 +29,8 @@ class OwnAgent:
             "STORE": own.store,
             "CAPACITY": own.capacity,
             "KEYS": own.keys,
+            # The controller feeds it.
+            "LIBRARY": None,
         }
         inherited = {
             key: value for key, value in os.environ.items() if key.removeprefix("CACHECAST_") not in told or key in told

@@ -1,7 +1,8 @@
-"""The `cachecast_testbed` fixture. Nothing else of cachecast is imported until a test uses it."""
+"""Fixtures that start testbeds. Nothing else of cachecast is imported until a test uses one."""
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -39,8 +40,45 @@ class TestbedFactory:
         return testbed
 
 
+class SharedTestbeds(TestbedFactory):
+    """The same arguments give the same fleet, in whatever state the last test left it."""
+
+    def __init__(self, cleanup: contextlib.ExitStack) -> None:
+        super().__init__(cleanup)
+        self._started: list[Testbed] = []
+
+    def __call__(self, *args: Any, **options: Any) -> BlockingTestbed:
+        return self._running(*args, **options)._running
+
+    async def start_async(self, *args: Any, **options: Any) -> Testbed:
+        return await asyncio.to_thread(self._running, *args, **options)
+
+    def _running(self, *args: Any, **options: Any) -> Testbed:
+        wanted = self._make(*args, **options)
+        for testbed in self._started:
+            if testbed._terms() == wanted._terms():
+                return testbed
+        wanted.start()
+        self._started.append(wanted)
+        return wanted
+
+
 @pytest.fixture
 def cachecast_testbed() -> Iterator[TestbedFactory]:
     """A factory for running cachecast testbeds, all of which are stopped when the test ends."""
     with contextlib.ExitStack() as cleanup:
         yield TestbedFactory(cleanup)
+
+
+@pytest.fixture(scope="module")
+def cachecast_module_testbed() -> Iterator[TestbedFactory]:
+    """Like cachecast_testbed, but calls with the same arguments share one fleet until the module's tests end."""
+    with contextlib.ExitStack() as cleanup:
+        yield SharedTestbeds(cleanup)
+
+
+@pytest.fixture(scope="session")
+def cachecast_session_testbed() -> Iterator[TestbedFactory]:
+    """Like cachecast_testbed, but calls with the same arguments share one fleet until the whole run ends."""
+    with contextlib.ExitStack() as cleanup:
+        yield SharedTestbeds(cleanup)

@@ -2,14 +2,15 @@
 
 import asyncio
 import contextlib
-import functools
+import dataclasses
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Self
 
+from cachecast.connection import AsyncFleet
 from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.testbed.blocking import BlockingTestbed
 from cachecast.testbed.controller_job import ControllerJob
@@ -22,23 +23,11 @@ from controller.placement.plan import Plan
 from controller.placement.schemes import SchemeName
 from controller.replacement.given import Given
 from controller.settings import Policy, Settings
+from protocol import origin
 from protocol.errors import FleetError, InputError
 
-P = ParamSpec("P")
-T = TypeVar("T")
 
-
-def _awaitable(
-    method: Callable[Concatenate[BlockingTestbed, P], T],
-) -> Callable[Concatenate["Testbed", P], Coroutine[Any, Any, T]]:
-    async def call(self: "Testbed", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return await asyncio.to_thread(method, self._running, *args, **kwargs)
-
-    functools.update_wrapper(call, method)
-    return call
-
-
-class Testbed:
+class Testbed(AsyncFleet):
     """Entering starts the fleet and waits until it has converged. Leaving stops it.
 
     `async with` gives this object, whose methods are awaited. Plain `with` gives a `BlockingTestbed` with
@@ -95,7 +84,7 @@ class Testbed:
             state=str(folder),
             scheme=plan.scheme if plan else scheme or "paper",
             policy=Policy(threshold=threshold, cooldown=cooldown, half_life=half_life),
-            library=None if library is None else str(Path(library).absolute()),
+            library=None if library is None else origin.location_of(library),
             file_size=file_size,
             min_copies=min_copies,
             max_rate=max_rate,
@@ -116,6 +105,15 @@ class Testbed:
     def start(self) -> BlockingTestbed:
         """Start without a `with` block, as across the cells of a notebook. Call `stop` afterwards."""
         return self._start(self._new_launcher())
+
+    def _terms(self) -> object:
+        """Equal for two testbeds that would start the same fleet."""
+        settings = self._job.settings
+        return (
+            dataclasses.replace(settings, state="" if self._temporary else settings.state),
+            self._job.given.origin,
+            self._options,
+        )
 
     def _new_launcher(self) -> Launcher:
         if self._bed:
@@ -186,18 +184,3 @@ class Testbed:
     def logs(self) -> dict[str, str]:
         """Each member's log."""
         return self._running.logs()
-
-    status = _awaitable(BlockingTestbed.status)
-    wait_converged = _awaitable(BlockingTestbed.wait_converged)
-    update = _awaitable(BlockingTestbed.update)
-    pin = _awaitable(BlockingTestbed.pin)
-    unpin = _awaitable(BlockingTestbed.unpin)
-    drain = _awaitable(BlockingTestbed.drain)
-    where = _awaitable(BlockingTestbed.where)
-    get = _awaitable(BlockingTestbed.get)
-    report = _awaitable(BlockingTestbed.report)
-    verify = _awaitable(BlockingTestbed.verify)
-    deliver = _awaitable(BlockingTestbed.deliver)
-    holdings = _awaitable(BlockingTestbed.holdings)
-    events = _awaitable(BlockingTestbed.events)
-    wait_for_event = _awaitable(BlockingTestbed.wait_for_event)
