@@ -46,7 +46,10 @@ class Settings:
     scheme: SchemeName = "paper"
     policy: Policy = field(default_factory=Policy)
     library: str | None = option(
-        None, "The folder or URL of the files to serve. Without it, they are generated.", kind="path", section=_SERVED
+        None,
+        "The folder or URL of the files to serve. Without it, they are generated.",
+        kind="library",
+        section=_SERVED,
     )
     file_size: int = option(DEFAULT_FILE_BYTES, "The size of each generated file.", kind="bytes", section=_SERVED)
     min_copies: int = option(1, "Keep every byte on at least this many transmitters.")

@@ -16,6 +16,7 @@ CRC_BYTES = 4
 _SCRAMBLER = np.frombuffer(blake3(b"cachecast").digest(256), np.uint8)
 
 
+@cache
 def payload_bytes(rate: CodeRate, length: CodeLength) -> int:
     return wimax(rate, length).message_bits // 8 - CRC_BYTES
 

@@ -22,6 +22,8 @@ SymbolBits: TypeAlias = Literal[2, 4, 6, 8]
 
 # The feature of an agent that takes `TransmitCoded`.
 FEC = "fec"
+# The feature of an agent that was started with an origin, and takes `Directions`.
+ORIGIN = "origin"
 MAX_REPEAT = 32
 # An agent has at most this many fetches unanswered or unwritten, each within these two limits.
 FETCH_WINDOW = 4
@@ -58,6 +60,8 @@ class Report(Message, frozen=True, kw_only=True):
     problem: Text = ""
     bad_messages: Count = 0
     features: Annotated[list[Token], Meta(max_length=32)] = []
+    # As much of `fetched` as came from the origin.
+    from_origin: Count = 0
 
     def __post_init__(self) -> None:
         ranges.check(self.held or {})
@@ -93,6 +97,8 @@ class Manifest(Message, frozen=True, kw_only=True):
 class Fetch(Message, frozen=True):
     id: Count
     spans: Annotated[list[WireSpan], Meta(max_length=MAX_SPANS_PER_FETCH)]
+    # The agent would rather have `Directions` than `Data`.
+    direct: bool = False
 
     def __post_init__(self) -> None:
         if any(start >= stop or start // CHUNK_BYTES != (stop - 1) // CHUNK_BYTES for _, start, stop in self.spans):
@@ -118,6 +124,32 @@ class Data(Message, frozen=True):
 
     id: Count
     pieces: Annotated[list[Piece], Meta(max_length=MAX_SPANS_PER_FETCH)]
+
+
+class Source(Struct, frozen=True, array_like=True, gc=False):
+    """Bytes `start..stop` lie in a chunk with this `hash`, of the origin's file with this `name` and `size`."""
+
+    digest: Hash
+    start: Count
+    stop: Count
+    name: Annotated[str, Meta(max_length=4096)]
+    size: Count
+    hash: Hash
+
+    @property
+    def span(self) -> ranges.Span:
+        return self.digest, self.start, self.stop
+
+    @property
+    def chunk_start(self) -> int:
+        return self.start - self.start % CHUNK_BYTES
+
+
+class Directions(Message, frozen=True):
+    """Answers a direct fetch. It never says where the origin is."""
+
+    id: Count
+    sources: Annotated[list[Source], Meta(max_length=MAX_SPANS_PER_FETCH)]
 
 
 class Audit(Message, frozen=True):
@@ -206,7 +238,7 @@ class Signal(Message, frozen=True):
 
 
 FromAgent: TypeAlias = Report | Fetch | Findings | Signal
-ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Audit | Transmit | TransmitCoded
+ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Directions | Audit | Transmit | TransmitCoded
 
 
 def agent_name(tx: int) -> str:

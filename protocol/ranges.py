@@ -80,17 +80,26 @@ def spans(holdings: Holdings) -> Iterator[Span]:
     return ((digest, start, stop) for digest, ranges in holdings.items() for start, stop in ranges)
 
 
-def batches(whole: Iterable[Span], most_bytes: int, most_spans: int = 1 << 20) -> Iterator[list[Span]]:
-    """The same bytes in order, cut at chunk ends, in batches within both limits."""
-    batch, room = list[Span](), most_bytes
+def batches(
+    whole: Iterable[Span], most_bytes: int, most_spans: int = 1 << 20, *, splits_chunks: bool = True
+) -> Iterator[list[Span]]:
+    """The same bytes in order, cut at chunk ends, in batches within both limits.
+
+    Unless it `splits_chunks`, a span that is over `most_bytes` is a batch by itself.
+    """
+    longest = most_bytes if splits_chunks else CHUNK_BYTES
+    batch: list[Span] = []
+    room = most_bytes
     for digest, start, stop in whole:
         while start < stop:
-            end = min(stop, start + most_bytes, (start // CHUNK_BYTES + 1) * CHUNK_BYTES)
-            if end - start > room or len(batch) == most_spans:
+            end = min(stop, start + longest, (start // CHUNK_BYTES + 1) * CHUNK_BYTES)
+            if batch and (end - start > room or len(batch) == most_spans):
                 yield batch
-                batch, room = [], most_bytes
+                batch = []
+                room = most_bytes
             batch.append((digest, start, end))
-            start, room = end, room - (end - start)
+            room -= end - start
+            start = end
     if batch:
         yield batch
 

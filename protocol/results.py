@@ -64,7 +64,8 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
         missing_bytes: What it has yet to fetch.
         fetched_bytes: What it has fetched since it started.
         problem: What it complains of, or nothing.
-        features: The optional parts of the protocol that it supports, such as `fec`.
+        features: The optional parts of the protocol that it supports, such as `fec` and `origin`.
+        origin_bytes: As much of `fetched_bytes` as came from the origin. The rest came from the controller.
     """
 
     name: str
@@ -79,6 +80,7 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
     fetched_bytes: int
     problem: str
     features: list[str] = []
+    origin_bytes: int = 0
 
     @property
     def is_settled(self) -> bool:
@@ -141,6 +143,7 @@ class Status(Struct, frozen=True, kw_only=True):
         pinned_since: The epoch at which the present pin was made.
         table_serial: Rises with every popularity that is accepted.
         has_topology: Whether holders are chosen by a topology, which deliveries then use.
+        origin_bytes: What the agents' present runs have fetched from the origin themselves.
     """
 
     epoch: int
@@ -164,6 +167,7 @@ class Status(Struct, frozen=True, kw_only=True):
     pinned_since: int = 0
     table_serial: int = 0
     has_topology: bool = False
+    origin_bytes: int = 0
 
     def obstacles(self) -> list[str]:
         """What stands between the fleet and convergence."""

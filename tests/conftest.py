@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _no_settings_from_the_shell(monkeypatch):
-    for name in [name for name in os.environ if name.startswith("CACHECAST_")]:
+    for name in [name for name in os.environ if name.startswith(("CACHECAST_", "AWS_"))]:
         monkeypatch.delenv(name)
 
 

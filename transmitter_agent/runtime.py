@@ -18,9 +18,11 @@ from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
 from protocol.host.process import run_together, to_thread_uninterrupted, wait_for_event
 from protocol.messages import (
+    FETCH_WINDOW,
     Ack,
     Audit,
     Data,
+    Directions,
     Findings,
     FromAgent,
     Manifest,
@@ -30,8 +32,11 @@ from protocol.messages import (
     Transmit,
     TransmitCoded,
 )
+from protocol.origin import Origin
 from protocol.port import Port
 from transmitter_agent.contact import Contact
+from transmitter_agent.downloader import download
+from transmitter_agent.downloads import Download
 from transmitter_agent.state import Action, Agent, Commit, Write
 from transmitter_agent.store import Damaged, Store, cannot_write
 
@@ -57,6 +62,8 @@ class AgentSettings:
     scrub: float = 120.0
     probe_file: str | None = None
     ready_file: str | None = None
+    # The library's URL, if it is to fetch from there.
+    origin: str | None = None
 
 
 class Runtime:
@@ -70,6 +77,8 @@ class Runtime:
         self._changed = asyncio.Event()
         self._disk_jobs: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
         self._antenna: Antenna | None = None
+        self._origin = Origin(settings.origin) if settings.origin else None
+        self._downloads: asyncio.Queue[Download] = asyncio.Queue()
         self._refusals, self._last_warning = 0, ""
 
     async def run(self) -> None:
@@ -85,12 +94,16 @@ class Runtime:
                     stored = await to_thread_uninterrupted(self._store.open)
                 except (OSError, sqlite3.Error, Damaged) as error:
                     raise FleetError(f"Cannot open the store in {settings.store}: {error}.") from None
-                self._agent = Agent(settings.name, session, stored, settings.capacity, os.getpid())
+                self._agent = Agent(
+                    settings.name, session, stored, settings.capacity, os.getpid(), has_origin=bool(self._origin)
+                )
                 self._log.info("started with %s bytes of epoch %d", f"{self._agent.used:,}", stored.epoch)
                 if stored.trouble:
                     self._warn(stored.trouble)
                 self._contact = Contact(self._port, settings.connect, dial, settings.ready_file, self._log)
-                jobs = self._listen(), self._keep_time(), self._work_disk(), self._scrub()
+                jobs = [self._listen(), self._keep_time(), self._work_disk(), self._scrub()]
+                if self._origin:
+                    jobs += [self._download(self._origin) for _ in range(FETCH_WINDOW)]
                 await run_together(*jobs, self._contact.keep(self.awake))
 
     async def _listen(self) -> None:
@@ -116,6 +129,8 @@ class Runtime:
                 self._perform(self._agent.on_manifest(message, now))
             case Data():
                 self._perform(self._agent.on_data(message, now))
+            case Directions():
+                self._perform(self._agent.on_directions(message, now))
             case Refusal():
                 self._refusals += 1
                 self._warn(f"the controller refuses this agent: {message.reason}")
@@ -134,6 +149,8 @@ class Runtime:
         for action in actions:
             if isinstance(action, Commit | Write):
                 self._disk_jobs.put_nowait(partial(self._change_store, action))
+            elif isinstance(action, Download):
+                self._downloads.put_nowait(action)
             else:
                 self._send(action)
         self._changed.set()
@@ -151,6 +168,17 @@ class Runtime:
                     Path(self.settings.probe_file).touch()
             self._changed.clear()
             await wait_for_event(self._changed, self._agent.next_tick() - time.monotonic())
+
+    async def _download(self, origin: Origin) -> None:
+        while True:
+            wanted = await self._downloads.get()
+            pieces, failure = await download(origin, wanted)
+            await self.awake.wait()
+            if failure:
+                self._warn(f"the origin {failure}")
+            self._perform(self._agent.on_downloaded(wanted.id, pieces, failure, time.monotonic()))
+            # Or the last pieces would stay in memory until the next download.
+            del pieces
 
     async def _work_disk(self) -> None:
         while True:

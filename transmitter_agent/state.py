@@ -8,6 +8,9 @@ Any message may be lost or come twice. Heartbeats make up for reports. Fetches a
 that would choke a link that is merely slow. After a silence the agent sends a probe, an empty fetch. Answers
 come in order, so whatever is still open when the probe's answer arrives was lost.
 
+An agent with an origin is answered with directions in place of data. It downloads those, which keeps their place
+in the window of fetches, and what passes its hash is then like any other data.
+
     disk        event                           action                  next
     idle        a manifest that fits            Commit                  committing
     idle        data that is still needed       Write                   writing
@@ -24,12 +27,26 @@ from itertools import chain
 from typing import TypeAlias
 
 from protocol import ranges
-from protocol.messages import FEC, FETCH_WINDOW, MAX_SPANS_PER_FETCH, Ack, Data, Fetch, Manifest, Piece, Report
+from protocol.messages import (
+    FEC,
+    FETCH_WINDOW,
+    MAX_SPANS_PER_FETCH,
+    ORIGIN,
+    Ack,
+    Data,
+    Directions,
+    Fetch,
+    Manifest,
+    Piece,
+    Report,
+)
 from protocol.ranges import Holdings, Span
+from transmitter_agent.downloads import Download, Downloads
 
 _RETRY_SECONDS = 2.0
 _SILENCE_SECONDS = 5.0
 _PROGRESS_SECONDS = 0.25
+_UNREADABLE = "the controller cannot read a file of its library"
 
 
 @dataclass(frozen=True)
@@ -48,8 +65,8 @@ class Write:
     pieces: list[Piece]
 
 
-# A Report or a Fetch is to be sent. The other two are for the disk, which answers each.
-Action: TypeAlias = Report | Fetch | Commit | Write
+# A Report or a Fetch is to be sent. The others are for the disk and the origin, and each is answered.
+Action: TypeAlias = Report | Fetch | Commit | Write | Download
 
 
 @dataclass
@@ -64,7 +81,11 @@ class Stored:
 
 
 class Agent:
-    def __init__(self, name: str, session: str, stored: Stored, capacity: int | None, pid: int = 0) -> None:
+    def __init__(
+        self, name: str, session: str, stored: Stored, capacity: int | None, pid: int = 0, *, has_origin: bool = False
+    ) -> None:
+        self.has_origin = has_origin
+        self.downloads = Downloads(name)
         self.name, self.session, self.own_capacity, self.pid = name, session, capacity, pid
         self.fleet, self.epoch, self.held = stored.fleet, stored.epoch, dict(stored.held)
         self.used, self.fetched, self.bad_messages = ranges.total(self.held), 0, 0
@@ -101,11 +122,12 @@ class Agent:
         return (self._reported_at // self.heartbeat + 1) * self.heartbeat
 
     def next_tick(self) -> float:
-        times = [self._next_beat, *([self._probe_at] if self._asked else [])]
-        return min(times + ([self._resume_at] if self._resume_at else []))
+        pauses = (self._resume_at, self.downloads.resume_at, self._probe_at if self._asked else 0)
+        return min([self._next_beat, *filter(None, pauses)])
 
     def on_tick(self, now: float) -> list[Action]:
         self._report_due |= now >= self._next_beat
+        self.downloads.note_time(now)
         if self._asked and now >= self._probe_at:
             self._probe, self._probe_at = self._probe or self._fetch([]), now + _SILENCE_SECONDS
             return [self._probe, *self._reconcile(now)]
@@ -141,10 +163,27 @@ class Agent:
             return []
         asked = set(self._asked.pop(data.id).spans)
         pieces = list({piece.span: piece for piece in data.pieces if piece.span in asked}.values())
-        self.fetched += sum(len(piece.content) for piece in pieces)
-        self._arrived.append(pieces)
+        self._take(pieces)
         if len(pieces) < len(asked):
-            self._trouble = "the controller cannot read a file of its library"
+            self._trouble = _UNREADABLE
+        return self._reconcile(now)
+
+    def on_directions(self, directions: Directions, now: float) -> list[Action]:
+        self._probe_at = now + _SILENCE_SECONDS
+        if not self.has_origin or directions.id not in self._asked:
+            return []
+        asked = set(self._asked.pop(directions.id).spans)
+        sources = list({source.span: source for source in directions.sources if source.span in asked}.values())
+        if len(sources) < len(asked):
+            self._trouble = _UNREADABLE
+        return [self.downloads.begin(Download(directions.id, sources), now)]
+
+    def on_downloaded(self, number: int, pieces: list[Piece], failure: str, now: float) -> list[Action]:
+        """`failure` says why any pieces are lacking."""
+        before = self.downloads.problem
+        self.downloads.end(number, pieces, failure, now)
+        self._report_due |= self.downloads.problem != before
+        self._take(pieces)
         return self._reconcile(now)
 
     def on_committed(self, now: float) -> list[Action]:
@@ -180,6 +219,10 @@ class Agent:
         self.held, self.used = held, ranges.total(held)
         self._revision, self._queue, self._report_due = self._revision + 1, None, True
         return self._reconcile(now)
+
+    def _take(self, pieces: list[Piece]) -> None:
+        self.fetched += sum(len(piece.content) for piece in pieces)
+        self._arrived.append(pieces)
 
     def _objection(self, manifest: Manifest) -> str:
         size = ranges.total(manifest.holdings)
@@ -226,15 +269,16 @@ class Agent:
         return any(a <= start and stop <= b for a, b in ranges.without(wanted, self.held.get(digest, ())))
 
     def _new_fetches(self, now: float) -> list[Action]:
-        if not self._manifest or self._committing or not self.missing:
+        if not self._manifest or self._committing or not self.missing or now < self.downloads.resume_at:
             return []
         fetches: list[Action] = []
-        while len(self._asked) + len(self._arrived) + self._unwritten < FETCH_WINDOW:
+        downloading = len(self.downloads.under_way)
+        while len(self._asked) + downloading + len(self._arrived) + self._unwritten < FETCH_WINDOW:
             if batch := self._next_batch(self._manifest):
                 self._probe_at = self._probe_at if self._asked else now + _SILENCE_SECONDS
                 fetches.append(fetch := self._fetch(batch))
                 self._asked[fetch.id] = fetch
-            elif self._asked or self._arrived or self._writing:
+            elif self._asked or downloading or self._arrived or self._writing:
                 break
             else:
                 # Everything was asked for, yet something is missing: go round again.
@@ -246,19 +290,24 @@ class Agent:
 
     def _fetch(self, spans: list[Span]) -> Fetch:
         self._fetches += 1
-        return Fetch(self._fetches, spans)
+        return Fetch(self._fetches, spans, direct=self.has_origin and bool(spans))
 
     def _next_batch(self, manifest: Manifest) -> list[Span]:
         if self._queue is None:
             coming = [span for fetch in self._asked.values() for span in fetch.spans]
+            coming += [source.span for download in self.downloads.under_way.values() for source in download.sources]
             coming += [piece.span for piece in chain(self._writing, *self._arrived)]
             lacking = ranges.difference(ranges.difference(manifest.holdings, self.held), ranges.add({}, coming))
-            self._queue = ranges.batches(ranges.spans(lacking), manifest.fetch_bytes, MAX_SPANS_PER_FETCH)
+            # Any part of a chunk costs the origin all of it, since only a whole one has a known hash.
+            self._queue = ranges.batches(
+                ranges.spans(lacking), manifest.fetch_bytes, MAX_SPANS_PER_FETCH, splits_chunks=not self.has_origin
+            )
         return next(self._queue, [])
 
     def _report(self, now: float) -> Report:
+        trouble = self._trouble or (self.downloads.problem if self.missing else "")
         # Holdings are long, so progress reports leave them out.
-        is_progress = self.missing and not self._trouble and self._known_revision and now < self._next_beat
+        is_progress = self.missing and not trouble and self._known_revision and now < self._next_beat
         in_full = not is_progress or self._serial % 8 == 0
         self._serial, self._reported_at, self._report_due = self._serial + 1, now, False
         return Report(
@@ -278,7 +327,8 @@ class Agent:
             fetched=self.fetched,
             revision=self._revision,
             held=dict(self.held) if in_full and self._known_revision != self._revision else None,
-            problem=(self._trouble or self._refusal)[:1000],
+            problem=(trouble or self._refusal)[:1000],
             bad_messages=self.bad_messages,
-            features=[FEC],
+            features=[FEC, ORIGIN] if self.has_origin else [FEC],
+            from_origin=self.downloads.bytes,
         )

@@ -9,9 +9,11 @@ from typing import Any
 
 import click
 
-from cachecast.cli.option_types import PATH
+from cachecast.cli.option_types import LIBRARY, PATH
 from cachecast.reading.sources.text import read_document
+from controller.delivery.arrays import MULTI_SERVER
 from protocol.errors import InputError
+from protocol.origin import is_url
 
 # TOML has no fractions, but people write them.
 _BARE_FRACTION = re.compile(r"^([ \t]*[tr]x[-_]cache[ \t]*=[ \t]*)(\d+ ?/ ?\d+)(?=[ \t]*(#|$))", re.M | re.I)
@@ -22,7 +24,8 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     if path is None or context.resilient_parsing:
         return
     root = context.find_root().command
-    commands = root.commands.values() if isinstance(root, click.Group) else [root]
+    # Where commands share a key, this one's form of it counts.
+    commands = [*(root.commands.values() if isinstance(root, click.Group) else []), context.command]
     known = {p.opts[0][2:].replace("-", "_"): p for c in commands for p in c.params if isinstance(p, click.Option)}
     try:
         text = read_document(path).replace("\r", "\n").replace("\u00a0", " ")
@@ -42,11 +45,20 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
             raise InputError(f"{path}: {key!r} runs a program, which a config file may not. Give it as a flag.")
         if (parameter.name or name) in defaults:
             raise InputError(f"{path}: {key!r} is given twice. Remove one.")
-        if parameter.type is PATH and value != "-":
+        if _is_path(parameter, value):
             value = path.parent / str(value)
         # As text, each value gets the same checks as a flag: 2.5 users is an error, not 2.
         texts = [str(item) for item in value] if isinstance(value, list) else [str(value)]
         defaults[parameter.name or name] = texts if parameter.multiple else ",".join(texts)
+
+
+def _is_path(parameter: click.Option, value: object) -> bool:
+    """Paths are relative to the config file."""
+    if parameter.type is LIBRARY:
+        return not is_url(value)
+    if parameter.name == "array":
+        return value != MULTI_SERVER
+    return parameter.type is PATH and value != "-"
 
 
 def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -107,7 +107,8 @@ def absolute(path: Path | None) -> str | None:
 def _settings(access: AccessFlags, tuning: dict[str, Any], **rest: Any) -> Settings:
     if tuning["listen"]:
         sockets.check_address(tuning["listen"], access.keys, access.insecure)
-    tuning["library"] = None if prefers("file_size", "library") else absolute(tuning["library"])
+    if prefers("file_size", "library"):
+        tuning["library"] = None
     return Settings(
         state=str(access.state.absolute()),
         keys=absolute(access.keys),

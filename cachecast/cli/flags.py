@@ -10,7 +10,7 @@ from click.core import ParameterSource
 
 from cachecast.cli import config
 from cachecast.cli.help import SectionedOption
-from cachecast.cli.option_types import PATH, Bytes, Hertz
+from cachecast.cli.option_types import LIBRARY, PATH, Bytes, Hertz
 from protocol.errors import InputError
 from protocol.host import logs
 from protocol.options import option as declare
@@ -72,7 +72,7 @@ def _type_of(field: dataclasses.Field[Any]) -> Any:
     if choices := field.metadata["choices"]:
         return click.Choice(list(choices))
     if kind := field.metadata["kind"]:
-        return {"bytes": Bytes(), "hertz": Hertz(), "path": PATH}[kind]
+        return {"bytes": Bytes(), "hertz": Hertz(), "path": PATH, "library": LIBRARY}[kind]
     return next(iter(get_args(field.type)), field.type)
 
 

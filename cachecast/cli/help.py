@@ -10,7 +10,7 @@ COMMANDS = {
     "Study": ["popularity", "topology", "compare", "replay", "reproduce"],
     "Change a fleet": ["update", "feed", "pin", "unpin", "drain"],
     "Check a fleet": ["where", "get", "verify", "corrupt"],
-    "Deploy": ["controller", "agent", "keys", "completion"],
+    "Deploy": ["controller", "agent", "index", "keys", "completion"],
 }
 # Sections of options that are not named here come first, in the order of their options.
 _LAST_SECTIONS = ["When to re-place", "Reaching the fleet", "Reading files", "Every command"]

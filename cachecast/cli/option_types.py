@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from controller.network import parse_share
+from protocol import origin
 
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 
@@ -21,6 +22,27 @@ class Bytes(click.ParamType[int]):
         if not found or not 1 <= float(found[1]) * scale <= 1 << 60:
             self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
         return round(float(found[1]) * scale)
+
+
+class Capacity(click.ParamType[tuple[str, int]]):
+    """A size for every agent, whose name is then empty, or AGENT=SIZE for one."""
+
+    name = "[AGENT=]BYTES"
+    envvar_list_splitter = ","
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, int]:
+        agent, _, size = str(value).rpartition("=")
+        return agent.strip(), Bytes().convert(size, param, ctx)
+
+
+class _Library(click.ParamType[str]):
+    name = "DIR|URL"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        return origin.location_of(value)
+
+
+LIBRARY = _Library()
 
 
 class Hertz(click.ParamType[float]):

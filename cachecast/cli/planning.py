@@ -10,7 +10,7 @@ from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option, prefers
 from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
 from cachecast.cli.help import command
-from cachecast.cli.option_types import PATH, Numbers
+from cachecast.cli.option_types import LIBRARY, PATH, Numbers
 from cachecast.plan_file import save_plan
 from cachecast.planning import plan
 from cachecast.progress import progress
@@ -21,7 +21,7 @@ from controller.delivery.topology import Topology
 from controller.placement.schemes import SchemeName, Solver
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Demand
-from controller.server import folder
+from controller.server import index
 from protocol.errors import InputError
 
 log = logging.getLogger("cachecast.plan")
@@ -30,7 +30,7 @@ log = logging.getLogger("cachecast.plan")
 @command("plan")
 @group("network", NetworkFlags)
 @group("source", PopularityFlags)
-@option("--library", PATH, "Plan for the files of this folder, as if their sizes were equal.")
+@option("--library", LIBRARY, "Plan for the files of this folder or URL, as if their sizes were equal.")
 @scheme_option
 @option("--solver", click.Choice(["exact", "bisection"]), "Ours, or the paper's Algorithm 1.", "exact")
 @option("--max-coded", int, "Use at most this many coded sub-libraries.")
@@ -47,7 +47,7 @@ def plan_command(
     network: NetworkFlags,
     source: PopularityFlags,
     reading: ReaderFlags,
-    library: Path | None,
+    library: str | None,
     scheme: SchemeName,
     solver: Solver,
     max_coded: int | None,
@@ -102,9 +102,9 @@ def plan_command(
         reports.show_plan(result)
 
 
-def _for_library(library: Path, source: PopularityFlags, reading: ReaderFlags, files: int | None) -> Popularity:
+def _for_library(library: str, source: PopularityFlags, reading: ReaderFlags, files: int | None) -> Popularity:
     table = source.read(reading, files) if source.is_given else None
-    demand = Demand(folder.scan(library), table, half_life=1)
+    demand = Demand(index.catalog_of(library), table, half_life=1)
     demand.check_matched()
     reports.warn_of_unknown(demand.unknown, len(demand.unknown))
     sizes = demand.catalog.sizes if table and table.sizes is not None else None

@@ -11,6 +11,7 @@ from controller.placement.plan import Plan
 from controller.placement.rounds import Airtime
 from controller.replacement.demand import unknown_names_warning
 from protocol.errors import FleetError
+from protocol.messages import ORIGIN
 from protocol.results import Decision, Status, Verdict, Whereabouts
 
 log = logging.getLogger("cachecast.operator")
@@ -48,7 +49,7 @@ def show_plan(plan: Plan) -> None:
         _show_baselines(plan, own.mean)
     say("")
     if plan.holder_gain:
-        say(f"With holders that cover the users, a request is {plan.holder_gain:.2f} times as fast as dealt in order.")
+        say(holder_gain(plan))
     if plan.airtime_gap is None:
         gap = 1 - plan.lower_bound / plan.delay
         say(f"With the paper's delivery, no placement has a delay under {plan.lower_bound:.4f} ({gap:.3%} less).")
@@ -58,6 +59,10 @@ def show_plan(plan: Plan) -> None:
             f"({plan.airtime_gap:.1%} less)."
         )
     say(*plan.notes)
+
+
+def holder_gain(plan: Plan) -> str:
+    return f"Holders that cover the users serve a request {plan.holder_gain:.2f} times as fast as those dealt in order."
 
 
 def _show_baselines(plan: Plan, airtime: float) -> None:
@@ -102,6 +107,9 @@ def show_status(status: Status) -> None:
     say(headline(status), f"Latest decision: {status.decision.reason}.")
     if status.least_copies is not None:
         say(f"Every byte has at least {status.least_copies} live holder(s).")
+    if any(ORIGIN in agent.features for agent in status.agents):
+        direct = size(status.origin_bytes)
+        say(f"Agents have fetched {direct} from the origin, and {size(status.served_bytes)} from the controller.")
     say(*(["The placement is pinned, until `cachecast unpin`."] if status.pinned else []), "")
     table(
         "agent|state|>pid|>epoch|>used|>capacity|>lacks|problem",

@@ -29,7 +29,8 @@ from controller.replacement.records import NO_POPULARITY, Notes, Records, versio
 from controller.replacement.requests import Change, Request
 from controller.settings import Settings
 from protocol.control import Unpin
-from protocol.errors import FleetError, InputError
+from protocol.errors import FleetError, InputError, Unavailable
+from protocol.origin import is_url
 
 _WAITS_FOR_UNPIN = "The library has changed, but the placement is pinned. Its new files wait for `cachecast unpin`."
 
@@ -209,13 +210,17 @@ class Startup:
 
     def _changed_library(self, restored: Catalog, has_new_table: bool) -> Catalog | None:
         """The library as it is now, where it may differ from the journal's."""
-        if not self.given.is_restart:
+        # An origin that is down for a moment must not keep a fleet from resuming.
+        has_origin = is_url(self.settings.library) and bool(self.past.files)
+        if not self.given.is_restart and not has_origin:
             return self._library(keeps_old_files=not has_new_table)
         if not self.settings.library and self.past.origin != self.given.origin:
             return None
         try:
             return self._library(keeps_old_files=True)
         except InputError as error:
+            if not (self.given.is_restart or isinstance(error, Unavailable)):
+                raise
             self.warnings.append(f"the library stays as it was, with {len(restored):,} file(s): {error}")
             return None
 

@@ -9,10 +9,13 @@ from dataclasses import dataclass, field
 from controller.fleet.state import Fleet
 from controller.server.admission import Peer
 from controller.server.library import Library
-from protocol.messages import FETCH_WINDOW, Data, Fetch, Findings, Signal, ToAgent
+from protocol.messages import FETCH_WINDOW, Data, Directions, Fetch, Findings, Signal, ToAgent
+from protocol.ranges import CHUNK_BYTES
 
 _DELAYED_MESSAGES = 4 * FETCH_WINDOW
 _BYTES_A_TRIP = 4 << 20
+# A capped transfer may make up for this much time in which it was late.
+_RATE_SLACK_SECONDS = 0.02
 # Agents of older releases drop a question in silence once eight jobs are waiting, so the rest wait here.
 _OPEN_QUESTIONS = 4
 
@@ -37,6 +40,7 @@ class Connections:
         self.all = [Connection() for _ in fleet.transmitters]
         self.tx_of: dict[bytes, int] = {}
         self.served_bytes = 0
+        self._paid_until = 0.0
         # A transmitter is in line whenever it has a fetch waiting.
         self._line: asyncio.Queue[int] = asyncio.Queue()
         self._in_line: set[int] = set()
@@ -108,27 +112,53 @@ class Connections:
 
     async def serve(self) -> None:
         """Answers one fetch for each agent in turn. Small ones share a trip to the thread that reads."""
-        paid_until = 0.0
         while True:
-            txs, turns, asked = [await self._line.get()], [], 0
-            while True:
-                connection = self.all[txs[-1]]
-                if fetch := next(iter(connection.fetches.values()), None):
-                    turns.append((txs[-1], connection.peer, fetch))
-                    asked += sum(stop - start for _, start, stop in fetch.spans)
-                if self._line.empty() or asked >= _BYTES_A_TRIP:
-                    break
-                txs.append(self._line.get_nowait())
-            reading = map(self._library().read, [fetch.spans for _, _, fetch in turns])
-            for (tx, peer, fetch), pieces in zip(turns, await asyncio.to_thread(list, reading), strict=True):
-                size, connection = sum(len(piece.content) for piece in pieces), self.all[tx]
-                if self._max_rate:
-                    paid_until = max(paid_until, time.monotonic() - 0.02) + size / self._max_rate
-                    await asyncio.sleep(paid_until - time.monotonic())
-                if connection.peer is peer:
-                    connection.fetches.pop(fetch.id, None)
-                    self.served_bytes += size
-                    self.send(tx, Data(fetch.id, pieces))
-            for tx in txs:
-                self._in_line.discard(tx)
-                self._queue(tx)
+            await self._serve_turns(await self._next_in_line())
+
+    async def _next_in_line(self) -> list[int]:
+        txs = [await self._line.get()]
+        asked = self._bytes_asked_by(txs[0])
+        while asked < _BYTES_A_TRIP and not self._line.empty():
+            txs.append(self._line.get_nowait())
+            asked += self._bytes_asked_by(txs[-1])
+        return txs
+
+    def _oldest_fetch(self, tx: int) -> Fetch | None:
+        return next(iter(self.all[tx].fetches.values()), None)
+
+    def _bytes_asked_by(self, tx: int) -> int:
+        fetch = self._oldest_fetch(tx)
+        return sum(stop - start for _, start, stop in fetch.spans) if fetch and not fetch.direct else 0
+
+    async def _serve_turns(self, txs: list[int]) -> None:
+        turns = [(tx, self.all[tx].peer, fetch) for tx in txs if (fetch := self._oldest_fetch(tx))]
+        library = self._library()
+        answers = await asyncio.to_thread(lambda: [_answer(library, fetch) for _, _, fetch in turns])
+        for (tx, peer, fetch), answer in zip(turns, answers, strict=True):
+            await self._keep_to_rate(answer)
+            if self.all[tx].peer is peer:
+                self.all[tx].fetches.pop(fetch.id, None)
+                self.served_bytes += _size_of(answer) if isinstance(answer, Data) else 0
+                self.send(tx, answer)
+        for tx in txs:
+            self._in_line.discard(tx)
+            self._queue(tx)
+
+    async def _keep_to_rate(self, answer: Data | Directions) -> None:
+        """Directions are paid for like data, so one limit holds for both sources."""
+        if self._max_rate:
+            earliest = time.monotonic() - _RATE_SLACK_SECONDS
+            self._paid_until = max(self._paid_until, earliest) + _size_of(answer) / self._max_rate
+            await asyncio.sleep(self._paid_until - time.monotonic())
+
+
+def _answer(library: Library, fetch: Fetch) -> Data | Directions:
+    sources = library.sources(fetch.spans) if fetch.direct else None
+    return Data(fetch.id, library.read(fetch.spans)) if sources is None else Directions(fetch.id, sources)
+
+
+def _size_of(answer: Data | Directions) -> int:
+    """The bytes that it puts on the network. The origin sends whole chunks."""
+    if isinstance(answer, Data):
+        return sum(len(piece.content) for piece in answer.pieces)
+    return sum(min(CHUNK_BYTES, source.size - source.chunk_start) for source in answer.sources)

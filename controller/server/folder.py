@@ -12,10 +12,12 @@ from blake3 import blake3
 
 from controller.catalog import Catalog, File
 from protocol.errors import FleetError, Unavailable
+from protocol.origin import INDEX_NAME
 from protocol.ranges import CHUNK_BYTES
 
 log = logging.getLogger("cachecast.library")
 
+UNFINISHED_INDEX = f".{INDEX_NAME}.part"
 # What file systems keep at the root of a volume, for themselves.
 _SYSTEM_FOLDERS = {
     "lost+found",
@@ -63,6 +65,8 @@ def _walk(root: Path, skip: Path | None) -> Iterator[tuple[Path, bytes]]:
     for folder, folders, names in os.walk(root, onerror=fail):
         folders[:] = sorted(name for name in folders if Path(folder, name) != skip)
         for path in (Path(folder, name) for name in sorted(names + folders)):
+            if path.name in (INDEX_NAME, UNFINISHED_INDEX):
+                continue
             mode = path.lstat().st_mode
             if stat.S_ISREG(mode) or (stat.S_ISLNK(mode) and path.is_file() and path.resolve().is_relative_to(root)):
                 yield path, os.fsencode(path.relative_to(root))

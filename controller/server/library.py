@@ -1,52 +1,101 @@
-"""The bytes of the files being served: from a folder, or generated from their names."""
+"""The bytes of the files being served: from a folder, from an origin, or generated from their names."""
 
 import os
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from pathlib import Path
 
 from blake3 import blake3
 
 from controller.catalog import Catalog, File, generated_bytes, name_of
 from controller.server import folder
-from protocol.messages import Piece
+from protocol import origin
+from protocol.messages import Piece, Source
 from protocol.ranges import CHUNK_BYTES, Span
+
+_REQUESTS_AT_ONCE = 8
+_CHUNKS_KEPT = 16
+# An origin's failure is reported for this long, which is longer than an agent waits before it asks again.
+_PROBLEM_SECONDS = 10.0
+_SECONDS_BETWEEN_FAILURES = 1.0
+
+
+def library_of(catalog: Catalog) -> "Library":
+    if catalog.root is None:
+        return _Generated(catalog)
+    return _AtOrigin(catalog, catalog.root) if origin.is_url(catalog.root) else _InFolder(catalog, catalog.root)
 
 
 class Library:
     def __init__(self, catalog: Catalog) -> None:
-        self.catalog, self.root, self.by_digest = catalog, catalog.root, catalog.by_digest
-        # Files that no longer match their hashes, with the stamp at which each was last tried.
-        self._stale: dict[bytes, tuple[int, ...]] = {}
+        self.catalog = catalog
 
-    def read(self, spans: Iterable[Span]) -> list[Piece]:
-        """The pieces that can be had. Only bytes that match the scan leave here, whatever a path has become."""
-        pieces = []
-        for digest, start, stop in spans:
-            same = self.by_digest.get(digest, ())
-            index, offset = divmod(start, CHUNK_BYTES)
-            if not same or not start < stop <= min(same[0].size, (index + 1) * CHUNK_BYTES):
-                continue
-            whole = offset == 0 and stop == min(same[0].size, start + CHUNK_BYTES)
-            if self.root is None:
-                content: bytes | None = generated_bytes(same[0].path, start, stop)
-            else:
-                chunk = next(filter(None, (self._chunk(file, index, whole) for file in same)), None)
-                content = chunk and chunk[offset : offset + stop - start]
-            if content:
-                digest_of_piece = same[0].chunk_hashes[index] if whole else blake3(content).digest()
-                pieces.append(Piece(digest, start, digest_of_piece, memoryview(content)))
-        return pieces
+    def read(self, spans: Sequence[Span]) -> list[Piece]:
+        """The pieces that can be had. Only bytes that match the catalog leave here, whatever a path has become."""
+        return [piece for span in spans if (piece := self._piece(span))]
+
+    def sources(self, spans: Iterable[Span]) -> list[Source] | None:
+        """Where an origin that serves this library has these spans. None if it could not serve them all."""
+        sources = []
+        for span in spans:
+            twins = self._files_with(span)
+            servable = (f for f in twins if f.name.encode() == f.path and origin.is_servable(f.name))
+            file = next(servable, None)
+            if file:
+                sources.append(Source(*span, file.name, file.size, file.chunk_hashes[span[1] // CHUNK_BYTES]))
+            elif twins:
+                return None
+        return sources
 
     def hash_of(self, span: Span) -> bytes | None:
-        digest, start, stop = span
-        same = self.by_digest.get(digest)
-        if same and start % CHUNK_BYTES == 0 and start < stop == min(same[0].size, start + CHUNK_BYTES):
-            return same[0].chunk_hashes[start // CHUNK_BYTES]
+        twins = self._files_with(span)
+        if twins and _is_whole_chunk(twins[0], span):
+            return twins[0].chunk_hashes[span[1] // CHUNK_BYTES]
         return next((piece.hash for piece in self.read([span])), None)
 
     def problems(self) -> list[str]:
-        if self.root and not Path(self.root).is_dir():
-            return [f"The library folder {self.root} is gone. Put it back: agents can fetch nothing without it."]
+        return []
+
+    def _content(self, file: File, span: Span) -> bytes | memoryview | None:
+        raise NotImplementedError
+
+    def _files_with(self, span: Span) -> list[File]:
+        """Those with this content, if the span lies within one of its chunks."""
+        digest, start, stop = span
+        twins = self.catalog.by_digest.get(digest, [])
+        chunk_end = (start // CHUNK_BYTES + 1) * CHUNK_BYTES
+        return twins if twins and start < stop <= min(twins[0].size, chunk_end) else []
+
+    def _piece(self, span: Span) -> Piece | None:
+        digest, start, _ = span
+        for file in self._files_with(span):
+            if content := self._content(file, span):
+                is_known = _is_whole_chunk(file, span)
+                its_hash = file.chunk_hashes[start // CHUNK_BYTES] if is_known else blake3(content).digest()
+                return Piece(digest, start, its_hash, memoryview(content))
+        return None
+
+
+class _Generated(Library):
+    def sources(self, spans: Iterable[Span]) -> None:
+        return None
+
+    def _content(self, file: File, span: Span) -> bytes:
+        return generated_bytes(file.path, *span[1:])
+
+
+class _InFolder(Library):
+    def __init__(self, catalog: Catalog, root: str) -> None:
+        super().__init__(catalog)
+        self._root = root
+        # Files that no longer match their hashes, with the stamp at which each was last tried.
+        self._stale: dict[bytes, tuple[int, ...]] = {}
+
+    def problems(self) -> list[str]:
+        if not Path(self._root).is_dir():
+            return [f"The library folder {self._root} is gone. Put it back: agents can fetch nothing without it."]
         changed = [path for path, stamp in list(self._stale.items()) if self._stamp_of(path) == stamp]
         if not changed:
             return []
@@ -56,8 +105,33 @@ class Library:
             "Restore them, or run `cachecast update --rescan`."
         ]
 
+    def _content(self, file: File, span: Span) -> bytes | None:
+        """A whole chunk of an untouched file is not hashed again: its taker checks it against the scan's hash."""
+        if file.path in self._stale and self._stale[file.path] == self._stamp_of(file.path):
+            return None
+        index, offset = divmod(span[1], CHUNK_BYTES)
+        chunk, is_untouched = self._chunk(file, index)
+        if (is_untouched and _is_whole_chunk(file, span)) or blake3(chunk).digest() == file.chunk_hashes[index]:
+            self._stale.pop(file.path, None)
+            return chunk[offset : offset + span[2] - span[1]]
+        self._stale[file.path] = self._stamp_of(file.path)
+        return None
+
+    def _chunk(self, file: File, index: int) -> tuple[bytes, bool]:
+        start = index * CHUNK_BYTES
+        try:
+            # Without blocking, in case the path is now a pipe.
+            descriptor = os.open(self._where(file.path), os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                chunk = os.pread(descriptor, min(CHUNK_BYTES, file.size - start), start)
+                return chunk, folder.stamp_of(descriptor) == file.stamp
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return b"", False
+
     def _where(self, path: bytes) -> bytes:
-        return os.fsencode(self.root or "") + b"/" + path
+        return os.fsencode(self._root) + b"/" + path
 
     def _stamp_of(self, path: bytes) -> tuple[int, ...]:
         try:
@@ -65,22 +139,51 @@ class Library:
         except OSError:
             return ()
 
-    def _chunk(self, file: File, index: int, goes_whole: bool) -> bytes | None:
-        """A whole chunk of an untouched file is not hashed again: its taker checks it against the scan's hash."""
-        if file.path in self._stale and self._stale[file.path] == self._stamp_of(file.path):
+
+class _AtOrigin(Library):
+    """It reads only for agents that have no origin, and for the receivers of a delivery."""
+
+    def __init__(self, catalog: Catalog, url: str) -> None:
+        super().__init__(catalog)
+        self._origin = origin.Origin(url)
+        self._failure: tuple[str, float, Span] | None = None
+        self._resume_at = 0.0
+        self._chunk = lru_cache(_CHUNKS_KEPT)(_checked_chunk)
+
+    def read(self, spans: Sequence[Span]) -> list[Piece]:
+        if len(spans) < 2:
+            return super().read(spans)
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return [piece for piece in pool.map(self._piece, spans) if piece]
+
+    def problems(self) -> list[str]:
+        if self._failure and time.monotonic() < self._failure[1] + _PROBLEM_SECONDS:
+            return [f"The origin {self._failure[0]}."]
+        return []
+
+    def _content(self, file: File, span: Span) -> memoryview | None:
+        if time.monotonic() < self._resume_at:
             return None
+        index, offset = divmod(span[1], CHUNK_BYTES)
         try:
-            # Without blocking, in case the path is now a pipe.
-            descriptor = os.open(self._where(file.path), os.O_RDONLY | os.O_NONBLOCK)
-            try:
-                chunk = os.pread(descriptor, min(CHUNK_BYTES, file.size - index * CHUNK_BYTES), index * CHUNK_BYTES)
-                untouched = folder.stamp_of(descriptor) == file.stamp
-            finally:
-                os.close(descriptor)
-        except OSError:
-            chunk, untouched = b"", False
-        if (goes_whole and untouched) or blake3(chunk).digest() == file.chunk_hashes[index]:
-            self._stale.pop(file.path, None)
-            return chunk
-        self._stale[file.path] = self._stamp_of(file.path)
-        return None
+            chunk = self._chunk(self._origin, file.name, file.size, index, file.chunk_hashes[index])
+        except origin.OriginError as error:
+            self._failure = (str(error), time.monotonic(), span)
+            if error.is_of_server:
+                self._resume_at = time.monotonic() + _SECONDS_BETWEEN_FAILURES
+            return None
+        if self._failure and self._failure[2] == span:
+            self._failure = None
+        return chunk[offset : offset + span[2] - span[1]]
+
+
+def _checked_chunk(server: origin.Origin, name: str, size: int, index: int, its_hash: bytes) -> memoryview:
+    chunk = server.read_chunk(name, size, index * CHUNK_BYTES)
+    if blake3(chunk).digest() != its_hash:
+        raise origin.OriginError(origin.changed(name))
+    return chunk
+
+
+def _is_whole_chunk(file: File, span: Span) -> bool:
+    _, start, stop = span
+    return start % CHUNK_BYTES == 0 and stop == min(file.size, start + CHUNK_BYTES)

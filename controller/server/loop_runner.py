@@ -11,7 +11,7 @@ from typing import Any
 from controller.replacement.actions import Action, Announce, Answer, Compute, Write
 from controller.replacement.loop import Loop
 from controller.server.journal import Journal
-from controller.server.library import Library
+from controller.server.library import Library, library_of
 from protocol.control import Observation, Steer
 from protocol.errors import FleetError, release_frames
 from protocol.host.process import in_daemon_thread, run_together, to_thread_uninterrupted, wait_for_event
@@ -26,7 +26,7 @@ class LoopRunner:
     def __init__(self, loop: Loop, journal: Journal, on_decision: Callable[[Decision], None]) -> None:
         self.loop, self.journal, self._on_decision = loop, journal, on_decision
         self.wake = asyncio.Event()
-        self._library = Library(loop.catalog)
+        self._library = library_of(loop.catalog)
         self._computations: asyncio.Queue[Compute] = asyncio.Queue()
         self._writes: asyncio.Queue[Write] = asyncio.Queue()
         self._answers: dict[int, asyncio.Future[Any]] = {}
@@ -35,7 +35,7 @@ class LoopRunner:
     @property
     def library(self) -> Library:
         if self._library.catalog is not self.loop.catalog:
-            self._library = Library(self.loop.catalog)
+            self._library = library_of(self.loop.catalog)
         return self._library
 
     async def run(self) -> None:

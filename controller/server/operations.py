@@ -182,6 +182,7 @@ class Operations:
             drained=list(map(agent_name, fleet.target.drained)),
             pinned_since=fleet.target.pinned_since,
             table_serial=loop.notes.table_serial,
+            origin_bytes=sum(agent.origin_bytes for agent in agents) % (1 << 62),
             has_topology=self.settings.topology is not None,
         )
 

@@ -15,7 +15,7 @@ from controller.replacement.given import Given
 from controller.replacement.loop import Loop
 from controller.replacement.records import Records
 from controller.replacement.startup import Startup
-from controller.server import addresses, folder
+from controller.server import addresses, index
 from controller.server.admission import Admission, Peer
 from controller.server.connections import Connections
 from controller.server.events import EventLog, count_run
@@ -55,7 +55,7 @@ async def serve(settings: Settings, given: Given) -> None:
             given=given,
             past=past,
             store=lambda write: journal.commit(write.decision, **write.records),
-            scan=lambda known: folder.scan(Path(settings.library or ""), known, Path(settings.state), stopped),
+            scan=lambda known: index.catalog_of(settings.library or "", known, Path(settings.state), stopped),
             make_fleet=partial(_fleet, settings, events),
             new_name=secrets.token_hex(8),
             now=time.monotonic(),

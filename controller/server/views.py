@@ -38,6 +38,7 @@ def agent_status(tx: Transmitter, default_capacity: int) -> AgentStatus:
         fetched_bytes=report.fetched if report else 0,
         problem=report.problem if report else "",
         features=report.features if report else [],
+        origin_bytes=report.from_origin if report else 0,
     )
 
 

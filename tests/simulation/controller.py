@@ -1,5 +1,6 @@
 """The controller's shell, simulated: a journal that can fail, slow planning, and an operator who keeps score."""
 
+import dataclasses
 import itertools
 from functools import partial
 
@@ -42,8 +43,10 @@ class Controller:
 
     def start(self, now):
         self.open_calls = {}
+        # A topology is given only once, so every later start must find it in the journal.
+        settings = dataclasses.replace(self.settings, topology=None) if self.journal else self.settings
         self.loop = Startup(
-            settings=self.settings,
+            settings=settings,
             given=self.given,
             past=Records(**self.journal),
             store=self.store,
@@ -53,6 +56,8 @@ class Controller:
             now=now,
             deployer=BrimDeployer,
         ).run()
+        if self.loop.settings.topology != self.settings.topology:
+            raise Violation("a restart lost the topology")
         self.fleet = self.loop.fleet
         self.computing, self.writing, self.open_calls = [], [], {}
 

@@ -12,13 +12,16 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from controller.catalog import Catalog
+from controller.delivery.topology import Topology, record_of
 from controller.network import Network
 from controller.placement.holders import by_tx
 from controller.replacement.deployment import default_capacity
 from controller.settings import Policy, Settings
 from protocol import ranges
-from protocol.messages import CANNOT_WRITE, Ack, Data, Fetch, Manifest, Piece, Report, agent_name
+from protocol.messages import CANNOT_WRITE, Ack, Data, Directions, Fetch, Manifest, Piece, Report, agent_name
 from tests.simulation.controller import Controller, Violation
+from tests.simulation.origin import FAULTS, Origin
+from transmitter_agent.downloads import Download
 from transmitter_agent.state import Agent, Commit, Stored, Write
 
 CHAOS_STEPS, CALM_STEPS = 700, 20_000
@@ -44,11 +47,13 @@ class Simulation:
             states=1,
         )
         policy = Policy(cooldown=pick.choice([0, 0.5, 5]), half_life=10)
+        topology = Topology.standard(network, side=500, seed=seed) if seed % 3 == 1 else None
         settings = Settings(
             network=network,
             state="",
             library="library",
             policy=policy,
+            topology=topology and record_of(topology),
             min_copies=pick.choice([1, 1, 2]) if mean >= 2 else 1,
         )
         self.default = default_capacity(settings, catalog)
@@ -64,6 +69,9 @@ class Simulation:
         # The fewest copies that each byte may have, from the last converged state and the targets since.
         self.floor = np.zeros(self.total, dtype=int)
         self.wipes = 0
+        self.origin = Origin(catalog)
+        self.has_origin = [seed % 2 == 1 and pick.random() < 0.7 for _ in range(self.transmitters)]
+        self.downloads = [[] for _ in range(self.transmitters)]
         self.start_controller()
         for tx in range(self.transmitters):
             self.start_agent(tx)
@@ -114,29 +122,46 @@ class Simulation:
                 self.routes[tx.number] = session
             self.send(session, answer)
         elif session in self.routes.values():
-            pieces = [Piece(digest, start, digest, bytes(stop - start)) for digest, start, stop in message.spans]
-            self.send(session, Data(message.id, pieces))
+            pieces = [Piece(*span[:2], span[0], self.origin.true_bytes(*span)) for span in message.spans]
+            self.send(session, self.origin.directions(message) if message.direct else Data(message.id, pieces))
 
     # An agent's shell.
 
     def start_agent(self, tx):
         self.sessions += 1
         disk, session = self.disks[tx], f"s{self.sessions}"
-        self.agents[tx] = Agent(agent_name(tx), session, disk, self.own[tx])
+        self.agents[tx] = Agent(agent_name(tx), session, disk, self.own[tx], has_origin=self.has_origin[tx])
+        self.downloads[tx] = []
         disk.session = session
 
     def perform(self, tx, actions):
         for action in actions:
             if isinstance(action, Report | Fetch):
                 self.send("controller", action, self.agents[tx].session)
+            elif isinstance(action, Download):
+                self.downloads[tx].append(action)
             elif self.disk_work[tx]:
                 raise Violation(f"{agent_name(tx)} gave its disk two jobs at once")
             else:
                 self.disk_work[tx] = action
 
+    def finish_download(self, tx):
+        wanted = self.downloads[tx].pop(self.random.randrange(len(self.downloads[tx])))
+        pieces, failure = self.origin.download(wanted)
+        actions = self.agents[tx].on_downloaded(wanted.id, pieces, failure, self.now)
+        if failure and any(isinstance(action, Fetch) for action in actions):
+            raise Violation(f"{agent_name(tx)} did not back off")
+        self.perform(tx, actions)
+
     def to_agent(self, tx, message):
         agent = self.agents[tx]
-        handler = {Ack: agent.on_ack, Manifest: agent.on_manifest, Data: agent.on_data}.get(type(message))
+        handlers = {
+            Ack: agent.on_ack,
+            Manifest: agent.on_manifest,
+            Data: agent.on_data,
+            Directions: agent.on_directions,
+        }
+        handler = handlers.get(type(message))
         self.perform(tx, handler(message, self.now) if handler else [])
 
     def apply(self, tx):
@@ -146,6 +171,8 @@ class Simulation:
                 raise Violation(f"{agent_name(tx)} went from epoch {disk.epoch} to {work.epoch}")
             disk.fleet, disk.epoch, disk.held = work.fleet, work.epoch, ranges.intersection(disk.held, work.keep)
         else:
+            if any(piece.content != self.origin.true_bytes(*piece.span) for piece in work.pieces):
+                raise Violation(f"{agent_name(tx)} stored a wrong byte")
             expected = ranges.total(disk.held) + sum(len(piece.content) for piece in work.pieces)
             if ranges.total(ranges.add(disk.held, (piece.span for piece in work.pieces))) != expected:
                 raise Violation(f"{agent_name(tx)} stored a byte twice")
@@ -185,7 +212,10 @@ class Simulation:
 
     def upset(self):
         tx, fault = self.random.randrange(self.transmitters), self.random.random()
-        if fault < 0.6:
+        if any(self.has_origin) and self.random.random() < 0.3:
+            self.origin.fault = self.random.choice([None, None, *FAULTS])
+            self.say("the origin is now", self.origin.fault or "sound")
+        elif fault < 0.6:
             if self.fleet:
                 self.controller.operate(self.now)
         elif fault < 0.7:
@@ -213,6 +243,8 @@ class Simulation:
             self.deliver(chaos)
         elif self.disk_work[tx]:
             self.finish_disk_work(tx, chaos)
+        elif self.agents[tx] and self.downloads[tx] and self.origin.fault != "slow":
+            self.finish_download(tx)
         elif not self.agents[tx]:
             if not chaos or pick.random() < 0.05:
                 self.start_agent(tx)
@@ -244,6 +276,7 @@ class Simulation:
         for _ in range(CHAOS_STEPS):
             self.step(chaos=True)
         self.full_disks.clear()
+        self.origin.fault = None
         self.calm()
         if any(self.own) and not self.target.pinned and self.default * len(self.target.capacities) >= self.total:
             self.lower_capacities()
