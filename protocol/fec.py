@@ -25,7 +25,8 @@ def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> list[Byt
     """Each payload is padded with zeros, given its CRC-32, scrambled and encoded. Those of one code go together."""
     words: dict[int, ByteArray] = {}
     for rate, length in {block[:2] for block in blocks}:
-        own, size = [at for at, block in enumerate(blocks) if block[:2] == (rate, length)], payload_bytes(rate, length)
+        own = [at for at, block in enumerate(blocks) if block[:2] == (rate, length)]
+        size = payload_bytes(rate, length)
         padded = (blocks[at][2].tobytes().ljust(size, b"\0") for at in own)
         frames = np.frombuffer(b"".join(data + _crc(data) for data in padded), np.uint8).reshape(len(own), -1)
         messages = np.unpackbits(frames ^ _SCRAMBLER[: size + CRC_BYTES], axis=1)

@@ -9,7 +9,8 @@ import zmq
 
 from protocol.errors import InputError, Unavailable
 
-CONTROLLER, OPERATOR = "controller", "operator"
+CONTROLLER = "controller"
+OPERATOR = "operator"
 
 
 def create(folder: Path, names: Iterable[str]) -> list[str]:
@@ -30,7 +31,8 @@ def public(folder: Path, name: str) -> bytes:
 
 def secret(folder: Path, name: str) -> bytes:
     """An agent's key may also be mounted as `agent.key_secret`, where its name cannot be part of a path."""
-    path, mounted = folder / f"{name}.key_secret", folder / "agent.key_secret"
+    path = folder / f"{name}.key_secret"
+    mounted = folder / "agent.key_secret"
     return _read(mounted if name.startswith("tx-") and not os.path.lexists(path) and os.path.lexists(mounted) else path)
 
 

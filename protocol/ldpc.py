@@ -7,7 +7,8 @@ import numpy as np
 from protocol.arrays import ByteArray, IntArray
 from protocol.messages import CodeLength, CodeRate
 
-_COLUMNS, _LARGEST_CIRCULANT = 24, 96
+_COLUMNS = 24
+_LARGEST_CIRCULANT = 96
 # The standard's shifts for its rates 1/2, 2/3 B, 3/4 A and 5/6, up to the first parity column. A dot is a zero
 # block. The other parity columns are a double diagonal of unshifted blocks in every code.
 _SHIFTS: dict[CodeRate, str] = {
@@ -56,9 +57,12 @@ class Code:
     """`layers[i][d, r]` is the d-th bit in check r of block row i."""
 
     def __init__(self, shifts: list[list[int | None]], circulant: int) -> None:
-        rows, self._circulant = len(shifts), circulant
-        self.length, self.message_bits = _COLUMNS * circulant, (_COLUMNS - rows) * circulant
-        first_parity, self.layers = _COLUMNS - rows, list[IntArray]()
+        rows = len(shifts)
+        self._circulant = circulant
+        self.length = _COLUMNS * circulant
+        self.message_bits = (_COLUMNS - rows) * circulant
+        first_parity = _COLUMNS - rows
+        self.layers: list[IntArray] = []
         for row, own in enumerate(shifts):
             blocks = [(column, shift) for column, shift in enumerate(own) if shift is not None]
             blocks += [(first_parity + step, 0) for step in (row, row + 1) if 0 < step < rows]
@@ -68,7 +72,8 @@ class Code:
 
     def encode(self, messages: ByteArray) -> ByteArray:
         """By [block, bit], a bit to a byte. Each codeword starts with its message."""
-        size, known = self._circulant, self.message_bits
+        size = self._circulant
+        known = self.message_bits
         words = np.zeros((self.length, len(messages)), dtype=np.uint8)
         words[:known] = messages.T
         total = np.bitwise_xor.reduce(words[np.concatenate(self.layers)], axis=0)
@@ -80,7 +85,8 @@ class Code:
 
 @cache
 def wimax(rate: CodeRate, length: CodeLength) -> Code:
-    size, rows = length // _COLUMNS, _SHIFTS[rate].strip().split("\n")
+    size = length // _COLUMNS
+    rows = _SHIFTS[rate].strip().split("\n")
     return Code(
         [[None if s == "." else int(s) * size // _LARGEST_CIRCULANT for s in row.split()] for row in rows], size
     )

@@ -27,7 +27,8 @@ ORIGIN = "origin"
 MAX_REPEAT = 32
 # An agent has at most this many fetches unanswered or unwritten, each within these two limits.
 FETCH_WINDOW = 4
-MAX_FETCH_BYTES, MAX_SPANS_PER_FETCH = 4 << 20, 1024
+MAX_FETCH_BYTES = 4 << 20
+MAX_SPANS_PER_FETCH = 1024
 
 
 # How a report's problem begins when the agent's disk takes nothing.

@@ -19,7 +19,8 @@ class Constellation:
     def __init__(self, modulation: Modulation) -> None:
         self.bits = bits = BITS[modulation]
         self.per_byte = 8 // bits
-        self._columns, self._rows = 1 << (bits + 1) // 2, 1 << bits // 2
+        self._columns = 1 << (bits + 1) // 2
+        self._rows = 1 << bits // 2
         column, row = np.divmod(np.arange(1 << bits), self._rows)
         points = 2 * column - (self._columns - 1) + 1j * (2 * row - (self._rows - 1))
         self._scale = float(np.sqrt(np.mean(np.abs(points) ** 2)))

@@ -10,15 +10,20 @@ from typing import Self
 import zmq
 
 # As plain numbers, since arithmetic on the enums is slow.
-_EVENTS, _POLLIN, _DONTWAIT, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.SNDMORE)
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+_DONTWAIT = int(zmq.DONTWAIT)
+_SNDMORE = int(zmq.SNDMORE)
 
 
 class Port:
     """Owns the socket until it is closed. One task may receive at a time."""
 
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
-        self.socket, self._descriptor = socket, socket.fileno()
-        self._loop, self._readable = asyncio.get_running_loop(), asyncio.Event()
+        self.socket = socket
+        self._descriptor = socket.fileno()
+        self._loop = asyncio.get_running_loop()
+        self._readable = asyncio.Event()
         self._loop.add_reader(self._descriptor, self._check)
 
     def __enter__(self) -> Self:

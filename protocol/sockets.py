@@ -62,7 +62,9 @@ def _configure(socket: zmq.Socket[bytes], ipv6: bool) -> None:
     socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
     socket.ipv6 = ipv6
     # The kernel notices a peer that has vanished without a word, at no cost to an idle fleet.
-    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 5
+    socket.tcp_keepalive = 1
+    socket.tcp_keepalive_idle = 10
+    socket.tcp_keepalive_intvl = 5
     socket.tcp_maxrt = 15_000
 
 
@@ -78,7 +80,9 @@ def connect(
     _configure(socket, needs_ipv6(address) if ipv6 is None else ipv6)
     # Queue nothing while there is no connection, so that nothing stale is replayed on the next.
     socket.immediate = 1
-    socket.reconnect_ivl, socket.reconnect_ivl_max, socket.connect_timeout = 50, 500, 3000
+    socket.reconnect_ivl = 50
+    socket.reconnect_ivl_max = 500
+    socket.connect_timeout = 3000
     if key_folder:
         socket.curve_serverkey = keys.public(key_folder, keys.CONTROLLER)
         socket.curve_secretkey = own = keys.secret(key_folder, name)
@@ -94,10 +98,12 @@ def listen(socket: zmq.Socket[bytes], address: str, key_folder: Path | None, ins
     check_address(address, key_folder, insecure)
     numeric = _numeric(address)
     _configure(socket, "[" in numeric)
-    socket.router_mandatory, socket.backlog = 1, 4096
+    socket.router_mandatory = 1
+    socket.backlog = 4096
     if key_folder:
         socket.curve_secretkey = keys.secret(key_folder, keys.CONTROLLER)
-        socket.curve_server, socket.zap_domain = True, b"cachecast"
+        socket.curve_server = True
+        socket.zap_domain = b"cachecast"
     try:
         socket.bind(numeric)
     except zmq.ZMQError as error:
@@ -110,7 +116,8 @@ def _numeric(address: str) -> str:
     """libzmq binds to an address or an interface, but not to a host's name."""
     if not address.startswith("tcp://") or "//*:" in address:
         return address
-    found, port = _resolved(host_and_port(address)[0]), address.rpartition(":")[2]
+    found = _resolved(host_and_port(address)[0])
+    port = address.rpartition(":")[2]
     if AF_INET in found:
         return f"tcp://{found[AF_INET]}:{port}"
     return f"tcp://[{found[AF_INET6]}]:{port}" if AF_INET6 in found else address

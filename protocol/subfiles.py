@@ -24,7 +24,8 @@ class Layout:
     def __init__(self, states: int, per_subfile: int) -> None:
         if not 0 <= per_subfile < states or math.comb(states, per_subfile) > MAX_SUBFILES:
             raise ValueError(f"delivery handles from 1 to {MAX_SUBFILES:,} subfiles a file")
-        self.states, self.per_subfile = states, per_subfile
+        self.states = states
+        self.per_subfile = per_subfile
         self.subfiles = math.comb(states, per_subfile)
         # C(n, k) at [k, n] by Pascal's rule, cut off above any rank.
         self.binomials = np.ones((per_subfile + 2, states), dtype=np.int64)
@@ -60,16 +61,20 @@ class Slots:
         width = layout.per_subfile + 1
         if not 0 <= first < last <= min(layout.subfiles, first + MAX_SLOT_ENTRIES // width):
             raise ValueError("no such range of subfiles")
-        self.layout, self.first, self.last = layout, first, last
+        self.layout = layout
+        self.first = first
+        self.last = last
         leaders = np.arange(first, last)
         counts = layout.slots_led_by(leaders)
         if counts.sum() * width > MAX_SLOT_ENTRIES:
             raise ValueError("too many slots at once")
         highest = np.arange(counts.sum()) + np.repeat(layout.states - counts.cumsum(), counts)
-        lowest, places = layout.holders(leaders), np.arange(width - 1)
+        lowest = layout.holders(leaders)
+        places = np.arange(width - 1)
         self.states = np.column_stack([np.repeat(lowest.astype(np.int16), counts, axis=0), highest.astype(np.int16)])
         # Leaving one state out keeps the places of those below it, and lowers those above by one.
-        below, above = layout.binomials[places + 1, lowest], layout.binomials[places, lowest]
+        below = layout.binomials[places + 1, lowest]
+        above = layout.binomials[places, lowest]
         without = below.cumsum(axis=1) - below + above.sum(axis=1, keepdims=True) - above.cumsum(axis=1)
         self.subfiles = np.repeat(np.column_stack([without, leaders]), counts, axis=0)
         of_highest = layout.binomials[width - 1].take(highest)
@@ -84,7 +89,8 @@ class Slots:
         """For each state, the slots that it is in and the subfile that it is sent in each."""
         order = np.argsort(self.states.ravel(), kind="stable")
         ends = np.searchsorted(self.states.ravel().take(order), np.arange(1, self.layout.states, dtype=np.int16))
-        slots, subfiles = order // self.states.shape[1], self.subfiles.ravel().take(order)
+        slots = order // self.states.shape[1]
+        subfiles = self.subfiles.ravel().take(order)
         return list(zip(np.split(slots, ends), np.split(subfiles, ends), strict=True))
 
 

@@ -19,24 +19,30 @@ class Throttle:
     """Adds up something that keeps happening, so that it is logged at once, and then only now and again."""
 
     def __init__(self, seconds: float = 10) -> None:
-        self.untold, self._seconds, self._quiet_until = 0, seconds, 0.0
+        self.untold = 0
+        self._seconds = seconds
+        self._quiet_until = 0.0
 
     def add(self, count: int) -> int:
         """How many to tell of now, which is often none."""
         self.untold += count
         if not count or time.monotonic() < self._quiet_until:
             return 0
-        due, self.untold, self._quiet_until = self.untold, 0, time.monotonic() + self._seconds
+        due = self.untold
+        self.untold = 0
+        self._quiet_until = time.monotonic() + self._seconds
         return due
 
 
 class _Formatter(logging.Formatter):
     def __init__(self, as_json: bool, timed: bool) -> None:
         super().__init__()
-        self.as_json, self.timed = as_json, timed
+        self.as_json = as_json
+        self.timed = timed
 
     def format(self, record: logging.LogRecord) -> str:
-        level, message = record.levelname.lower(), record.getMessage()
+        level = record.levelname.lower()
+        message = record.getMessage()
         trace = self.formatException(record.exc_info) if record.exc_info else ""
         if self.as_json:
             fields = {"time": record.created, "level": level, "source": record.name, "message": message}
@@ -57,5 +63,6 @@ def configure(level: str = "info", as_json: bool = False, timed: bool = True) ->
     handler = _Handler()
     handler.setFormatter(_Formatter(as_json, timed))
     logger = logging.getLogger("cachecast")
-    logger.handlers, logger.propagate = [handler], False
+    logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(level.upper())
