@@ -30,7 +30,8 @@ class Antenna:
 
     def _uncoded(self, order: Transmit) -> ComplexArray:
         layout = subfiles.layout(order.states, order.states_per_subfile)
-        slots, points = subfiles.slots(layout, order.first, order.last), constellation(order.modulation)
+        slots = subfiles.slots(layout, order.first, order.last)
+        points = constellation(order.modulation)
         if max(1, len(slots)) * order.length * points.per_byte > MAX_SAMPLES:
             raise ValueError("too many samples at once")
         if any(s.state >= layout.states or s.offset * layout.subfiles >= s.stop - s.start for s in order.streams):
@@ -43,7 +44,8 @@ class Antenna:
             else np.ones(len(slots), np.uint8)
         )
         # Slots that are left out all go to one spare row at the end.
-        chosen, row_of = np.flatnonzero(is_sent.view(bool)), np.full(len(slots), np.count_nonzero(is_sent))
+        chosen = np.flatnonzero(is_sent.view(bool))
+        row_of = np.full(len(slots), np.count_nonzero(is_sent))
         row_of[chosen] = np.arange(len(chosen))
         samples = np.zeros(((len(chosen) + 1) * order.length, points.per_byte), dtype=np.complex64)
 
@@ -79,7 +81,8 @@ class Antenna:
                 or burst.at + count > order.length
             ):
                 raise ValueError("a burst is outside its codeword or its order")
-            bits, weight = words[burst.block][burst.start : burst.stop], complex(burst.real, burst.imaginary)
+            bits = words[burst.block][burst.start : burst.stop]
+            weight = complex(burst.real, burst.imaginary)
             samples[burst.at : burst.at + count] += fec.symbols(bits, burst.bits, burst.repeat, weight)
         return samples
 
@@ -98,7 +101,8 @@ class Antenna:
             if content is None:
                 raise ValueError("it does not hold those bytes")
             if self._recent_bytes > _REMEMBERED_BYTES:
-                self._recent, self._recent_bytes = {}, 0
+                self._recent = {}
+                self._recent_bytes = 0
             self._recent[span] = np.frombuffer(content, np.uint8)
             self._recent_bytes += len(content)
         return self._recent[span]

@@ -30,7 +30,8 @@ def part_of(extents: Iterable[tuple[int, int]], start: int, stop: int) -> Extent
     for low, high in extents:
         if start < high - low and stop > 0:
             found.append((low + max(0, start), min(high, low + stop)))
-        start, stop = start - (high - low), stop - (high - low)
+        start = start - (high - low)
+        stop = stop - (high - low)
     return tuple(found)
 
 
@@ -48,7 +49,8 @@ def _write_at(descriptor: int, content: memoryview, at: int) -> None:
             # This disk's blocks are larger than ours, so it takes the ordinary road.
             fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)
             done = os.pwrite(descriptor, content, at)
-        content, at = content[done:], at + done
+        content = content[done:]
+        at = at + done
 
 
 class BulkFile:
@@ -103,14 +105,17 @@ class BulkFile:
     def _write_some(self, descriptor: int, contents: Sequence[bytes | memoryview]) -> list[Extents]:
         """As many as fit the staging buffer, which is a mapping because direct writes need aligned memory."""
         self._staging = self._staging or mmap.mmap(-1, CHUNK_BYTES, mmap.MAP_PRIVATE)
-        staging, places, size = memoryview(self._staging), [], 0
+        staging = memoryview(self._staging)
+        places = []
+        size = 0
         for content in contents:
             if size + len(content) > len(staging):
                 break
             staging[size : size + len(content)] = content
             places.append((size, size + len(content)))
             size += _whole_blocks(len(content))
-        extents, done = [], 0
+        extents = []
+        done = 0
         while done < size:
             low, high = self._free.pop()
             if high > (end := min(high, low + size - done)):

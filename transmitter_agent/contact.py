@@ -16,7 +16,10 @@ from protocol.host.process import in_daemon_thread
 from protocol.port import Port
 
 # A controller answers no idle heartbeat, so after a silence it is asked for a sign of life.
-_CHECK_SECONDS, _ASK_AFTER, _WARN_AFTER, _WARN_EVERY = 3.0, 5.0, 10.0, 60.0
+_CHECK_SECONDS = 3.0
+_ASK_AFTER = 5.0
+_WARN_AFTER = 10.0
+_WARN_EVERY = 60.0
 
 
 class Contact:
@@ -25,8 +28,12 @@ class Contact:
     def __init__(
         self, port: Port, address: str, dial: Callable[[bool], None], ready_file: str | None, log: logging.Logger
     ) -> None:
-        self._port, self._address, self._dial, self._log = port, address, dial, log
-        self._ready_file, self._is_ready = Path(ready_file) if ready_file else None, True
+        self._port = port
+        self._address = address
+        self._dial = dial
+        self._log = log
+        self._ready_file = Path(ready_file) if ready_file else None
+        self._is_ready = True
         self._heard_at = self._dialled_at = time.monotonic()
         self._warned_at: float | None = None
         self.set_ready(False)
@@ -77,7 +84,8 @@ class Contact:
     async def _warn(self, now: float) -> None:
         self.set_ready(False)
         if self._warned_at is None or now >= self._warned_at + _WARN_EVERY:
-            self._warned_at, connected = now, self._port.is_writable
+            self._warned_at = now
+            connected = self._port.is_writable
             cause = await in_daemon_thread(lambda: _likely_cause(self._address, connected))
             self._log.warning("cannot reach the controller at %s: %s. Still trying.", self._address, cause)
 

@@ -70,7 +70,8 @@ class Runtime:
     """Runs until cancelled. Clearing `awake` freezes it, as SIGSTOP would a process."""
 
     def __init__(self, settings: AgentSettings, context: zmq.Context[zmq.Socket[bytes]]) -> None:
-        self.settings, self._context = settings, context
+        self.settings = settings
+        self._context = context
         self.awake = asyncio.Event()
         self.awake.set()
         self._log = logging.getLogger(f"cachecast.agent.{settings.name}")
@@ -79,10 +80,12 @@ class Runtime:
         self._antenna: Antenna | None = None
         self._origin = Origin(settings.origin) if settings.origin else None
         self._downloads: asyncio.Queue[Download] = asyncio.Queue()
-        self._refusals, self._last_warning = 0, ""
+        self._refusals = 0
+        self._last_warning = ""
 
     async def run(self) -> None:
-        settings, session = self.settings, os.urandom(8).hex()
+        settings = self.settings
+        session = os.urandom(8).hex()
         with Port(self._context.socket(zmq.DEALER)) as self._port:
             # An empty message on every new connection has the controller ask who this is.
             self._port.socket.probe_router = 1
@@ -221,7 +224,8 @@ class Runtime:
         try:
             intact, problems = await to_thread_uninterrupted(partial(self._store.audit, repair))
         except _DISK_ERRORS as error:
-            intact, problems = [], [f"cannot check its store: {error!s:.300}"]
+            intact = []
+            problems = [f"cannot check its store: {error!s:.300}"]
         if problems:
             self._log.warning("%s%s", "; ".join(problems), "; fetching it again" if repair else "")
             if repair:

@@ -86,14 +86,23 @@ class Agent:
     ) -> None:
         self.has_origin = has_origin
         self.downloads = Downloads(name)
-        self.name, self.session, self.own_capacity, self.pid = name, session, capacity, pid
-        self.fleet, self.epoch, self.held = stored.fleet, stored.epoch, dict(stored.held)
-        self.used, self.fetched, self.bad_messages = ranges.total(self.held), 0, 0
+        self.name = name
+        self.session = session
+        self.own_capacity = capacity
+        self.pid = pid
+        self.fleet = stored.fleet
+        self.epoch = stored.epoch
+        self.held = dict(stored.held)
+        self.used = ranges.total(self.held)
+        self.fetched = 0
+        self.bad_messages = 0
         self.heartbeat = 3.0
         self._previous_session = stored.session
         self._ticket = self._offered_ticket = self._step = self._refused_step = self._serial = 0
-        self._revision, self._known_revision = 1, 0
-        self._refusal, self._trouble = "", stored.trouble
+        self._revision = 1
+        self._known_revision = 0
+        self._refusal = ""
+        self._trouble = stored.trouble
         self._manifest: Manifest | None = None
         self._next: Manifest | None = None
         self._committing: Manifest | None = None
@@ -106,7 +115,9 @@ class Agent:
         self._probe_at = 0.0
         self._arrived: list[list[Piece]] = []
         self._unwritten = self._fetches = 0
-        self._resume_at, self._reported_at, self._report_due = 0.0, 0.0, True
+        self._resume_at = 0.0
+        self._reported_at = 0.0
+        self._report_due = True
 
     @property
     def missing(self) -> int:
@@ -129,14 +140,16 @@ class Agent:
         self._report_due |= now >= self._next_beat
         self.downloads.note_time(now)
         if self._asked and now >= self._probe_at:
-            self._probe, self._probe_at = self._probe or self._fetch([]), now + _SILENCE_SECONDS
+            self._probe = self._probe or self._fetch([])
+            self._probe_at = now + _SILENCE_SECONDS
             return [self._probe, *self._reconcile(now)]
         return self._reconcile(now)
 
     def on_ack(self, ack: Ack, now: float) -> list[Action]:
         self.heartbeat = ack.heartbeat
         if ack.ticket > self._offered_ticket:
-            self._offered_ticket, self._next = ack.ticket, None
+            self._offered_ticket = ack.ticket
+            self._next = None
         elif ack.ticket == self._ticket and ack.revision is not None:
             self._known_revision = ack.revision
         # Ticket 0 is a controller that asks who is there.
@@ -149,7 +162,9 @@ class Agent:
         if not current or manifest.step <= max(self._step, self._refused_step, *waiting):
             return []
         if refusal := self._objection(manifest):
-            self._refusal, self._refused_step, self._report_due = refusal, manifest.step, True
+            self._refusal = refusal
+            self._refused_step = manifest.step
+            self._report_due = True
         else:
             self._next = manifest
         return self._reconcile(now)
@@ -189,8 +204,12 @@ class Agent:
     def on_committed(self, now: float) -> list[Action]:
         assert self._committing is not None
         self._manifest = manifest = self._committing
-        self.fleet, self.epoch, self._step = manifest.fleet, manifest.epoch, manifest.step
-        self._committing, self._trouble, self._wanted_bytes = None, "", ranges.total(manifest.holdings)
+        self.fleet = manifest.fleet
+        self.epoch = manifest.epoch
+        self._step = manifest.step
+        self._committing = None
+        self._trouble = ""
+        self._wanted_bytes = ranges.total(manifest.holdings)
         self._refusal = self._refusal if self._refused_step > manifest.step else ""
         return self.on_rescanned(ranges.intersection(self.held, manifest.holdings), now)
 
@@ -199,7 +218,9 @@ class Agent:
             self._trouble = "a piece did not match its hash"
         ranges.add(self.held, stored)
         self.used += sum(stop - start for _, start, stop in stored)
-        self._writing, self._unwritten, self._revision = [], 0, self._revision + 1
+        self._writing = []
+        self._unwritten = 0
+        self._revision = self._revision + 1
         self._trouble = self._trouble if self.missing else ""
         self._report_due |= not self.missing or now >= self._reported_at + _PROGRESS_SECONDS
         return self._reconcile(now)
@@ -208,16 +229,24 @@ class Agent:
         """The last Commit or Write did not happen. It is tried again after a pause."""
         if self._committing and self._committing.ticket == self._offered_ticket:
             self._next = self._next or self._committing
-        self._committing, self._writing, self._unwritten, self._arrived = None, [], 0, []
+        self._committing = None
+        self._writing = []
+        self._unwritten = 0
+        self._arrived = []
         self._asked.clear()
-        self._trouble, self._resume_at, self._report_due = reason, now + _RETRY_SECONDS, True
+        self._trouble = reason
+        self._resume_at = now + _RETRY_SECONDS
+        self._report_due = True
         self._queue = None
         return self._reconcile(now)
 
     def on_rescanned(self, held: Holdings, now: float) -> list[Action]:
         """The disk holds exactly this."""
-        self.held, self.used = held, ranges.total(held)
-        self._revision, self._queue, self._report_due = self._revision + 1, None, True
+        self.held = held
+        self.used = ranges.total(held)
+        self._revision = self._revision + 1
+        self._queue = None
+        self._report_due = True
         return self._reconcile(now)
 
     def _take(self, pieces: list[Piece]) -> None:
@@ -244,10 +273,12 @@ class Agent:
         actions: list[Action] = []
         if self._offered_ticket > self._ticket and not self._committing:
             # Only now is it certain that no earlier controller's manifest will drop anything.
-            self._ticket, self._report_due = self._offered_ticket, True
+            self._ticket = self._offered_ticket
+            self._report_due = True
             self._step = self._refused_step = self._known_revision = 0
             actions += self._asked.values()
-            self._probe, self._probe_at = None, now + _SILENCE_SECONDS
+            self._probe = None
+            self._probe_at = now + _SILENCE_SECONDS
         if now >= self._resume_at:
             self._resume_at = 0.0
             actions += self._disk_work()
@@ -258,10 +289,12 @@ class Agent:
         if self._committing or self._writing:
             return []
         if self._next:
-            self._committing, self._next = self._next, None
+            self._committing = self._next
+            self._next = None
             return [Commit(self._committing.fleet, self._committing.epoch, self._committing.holdings)]
         self._writing = [piece for piece in chain(*self._arrived) if self._is_needed(*piece.span)]
-        self._unwritten, self._arrived = len(self._arrived) if self._writing else 0, []
+        self._unwritten = len(self._arrived) if self._writing else 0
+        self._arrived = []
         return [Write(self._writing)] if self._writing else []
 
     def _is_needed(self, digest: bytes, start: int, stop: int) -> bool:
@@ -284,7 +317,8 @@ class Agent:
                 # Everything was asked for, yet something is missing: go round again.
                 self._queue = None
                 if self._trouble:
-                    self._resume_at, self._report_due = now + _RETRY_SECONDS, True
+                    self._resume_at = now + _RETRY_SECONDS
+                    self._report_due = True
                     break
         return fetches
 
@@ -309,7 +343,9 @@ class Agent:
         # Holdings are long, so progress reports leave them out.
         is_progress = self.missing and not trouble and self._known_revision and now < self._next_beat
         in_full = not is_progress or self._serial % 8 == 0
-        self._serial, self._reported_at, self._report_due = self._serial + 1, now, False
+        self._serial = self._serial + 1
+        self._reported_at = now
+        self._report_due = False
         return Report(
             name=self.name,
             session=self.session,

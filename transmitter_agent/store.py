@@ -20,7 +20,8 @@ from protocol.ranges import CHUNK_BYTES, Holdings, Span
 from transmitter_agent.bulk import BulkFile, Extents, part_of
 from transmitter_agent.state import Stored
 
-FILE_NAME, BULK_NAME = "store.sqlite", "store.bulk"
+FILE_NAME = "store.sqlite"
+BULK_NAME = "store.bulk"
 VERSION = 1
 # A seal is a checksum of the other small columns, which SQLite itself would not notice changing.
 _SCHEMA = """
@@ -82,12 +83,14 @@ def _seal(*values: object) -> int:
 
 class Store:
     def __init__(self, folder: Path, session: str) -> None:
-        self._folder, self._session = folder, session
+        self._folder = folder
+        self._session = session
         self._lock = FolderLock(folder, "An agent")
         self._database: sqlite3.Connection | None = None
         self._rows: _Index = {}
         self._bulk = BulkFile(folder / BULK_NAME)
-        self._fleet, self._epoch = "", 0
+        self._fleet = ""
+        self._epoch = 0
 
     def open(self) -> Stored:
         """Pick up what is there. Contents are checked when they are used or scrubbed."""
@@ -96,7 +99,9 @@ class Store:
             database = self._connect()
             for fleet, epoch, session, seal in database.execute("SELECT fleet, epoch, session, seal FROM identity"):
                 if seal == _seal(fleet, epoch, session):
-                    self._fleet, self._epoch, previous = fleet, epoch, session
+                    self._fleet = fleet
+                    self._epoch = epoch
+                    previous = session
             self._rows = self._list(database)
             if not self._rows and not self._fleet and not database.execute("SELECT id FROM pieces").fetchone():
                 self._free_unused()
@@ -123,7 +128,8 @@ class Store:
     def commit(self, fleet: str, epoch: int, keep: Holdings) -> None:
         with self._changing() as (database, changed):
             self._write_identity(database, fleet, epoch)
-            doomed, remnants = list[int](), list[_Entry]()
+            doomed: list[int] = []
+            remnants: list[_Entry] = []
             for digest, rows in self._rows.items():
                 kept = keep.get(digest, ())
                 if cut := {row: left for row in rows if (left := ranges.within((row.range,), kept)) != (row.range,)}:
@@ -133,9 +139,11 @@ class Store:
                         remnants += self._remnants(digest, row, left)
                 if len(remnants) >= _ROWS_A_STATEMENT:
                     self._replace(doomed, remnants, changed)
-                    doomed, remnants = [], []
+                    doomed = []
+                    remnants = []
             self._replace(doomed, remnants, changed)
-        self._fleet, self._epoch = fleet, epoch
+        self._fleet = fleet
+        self._epoch = epoch
         # The commit stands even if the disk has no room for this. Damage is found by the next read or scrub.
         with suppress(sqlite3.Error, OSError, Damaged):
             self._give_back_room(ranges.total(keep))
@@ -204,7 +212,8 @@ class Store:
                     if good := [row for row in rows if row in listed.get(digest, ()) and self._is_sound(row)]:
                         sound[digest] = tuple(good)
         except Damaged as error:
-            sound, problems = {}, [str(error)]
+            sound = {}
+            problems = [str(error)]
         if lost := sum(map(len, self._rows.values())) - sum(map(len, sound.values())):
             problems.append(f"{lost:,} stored piece{'s are' if lost > 1 else ' is'} damaged or gone")
         if problems and repair:
@@ -292,14 +301,17 @@ class Store:
         if not left:
             return
         # What is left is usually the head, whose hash comes free on the way to checking the whole.
-        content, head = memoryview(self._unchecked_content(row)), left[0][1] - row.start
+        content = memoryview(self._unchecked_content(row))
+        head = left[0][1] - row.start
         hasher = blake3(content[:head])
         head_hash = hasher.digest()
         if hasher.update(content[head:]).digest() != row.hash:
             raise Damaged(_WRONG_HASH)
         for start, stop in left:
-            low, high = start - row.start, stop - row.start
-            span, own_hash = (digest, start, stop), blake3(content[low:high]).digest() if low else head_hash
+            low = start - row.start
+            high = stop - row.start
+            span = (digest, start, stop)
+            own_hash = blake3(content[low:high]).digest() if low else head_hash
             if row.extents and high - low >= _LARGE_PIECE:
                 yield _Entry(span, own_hash, part_of(row.extents, low, high))
             else:
@@ -312,7 +324,8 @@ class Store:
             ids = doomed[at : at + _ROWS_A_STATEMENT]
             database.execute(f"DELETE FROM pieces WHERE id IN ({','.join('?' * len(ids))})", ids)
         for at in range(0, len(entries), _ROWS_A_STATEMENT):
-            batch, values = entries[at : at + _ROWS_A_STATEMENT], list[object]()
+            batch = entries[at : at + _ROWS_A_STATEMENT]
+            values: list[object] = []
             (highest,) = database.execute("SELECT coalesce(max(id), 0) FROM pieces").fetchone()
             for key, entry in enumerate(batch, highest + 1):
                 digest, start, stop = entry.span
