@@ -46,7 +46,8 @@ def generated_bytes(name: bytes, start: int, stop: int) -> bytes:
 
 
 def generated_file(name: str, size: int) -> File:
-    path, starts = name.encode(), range(0, size, CHUNK_BYTES)
+    path = name.encode()
+    starts = range(0, size, CHUNK_BYTES)
     hashes = [blake3(generated_bytes(path, at, min(size, at + CHUNK_BYTES))).digest() for at in starts]
     return File(path, size, (), hashes)
 
@@ -59,7 +60,8 @@ class Catalog:
     """
 
     def __init__(self, root: str | None, files: list[File]) -> None:
-        self.root, self.files = root, files
+        self.root = root
+        self.files = files
         self.by_digest: dict[bytes, list[File]] = {}
         for file in files:
             if file.size:
@@ -69,7 +71,8 @@ class Catalog:
         self.digests = list(self.by_digest)
         self.names = [same[0].name for same in self.by_digest.values()]
         self.sizes = np.array([same[0].size for same in self.by_digest.values()], dtype=np.int64)
-        self.total_bytes, self.distinct_bytes = sum(file.size for file in files), int(self.sizes.sum())
+        self.total_bytes = sum(file.size for file in files)
+        self.distinct_bytes = int(self.sizes.sum())
         numbers = [(file.name, n) for n, same in enumerate(self.by_digest.values()) for file in same]
         self.index = NameIndex(numbers + [(file.name, len(self)) for file in files if not file.size])
 

@@ -64,7 +64,8 @@ class Settings:
     capacities: dict[int, int | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        network, most = self.network, math.floor(self.network.mean_copies)
+        network = self.network
+        most = math.floor(self.network.mean_copies)
         scheme_named(self.scheme)
         _require(network.transmitters <= MAX_AGENTS, "--transmitters", "10,000 at most", network.transmitters)
         _require(1 <= self.file_size <= MAX_FILE_BYTES, "--file-size", "from 1 byte to 1 TiB", self.file_size)

@@ -69,6 +69,7 @@ def merged_load(ends: "NDArray[Any]", copies: "Sequence[float] | NDArray[Any]") 
             best = np.where(here, np.minimum(best, full_runs + rest), best)
             if lowest:
                 run = here * np.maximum(copies[lowest], above)
-                left, full_runs = left - run, full_runs + run * each
+                left = left - run
+                full_runs = full_runs + run * each
         cost_up_to.append(best)
     return cost_up_to[-1]

@@ -77,7 +77,8 @@ def mean_rate(snr: FloatArray, shape: IntArray) -> FloatArray:
 def costs_by_streams(link: Link, states_at_once: int, holders: int) -> FloatArray:
     """1 / (s · R(m, s)) for s = 1, 2 and so on up to the best s: the symbols that each user's bit then costs."""
     streams = np.arange(1, holders + 1)
-    power, missed = 1 / (states_at_once * streams), link.csi_error / (1 + link.csi_error)
+    power = 1 / (states_at_once * streams)
+    missed = link.csi_error / (1 + link.csi_error)
     # What the precoder does not know of a channel is neither beamed at its user nor nulled at the others.
     shape = holders - streams + 1
     sinr = power * (1 - missed + missed / shape) / (1 / link.snr + (streams - 1) * power * missed)
@@ -104,7 +105,8 @@ def _cheapest_cuts(link: Link, network: Network, asked: IntArray, copies: list[i
     ends = (counts - middle).cumsum(axis=0)
     cost = np.zeros((int(ends.max()) + 1, ends.shape[1]))
     for user in range(1, len(cost)):
-        reach, level = min(user, longest), (ends[:-1] < user).sum(axis=0)
+        reach = min(user, longest)
+        level = (ends[:-1] < user).sum(axis=0)
         cost[user] = (cost[user - reach : user] + table[longest - reach :].take(level, axis=1)).min(axis=0)
     loads: FloatArray = cost[ends[-1], np.arange(ends.shape[1])] + (table[0] / longest) @ middle
     return loads.reshape(asked.shape[1:])

@@ -44,21 +44,24 @@ class Requests:
     """`files[round, user]` is the file asked for, or NOTHING. A placement gives each file a group, 0 to broadcast."""
 
     def __init__(self, network: Network, files: IntArray) -> None:
-        self.network, self.rounds = network, len(files)
+        self.network = network
+        self.rounds = len(files)
         users = np.argsort(files, axis=1)
         ordered = np.take_along_axis(files, users, axis=1)
         is_first = np.ones(files.shape, dtype=bool)
         is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
         asks = ordered != NOTHING
         # By request, and then by "wish": one file in one round, however many ask for it.
-        self._files, self._states = ordered[asks], users[asks] % network.states
+        self._files = ordered[asks]
+        self._states = users[asks] % network.states
         self._rounds = np.repeat(np.arange(self.rounds), asks.sum(axis=1))
         self._starts = np.flatnonzero(is_first[asks])
         self._counts = np.diff(self._starts, append=len(self._files))
 
     def as_planned(self, groups: IntArray, levels: int, sizes: FloatArray | None = None) -> Rounds:
         """With only group 0 broadcast."""
-        shape, own = (levels + 1, self.rounds, self.network.states), groups[self._files]
+        shape = (levels + 1, self.rounds, self.network.states)
+        own = groups[self._files]
         cells = (own * shape[1] + self._rounds) * shape[2] + self._states
         sent = self._starts[own[self._starts] == 0]
         broadcast = np.bincount(self._rounds[sent], None if sizes is None else sizes[self._files[sent]], self.rounds)
@@ -68,21 +71,23 @@ class Requests:
         self, groups: IntArray, copies: Sequence[float], one_pass: bool, sizes: FloatArray | None = None
     ) -> tuple[Rounds, IntArray]:
         """The rounds with their best choices, and the coded files that the first round broadcasts."""
-        planned, network = self.as_planned(groups, len(copies), sizes), self.network
+        planned = self.as_planned(groups, len(copies), sizes)
+        network = self.network
         # A file that one user asks for is never cheaper to broadcast: coding it costs 1 − γ at most.
         wishes = np.flatnonzero((self._counts > 1) & (groups[self._files[self._starts]] > 0))
         if not len(wishes):
             return planned, wishes
-        files, rounds, counts = (
-            self._files[self._starts[wishes]],
-            self._rounds[self._starts[wishes]],
-            self._counts[wishes],
-        )
-        each, costs = coded_cost(network, copies), np.ones(len(files)) if sizes is None else sizes[files]
+        files = self._files[self._starts[wishes]]
+        rounds = self._rounds[self._starts[wishes]]
+        counts = self._counts[wishes]
+        each = coded_cost(network, copies)
+        costs = np.ones(len(files)) if sizes is None else sizes[files]
         savings = counts * each[groups[files] - 1]
         best = coded_airtime(network, planned.asked, copies, one_pass)
         least = np.tensordot(each, planned.asked, 1).sum(axis=1)
-        asked, broadcast, chosen = planned.asked.copy(), planned.broadcast.copy(), files[:0]
+        asked = planned.asked.copy()
+        broadcast = planned.broadcast.copy()
+        chosen = files[:0]
         for merit in [savings / costs, counts / costs][: 1 + (len(copies) > 1)]:
             order = np.lexsort((-merit, rounds))
             first = np.searchsorted(rounds, rounds)
@@ -100,23 +105,23 @@ class Requests:
             begins = np.searchsorted(kept, first[kept])
             tried = np.flatnonzero(may_win[kept])
             before = np.where((begins[tried] > 0)[:, None], removed[:, begins[tried] - 1], 0)
-            at, left = kept[tried], planned.asked[:, rounds[kept[tried]]] - removed[:, tried] + before
+            at = kept[tried]
+            left = planned.asked[:, rounds[kept[tried]]] - removed[:, tried] + before
             totals = spent[at] + coded_airtime(network, left, copies, one_pass)
             ranked = np.lexsort((totals, rounds[at]))
             leaders = ranked[np.unique(rounds[at][ranked], return_index=True)[1]]
             winners = leaders[totals[leaders] < best[rounds[at[leaders]]] - 1e-9]
             won = rounds[at[winners]]
-            best[won], asked[:, won], broadcast[won] = (
-                totals[winners],
-                left[:, winners],
-                planned.broadcast[won] + spent[at[winners]],
-            )
+            best[won] = totals[winners]
+            asked[:, won] = left[:, winners]
+            broadcast[won] = planned.broadcast[won] + spent[at[winners]]
             chosen = files[order[: at[winners[0]] + 1]] if len(won) and won[0] == 0 else chosen
         return Rounds(asked, broadcast, repeats=broadcast - planned.broadcast), chosen
 
     def _users_of(self, wishes: IntArray, groups: IntArray, levels: int) -> IntArray:
         """By [level, wish, state]."""
-        counts, shape = self._counts[wishes], (levels, len(wishes), self.network.states)
+        counts = self._counts[wishes]
+        shape = (levels, len(wishes), self.network.states)
         own = np.repeat(np.arange(len(wishes)), counts)
         requests = np.arange(len(own)) + (self._starts[wishes] - (counts.cumsum() - counts))[own]
         cells = ((groups[self._files[requests]] - 1) * shape[1] + own) * shape[2] + self._states[requests]

@@ -60,7 +60,8 @@ def ideal_symbols(network: Network, jobs: Sequence[Job], link: Link) -> float:
     """The closed form for one pass at a finite SNR."""
     loads = []
     for queue in by_state(network, jobs):
-        bits, cost = 8.0 * np.cumsum([0, *map(size_of, queue)]), np.zeros(len(queue) + 1)
+        bits = 8.0 * np.cumsum([0, *map(size_of, queue)])
+        cost = np.zeros(len(queue) + 1)
         for end, job in enumerate(queue, 1):
             users = np.arange(end, 0, -1)
             cost[end] = (
@@ -106,7 +107,8 @@ def size_of(job: Job) -> int:
 def _cheapest_runs(jobs: list[Job]) -> tuple[float, list[list[Job]]]:
     """Jobs come with the most lanes first. A run takes as long as its longest job, or all over its lanes."""
     sizes = np.array([size_of(job) for job in jobs], dtype=float)
-    cost, cut = np.zeros(len(jobs) + 1), [0] * (len(jobs) + 1)
+    cost = np.zeros(len(jobs) + 1)
+    cut = [0] * (len(jobs) + 1)
     for end, job in enumerate(jobs, 1):
         backward = sizes[:end][::-1]
         times = np.maximum(np.maximum.accumulate(backward), backward.cumsum() / lanes_of(job))[::-1]
@@ -114,7 +116,8 @@ def _cheapest_runs(jobs: list[Job]) -> tuple[float, list[list[Job]]]:
         totals = cost[:end] + times
         cut[end] = int((totals <= totals.min() * (1 + 1e-12)).argmax())
         cost[end] = totals[cut[end]]
-    runs, end = [], len(jobs)
+    runs = []
+    end = len(jobs)
     while end:
         runs.append(jobs[cut[end] : end])
         end = cut[end]
@@ -128,11 +131,13 @@ def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_Stretch]:
         return -(-(part.stop - part.start) // subfiles)
 
     depths = [sum(map(depth, job)) for job in run]
-    duration, laid = max(*depths, -(-sum(depths) // lanes_of(run[-1]))), 0
+    duration = max(*depths, -(-sum(depths) // lanes_of(run[-1])))
+    laid = 0
     for part in (part for job in run for part in job):
         done = 0
         while done < depth(part):
             at = laid % duration
             step = min(depth(part) - done, duration - at)
             yield _Stretch(begin + at, begin + at + step, Lane(part, done))
-            done, laid = done + step, laid + step
+            done = done + step
+            laid = laid + step

@@ -9,7 +9,8 @@ class Coverage:
     """Recounts only the files that changed, since `status` is asked for often."""
 
     def __init__(self, safe: Assignment, target: Assignment) -> None:
-        self._safe, self._target = safe, target
+        self._safe = safe
+        self._target = target
         self.changed = set(target)
         self._copies: dict[bytes, int] = {}
         self._files_with: Counter[int] = Counter()

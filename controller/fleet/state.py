@@ -64,7 +64,10 @@ class Fleet:
         fetch_bytes: int = MAX_FETCH_BYTES,
         on_event: Callable[[str, str, str], None] = lambda kind, agent, detail: None,
     ) -> None:
-        self.identity, self.heartbeat, self.grace, self.fetch_bytes = identity, heartbeat, grace, fetch_bytes
+        self.identity = identity
+        self.heartbeat = heartbeat
+        self.grace = grace
+        self.fetch_bytes = fetch_bytes
         present = {*target.capacities, *target.drained, *target.full}
         self.transmitters = [
             Transmitter(number, now, out=number not in present, full=number in target.full)
@@ -75,8 +78,10 @@ class Fleet:
         self.highest_epoch = 0
         # While adopting, no manifest goes out: the target was made without knowing what agents hold.
         self.adopting_since: float | None = None
-        self._on_event, self._serial = on_event, identity.generation << 32
-        self._changed, self._ticked_at = True, now
+        self._on_event = on_event
+        self._serial = identity.generation << 32
+        self._changed = True
+        self._ticked_at = now
         self._roll_call_until = now + min(grace, _ROLL_CALL_SECONDS)
         for tx in self.transmitters:
             capacity = target.capacities.get(tx.number, target.default_capacity)
@@ -96,7 +101,8 @@ class Fleet:
 
     def set_target(self, target: Target) -> None:
         """The target must be in the journal by now."""
-        self.target, self._changed = target, True
+        self.target = target
+        self._changed = True
         if target.epoch > self.highest_epoch:
             self.adopting_since = None
         # A journal's target may name transmitters that the fleet no longer has.
@@ -127,7 +133,8 @@ class Fleet:
         return settled and not self.target.is_detour and not self._has_other_members()
 
     def reason_to_replace(self, now: float) -> ReplanReason | None:
-        present, target = self._waited_for(), self.target
+        present = self._waited_for()
+        target = self.target
         if self.adopting_since is not None:
             everyone = all(tx.online for tx in present) or now > self.adopting_since + self.grace
             return ReplanReason.ADOPT if everyone else None
@@ -210,19 +217,25 @@ class Fleet:
         if tx.online:
             self._on_event("offline", tx.name, "")
         self._set_safe(tx, {})
-        tx.ticket, tx.online, tx.manifest, tx.revision = 0, False, None, None
+        tx.ticket = 0
+        tx.online = False
+        tx.manifest = None
+        tx.revision = None
         tx.is_manifest_stale = True
 
     def on_tick(self, now: float) -> Sends:
         """Call it soon after any report, and at least once a heartbeat."""
         # Time in which the controller was itself frozen or swamped is not held against the agents.
-        deaf, self._ticked_at = max(0.0, now - self._ticked_at - self.heartbeat), now
+        deaf = max(0.0, now - self._ticked_at - self.heartbeat)
+        self._ticked_at = now
         for tx in self.transmitters:
             tx.heard_at = min(now, tx.heard_at + deaf)
             if tx.ticket and now > tx.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
                 self.on_lost(tx.number)
             if not tx.online and not tx.out and now > tx.heard_at + self.grace:
-                tx.out, tx.full, tx.unwritable_since = True, False, None
+                tx.out = True
+                tx.full = False
+                tx.unwritable_since = None
                 self._on_event("out", tx.name, f"away for over {self.grace:g} s")
             if tx.online and not tx.full and tx.unwritable_since is not None and now > tx.unwritable_since + self.grace:
                 tx.full = True
@@ -230,7 +243,8 @@ class Fleet:
         if self.adopting_since is not None:
             return []
         sends: Sends = []
-        changed, self._changed = self._changed, False
+        changed = self._changed
+        self._changed = False
         for tx in self.transmitters:
             if not (tx.online and tx.report and self._takes_manifests(tx)):
                 continue
@@ -262,7 +276,9 @@ class Fleet:
         if foreign or report.epoch > self.target.epoch:
             self.highest_epoch = max(self.highest_epoch, self.target.epoch, min(report.epoch, _HIGHEST_BELIEVED))
             self.adopting_since = now if self.adopting_since is None else self.adopting_since
-        tx.online, tx.out, tx.own_capacity = True, False, report.capacity
+        tx.online = True
+        tx.out = False
+        tx.own_capacity = report.capacity
         if self.identity.may_inherit and 2 * sum(other.online for other in self.transmitters) > len(self.transmitters):
             self.identity = dataclasses.replace(self.identity, may_inherit=False)
         self._on_event("online", tx.name, "")
@@ -279,7 +295,8 @@ class Fleet:
 
     def _advance(self, tx: Transmitter) -> bool:
         """Give the transmitter a new manifest, if the last one is no longer the best that is safe."""
-        target, old = self.target, tx.manifest
+        target = self.target
+        old = tx.manifest
         leaving = ranges.difference(tx.safe, tx.wanted)
         staying = migration.must_stay(leaving, self.safe, target)
         if staying == tx.staying and not tx.is_manifest_stale:
@@ -288,7 +305,9 @@ class Fleet:
         promised = old.holdings if old else {}
         holdings = migration.next_manifest(tx.wanted, tx.safe, staying, promised, capacity, self.safe)
         self._serial += 1
-        tx.staying, tx.is_manifest_stale, tx.is_manifest_final = staying, False, not staying
+        tx.staying = staying
+        tx.is_manifest_stale = False
+        tx.is_manifest_final = not staying
         tx.manifest = Manifest(
             fleet=(tx.report and tx.report.fleet) or self.identity.fleet,
             ticket=tx.ticket,
@@ -312,7 +331,8 @@ class Fleet:
             if part != tx.safe.get(digest):
                 self.coverage.changed.add(digest)
                 self.safe.setdefault(digest, {})[tx.number] = part
-        tx.safe, self._changed = safe, True
+        tx.safe = safe
+        self._changed = True
 
 
 def _mostly_in(held: Holdings, library: Collection[bytes]) -> bool:

@@ -46,11 +46,15 @@ class Transmitter:
     _lacking_bytes: int | None = None
 
     def want(self, wanted: Holdings) -> None:
-        self.wanted, self.wanted_bytes = wanted, ranges.total(wanted)
-        self.is_manifest_stale, self._lacking_bytes = True, None
+        self.wanted = wanted
+        self.wanted_bytes = ranges.total(wanted)
+        self.is_manifest_stale = True
+        self._lacking_bytes = None
 
     def hold(self, held: Holdings, revision: int) -> None:
-        self.held, self.revision, self._lacking_bytes = held, revision, None
+        self.held = held
+        self.revision = revision
+        self._lacking_bytes = None
 
     def note_disk(self, report: Report, last: Report | None, now: float) -> None:
         """A disk that still takes some bytes is not full, so its clock starts again."""
@@ -89,7 +93,8 @@ class Transmitter:
     @property
     def is_done(self) -> bool:
         """It holds all of its latest manifest, and the controller has seen the list."""
-        report, manifest = self.report, self.manifest
+        report = self.report
+        manifest = self.manifest
         if not (self.online and report and manifest):
             return False
         return report.step == manifest.step and not report.missing and report.revision == self.revision

@@ -54,7 +54,8 @@ def wants(digests: Sequence[bytes], sizes: IntArray, copies: FloatArray, capacit
         if _can_be_dealt(sizes, copies, capacities):
             break
         if _can_be_dealt(sizes, fallback, capacities):
-            low, high = 0.0, 1.0
+            low = 0.0
+            high = 1.0
             for _ in range(30):
                 middle = (low + high) / 2
                 fits = _can_be_dealt(sizes, fallback + middle * (copies - fallback), capacities)
@@ -74,7 +75,8 @@ def _can_be_dealt(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]
     amounts = np.zeros(int(whole.max()) + 2, dtype=np.int64)
     np.add.at(amounts, np.concatenate([whole, whole + 1]), np.concatenate([sizes - cut, cut]))
     counts = np.flatnonzero(amounts)[::-1]
-    distinct, stored = amounts[counts].cumsum(), (amounts[counts] * counts).cumsum()
+    distinct = amounts[counts].cumsum()
+    stored = (amounts[counts] * counts).cumsum()
     return bool((stored <= np.minimum(distinct[:, None], np.array(capacities)).sum(axis=1)).all())
 
 
@@ -104,7 +106,8 @@ def assign(
 
 class _Dealer:
     def __init__(self, wanted: Sequence[Want], capacities: Mapping[int, int], current: Assignment) -> None:
-        self.wanted, self.current = {want.digest: want for want in wanted}, current
+        self.wanted = {want.digest: want for want in wanted}
+        self.current = current
         self.room = dict(capacities)
         self._roomiest: list[tuple[int, int]] = []
         self.files: dict[int, dict[bytes, None]] = {tx: {} for tx in capacities}
@@ -112,12 +115,14 @@ class _Dealer:
         for digest, size, _, _ in wanted:
             for tx, held in current.get(digest, {}).items():
                 if tx in capacities and held[-1][1] <= size:
-                    self.assignment[digest][tx], self.files[tx][digest] = held, None
+                    self.assignment[digest][tx] = held
+                    self.files[tx][digest] = None
                     self.room[tx] -= ranges.length(held)
 
     def survey(self) -> tuple[set[Want], list[Want]]:
         """The files with too few copies of some byte, and those with too many."""
-        short, surplus = set(), []
+        short = set()
+        surplus = []
         known: dict[object, list[int]] = {}
         for want in self.wanted.values():
             # Files of one size and sub-library mostly lie alike, whoever holds them.
@@ -269,7 +274,8 @@ class _Dealer:
         held_by = self.assignment[digest]
         self.room[tx] += (ranges.length(held_by[tx]) if tx in held_by else 0) - ranges.length(held)
         if held:
-            held_by[tx], self.files[tx][digest] = held, None
+            held_by[tx] = held
+            self.files[tx][digest] = None
         elif tx in held_by:
             del held_by[tx], self.files[tx][digest]
 

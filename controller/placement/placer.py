@@ -18,9 +18,13 @@ from controller.popularity.estimator import Estimate
 from protocol.arrays import FloatArray, IntArray
 
 # States that are drawn for an airtime: to be shown, and to compare two placements on the same draws.
-_SHOWN_STATES, _COMPARED_STATES = 40_000, 4_000
-_COMPARED_REQUESTS, _FEWEST_ROUNDS = 40_000, 20
-_HELD_OUT_SHARE, _SPLITS, _STANDARD_ERRORS = 0.2, 8, 3
+_SHOWN_STATES = 40_000
+_COMPARED_STATES = 4_000
+_COMPARED_REQUESTS = 40_000
+_FEWEST_ROUNDS = 20
+_HELD_OUT_SHARE = 0.2
+_SPLITS = 8
+_STANDARD_ERRORS = 3
 # A gain this small is rounding.
 NO_GAIN = 1e-9
 
@@ -88,24 +92,29 @@ class Placer:
         apparent = 1 - after / before
         if not estimate.sampled.any() or apparent <= enough:
             return Gain(apparent, apparent)
-        current, proposal = self._as_delivered(current, weights), self._as_delivered(proposal, weights)
-        random, groups_by_rank = np.random.default_rng(0), np.sort(proposal.groups)
+        current = self._as_delivered(current, weights)
+        proposal = self._as_delivered(proposal, weights)
+        random = np.random.default_rng(0)
+        groups_by_rank = np.sort(proposal.groups)
         counts = np.floor(estimate.sampled + random.random(len(weights))).astype(np.int64)
-        old_masses, new_masses = np.zeros(len(current.copies)), np.zeros(len(proposal.copies))
+        old_masses = np.zeros(len(current.copies))
+        new_masses = np.zeros(len(proposal.copies))
         # Whether a file is worth broadcasting depends on the other requests, so the rest of an edited table counts too.
         counts_the_rest = self.scheme.sends_repeats_once and not estimate.seen
         unsampled = (weights - estimate.sampled).clip(0) * _HELD_OUT_SHARE * counts_the_rest
         for _ in range(_SPLITS):
             held_out = random.binomial(counts, _HELD_OUT_SHARE)
             known = estimate.weights - held_out * estimate.sampled / np.maximum(counts, 1)
-            order, tested = _falling(known, random.random(len(known))), (held_out + unsampled) * self.sizes
+            order = _falling(known, random.random(len(known)))
+            tested = (held_out + unsampled) * self.sizes
             old_masses += _masses(current, tested)
             new_masses += np.bincount(groups_by_rank, tested[order], len(proposal.copies))
         if not old_masses.any():
             return Gain(apparent, 0.0)
         old = self._by_masses(current, weights, old_masses / old_masses.sum())
         new = self._by_masses(proposal, weights, new_masses / new_masses.sum())
-        saving, asked = self._request_costs(current) - self._request_costs(proposal), counts * self.sizes
+        saving = self._request_costs(current) - self._request_costs(proposal)
+        asked = counts * self.sizes
         error = math.sqrt(counts @ ((saving - np.average(saving, weights=asked)) * self.sizes) ** 2) / asked.sum()
         return Gain(apparent, min(apparent, 1 - (new + _STANDARD_ERRORS * float(error)) / old))
 
@@ -139,7 +148,8 @@ class Placer:
 
     def _objectives(self, weights: FloatArray, placements: list[Placement], requests: int) -> list[float]:
         """What the scheme minimises. Under `merged`, all are judged on the same rounds, with repeats sent once."""
-        network, shares = self.network, self._shares(weights)
+        network = self.network
+        shares = self._shares(weights)
         if not self.scheme.sends_repeats_once or network.users > MOST_USERS_DRAWN:
             delivered = (self._as_delivered(placement, weights) for placement in placements)
             return [self._by_masses(own, weights, _masses(own, shares)) for own in delivered]
@@ -148,7 +158,8 @@ class Placer:
         order = np.argsort(-shares)
         counts = np.diff((shares[order].cumsum() * math.prod(shape)).round().astype(np.int64), prepend=0)
         drawn = Requests(network, np.repeat(order, counts)[_shuffled(math.prod(shape))].reshape(shape))
-        sizes, airtimes = self.sizes / mean_request(weights, self.sizes), []
+        sizes = self.sizes / mean_request(weights, self.sizes)
+        airtimes = []
         for placement in placements:
             copies = placement.copies[1:]
             one_pass = self.scheme.is_one_pass(copies)
@@ -173,7 +184,9 @@ class Placer:
         return delay(self.network, broadcast, masses[1:].tolist(), placement.copies[1:])
 
     def _airtime(self, placement: Placement, weights: FloatArray, masses: FloatArray, states: int) -> float:
-        network, copies, broadcast = self.network, placement.copies[1:], placement.groups == 0
+        network = self.network
+        copies = placement.copies[1:]
+        broadcast = placement.groups == 0
         shape = (max(_FEWEST_ROUNDS, states // max(network.states, len(masses))), network.states)
         asked = np.random.default_rng(0).multinomial(users_per_state(network), masses / masses.sum(), shape)
         coded = coded_airtime(network, asked.transpose(2, 0, 1)[1:], copies, self.scheme.is_one_pass(copies))

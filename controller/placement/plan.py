@@ -101,7 +101,8 @@ class Plan:
     @cached_property
     def gain_bound(self) -> float:
         """The paper's (36). It leaves out broadcasting, which can beat it."""
-        weights, sizes = self.popularity.weights, self.popularity.sizes
+        weights = self.popularity.weights
+        sizes = self.popularity.sizes
         if sizes is None:
             return self.files / float(np.sqrt(weights / self.popularity.total).sum()) ** 2
         return float(sizes.sum() * (weights @ sizes) / (np.sqrt(weights) @ sizes) ** 2)
@@ -116,10 +117,12 @@ class Plan:
     @cached_property
     def sub_libraries(self) -> list[SubLibrary]:
         """Its parts, from the most popular down."""
-        problem, broadcast = problem_of(self.network, self.popularity), self.boundaries[0]
+        problem = problem_of(self.network, self.popularity)
+        broadcast = self.boundaries[0]
         own = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
         found = [SubLibrary(1, broadcast, problem.mass.item(broadcast), 1, own, True)] if broadcast else []
-        ends, masses = [*self.boundaries[1:], self.files], problem.split(self.boundaries)[0]
+        ends = [*self.boundaries[1:], self.files]
+        masses = problem.split(self.boundaries)[0]
         for start, end, mass, copies in zip(self.boundaries, ends, masses, self.copies, strict=False):
             found.append(SubLibrary(start + 1, end, mass, copies, coded_delay(self.network, mass, copies), False))
         return found

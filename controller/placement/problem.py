@@ -76,7 +76,8 @@ class Problem:
     def split(self, boundaries: Sequence[int]) -> tuple[list[float], list[float]]:
         """The mass and the size of each coded sub-library."""
         edges = list(pairwise([*boundaries, self.files])) if boundaries[0] < self.files else []
-        mass, size = self.mass.item, self.size.item
+        mass = self.mass.item
+        size = self.size.item
         return [mass(b) - mass(a) for a, b in edges], [size(b) - size(a) for a, b in edges]
 
     def with_copies(self, boundaries: Sequence[int], copies: Sequence[float]) -> Solution:
@@ -98,12 +99,16 @@ class Problem:
         # Storage is piecewise linear in the scale: it bends where a sub-library leaves a limit or meets one.
         bends = [(least / root, root * size) for root, size in zip(roots, sizes, strict=True)]
         bends += [(cap / root, -root * size) for cap, root, size in zip(caps, roots, sizes, strict=True)]
-        spare, scale, slope = self.budget - least * self.size.item(-1), 0.0, 0.0
+        spare = self.budget - least * self.size.item(-1)
+        scale = 0.0
+        slope = 0.0
         for bend, change in sorted(bends):
             if slope > 0 and slope * (bend - scale) >= spare:
                 scale += spare / slope
                 break
-            spare, scale, slope = spare - slope * (bend - scale), bend, slope + change
+            spare = spare - slope * (bend - scale)
+            scale = bend
+            slope = slope + change
         copies = [float(min(cap, max(least, scale * root))) for cap, root in zip(caps, roots, strict=True)]
         return self.with_copies(boundaries, copies)
 

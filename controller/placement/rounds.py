@@ -12,7 +12,8 @@ from controller.network import Network
 from controller.placement.problem import Problem, Solution
 from protocol.arrays import FloatArray, IntArray
 
-_DRAWS_AT_ONCE, _REQUESTS_AT_ONCE = 2_000_000, 200_000
+_DRAWS_AT_ONCE = 2_000_000
+_REQUESTS_AT_ONCE = 200_000
 # With more users, chance no longer decides which files are worth a broadcast, so requests need not be drawn singly.
 MOST_USERS_DRAWN = 20_000
 
@@ -44,7 +45,8 @@ class Airtime:
 
 def as_planned(problem: Problem, solution: Solution, rounds: int, seed: int) -> Iterator[Rounds]:
     """In batches, with only the planned files broadcast."""
-    broadcast, random = solution.boundaries[0], np.random.default_rng(seed)
+    broadcast = solution.boundaries[0]
+    random = np.random.default_rng(seed)
     masses = np.array([problem.mass[broadcast], *problem.split(solution.boundaries)[0]])
     for asked in _by_group(problem.network, masses, rounds, random):
         times = [
@@ -54,8 +56,10 @@ def as_planned(problem: Problem, solution: Solution, rounds: int, seed: int) -> 
 
 
 def with_repeats_once(problem: Problem, solution: Solution, one_pass: bool, rounds: int, seed: int) -> Iterator[Rounds]:
-    network, random = problem.network, np.random.default_rng(seed)
-    shares, sizes = np.diff(problem.mass), np.diff(problem.size)
+    network = problem.network
+    random = np.random.default_rng(seed)
+    shares = np.diff(problem.mass)
+    sizes = np.diff(problem.size)
     groups = np.searchsorted(solution.boundaries, np.arange(problem.files), side="right")
     if network.users > MOST_USERS_DRAWN:
         is_coded = groups > 0

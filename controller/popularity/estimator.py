@@ -43,7 +43,8 @@ class Estimator:
     """
 
     def __init__(self, table: FloatArray, half_life: float) -> None:
-        self.table, self.half_life = table, half_life
+        self.table = table
+        self.half_life = half_life
         self.counts = np.zeros_like(table)
         self.seen = 0
         self.placed_on: FloatArray | None = None
@@ -53,7 +54,9 @@ class Estimator:
         self._acted_at = 0
 
     def resume(self, counts: FloatArray, seen: int) -> None:
-        self.counts, self.seen, self._age = counts, seen, 0
+        self.counts = counts
+        self.seen = seen
+        self._age = 0
 
     def observe(self, files: IntArray) -> None:
         step = max(1, int(self.half_life * _RESCALE_AT_HALF_LIVES))
@@ -74,7 +77,8 @@ class Estimator:
 
     def note_placed(self, estimate: Estimate) -> None:
         """The requests in this estimate have shaped a placement, so they can no longer be used to judge it."""
-        self._acted_on, self._acted_at = estimate.counts, estimate.seen
+        self._acted_on = estimate.counts
+        self._acted_at = estimate.seen
         self.placed_on = None if estimate.seen else self.table
 
     def estimate(self) -> Estimate:

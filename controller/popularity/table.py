@@ -9,7 +9,8 @@ from protocol.arrays import FloatArray, IntArray
 from protocol.errors import InputError
 
 MAX_NAMES = 5_000_000
-DEFAULT_FILE_BYTES, MAX_FILE_BYTES = 4096, 1 << 40
+DEFAULT_FILE_BYTES = 4096
+MAX_FILE_BYTES = 1 << 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +82,8 @@ class Popularity:
         """The Zipf exponent under which the ranked weights are likeliest."""
         shares = self.weights[self.ranking()] / self.total
         log_ranks = np.log(np.arange(1, len(self) + 1))
-        observed, exponent = float(shares @ log_ranks), 0.0
+        observed = float(shares @ log_ranks)
+        exponent = 0.0
         # Newton's method: the model's mean log rank falls with the exponent, at the rate of its variance.
         for _ in range(60):
             model = np.exp(-exponent * log_ranks)

@@ -9,7 +9,8 @@ from protocol.messages import agent_name
 from protocol.results import Decision
 
 # Names in each of a decision's lists: for the caller, and for the journal and every status.
-NAMES_ANSWERED, NAMES_KEPT = 200_000, 20
+NAMES_ANSWERED = 200_000
+NAMES_KEPT = 20
 
 
 def gained(old: Assignment, new: Assignment, catalog: Catalog) -> dict[str, list[str]]:
@@ -39,10 +40,12 @@ def library_changes(old: Catalog, new: Catalog) -> dict[str, list[str]]:
 
 def abridged(decision: Decision, most: int) -> Decision:
     def first(lists: dict[str, list[str]]) -> dict[str, list[str]]:
-        kept, room = {}, most
+        kept = {}
+        room = most
         for key, names in lists.items():
             if room > 0:
-                kept[key], room = names[:room], room - len(names)
+                kept[key] = names[:room]
+                room = room - len(names)
         return kept
 
     whole = {name: getattr(decision, name) for name in ("added", "dropped", "library_changes")}

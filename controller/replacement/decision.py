@@ -34,12 +34,15 @@ class Situation:
     cooldown_left: float
 
     def stay(self, reason: str, *, gain: float = 0.0, deferred: bool = False, dry_run: bool = False) -> Outcome:
-        epoch, changed = self.deployment.target.epoch, changes.library_changes(self.catalog, self.deployer.catalog)
+        epoch = self.deployment.target.epoch
+        changed = changes.library_changes(self.catalog, self.deployer.catalog)
         details = {"gain": gain, "deferred": deferred, "dry_run": dry_run, "library_changes": changed}
         return replace(Decision(replaced=False, reason=reason, epoch=epoch), **details), None
 
     def move(self, deployment: Deployment, reason: str, gain: float = 0.0) -> Outcome:
-        old, new, catalog = self.deployer.current, deployment.target.assignment, self.deployer.catalog
+        old = self.deployer.current
+        new = deployment.target.assignment
+        catalog = self.deployer.catalog
         decision = replace(
             moved_to(deployment, reason),
             gain=gain,
@@ -51,7 +54,8 @@ class Situation:
 
 
 def moved_to(deployment: Deployment, reason: str) -> Decision:
-    moved, least = deployment.moved_bytes, deployment.min_moved_bytes
+    moved = deployment.moved_bytes
+    least = deployment.min_moved_bytes
     return Decision(
         replaced=True, reason=reason, epoch=deployment.target.epoch, moved_bytes=moved, min_moved_bytes=least
     )
@@ -59,10 +63,13 @@ def moved_to(deployment: Deployment, reason: str) -> Decision:
 
 def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = False) -> Outcome:
     """`quickly` tries a placement near the one in force first, and searches only if that looks worthwhile."""
-    deployer, estimate, pinned = situation.deployer, situation.estimate, situation.deployment.target.pinned
+    deployer = situation.deployer
+    estimate = situation.estimate
+    pinned = situation.deployment.target.pinned
     if pinned and not dry_run:
         return situation.stay("the placement is pinned, so the estimate is only recorded")
-    placer, changed = deployer.placer(), deployer.catalog.digests != situation.catalog.digests
+    placer = deployer.placer()
+    changed = deployer.catalog.digests != situation.catalog.digests
     current = _carried_over(situation) if changed else situation.deployment.placement
     threshold = deployer.settings.policy.threshold
     if quickly and (nearby := placer.propose_nearby(estimate.weights, current)):
@@ -74,15 +81,19 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     worthwhile, reason = verdict(gain, threshold)
     deferred = False
     if changed:
-        worthwhile, reason = True, "the library changed"
+        worthwhile = True
+        reason = "the library changed"
     elif abs(gain.apparent) <= NO_GAIN or (gain.apparent < 0 and not force):
         return situation.stay("the placement is already the best for this estimate", dry_run=dry_run)
     elif pinned:
-        worthwhile, reason = False, f"the placement is pinned, though a move would gain {gain.apparent:.1%}"
+        worthwhile = False
+        reason = f"the placement is pinned, though a move would gain {gain.apparent:.1%}"
     elif force:
-        worthwhile, reason = True, f"forced, for a gain of {gain.apparent:.1%}"
+        worthwhile = True
+        reason = f"forced, for a gain of {gain.apparent:.1%}"
     elif worthwhile and situation.cooldown_left > 0:
-        worthwhile, deferred = False, True
+        worthwhile = False
+        deferred = True
         reason = f"{reason}, but the cooldown has {situation.cooldown_left:.1f} s to run"
     if not (worthwhile or dry_run):
         return situation.stay(reason, gain=gain.apparent, deferred=deferred)
@@ -97,7 +108,9 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
 
 def follow_fleet(situation: Situation, reason: ReplanReason) -> Outcome:
     """What the fleet itself calls for is done whatever the gain."""
-    deployer, weights, epoch = situation.deployer, situation.estimate.weights, situation.next_epoch
+    deployer = situation.deployer
+    weights = situation.estimate.weights
+    epoch = situation.next_epoch
     if reason is ReplanReason.STALL:
         return situation.move(deployer.deploy(situation.deployment.placement, weights, epoch, tidy=False), reason.value)
     adopted = deployer.adopt(weights, epoch) if reason is ReplanReason.ADOPT else None
@@ -105,7 +118,8 @@ def follow_fleet(situation: Situation, reason: ReplanReason) -> Outcome:
 
 
 def plan_afresh(situation: Situation, reason: str) -> Outcome:
-    deployer, weights = situation.deployer, situation.estimate.weights
+    deployer = situation.deployer
+    weights = situation.estimate.weights
     proposal = deployer.placer().propose(weights, situation.deployment.placement)
     return situation.move(deployer.deploy(proposal, weights, situation.next_epoch), reason)
 

@@ -100,7 +100,8 @@ class Demand:
         return records
 
     def observe(self, names: list[str]) -> Observation:
-        index, unknown = self.catalog.index, []
+        index = self.catalog.index
+        unknown = []
         files = np.fromiter(map(index.exact.get, names, repeat(-1)), np.int64, len(names))
         if len(unmatched := np.flatnonzero(files < 0)):
             found = {name: index.find(name) for name in dict.fromkeys(names[at] for at in unmatched.tolist())}

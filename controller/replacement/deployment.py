@@ -136,9 +136,11 @@ class Deployer:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, scheme=scheme.name))
 
     def deploy(self, placement: Placement, weights: FloatArray, epoch: int, *, tidy: bool = True) -> Deployment:
-        catalog, order = self.catalog, np.lexsort((-weights, placement.groups))
+        catalog = self.catalog
+        order = np.lexsort((-weights, placement.groups))
         digests = [catalog.digests[file] for file in order.tolist()]
-        copies, capacities = placement.file_copies()[order], list(self.capacities.values())
+        copies = placement.file_copies()[order]
+        capacities = list(self.capacities.values())
         wanted = assignment.wants(digests, catalog.sizes[order], copies, capacities)
         topology = self.settings.topology
         spread = spread_for(topology, self.settings.network) if topology else None
@@ -150,7 +152,8 @@ class Deployer:
 
     def adopt(self, weights: FloatArray, epoch: int) -> Deployment | None:
         """What is held, as it is, if that covers the library and fits."""
-        catalog, least = self.catalog, self.placer().least_copies
+        catalog = self.catalog
+        least = self.placer().least_copies
         current = by_file({tx: held for tx, held in self.held.items() if tx in self.capacities})
         held = {digest: current.get(digest, {}) for digest in catalog.digests}
         loads = by_tx(held, self.capacities)
@@ -207,8 +210,10 @@ class Deployer:
         )
 
     def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
-        settings, placer = self.settings, self.placer()
-        own, uniform = placer.airtime(placement, weights), placer.uniform_airtime(weights)
+        settings = self.settings
+        placer = self.placer()
+        own = placer.airtime(placement, weights)
+        uniform = placer.uniform_airtime(weights)
         notes = advice.on_uniform(settings.network, placer.scheme, Airtime(own, own / 1000, 1), Airtime(uniform, 0, 1))
         if placer.least_copies < settings.min_copies:
             notes.append(f"The transmitters that are in have no room for --min-copies {settings.min_copies}.")

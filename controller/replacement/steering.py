@@ -69,9 +69,12 @@ def _fits(goal: Assignment, deployer: Deployer) -> bool:
 
 def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
     """A pinned fleet needs a new epoch if agents are ahead of the journal, or if its moves wait on each other."""
-    deployer, old, epoch = situation.deployer, situation.deployment, situation.next_epoch
+    deployer = situation.deployer
+    old = situation.deployment
+    epoch = situation.next_epoch
     if reason is not ReplanReason.STALL:
-        target, why = old.target, "the pin goes on, under an epoch that every agent accepts"
+        target = old.target
+        why = "the pin goes on, under an epoch that every agent accepts"
     elif old.pinned_files is not None:
         target, why = detour.next_target(old.target, old.pinned_files, deployer.held)
     else:
@@ -110,7 +113,8 @@ def _drain(situation: Situation, request: Drain) -> Outcome:
 
 
 def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
-    deployer, catalog = situation.deployer, situation.deployer.catalog
+    deployer = situation.deployer
+    catalog = situation.deployer.catalog
     if plan.network != (ours := vars(deployer.settings.network)):
         raise InputError(f"The plan is for another network. Plan again, with {ours}.")
     coded = len(plan.boundaries) - (plan.boundaries[-1:] == [len(plan.names)])
@@ -119,7 +123,8 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
     named = set(_numbers(catalog, plan.names))
     if missing := [digest for file, digest in enumerate(catalog.digests) if file not in named]:
         raise InputError(f"The plan does not cover {catalog.some_of(missing)}. Plan for the whole library.")
-    least, most = deployer.settings.min_copies, len(deployer.capacities)
+    least = deployer.settings.min_copies
+    most = len(deployer.capacities)
     if not all(least <= count <= most for count in [*plan.copies, *([1] if plan.boundaries[0] else [])]):
         raise InputError(f"The plan's copies must be from {least} (--min-copies) to {most} (the agents that are in).")
     placement = deployer.placement_of(plan.names, plan.boundaries, plan.copies)
@@ -140,7 +145,8 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
 
 def _pin_files(situation: Situation, files: dict[str, list[str]]) -> Deployment:
     deployer = dataclasses.replace(situation.deployer, full=())
-    catalog, settings = deployer.catalog, deployer.settings
+    catalog = deployer.catalog
+    settings = deployer.settings
     dealt: Assignment = {digest: {} for digest in catalog.digests}
     for agent, names in files.items():
         tx = tx_number(agent, settings.network.transmitters)
@@ -164,7 +170,8 @@ def _pin_files(situation: Situation, files: dict[str, list[str]]) -> Deployment:
 
 def _pinned(situation: Situation, deployment: Deployment, *, since: int) -> Deployment:
     """Agents that are out belong to it too, so that one which returns is emptied and does not move the rest."""
-    deployer, target = situation.deployer, deployment.target
+    deployer = situation.deployer
+    target = deployment.target
     everyone = set(range(deployer.settings.network.transmitters)) - {*target.drained, *target.full}
     capacities = dict.fromkeys(sorted(everyone), target.default_capacity) | target.capacities
     pinned = dataclasses.replace(target, capacities=capacities, pinned=True, pinned_since=since)

@@ -41,7 +41,8 @@ class Admission:
     """Its sockets are closed when `cleanup` is."""
 
     def __init__(self, settings: Settings, cleanup: contextlib.ExitStack) -> None:
-        self.settings, self.strangers = settings, 0
+        self.settings = settings
+        self.strangers = 0
         self._keys = Path(settings.keys) if settings.keys else None
         self._allowed = keys.allowed(self._keys) if self._keys else {}
         context: zmq.Context[zmq.Socket[bytes]] = cleanup.enter_context(zmq.Context())

@@ -36,7 +36,9 @@ class Connections:
     """Memory is bounded: an agent has one window of fetches waiting, and one queue in its socket."""
 
     def __init__(self, fleet: Fleet, library: Callable[[], Library], max_rate: int | None) -> None:
-        self.fleet, self._library, self._max_rate = fleet, library, max_rate
+        self.fleet = fleet
+        self._library = library
+        self._max_rate = max_rate
         self.all = [Connection() for _ in fleet.transmitters]
         self.tx_of: dict[bytes, int] = {}
         self.served_bytes = 0
@@ -51,7 +53,8 @@ class Connections:
         if connection.peer != peer:
             if connection.peer:
                 self.tx_of.pop(connection.peer.route, None)
-            connection.peer, self.tx_of[peer.route] = peer, tx
+            connection.peer = peer
+            self.tx_of[peer.route] = tx
             connection.fetches.clear()
 
     def send(self, tx: int, message: ToAgent) -> None:
@@ -79,7 +82,9 @@ class Connections:
             return await self._ask_now(tx, question, patience)
 
     async def _ask_now(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
-        connection, number, ticket = self.all[tx], next(self._ids), self.fleet.transmitters[tx].ticket
+        connection = self.all[tx]
+        number = next(self._ids)
+        ticket = self.fleet.transmitters[tx].ticket
         answer = connection.questions[number] = asyncio.get_running_loop().create_future()
         deadline = time.monotonic() + patience
         try:

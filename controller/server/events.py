@@ -12,7 +12,9 @@ from protocol.results import Event
 
 log = logging.getLogger("cachecast.controller")
 
-_EVENTS_KEPT, _REFUSALS_KEPT, _REFUSAL_SECONDS = 10_000, 20, 30
+_EVENTS_KEPT = 10_000
+_REFUSALS_KEPT = 20
+_REFUSAL_SECONDS = 30
 _LEVELS = {"online": logging.DEBUG, "kept": logging.DEBUG, "replaced": logging.INFO, "converged": logging.INFO}
 
 

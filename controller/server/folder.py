@@ -33,10 +33,12 @@ def scan(
     root: Path, known: Iterable[File] = (), skip: Path | None = None, stop: threading.Event | None = None
 ) -> Catalog:
     """Hash the folder's files, but for the `known` ones whose stamps have not changed."""
-    remembered, files = {file.path: file for file in known}, []
+    remembered = {file.path: file for file in known}
+    files = []
     with _readable(root):
         for path, relative in _walk(root, skip):
-            old, stamp = remembered.get(relative), stamp_of(path)
+            old = remembered.get(relative)
+            stamp = stamp_of(path)
             files.append(old if old and old.stamp == stamp else _hashed(path, relative, stamp, stop))
     return Catalog(str(root.resolve()), files)
 
@@ -61,7 +63,8 @@ def _walk(root: Path, skip: Path | None) -> Iterator[tuple[Path, bytes]]:
         if Path(error.filename).name not in _SYSTEM_FOLDERS:
             raise error
 
-    root, skip = root.resolve(), skip and skip.resolve()
+    root = root.resolve()
+    skip = skip and skip.resolve()
     for folder, folders, names in os.walk(root, onerror=fail):
         folders[:] = sorted(name for name in folders if Path(folder, name) != skip)
         for path in (Path(folder, name) for name in sorted(names + folders)):
@@ -75,7 +78,8 @@ def _walk(root: Path, skip: Path | None) -> Iterator[tuple[Path, bytes]]:
 
 
 def _hashed(path: Path, relative: bytes, stamp: tuple[int, ...], stop: threading.Event | None) -> File:
-    size, hashes = 0, []
+    size = 0
+    hashes = []
     with path.open("rb") as file:
         while chunk := file.read(CHUNK_BYTES):
             if stop and stop.is_set():

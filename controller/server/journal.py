@@ -29,7 +29,8 @@ class Journal:
     """A journal that fails its checks is set aside whole, and the controller starts as if it were lost."""
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._lock = folder / FILE_NAME, threading.Lock()
+        self._path = folder / FILE_NAME
+        self._lock = threading.Lock()
         self._records: dict[str, bytes] = {}
         self.decisions: list[Decision] = []
         try:
@@ -39,7 +40,8 @@ class Journal:
                 raise FleetError(f"Cannot open {self._path}: {error}.") from None
             log.warning("%s is damaged (%s); it is kept as *.damaged", self._path, error)
             self._path.replace(self._path.with_suffix(".damaged"))
-            self._records, self.decisions = {}, []
+            self._records = {}
+            self.decisions = []
             self._load()
 
     def _load(self) -> None:

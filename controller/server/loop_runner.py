@@ -24,7 +24,9 @@ class LoopRunner:
     """Slow work runs in threads, so that heartbeats and `status` never wait for a solver or a disk."""
 
     def __init__(self, loop: Loop, journal: Journal, on_decision: Callable[[Decision], None]) -> None:
-        self.loop, self.journal, self._on_decision = loop, journal, on_decision
+        self.loop = loop
+        self.journal = journal
+        self._on_decision = on_decision
         self.wake = asyncio.Event()
         self._library = library_of(loop.catalog)
         self._computations: asyncio.Queue[Compute] = asyncio.Queue()
@@ -95,7 +97,8 @@ class LoopRunner:
 
     async def _write(self) -> None:
         while True:
-            write, failure = await self._writes.get(), None
+            write = await self._writes.get()
+            failure = None
             try:
                 await to_thread_uninterrupted(partial(self.journal.commit, write.decision, **write.records))
             except Exception as error:

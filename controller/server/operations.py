@@ -36,8 +36,12 @@ _READ_BYTES = 32 << 20
 
 class Operations:
     def __init__(self, admission: Admission, runner: LoopRunner, connections: Connections, events: EventLog) -> None:
-        self.admission, self.runner, self.connections, self.events = admission, runner, connections, events
-        self.settings, self.fleet = runner.loop.settings, runner.loop.fleet
+        self.admission = admission
+        self.runner = runner
+        self.connections = connections
+        self.events = events
+        self.settings = runner.loop.settings
+        self.fleet = runner.loop.fleet
         self._unknown_requests = Throttle()
         self._merged: tuple[Target, Placement] | None = None
         self.reported_requests = 0
@@ -76,12 +80,14 @@ class Operations:
         peer.send(reply)
 
     async def _answer(self, request: control.Request) -> Any:
-        runner, loop = self.runner, self.runner.loop
+        runner = self.runner
+        loop = self.runner.loop
         match request:
             case control.GetStatus():
                 return self._status()
             case control.GetOverview():
-                weights, held = loop.demand.estimator.estimate().weights, [tx.held for tx in self.fleet.transmitters]
+                weights = loop.demand.estimator.estimate().weights
+                held = [tx.held for tx in self.fleet.transmitters]
                 return await asyncio.to_thread(views.overview, loop, weights, held, runner.journal.decisions)
             case control.Search(text):
                 return await asyncio.to_thread(
@@ -107,7 +113,8 @@ class Operations:
             case control.Verify(repair):
                 return await verification.verify(self.connections, runner.library, self.settings.min_copies, repair)
             case control.Draw(seed, number):
-                weights, random = loop.demand.estimator.estimate().weights, np.random.default_rng([seed, number])
+                weights = loop.demand.estimator.estimate().weights
+                random = np.random.default_rng([seed, number])
                 files = random.choice(len(weights), self.settings.network.users, p=weights / weights.sum())
                 return [loop.catalog.names[file] for file in files.tolist()]
             case control.Locate(names):
@@ -118,14 +125,17 @@ class Operations:
                 return dict(zip(orders, await asyncio.gather(*map(self._radiate, orders.items())), strict=True))
             case control.Impair(agent, delay, cut):
                 connection = self.connections.all[tx_number(agent, len(self.connections.all))]
-                was_cut, connection.delay, connection.cut = connection.cut, delay, cut
+                was_cut = connection.cut
+                connection.delay = delay
+                connection.cut = cut
                 if was_cut and not cut and connection.peer:
                     connection.peer.send(Ack(0, None, self.settings.heartbeat))
                 return None
 
     async def _if_merged(self) -> Placement:
         """What `merged` would have placed. It is worked out once an epoch, since every delivery asks."""
-        loop, target = self.runner.loop, self.fleet.target
+        loop = self.runner.loop
+        target = self.fleet.target
         if self._merged is None or self._merged[0] is not target:
             deployer = Deployer(self.settings, loop.catalog, target.capacities).under(MERGED)
             weights = loop.demand.estimator.estimate().weights
@@ -156,10 +166,12 @@ class Operations:
         return answer if isinstance(answer, Signal) else Signal(0, memoryview(b""), "it is offline or did not answer")
 
     def _status(self) -> Status:
-        fleet, loop = self.fleet, self.runner.loop
+        fleet = self.fleet
+        loop = self.runner.loop
         self.events.note_convergence(fleet)
         agents = [views.agent_status(tx, fleet.target.default_capacity) for tx in fleet.transmitters]
-        problems, planning = self.runner.library.problems() + views.problems(loop), loop.is_planning
+        problems = self.runner.library.problems() + views.problems(loop)
+        planning = loop.is_planning
         refused_by_agents = sum(tx.report.bad_messages for tx in fleet.transmitters if tx.report) % (1 << 62)
         return Status(
             epoch=fleet.target.epoch,

@@ -18,7 +18,8 @@ _AUDIT_SECONDS = 3600
 
 
 async def verify(connections: Connections, library: Library, min_copies: int, repair: bool) -> Verdict:
-    fleet, target = connections.fleet, connections.fleet.target
+    fleet = connections.fleet
+    target = connections.fleet.target
     present = [tx for tx in fleet.transmitters if tx.online or not (tx.out or tx.drained)]
     capacities = {tx.number: target.default_capacity if tx.own_capacity is None else tx.own_capacity for tx in present}
     reported = {tx.number: tx.safe for tx in present if not tx.is_ready}

@@ -17,7 +17,9 @@ from protocol.errors import InputError
 from protocol.messages import agent_name
 from protocol.results import AgentStatus, Decision, Whereabouts
 
-_BANDS, _TOP, _DECISIONS = 240, 7, 50
+_BANDS = 240
+_TOP = 7
+_DECISIONS = 50
 
 
 def agent_status(tx: Transmitter, default_capacity: int) -> AgentStatus:
@@ -43,7 +45,8 @@ def agent_status(tx: Transmitter, default_capacity: int) -> AgentStatus:
 
 
 def problems(loop: Loop) -> list[str]:
-    fleet, found = loop.fleet, [loop.problem] if loop.problem else []
+    fleet = loop.fleet
+    found = [loop.problem] if loop.problem else []
     found += [waiting.reason for waiting in loop.postponed]
     if fleet.is_adopting:
         found.append("The journal is new or behind, so it waits to hear what every agent holds.")
@@ -68,7 +71,8 @@ def _is_at_rest(fleet: Fleet) -> bool:
 
 
 def search(catalog: Catalog, weights: FloatArray, text: str) -> list[str]:
-    wanted, popularity = text.strip().casefold(), [*weights.tolist(), 0]
+    wanted = text.strip().casefold()
+    popularity = [*weights.tolist(), 0]
     found = (
         (name.casefold() != wanted, -popularity[file], name)
         for name, file in catalog.index.exact.items()
@@ -78,13 +82,16 @@ def search(catalog: Catalog, weights: FloatArray, text: str) -> list[str]:
 
 
 def whereabouts(loop: Loop, names: list[str]) -> list[Whereabouts]:
-    catalog, placement, found = loop.catalog, loop.deployment.placement, []
+    catalog = loop.catalog
+    placement = loop.deployment.placement
+    found = []
     ranks = np.lexsort((placement.groups, -loop.demand.estimator.estimate().weights)).argsort() + 1
     for file in map(catalog.number_of, names):
         if file == len(catalog):
             found.append(Whereabouts(size=0, rank=file + 1, copies=0, holders={}, planned_copies=0, digest=""))
             continue
-        digest, size = catalog.digests[file], int(catalog.sizes[file])
+        digest = catalog.digests[file]
+        size = int(catalog.sizes[file])
         holders = {tx.name: tx.held[digest] for tx in loop.fleet.transmitters if tx.online and digest in tx.held}
         found.append(
             Whereabouts(
@@ -113,13 +120,17 @@ def placement(catalog: Catalog, placed: Placement, names: list[str]) -> tuple[li
 
 
 def locate(loop: Loop, names: list[str]) -> list[Location]:
-    catalog, fleet, deployment = loop.catalog, loop.fleet, loop.deployment
+    catalog = loop.catalog
+    fleet = loop.fleet
+    deployment = loop.deployment
     found = []
     for file in map(catalog.number_of, names):
         if file == len(catalog):
             found.append(Location(b"", 0, 0, 0, {}))
             continue
-        digest, size, group = catalog.digests[file], int(catalog.sizes[file]), deployment.groups[file]
+        digest = catalog.digests[file]
+        size = int(catalog.sizes[file])
+        group = deployment.groups[file]
         cut = stored_bytes(fleet.target.assignment[digest]) % size
         shared = 1 if deployment.is_one_pass and group else group
         found.append(Location(digest, size, shared, cut, dict(fleet.safe.get(digest, {}))))
@@ -128,7 +139,8 @@ def locate(loop: Loop, names: list[str]) -> list[Location]:
 
 def overview(loop: Loop, weights: FloatArray, held: list[ranges.Holdings], decisions: list[Decision]) -> Overview:
     """Bands widen with rank, so that the few files which matter most each get their own."""
-    catalog, placement = loop.catalog, loop.deployment.placement
+    catalog = loop.catalog
+    placement = loop.deployment.placement
     if len(placement.groups) != len(weights) or len(catalog) != len(weights):
         raise InputError("The library is being rescanned. Try again.")
     order = np.lexsort((placement.groups, -weights))
@@ -137,7 +149,9 @@ def overview(loop: Loop, weights: FloatArray, held: list[ranges.Holdings], decis
     band_of = np.empty(len(order), dtype=np.int64)
     band_of[order] = np.repeat(np.arange(len(ends)), widths)
     band_by_digest = dict(zip(catalog.digests, band_of.tolist(), strict=True))
-    band_bytes, shares, copies = np.bincount(band_of, catalog.sizes), weights / weights.sum(), placement.file_copies()
+    band_bytes = np.bincount(band_of, catalog.sizes)
+    shares = weights / weights.sum()
+    copies = placement.file_copies()
     rows = []
     for holding in held:
         row = [0] * len(ends)

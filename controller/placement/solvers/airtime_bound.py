@@ -16,8 +16,11 @@ from controller.placement.problem import Problem
 from protocol.arrays import FloatArray, IntArray
 
 # The rule looks at so many users of each state, and counts their loads in steps of this size.
-_USERS_SEEN, _STEPS = 128, 60
-_REFERENCES, _CHANCES_A_CLASS, _MOST_HITS = 5, 24, 256
+_USERS_SEEN = 128
+_STEPS = 60
+_REFERENCES = 5
+_CHANCES_A_CLASS = 24
+_MOST_HITS = 256
 _FILES_SINGLY = 20_000
 
 
@@ -28,13 +31,15 @@ def lower_bound(problem: Problem) -> float:
     # An option stands for all copies from its `stored` to its `lanes`: it pays for the fewest, and gains by the most.
     lanes = np.unique([*range(1, min(most, 64) + 1), *np.geomspace(1, most, 200).round().astype(np.int64)])
     stored = np.append(1, lanes[:-1] + 1)
-    best, loads = 0.0, np.ones(len(chances))
+    best = 0.0
+    loads = np.ones(len(chances))
     for attempt in range(_REFERENCES):
         costs = _costs(problem, chances, _classes(loads, chances * counts), lanes)
         bound, choice = _priced(costs, counts, stored, problem.budget)
         # A file that is nearly always broadcast adds no load to its users' states.
         usual = np.where(costs[np.arange(len(choice)), choice] > 0.7, 0, 1 / lanes[choice])
-        best, loads = max(best, bound), usual if attempt == 0 else (loads + usual) / 2
+        best = max(best, bound)
+        loads = usual if attempt == 0 else (loads + usual) / 2
     return best * (1 - 1e-9)
 
 
@@ -67,7 +72,8 @@ def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, 
     # The classes of a banded tail follow its bands, so their masses come from the files themselves.
     ends = np.append(0, np.cumsum(_grouped(np.diff(problem.mass))[1])).astype(np.int64)
     masses = np.bincount(classes, np.diff(problem.mass[ends]), _STEPS + 1)
-    size, rivals = 1 << (seen * _STEPS + 1).bit_length(), problem.network.states_per_subfile + 1
+    size = 1 << (seen * _STEPS + 1).bit_length()
+    rivals = problem.network.states_per_subfile + 1
     one_user = np.fft.rfft(masses, size)
     load = np.fft.irfft(one_user**seen, size).clip(0)
     below = (load.cumsum() - load).clip(0, 1)
@@ -121,7 +127,9 @@ def _costs(problem: Problem, chances: FloatArray, classes: IntArray, lanes: IntA
 
 def _priced(costs: FloatArray, counts: FloatArray, stored: IntArray, budget: float) -> tuple[float, IntArray]:
     """The best bound that a price on storage gives, and each file's option at that price."""
-    low, high, best = 1e-12 / budget, 1.0, 0.0
+    low = 1e-12 / budget
+    high = 1.0
+    best = 0.0
     for _ in range(24):
         price = math.sqrt(low * high)
         priced = costs + price * stored

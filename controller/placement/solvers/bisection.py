@@ -19,7 +19,8 @@ def solve(problem: Problem, max_coded: int | None = None) -> Solution:
     def best_with(coded: int) -> Solution:
         return _update(problem, (), coded) if coded else problem.solve_copies([problem.files])
 
-    low, high = 1, min(most, problem.files)
+    low = 1
+    high = min(most, problem.files)
     while low < high:
         middle = (low + high) // 2
         if best_with(middle + 1).delay < best_with(middle).delay:
@@ -40,7 +41,8 @@ def _update(problem: Problem, fixed: tuple[int, ...], coded: int) -> Solution:
     def at(boundary: int) -> Solution:
         return _update(problem, (*fixed, boundary), coded)
 
-    low, high = (fixed[-1] + 1 if fixed else 0), problem.files + len(fixed) - coded
+    low = fixed[-1] + 1 if fixed else 0
+    high = problem.files + len(fixed) - coded
     while low != high:
         kept = low if at(low).delay <= at(high).delay else high
         middle = kept if high - low == 1 else (low + high + 1) // 2

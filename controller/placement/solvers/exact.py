@@ -66,7 +66,8 @@ def _grid(problem: Problem, steps: int = 5000) -> IntArray:
 
 def _places_near(grid: IntArray, boundaries: tuple[int, ...]) -> IntArray:
     at = np.searchsorted(grid, boundaries)
-    low, high = grid[np.maximum(at - 3, 0)], grid[np.minimum(at + 3, len(grid) - 1)]
+    low = grid[np.maximum(at - 3, 0)]
+    high = grid[np.minimum(at + 3, len(grid) - 1)]
     around = np.linspace(low, high, max(7, _ALL_PLACES_UP_TO // 2 // len(at))).round().astype(np.int64)
     return np.unique(np.concatenate([around.ravel(), boundaries, grid[-1:]]))
 
@@ -82,7 +83,9 @@ class _Node:
 
 class _Search:
     def __init__(self, problem: Problem, max_coded: int, start: Solution) -> None:
-        self.problem, self.max_coded, self.best = problem, max_coded, start
+        self.problem = problem
+        self.max_coded = max_coded
+        self.best = start
         # A tiny charge per sub-library breaks ties toward fewer.
         self.pricer = Pricer(problem, count_penalty=1e-9 * start.delay)
         self.price = self.pricer.peak([Cells(np.array([0]), np.array([0]))]).price
@@ -95,7 +98,8 @@ class _Search:
 
     def run(self, cells: Cells, gap: float = 0.0) -> float:
         """Improve `best` with boundaries in `cells`, and return a lower bound on all of those."""
-        self.gap, self.pricer.work = gap, 0
+        self.gap = gap
+        self.pricer.work = 0
         floor = self.problem.network.pass_delay
         bound, count = self._price_any_count(cells)
         most = min(self.max_coded, int(self.best.delay / floor) + 1)
@@ -107,8 +111,10 @@ class _Search:
 
     def file_by_file_bound(self) -> float:
         """The bound if each file chose its own copies. It is tight where sub-libraries are many."""
-        problem, price = self.problem, self.price
-        mass, size = np.diff(problem.mass), np.diff(problem.size)
+        problem = self.problem
+        price = self.price
+        mass = np.diff(problem.mass)
+        size = np.diff(problem.size)
         single = problem.network.single_antenna_delay
         copies = np.sqrt(single * mass / (price * size)).clip(problem.least_copies, problem.most_copies)
         coded = single * mass / copies + price * copies * size
@@ -127,10 +133,13 @@ class _Search:
         return peak.value - bound <= max(0.05 * (self.cutoff - peak.value), self.pricer.count_penalty / 16)
 
     def _price_any_count(self, cells: Cells) -> tuple[float, int]:
-        pricer, last = self.pricer, len(cells) - 1
+        pricer = self.pricer
+        last = len(cells) - 1
         successor = np.full(len(cells), last)
         paths: list[Cells] = []
-        bound, price, count = -math.inf, self.price, 1
+        bound = -math.inf
+        price = self.price
+        count = 1
         for _ in range(_PRICES_PER_NODE):
             onward, successor = pricer.any_count(cells, price, successor)
             values = (pricer.broadcast_cost(cells, price) + onward)[:last]
@@ -138,7 +147,9 @@ class _Search:
             while (following := int(successor[visited[-1]])) != last:
                 visited.append(following)
             if values[visited[0]] > bound:
-                bound, self.price, count = float(values[visited[0]]), price, len(visited)
+                bound = float(values[visited[0]])
+                self.price = price
+                count = len(visited)
             paths.append(cells[np.array(visited)])
             self._offer(paths[-1])
             peak = pricer.peak(paths)
@@ -148,9 +159,12 @@ class _Search:
         return bound, count
 
     def _nodes_by_count(self, cells: Cells, most: int, bound: float) -> list[_Node]:
-        pricer, floor = self.pricer, self.problem.network.pass_delay
+        pricer = self.pricer
+        floor = self.problem.network.pass_delay
         cells = cells[:-1]
-        ends, onward, nodes = pricer.end, np.zeros(1), []
+        ends = pricer.end
+        onward = np.zeros(1)
+        nodes = []
         for count in range(1, most + 1):
             onward, _ = pricer.step_back(cells, ends, onward, self.price)
             ends = cells
@@ -195,8 +209,11 @@ class _Search:
         return peak
 
     def _price_node(self, node: _Node) -> Cells | None:
-        pricer, price, layers = self.pricer, node.price, node.layers
-        onwards, choices = [np.zeros(1)], []
+        pricer = self.pricer
+        price = node.price
+        layers = node.layers
+        onwards = [np.zeros(1)]
+        choices = []
         for starts, ends in reversed(list(itertools.pairwise([*layers, pricer.end]))):
             onward, choice = pricer.step_back(starts, ends, onwards[-1], price)
             onwards.append(onward)
@@ -220,7 +237,8 @@ class _Search:
             useful = so_far + onwards[-1 - index] < self.cutoff
             if not useful.any():
                 return None
-            layers[index], so_far = layer[useful], so_far[useful]
+            layers[index] = layer[useful]
+            so_far = so_far[useful]
         return path
 
 
@@ -231,7 +249,8 @@ def _contains(layer: Cells, low: int) -> bool:
 
 def _halves(node: _Node, peak: Peak) -> list[_Node]:
     """Part the two paths that tie at the best price, by the boundary on which they differ most."""
-    one, other = peak.over_budget.low, peak.within_budget.low
+    one = peak.over_budget.low
+    other = peak.within_budget.low
     if (one == other).all():
         return []
     index = int((np.abs(one - other) / (one + other + 1)).argmax())

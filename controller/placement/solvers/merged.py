@@ -14,8 +14,10 @@ from controller.placement.rounds import broadcast_times
 from controller.placement.solvers.sample import sample_for
 
 _MAX_LEVELS = 6
-_SCOUTING_STATES, _POLISHING_STATES = 320, 4_000
-_SCOUTING_TRIALS, _POLISHING_TRIALS = 600, 300
+_SCOUTING_STATES = 320
+_POLISHING_STATES = 4_000
+_SCOUTING_TRIALS = 600
+_POLISHING_TRIALS = 300
 _STARTS = 6
 
 
@@ -56,10 +58,14 @@ def _solution(problem: Problem, levels: _Levels) -> Solution:
 
 class _Search:
     def __init__(self, problem: Problem, states: int, max_levels: int) -> None:
-        self.problem, self.sample, self.max_levels = problem, sample_for(problem.network, states), max_levels
+        self.problem = problem
+        self.sample = sample_for(problem.network, states)
+        self.max_levels = max_levels
         times = broadcast_times(problem.network, np.diff(problem.mass), np.diff(problem.size))
         self._broadcast_time = np.concatenate([[0.0], times.cumsum()])
-        self._size, self._files, self._budget = problem.size.data, problem.files, problem.budget
+        self._size = problem.size.data
+        self._files = problem.files
+        self._budget = problem.budget
         # More copies than a state has users never help.
         self._most = max(problem.least_copies, min(problem.most_copies, int(users_per_state(problem.network)[0])))
         self._known: dict[_Levels, float] = {_Levels((), ()): float(self._broadcast_time[-1])}
@@ -84,7 +90,8 @@ class _Search:
         mean = min(self._most, math.floor(problem.mean_copies + 1e-9))
         coded_time = np.diff(problem.mass) / np.diff(problem.size) * problem.network.single_antenna_delay / mean
         broadcasts = {0, *(int((coded_time > odds).sum()) for odds in (0.7, 2.0, 6.0))} - {problem.files}
-        tops, lows = _geometric_steps(mean + 1, self._most, 8), _geometric_steps(problem.least_copies, mean, 5)
+        tops = _geometric_steps(mean + 1, self._most, 8)
+        lows = _geometric_steps(problem.least_copies, mean, 5)
         heads = np.searchsorted(problem.mass, [0.25, 0.4, 0.55, 0.75]).tolist()
         families = [[_Levels((), ())], *([_Levels((first,), (mean,))] for first in broadcasts)]
         for first, low in product(broadcasts, {*lows, mean - 1}):
@@ -106,7 +113,8 @@ class _Search:
             for moves in self._recopied, self._shifted, self._regrouped:
                 best = self.best_of([levels, *moves(levels)])
                 if self._known[best] < self._known[levels] * (1 - 5e-5):
-                    levels, improved = best, True
+                    levels = best
+                    improved = True
                     break
         return levels
 
@@ -127,7 +135,8 @@ class _Search:
                 yield from self.fits(starts, list(levels.copies), *others)
 
     def _regrouped(self, levels: _Levels) -> Iterator[_Levels]:
-        starts, copies = list(levels.starts), list(levels.copies)
+        starts = list(levels.starts)
+        copies = list(levels.copies)
         for level in range(1, len(copies)):
             for gone in level - 1, level:
                 fewer = starts[:level] + starts[level + 1 :], copies[:gone] + copies[gone + 1 :]
@@ -144,7 +153,8 @@ class _Search:
 
     def fits(self, starts: list[int], copies: list[int], *movable: int) -> Iterator[_Levels]:
         """The plan with each movable boundary in turn put where it just uses up the budget."""
-        problem, edges = self.problem, [*starts, self._files]
+        problem = self.problem
+        edges = [*starts, self._files]
         if not problem.least_copies <= copies[-1] <= copies[0] <= self._most or not 0 <= starts[0] < self._files:
             return
         if edges != sorted(edges) or any(more <= fewer for more, fewer in pairwise(copies)):

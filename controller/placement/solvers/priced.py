@@ -65,7 +65,8 @@ class Pricer:
         self.work = 0
         self.end = Cells(np.array([problem.files]), np.array([problem.files]))
         network = problem.network
-        self._single, self._floor = network.single_antenna_delay, network.pass_delay
+        self._single = network.single_antenna_delay
+        self._floor = network.pass_delay
         self.lowest_price = 1e-12 * self._floor / problem.budget
         self._highest_price = 2 * self._single * float(problem.mass[1] / problem.size[1])
 
@@ -76,7 +77,8 @@ class Pricer:
         return np.maximum(copies, self.problem.least_copies, out=copies)
 
     def cost(self, mass: FloatArray, size: FloatArray, price: float | FloatArray) -> FloatArray:
-        mass, size = np.maximum(mass, 0), np.maximum(size, 1e-100)
+        mass = np.maximum(mass, 0)
+        size = np.maximum(size, 1e-100)
         copies = self.copies(mass, size, price)
         cost: FloatArray = np.maximum(self._single * mass / copies, self._floor)
         cost += price * copies * size + self.count_penalty
@@ -92,7 +94,8 @@ class Pricer:
         return self._row_minima(self._as_start(starts), self._as_end(ends), onward, price)
 
     def step_on(self, starts: Cells, ends: Cells, so_far: FloatArray, price: float) -> FloatArray:
-        rows, columns = self._as_end(ends).mirrored(), self._as_start(starts).mirrored()
+        rows = self._as_end(ends).mirrored()
+        columns = self._as_start(starts).mirrored()
         return self._row_minima(rows, columns, so_far[::-1], price)[0][::-1]
 
     def any_count(self, cells: Cells, price: float, successor: IntArray) -> tuple[FloatArray, IntArray]:
@@ -100,7 +103,8 @@ class Pricer:
 
         This is policy iteration from `successor`, which needs a few sweeps however long the paths are.
         """
-        start, end = self._as_start(cells), self._as_end(cells)
+        start = self._as_start(cells)
+        end = self._as_end(cells)
         last = len(cells) - 1
         while True:
             onward = self.cost(end.mass[successor] - start.mass, end.size[successor] - start.size, price)
@@ -109,7 +113,8 @@ class Pricer:
             onward[last] = 0
             hop = successor
             while (hop != last).any():
-                onward, hop = onward + onward[hop], hop[hop]
+                onward = onward + onward[hop]
+                hop = hop[hop]
             best, choice = self._row_minima(start, end, onward, price)
             better = best < onward * (1 - 1e-13)
             if not better.any():
@@ -126,7 +131,8 @@ class Pricer:
         offsets = np.cumsum([0, *map(len, paths[:-1])])
         broadcast = problem.size[[path.low[0] for path in paths]]
         excess = broadcast * problem.least_copies - problem.budget
-        low, high = self.lowest_price, self._highest_price
+        low = self.lowest_price
+        high = self._highest_price
         for _ in range(8):
             prices = low * (high / low) ** (np.arange(33)[:, None] / 32)
             values = np.add.reduceat(self.cost(mass, size, prices), offsets, axis=1)
@@ -136,7 +142,8 @@ class Pricer:
             falling = slopes[np.arange(33), cheapest] <= 1e-13 * problem.budget
             right = int(falling.argmax()) if falling.any() else 32
             left = max(right - 1, 0)
-            low, high = prices[left, 0], prices[right, 0]
+            low = prices[left, 0]
+            high = prices[right, 0]
             self.work += 33 * len(mass) + _CALL_OVERHEAD
             if left == right:
                 break
@@ -152,7 +159,9 @@ class Pricer:
         best = np.full(len(rows.mass), np.inf)
         choice = np.zeros(len(rows.mass), dtype=np.int64)
         usable = np.flatnonzero(np.isfinite(onward))
-        mass, size, onward = columns.mass[usable], columns.size[usable], onward[usable]
+        mass = columns.mass[usable]
+        size = columns.size[usable]
+        onward = onward[usable]
         needed = rows.outer_mass + (self.problem.least_mass - MASS_SLACK)
         first = np.searchsorted(columns.outer_mass[usable], needed)
         count = int(np.searchsorted(first, len(usable)))
@@ -161,7 +170,8 @@ class Pricer:
         if count * len(usable) <= _DENSE_ENTRIES:
             costs = self.cost(mass - rows.mass[:count, None], size - rows.size[:count, None], price) + onward
             costs[np.arange(len(usable)) < first[:count, None]] = np.inf
-            best[:count], choice[:count] = costs.min(axis=1), usable[costs.argmin(axis=1)]
+            best[:count] = costs.min(axis=1)
+            choice[:count] = usable[costs.argmin(axis=1)]
             self.work += costs.size + _CALL_OVERHEAD
             return best, choice
         # Row r is at r + 1, between two sentinels that leave the outermost rows unconfined.

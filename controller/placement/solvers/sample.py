@@ -12,14 +12,16 @@ from protocol.arrays import FloatArray
 _SEED = 0x7E57_0000_0001
 # Beyond this many users a state's load is in proportion to them, so a sample need not be larger.
 _USERS_PER_STATE = 400
-_SLICES, _LOADS_AT_ONCE = 1024, 16_000
+_SLICES = 1024
+_LOADS_AT_ONCE = 16_000
 
 
 class StateSample:
     """For each of about `size` states, its users whose request lies below each of many equal slices of the mass."""
 
     def __init__(self, network: Network, size: int) -> None:
-        self.network, users = network, users_per_state(network)
+        self.network = network
+        users = users_per_state(network)
         self._scale = max(1.0, users[0] / _USERS_PER_STATE)
         users = np.tile((users / self._scale).round().astype(np.int64), max(1, size // network.states))
         # As many requests in each slice: totals are then exact, and noise less.
@@ -30,7 +32,8 @@ class StateSample:
         np.cumsum(self._below, axis=0, out=self._below)
         # Where states are alike, any of the sample may share a slot, which gives far more slots to average over.
         self._is_pooled = network.users >= 4 * network.states or network.users % network.states == 0
-        ranks, others = np.arange(len(users), dtype=float), np.arange(network.states_per_subfile)[:, None]
+        ranks = np.arange(len(users), dtype=float)
+        others = np.arange(network.states_per_subfile)[:, None]
         chances = (
             ((ranks - others).clip(0) / (len(users) - others)).prod(axis=0)
             if len(others) < 200
