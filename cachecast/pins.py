@@ -18,11 +18,9 @@ _SHAPE = 'Give a plan, or the files of each agent, as {"tx-0": ["a", "b"], "tx-1
 def request_for(pin: Pin) -> PinPlan | PinFiles:
     found = _load(pin) if isinstance(pin, str | os.PathLike) else pin
     if isinstance(found, Plan):
-        names, boundaries, copies = (
-            list(found.popularity.names),
-            list(map(int, found.boundaries)),
-            list(map(float, found.copies)),
-        )
+        names = list(found.popularity.names)
+        boundaries = list(map(int, found.boundaries))
+        copies = list(map(float, found.copies))
         return PinPlan(
             network=vars(found.network), scheme=found.scheme, names=names, boundaries=boundaries, copies=copies
         )

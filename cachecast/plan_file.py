@@ -52,7 +52,8 @@ _SAME_IN_BOTH = (
 
 
 def encode_plan(plan: Plan) -> bytes:
-    files, shared = plan.popularity, {name: getattr(plan, name) for name in _SAME_IN_BOTH.split()}
+    files = plan.popularity
+    shared = {name: getattr(plan, name) for name in _SAME_IN_BOTH.split()}
     sizes = None if files.sizes is None else files.sizes.tolist()
     saved = _PlanFile(
         _FORMAT, 2 if sizes else 1, names=list(files.names), weights=files.weights.tolist(), sizes=sizes, **shared

@@ -13,7 +13,8 @@ log = logging.getLogger("cachecast.progress")
 # Takes what is done, and the total if that is known.
 Advance: TypeAlias = Callable[[int, int | None], None]
 
-FIRST_LINE_SECONDS, LINE_SECONDS = 4.0, 10.0
+FIRST_LINE_SECONDS = 4.0
+LINE_SECONDS = 10.0
 
 
 def size(count: float) -> str:
@@ -47,13 +48,15 @@ def _bar(label: str, in_bytes: bool) -> Iterator[Advance]:
 def _lines(label: str, in_bytes: bool) -> Iterator[Advance]:
     """From a thread, so that one long step with no news still shows that it is alive."""
     latest: list[tuple[int, int | None]] = [(0, None)]
-    ended, started = threading.Event(), time.monotonic()
+    ended = threading.Event()
+    started = time.monotonic()
     amount: Callable[[int], str] = size if in_bytes else "{:,}".format
 
     def tell() -> None:
         pause = FIRST_LINE_SECONDS
         while not ended.wait(pause):
-            (done, total), pause = latest[0], LINE_SECONDS
+            (done, total) = latest[0]
+            pause = LINE_SECONDS
             so_far = f"{amount(done)} of {amount(total)}, " if total else f"{amount(done)}, " if done else ""
             _say(f"{label}: {so_far}{time.monotonic() - started:.0f} s so far")
 

@@ -33,7 +33,8 @@ def read_chunks(client: Client, name: str, agent: str | None = None) -> Iterator
         raise FleetError(
             f"{lacks} bytes {_listed(missing)} of {name!r}, which has {file.size:,}. See `cachecast where`."
         )
-    chunk, hashes = b"", []
+    chunk = b""
+    hashes = []
     for start, stop, holders in stretches:
         chunk += _read(client, name, bytes.fromhex(file.digest), start, stop, holders)
         if stop == file.size or stop % CHUNK_BYTES == 0:
@@ -45,7 +46,8 @@ def read_chunks(client: Client, name: str, agent: str | None = None) -> Iterator
 
 
 def _read(client: Client, name: str, digest: bytes, start: int, stop: int, holders: list[int]) -> bytes:
-    stream, reasons = Stream(digest, start, stop, 0, 0, 1.0, 0.0), []
+    stream = Stream(digest, start, stop, 0, 0, 1.0, 0.0)
+    reasons = []
     order = Transmit(
         states=1, states_per_subfile=0, first=0, last=1, length=stop - start, modulation="256qam", streams=[stream]
     )

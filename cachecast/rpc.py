@@ -55,11 +55,15 @@ class Caller:
         timeout: float = math.inf,
     ) -> None:
         self.timeout = timeout
-        self._state, self._remote, self._insecure = state, connect, insecure
+        self._state = state
+        self._remote = connect
+        self._insecure = insecure
         self._keys = key_folder if connect else None
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._idle: list[_Connection] = []
-        self._ids, self._calls, self.closed = itertools.count(1), 0, False
+        self._ids = itertools.count(1)
+        self._calls = 0
+        self.closed = False
         self._change = threading.Condition()
 
     def __enter__(self) -> Self:
@@ -80,7 +84,8 @@ class Caller:
 
     def call_each(self, requests: Iterable[Request], result: Any, timeout: float = math.inf) -> list[Any]:
         """In order, until one fails. Each is encoded while the controller works on the one before."""
-        calls, results = map(self._encode, requests), []
+        calls = map(self._encode, requests)
+        results = []
         following = next(calls, None)
         with self._borrowed() as connection:
             while following:
@@ -166,7 +171,8 @@ class Caller:
         )
 
     def _await_reply(self, connection: _Connection, number: int, timeout: float) -> Reply:
-        deadline, poller = time.monotonic() + timeout, zmq.Poller()
+        deadline = time.monotonic() + timeout
+        poller = zmq.Poller()
         for socket in connection:
             poller.register(socket, zmq.POLLIN)
         while not self.closed and time.monotonic() < deadline:

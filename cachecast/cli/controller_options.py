@@ -77,7 +77,8 @@ def _side_jobs(
 ) -> Iterator[str | None]:
     """Runs the web servers and the file watcher. They come first, so that a busy port fails before anything starts."""
     with Client(Path(job.settings.state)) as client, contextlib.ExitStack() as stack:
-        page, addresses = None, {}
+        page = None
+        addresses = {}
         if flags.dashboard is not None or flags.metrics:
             from cachecast.dashboard import server
 

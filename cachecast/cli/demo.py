@@ -53,7 +53,8 @@ def demo_command(as_json: bool) -> None:
 
         weights = popularity.weights.copy()
         weights[-_NEW_HITS:] = np.median(weights[:_NEW_HITS])
-        decision, verdict = bed.update(cachecast.Popularity(popularity.names, weights)), bed.verify()
+        decision = bed.update(cachecast.Popularity(popularity.names, weights))
+        verdict = bed.verify()
         if step(f"5. The {_NEW_HITS} least popular files become hits"):
             reports.show_decision(decision)
             reports.show_verdict(verdict)

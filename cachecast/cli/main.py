@@ -69,15 +69,18 @@ def main() -> None:
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "cachecast"
         advice = " Put a glob in quotes." if "extra argument" in error.message else ""
-        status, message = 2, f"{' '.join(error.format_message().split())}{advice} See `{command} --help`."
+        status = 2
+        message = f"{' '.join(error.format_message().split())}{advice} See `{command} --help`."
     except Unavailable as error:
         # A supervisor restarts a service that failed, but not one that was given bad input.
         status = 1 if sys.argv[1:2] in (["controller"], ["agent"]) else 2
         message = str(error)
     except InputError as error:
-        status, message = 2, str(error)
+        status = 2
+        message = str(error)
     except FleetError as error:
-        status, message = 1, str(error)
+        status = 1
+        message = str(error)
     except (click.Abort, KeyboardInterrupt):
         sys.exit(130)
     except OSError as error:

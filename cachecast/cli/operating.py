@@ -102,7 +102,9 @@ def feed_command(files: tuple[Path, ...], fleet: FleetFlags, reading: ReaderFlag
     Example:
       tail -F access.log | cachecast feed
     """
-    totals, unknown, examples = {"requests": 0, "known": 0}, Throttle(), list[str]()
+    totals = {"requests": 0, "known": 0}
+    unknown = Throttle()
+    examples: list[str] = []
 
     def send(names: list[str]) -> None:
         while names:

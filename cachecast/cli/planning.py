@@ -189,7 +189,8 @@ def popularity_command(files: tuple[Path, ...], reading: ReaderFlags, out: Path 
     """
     output.check_writable(out)
     popularity, tally = reading.count(files)
-    exponent, kind = popularity.zipf_exponent(), "trace" if tally.is_trace else "table"
+    exponent = popularity.zipf_exponent()
+    kind = "trace" if tally.is_trace else "table"
     if out:
         ranked = popularity.ranked()
         rows = zip(ranked.sized(0), ranked.weights.tolist(), strict=True)

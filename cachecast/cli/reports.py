@@ -94,7 +94,8 @@ def _fixed(*values: float) -> list[str]:
 
 
 def headline(status: Status) -> str:
-    plan, online = status.plan, sum(agent.online for agent in status.agents)
+    plan = status.plan
+    online = sum(agent.online for agent in status.agents)
     return (
         f"epoch {status.epoch}, {'converged' if status.converged else 'not converged'}: {online} of "
         f"{len(status.agents)} agents hold {size(sum(agent.used_bytes for agent in status.agents))} of {plan.files:,} "

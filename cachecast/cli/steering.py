@@ -57,7 +57,8 @@ def get_command(name: str, agent: str | None, out: Path, fleet: FleetFlags, as_j
     if str(out) == "-" or (out.exists() and not out.is_file()):
         raise InputError(f"--out {out} is not an ordinary file, so bad bytes could not be taken back. Name a file.")
     # It takes its name only once it is whole and checked.
-    draft, written = out.with_name(f".cachecast-{os.getpid()}.part"), 0
+    draft = out.with_name(f".cachecast-{os.getpid()}.part")
+    written = 0
     try:
         with fleet.client() as client, draft.open("wb") as file, progress("reading", in_bytes=True) as advance:
             for chunk in readback.read_chunks(client, name, agent):

@@ -17,7 +17,8 @@ from protocol.messages import Ack, Data, Fetch, FromAgent, Manifest, Piece, Repo
 from protocol.ranges import Holdings
 from transmitter_agent.runtime import AgentSettings
 
-PATIENCE_SECONDS, _HEARTBEAT = 30, 0.2
+PATIENCE_SECONDS = 30
+_HEARTBEAT = 0.2
 FLEET = "conformance"
 
 
@@ -25,12 +26,16 @@ class Bench:
     """`files` is the library by digest. While it waits, it acknowledges reports and answers fetches."""
 
     def __init__(self, command: list[str], folder: Path, files: dict[bytes, bytes]) -> None:
-        self.files, self._command, self._folder = files, command, folder
+        self.files = files
+        self._command = command
+        self._folder = folder
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = self._context.socket(zmq.ROUTER)
         self._address = f"tcp://127.0.0.1:{self._socket.bind_to_random_port('tcp://127.0.0.1')}"
         self._process: subprocess.Popen[bytes] | None = None
-        self._route, self.ticket, self.step = b"", 0, 0
+        self._route = b""
+        self.ticket = 0
+        self.step = 0
         self.report: Report | None = None
         self.held: Holdings | None = None
         self.fetches: list[Fetch] = []
@@ -47,7 +52,9 @@ class Bench:
             self._process = subprocess.Popen(
                 agent.command, env=agent.environment(), stdout=log, stderr=log, process_group=0
             )
-        self.ticket, self.report, self.held = self.ticket + 1, None, None
+        self.ticket = self.ticket + 1
+        self.report = None
+        self.held = None
         return self.wait_for("a report that echoes the ticket and has `held`", lambda report: self.held is not None)
 
     def kill(self) -> None:
@@ -111,7 +118,8 @@ class Bench:
 
     def _handle(self, message: FromAgent) -> None:
         if isinstance(message, Report):
-            self.report, is_listed = message, message.ticket == self.ticket and message.held is not None
+            self.report = message
+            is_listed = message.ticket == self.ticket and message.held is not None
             self.held = message.held if is_listed else self.held
             if is_listed or self.held is None:
                 self.send(Ack(self.ticket, message.revision if is_listed else None, _HEARTBEAT))

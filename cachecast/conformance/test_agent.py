@@ -16,7 +16,8 @@ from protocol import ranges
 from protocol.messages import Audit, Data, Fetch, Findings, Piece, Signal, Stream, Transmit
 from protocol.ranges import CHUNK_BYTES, Holdings
 
-SMALL, LARGE = b"s" * 32, b"l" * 32
+SMALL = b"s" * 32
+LARGE = b"l" * 32
 FILES = {SMALL: blake3(b"small").digest(1000), LARGE: blake3(b"large").digest(CHUNK_BYTES + 5000)}
 SOME: Holdings = {SMALL: ((0, 1000),), LARGE: ((0, 300), (CHUNK_BYTES - 200, CHUNK_BYTES + 400))}
 OTHER: Holdings = {LARGE: ((100, 900),)}
@@ -94,7 +95,8 @@ def test_a_restart_remembers_everything_and_fetches_nothing(bench: Bench) -> Non
 
 def test_a_piece_that_fails_its_hash_is_not_kept_and_is_asked_for_again(bench: Bench) -> None:
     def spoiled_once(fetch: Fetch) -> Data:
-        bench.answer, data = bench.data_for, bench.data_for(fetch)
+        bench.answer = bench.data_for
+        data = bench.data_for(fetch)
         return Data(data.id, [Piece(p.digest, p.start, p.hash, memoryview(bytes(len(p.content)))) for p in data.pieces])
 
     bench.start()

@@ -31,7 +31,8 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _LOOPBACK_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?", re.I)
-_OVERVIEW_SECONDS, _EVENTS = 60, 100
+_OVERVIEW_SECONDS = 60
+_EVENTS = 100
 
 
 def split(address: str) -> tuple[str, int]:
@@ -50,7 +51,8 @@ def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterato
         listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
     except OSError as error:
         raise Unavailable(f"Cannot serve on {host}:{port}: {error.strerror}. Pick another port.") from None
-    loop, stop = asyncio.new_event_loop(), asyncio.Event()
+    loop = asyncio.new_event_loop()
+    stop = asyncio.Event()
 
     async def run() -> None:
         runner = web.AppRunner(_Routes(client).application(with_page), access_log=None, shutdown_timeout=1)

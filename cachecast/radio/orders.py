@@ -30,11 +30,14 @@ def radiate(
     client: Client, orders: Mapping[int, Transmit | TransmitCoded], lengths: Mapping[int, int], in_full: int = -1
 ) -> dict[int, ComplexArray]:
     """`in_full` is the length of the answer of an agent that leaves no slot out."""
-    groups, room = list[dict[int, Transmit | TransmitCoded]](), 0
+    groups: list[dict[int, Transmit | TransmitCoded]] = []
+    room = 0
     for tx in sorted(orders):
         if lengths[tx] > room:
-            groups, room = [*groups, {}], _SAMPLES_A_CALL
-        groups[-1][tx], room = orders[tx], room - lengths[tx]
+            groups = [*groups, {}]
+            room = _SAMPLES_A_CALL
+        groups[-1][tx] = orders[tx]
+        room = room - lengths[tx]
     answers = client.call_each(map(Radiate, groups), dict[int, Signal])
     signals: dict[int, Signal] = {tx: signal for answer in answers for tx, signal in answer.items()}
     whole = {

@@ -19,7 +19,10 @@ class Recorder:
     def __init__(
         self, folder: Path, transmitters: int, users: list[int], sample_rate: float, expected_samples: float
     ) -> None:
-        self._folder, self._transmitters, self.users, self._sample_rate = folder, transmitters, users, sample_rate
+        self._folder = folder
+        self._transmitters = transmitters
+        self.users = users
+        self._sample_rate = sample_rate
         self._names = [*map(agent_name, range(transmitters)), *(f"user-{user}" for user in users)]
         self._most_samples = MAX_RECORDED_BYTES // (len(self._names) * _SAMPLE.itemsize)
         if expected_samples > self._most_samples:
@@ -31,7 +34,9 @@ class Recorder:
         if (folder.exists() and not folder.is_dir()) or any(folder.glob("*.sigmf-*")):
             raise InputError(f"{folder} is a file, or has recordings already. Give --record another folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        self.samples, self.is_cut_short, self._round_starts = 0, False, list[int]()
+        self.samples = 0
+        self.is_cut_short = False
+        self._round_starts: list[int] = []
 
     def begin_round(self) -> None:
         self._round_starts.append(self.samples)

@@ -58,7 +58,9 @@ class Uniform:
     """It never moves, and keeps the paper's delivery."""
 
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
-        self.settings, self.catalog, self.moved_files = settings, catalog, 0.0
+        self.settings = settings
+        self.catalog = catalog
+        self.moved_files = 0.0
         self.scheme: Scheme = UNIFORM
         self.capacities = dict.fromkeys(range(settings.network.transmitters), default_capacity(settings, catalog))
         self.deployer = CopyCounter(settings, catalog, self.capacities)
@@ -78,7 +80,9 @@ class Static(Uniform):
 
     def __init__(self, settings: Settings, catalog: Catalog, warm_up: int) -> None:
         super().__init__(settings, catalog)
-        self.warm_up, self.counts, self.scheme = warm_up, np.zeros(len(catalog)), scheme_named(settings.scheme)
+        self.warm_up = warm_up
+        self.counts = np.zeros(len(catalog))
+        self.scheme = scheme_named(settings.scheme)
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         if rounds_seen <= self.warm_up:
@@ -92,7 +96,8 @@ class Adaptive(Uniform):
 
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         super().__init__(settings, catalog)
-        self.scheme, identity = scheme_named(settings.scheme), Identity("replay")
+        self.scheme = scheme_named(settings.scheme)
+        identity = Identity("replay")
         equal = Popularity(catalog.names, np.ones(len(catalog)))
         demand = Demand(catalog, equal, settings.policy.half_life * settings.network.users)
         self.deployment = self.deployer.deploy(self.placement, equal.weights, 0)
@@ -118,15 +123,19 @@ class Shadow(Uniform):
 
     def __init__(self, leader: Adaptive) -> None:
         super().__init__(dataclasses.replace(leader.settings, scheme=MERGED.name), leader.catalog)
-        self.leader, self.scheme, self._moves = leader, MERGED, 0
+        self.leader = leader
+        self.scheme = MERGED
+        self._moves = 0
         self._followed = leader.placement
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         # A leader that never moves is no guide, so this also looks after 1, 4, 16 rounds and so on.
         is_due = rounds_seen.bit_count() == 1 and rounds_seen.bit_length() % 2 and not self.leader.moved_files
         if is_due or self.leader.placement is not self._followed:
-            placer, weights = self.deployer.placer(), self.leader.loop.demand.estimator.estimate().weights
-            self._followed, self._moves = self.leader.placement, self._moves + 1
+            placer = self.deployer.placer()
+            weights = self.leader.loop.demand.estimator.estimate().weights
+            self._followed = self.leader.placement
+            self._moves = self._moves + 1
             nearby = None if self._moves in (2, 8) else placer.propose_nearby(weights, self.placement)
             self.placement = nearby or placer.propose(weights)
 
@@ -136,7 +145,8 @@ class Own(Uniform):
 
     def __init__(self, settings: Settings, catalog: Catalog, policy: OwnPolicy) -> None:
         super().__init__(settings, catalog)
-        self.policy, self._has_warned = policy, False
+        self.policy = policy
+        self._has_warned = False
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         if (plan := self.policy(list(requests))) is None:
@@ -150,7 +160,8 @@ class Own(Uniform):
         self.move_to(self._fitted(placement))
 
     def _fitted(self, placement: Placement) -> Placement:
-        least, stored = self.catalog.distinct_bytes, float(placement.file_copies() @ self.catalog.sizes)
+        least = self.catalog.distinct_bytes
+        stored = float(placement.file_copies() @ self.catalog.sizes)
         if stored <= self.deployer.room * (1 + 1e-4):
             return placement
         if not self._has_warned:
@@ -167,7 +178,10 @@ class Live:
     """A running fleet, which is told of each round."""
 
     def __init__(self, client: Client, names: list[str], scheme: Scheme) -> None:
-        self.client, self.names, self.scheme, self.moved_files = client, names, scheme, 0.0
+        self.client = client
+        self.names = names
+        self.scheme = scheme
+        self.moved_files = 0.0
         self.epoch = self._settle()
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:

@@ -216,7 +216,8 @@ def replay_figure(replay: "Replay") -> Figure:
     for (name, track), colour in zip(
         replay.tracks.items(), (_GREY, _COLOURS[1], _COLOURS[0], _COLOURS[2]), strict=False
     ):
-        rounds, window = np.arange(1, len(track.airtime) + 1), max(1, len(track.airtime) // 25)
+        rounds = np.arange(1, len(track.airtime) + 1)
+        window = max(1, len(track.airtime) // 25)
         smooth = np.convolve(track.airtime, np.ones(window) / window, "valid")
         above.plot(rounds, track.airtime, color=colour, alpha=0.2, linewidth=0.7)
         above.plot(rounds[window - 1 :] - (window - 1) / 2, smooth, color=colour, label=name)
@@ -271,7 +272,9 @@ def _gains(rows: Rows) -> Figure:
 def _figure3(rows: Rows) -> Figure:
     figure, ((axes,),) = _panels(1, 1)
     for index, ((users,), group) in enumerate(_grouped(rows, "users").items()):
-        x, mean, deviation = group["zipf"], group["dof_mean"], group["dof_std"]
+        x = group["zipf"]
+        mean = group["dof_mean"]
+        deviation = group["dof_std"]
         _line(axes, x, mean, index, f"K = {users}")
         axes.fill_between(x, mean - deviation, mean + deviation, color=_COLOURS[index], alpha=0.2, linewidth=0)
         axes.plot(x, group["expected_demand_dof"], color=_COLOURS[index], linestyle=":", linewidth=1)

@@ -41,7 +41,8 @@ def _live(order: dict[str, Any], lifeline: int) -> NoReturn:
         os.read(lifeline, 1)
         os._exit(1)
 
-    status, log = 1, Path(order["log"])
+    status = 1
+    log = Path(order["log"])
     try:
         output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
         for stream, replacement in enumerate((os.open(os.devnull, os.O_RDONLY), output, output)):

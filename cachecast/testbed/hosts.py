@@ -39,7 +39,8 @@ class Host(ABC):
     """`on_exit` is told of every member that ends, and why."""
 
     def __init__(self, logs: Path, on_exit: Callable[[str, Exception], None]) -> None:
-        self.logs, self._on_exit = logs, on_exit
+        self.logs = logs
+        self._on_exit = on_exit
         self.pids: dict[str, int] = {}
         self._change = threading.Condition()
 
@@ -105,7 +106,8 @@ class Processes(Host):
             if "pid" in news:
                 self._started(news["name"], news["pid"])
                 continue
-            log, message = self.logs / f"{news['name']}.log", None
+            log = self.logs / f"{news['name']}.log"
+            message = None
             with contextlib.suppress(OSError):
                 message = log.with_suffix(".error").read_text()
                 log.with_suffix(".error").unlink()
@@ -159,7 +161,8 @@ class Tasks(Host):
         self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._agents: dict[str, Runtime] = {}
-        self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
+        self._loop = asyncio.new_event_loop()
+        self._closing = asyncio.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 

@@ -28,7 +28,9 @@ from transmitter_agent.runtime import AgentSettings
 log = logging.getLogger("cachecast.launcher")
 
 CONTROLLER = "controller"
-_FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY_SECONDS = 0.25, 15.0, 30.0
+_FIRST_PAUSE = 0.25
+_LONGEST_PAUSE = 15.0
+_HEALTHY_SECONDS = 30.0
 _ROTATION_SECONDS = 2.0
 
 
@@ -143,11 +145,13 @@ class Launcher:
                 wait = max(0, min([_ROTATION_SECONDS, *(at - time.monotonic() for at in due.values())]))
                 if (ended := self._exits.get(timeout=wait)) is None:
                     return
-                name, now = ended[0], time.monotonic()
+                name = ended[0]
+                now = time.monotonic()
                 restarted_at, pause = last.get(name, (-_HEALTHY_SECONDS, 0.0))
                 pause = min(2 * pause, _LONGEST_PAUSE) if now < restarted_at + _HEALTHY_SECONDS else 0
                 pause = max(pause, _FIRST_PAUSE)
-                due[name], last[name] = now + pause, (now + pause, pause)
+                due[name] = now + pause
+                last[name] = (now + pause, pause)
                 log.warning("%s Restarting %s in %g s.", ended[1], name, pause)
             log_files.rotate(self.logs)
             ready = [name for name, at in due.items() if at <= time.monotonic()]

@@ -22,7 +22,8 @@ class Member:
     """The controller or an agent. These calls are quick, so they block even in asynchronous code."""
 
     def __init__(self, launcher: Launcher, name: str) -> None:
-        self._launcher, self.name = launcher, name
+        self._launcher = launcher
+        self.name = name
 
     @property
     def pid(self) -> int | None:

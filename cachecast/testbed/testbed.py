@@ -98,7 +98,8 @@ class Testbed(AsyncFleet):
         self._options = LaunchOptions(
             capacities=capacities or {}, agent_commands=commands, scrub=scrub, in_process=in_process, timeout=timeout
         )
-        self._wait, self._timeout = wait, timeout
+        self._wait = wait
+        self._timeout = timeout
         self._cleanup = contextlib.ExitStack()
         self._bed: BlockingTestbed | None = None
 
@@ -130,7 +131,8 @@ class Testbed(AsyncFleet):
             bed = BlockingTestbed(launcher, self._timeout)
             if self._wait:
                 bed.wait_converged()
-            self._bed, self._cleanup = bed, cleanup.pop_all()
+            self._bed = bed
+            self._cleanup = cleanup.pop_all()
         return bed
 
     def stop(self) -> None:

@@ -15,8 +15,10 @@ from protocol.ldpc import Code
 SoftBits = NDArray[np.float32]
 
 ITERATIONS = 40
-_NORMALISER, _BLOCKS_AT_ONCE = 0.825, 192
-_AMPLITUDE, _STEPS = 4.0, 4096
+_NORMALISER = 0.825
+_BLOCKS_AT_ONCE = 192
+_AMPLITUDE = 4.0
+_STEPS = 4096
 _SIGN = np.uint32(1 << 31)
 
 
@@ -24,7 +26,8 @@ _SIGN = np.uint32(1 << 31)
 def _soft_table(bits: int) -> SoftBits:
     """By [amplitude on one axis, bit]: the squared distance to the nearest level with a 1, less that with a 0."""
     amplitudes = (np.arange(_STEPS) + 0.5) * (2 * _AMPLITUDE / _STEPS) - _AMPLITUDE
-    distances, labels = (amplitudes[:, None] - fec.levels(bits)) ** 2, np.arange(1 << bits // 2)
+    distances = (amplitudes[:, None] - fec.levels(bits)) ** 2
+    labels = np.arange(1 << bits // 2)
     is_one = [labels >> place & 1 == 1 for place in reversed(range(bits // 2))]
     return np.column_stack([distances[:, one].min(axis=1) - distances[:, ~one].min(axis=1) for one in is_one]).astype(
         np.float32
@@ -48,9 +51,11 @@ def decode(code: Code, soft: SoftBits, iterations: int = ITERATIONS) -> tuple[By
 
     Blocks leave as they finish and others take their place, so that a slow one holds up no more than itself.
     """
-    messages, sound = np.zeros((len(soft), code.message_bits), dtype=np.uint8), np.zeros(len(soft), dtype=bool)
+    messages = np.zeros((len(soft), code.message_bits), dtype=np.uint8)
+    sound = np.zeros(len(soft), dtype=bool)
     blocks = np.arange(taken := min(len(soft), _BLOCKS_AT_ONCE))
-    beliefs, ages = np.ascontiguousarray(soft[:taken].T), np.zeros(taken, dtype=int)
+    beliefs = np.ascontiguousarray(soft[:taken].T)
+    ages = np.zeros(taken, dtype=int)
     replies = [np.zeros((*layer.shape, taken), dtype=np.float32) for layer in code.layers]
     while len(blocks):
         for layer, reply in zip(code.layers, replies, strict=True):
@@ -61,16 +66,21 @@ def decode(code: Code, soft: SoftBits, iterations: int = ITERATIONS) -> tuple[By
             [np.logical_xor.reduce(ones.take(layer, axis=0), axis=0).any(axis=0) for layer in code.layers], axis=0
         )
         ended = np.flatnonzero(~broken | (ages >= iterations))
-        messages[blocks[ended]], sound[blocks[ended]] = ones[: code.message_bits, ended].T, ~broken[ended]
-        refilled, emptied = ended[: len(soft) - taken], ended[len(soft) - taken :]
+        messages[blocks[ended]] = ones[: code.message_bits, ended].T
+        sound[blocks[ended]] = ~broken[ended]
+        refilled = ended[: len(soft) - taken]
+        emptied = ended[len(soft) - taken :]
         if len(refilled):
-            blocks[refilled], ages[refilled] = np.arange(taken, taken := taken + len(refilled)), 0
+            blocks[refilled] = np.arange(taken, taken := taken + len(refilled))
+            ages[refilled] = 0
             beliefs[:, refilled] = soft[blocks[refilled]].T
             for reply in replies:
                 reply *= ages > 0
         if len(emptied):
             kept = np.delete(np.arange(len(blocks)), emptied)
-            blocks, ages, beliefs = blocks[kept], ages[kept], beliefs.take(kept, axis=-1)
+            blocks = blocks[kept]
+            ages = ages[kept]
+            beliefs = beliefs.take(kept, axis=-1)
             replies = [reply.take(kept, axis=-1) for reply in replies]
     return messages, sound
 
@@ -78,8 +88,10 @@ def decode(code: Code, soft: SoftBits, iterations: int = ITERATIONS) -> tuple[By
 def _update(beliefs: SoftBits, reply: SoftBits) -> SoftBits:
     """One layer of checks. Each tells a bit the others' joint sign, with the least of their certainties."""
     beliefs -= reply
-    certainty, signs = np.abs(beliefs), beliefs.view(np.uint32) & _SIGN
-    least, second = certainty[0].copy(), np.full_like(certainty[0], np.inf)
+    certainty = np.abs(beliefs)
+    signs = beliefs.view(np.uint32) & _SIGN
+    least = certainty[0].copy()
+    second = np.full_like(certainty[0], np.inf)
     for other in certainty[1:]:
         np.minimum(second, np.maximum(least, other), out=second)
         np.minimum(least, other, out=least)

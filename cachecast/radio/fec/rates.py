@@ -105,11 +105,13 @@ def _information(sinr_db: FloatArray, bits: SymbolBits) -> FloatArray:
 @cache
 def _information_curve(bits: SymbolBits) -> tuple[FloatArray, FloatArray]:
     """What a demapped bit tells of the bit that was sent, against the SINR in dB."""
-    grid, levels = np.arange(-30.0, 36), fec.levels(bits)
+    grid = np.arange(-30.0, 36)
+    levels = fec.levels(bits)
     noise, weights = np.polynomial.hermite.hermgauss(16)
     gaps = (levels[:, None] - levels) * 10 ** (grid[:, None, None, None] / 20)
     likelihoods = np.exp(-((gaps + noise[:, None, None]) ** 2) + noise[:, None, None] ** 2)
-    labels, lost = np.arange(len(levels)), np.zeros(len(grid))
+    labels = np.arange(len(levels))
+    lost = np.zeros(len(grid))
     for place in range(bits // 2):
         alike = (labels[:, None] ^ labels) >> place & 1 == 0
         lost += np.log2(likelihoods.sum(axis=-1) / (likelihoods * alike).sum(axis=-1)).mean(axis=-1) @ weights

@@ -16,7 +16,9 @@ class Receivers:
     """The users of every state, in one block of slots. What depends only on the slots is laid out once."""
 
     def __init__(self, slots: Slots, chunk: Chunk, points: Constellation) -> None:
-        self.slots, self._points, states = slots, points, slots.layout.states
+        self.slots = slots
+        self._points = points
+        states = slots.layout.states
         # What a state is sent in a slot is cached by all the slot's other states.
         self._cached: list[Cached] = []
         # By listening state: each other state, with the rows of their common slots in its list.
@@ -64,9 +66,11 @@ class Receivers:
         """
         if all(rebuilt[other] is None for other, _ in self._shared[state]):
             return
-        arriving, done = np.empty((self._pairs[state].size, *heard.shape[1:]), dtype=np.complex64), 0
+        arriving = np.empty((self._pairs[state].size, *heard.shape[1:]), dtype=np.complex64)
+        done = 0
         for other, theirs in self._shared[state]:
-            own, done = arriving[done : done + len(theirs)], done + len(theirs)
+            own = arriving[done : done + len(theirs)]
+            done = done + len(theirs)
             if (streams := rebuilt[other]) is None:
                 own.fill(0)
             else:

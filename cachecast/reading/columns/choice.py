@@ -111,7 +111,11 @@ class _Chooser:
         trace: bool,
         wary: bool,
     ) -> None:
-        self.headings, self.roles, self.rows, self.options, self.wary = headings, roles, rows, options, wary
+        self.headings = headings
+        self.roles = roles
+        self.rows = rows
+        self.options = options
+        self.wary = wary
         self.values = [
             Values([r[at] for r in rows if len(r) > at and not is_missing(r[at])]) for at in range(len(headings))
         ]
@@ -302,7 +306,8 @@ class _Chooser:
 
     def _is_name_and_count(self, first: int, second: int) -> bool:
         """Two columns of numbers are, unless the first falls as sorted counts do."""
-        names, counts = self.values[first], self.values[second]
+        names = self.values[first]
+        counts = self.values[second]
         # As names of requests, numbers that never come twice would make a trace that says nothing.
         never_repeat = counts.distinct_share() == 1 and counts.has_long_tail
         if names.rises and not (counts.falls or counts.has_fractions or never_repeat):

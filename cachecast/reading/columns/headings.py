@@ -63,7 +63,9 @@ def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
     named = {flag for flag in options.named_columns if not is_position(flag) and flag != "none"}
     widths = Counter(min(2, filled(row)) for row in rows)
     least = 2 if widths[2] > widths[1] / 10 else 1
-    best, best_score, seen_data = None, 0.0, False
+    best = None
+    best_score = 0.0
+    seen_data = False
     for at, row in enumerate(rows[:_MAX_TITLE_ROWS]):
         if filled(row) < least and not (at == 0 and len(row) == 2 and not name_of(row[0])):
             continue
@@ -81,7 +83,8 @@ def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
             seen_data = True
         elif (known >= 2 or not seen_data) and (score := known + filled(row) / 1000) >= best_score:
             if best is None or known >= 2 or best_score < 1:
-                best, best_score = at, score
+                best = at
+                best_score = score
             if known >= 2:
                 break
     return best if seen_data or best_score >= 1 else None

@@ -63,7 +63,8 @@ class RowReader:
             tally.clock.learn(map(columns.time_in, body))
         if columns.log and columns.name is not None and not (columns.log.is_request_line or self._known):
             self._named_by_query = queries.paths_named_by_query([name_of(_cell(row, columns.name)) for row in body])
-        tally.columns, tally.is_trace = tally.columns | columns.described(), columns.count is None
+        tally.columns = tally.columns | columns.described()
+        tally.is_trace = columns.count is None
         tally.notes += columns.notes
         if columns.size is not None and (unit := bytes_in(columns.headings[columns.size])) > 1:
             self._size_unit = unit

@@ -41,7 +41,9 @@ class Tables:
         self.tally = tally
         self._tables = [_Table(RowReader(tally))]
         self._next_header: Row | None = None
-        self._last_line, self._after_gap, self._rows = 0, False, 0
+        self._last_line = 0
+        self._after_gap = False
+        self._rows = 0
 
     @property
     def columns(self) -> Columns | None:
@@ -74,15 +76,14 @@ class Tables:
             if len(self._tables) >= _MAX_TABLES:
                 raise InputError(f"it has over the limit of {_MAX_TABLES} tables. Save the one that you mean.")
             tally = Tally(self.tally.options)
-            tally.unit, tally.customary_marks, tally.format = (
-                self.tally.unit,
-                self.tally.customary_marks,
-                self.tally.format,
-            )
+            tally.unit = self.tally.unit
+            tally.customary_marks = self.tally.customary_marks
+            tally.format = self.tally.format
             self._tables.append(_Table(RowReader(tally, has_header=True), self._next_header[1]))
 
     def finish(self) -> None:
-        tables, wanted = self._tables, self.tally.options.sheet
+        tables = self._tables
+        wanted = self.tally.options.sheet
         best = [table for table in tables if table.merit == max(table.merit for table in tables)]
         if len(tables) > 1 and wanted is not None and "sheet" not in self.tally.columns:
             best = [
@@ -110,8 +111,10 @@ class Tables:
         above: list[Sequence[Cell]] = []
         for row in rows:
             line, cells = row
-            gap, self._last_line = self._after_gap or line > self._last_line + 1, line
-            self._rows, self._after_gap = self._rows + 1, False
+            gap = self._after_gap or line > self._last_line + 1
+            self._last_line = line
+            self._rows = self._rows + 1
+            self._after_gap = False
             if not (table.has_numbers and cells and str(cells[-1])[:1].isdigit()):
                 self._after_gap = filled(cells) < 2
                 if any(is_number(cell) or is_date(cell) for cell in cells):

@@ -33,7 +33,8 @@ class Merger:
             return
         if not (merged.columns or merged.skipped or self._counts):
             self.reading = Reading(**{field.name: getattr(tally, field.name) for field in fields(Reading)})
-            self._first, self._counts = name, counts
+            self._first = name
+            self._counts = counts
         else:
             self._check_alike(name, tally, in_archive)
             self._add_later(name, tally, counts)
@@ -44,7 +45,8 @@ class Merger:
             self._sizes[key] = max(size, self._sizes.get(key, size))
 
     def finish(self) -> None:
-        reading, wanted = self.reading, self.options.host
+        reading = self.reading
+        wanted = self.options.host
         if not reading.files:
             raise InputError("it holds no file to read. Check it, and any --sheet.")
         hosts = ", ".join(f"{host} ({count:,})" for host, count in reading.hosts.most_common(5))
@@ -79,7 +81,8 @@ class Merger:
         if sizes is not None and not sizes.all():
             if not sizes.any():
                 raise InputError("every size is zero or missing. Pick another --size-column.")
-            usual, example = np.median(sizes[sizes > 0]).round(), list(counts)[int(sizes.argmin())]
+            usual = np.median(sizes[sizes > 0]).round()
+            example = list(counts)[int(sizes.argmin())]
             self.reading.notes.append(
                 f"{np.sum(sizes == 0):,} name(s) such as {example!r} have no size, and get the median, {usual:,.0f} "
                 "bytes"

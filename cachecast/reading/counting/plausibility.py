@@ -20,7 +20,8 @@ _UNREADABLE = (
 
 
 def doubts(popularity: Popularity, reading: Reading) -> list[str]:
-    names, weights = popularity.names[:200], popularity.weights
+    names = popularity.names[:200]
+    weights = popularity.weights
     unreadable = sum(entry.count for reason, entry in reading.skipped.items() if reason in _UNREADABLE)
     is_chosen = reading.format != "lines"
     if reading.is_trace and len(popularity) >= 10 and np.mean(weights == 1) >= 0.95:

@@ -18,7 +18,9 @@ from controller.popularity.table import MAX_NAMES
 from protocol.errors import InputError
 
 MAX_NAME = 8192
-_LINES_REMEMBERED, _HOSTS_REMEMBERED, _TOTALS_REMEMBERED = 5, 1000, 1000
+_LINES_REMEMBERED = 5
+_HOSTS_REMEMBERED = 1000
+_TOTALS_REMEMBERED = 1000
 
 NO_MATCH = "no match for --name-pattern"
 UNREADABLE_TIME = "the time cannot be read; --time-format says how, and --time-column none ignores times"
@@ -109,7 +111,8 @@ class Tally(Reading):
         self._by_mark: dict[str, dict[str, float]] = {mark: {} for mark in options.decimal or ".,"}
         self._doubtful: tuple[int, str] | None = None
         # Rows that may be totals wait until the end, each with its position.
-        self._rows, self._held = 0, list[tuple[int, int, str, Cell]]()
+        self._rows = 0
+        self._held: list[tuple[int, int, str, Cell]] = []
         self._only_held: set[str] = set()
 
     def skip(self, line: int, reason: str) -> None:
@@ -229,7 +232,8 @@ class Tally(Reading):
         for written, snapshot in self.snapshots.items():
             self._count_row(snapshot.line, written, snapshot.cell)
         self._settle_totals()
-        counts, marked = self._plain, self._by_mark[self._decimal_mark()]
+        counts = self._plain
+        marked = self._by_mark[self._decimal_mark()]
         if marked or not all(map(str.isascii, counts)):
             counts = defaultdict(float)
             for name, count in self._plain.items():
@@ -237,7 +241,9 @@ class Tally(Reading):
         return counts
 
     def _settle_totals(self) -> None:
-        held, self._held, dropped = self._held, [], set[int]()
+        held = self._held
+        self._held = []
+        dropped: set[int] = set()
         if held:
             rounded = not all(float(count).is_integer() for count in self._plain.values())
             values = [self._values(line, cell) if name else self._lenient_values(cell) for _, line, name, cell in held]

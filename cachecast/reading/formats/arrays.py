@@ -20,7 +20,8 @@ def read_array(array: "np.ndarray[Any, Any]", tally: Tally) -> None:
     elif (array := np.atleast_1d(array.squeeze())).ndim == 2:
         rows = array.tolist()
     elif array.ndim == 1 and array.dtype.kind in "US":
-        tally.is_trace, tally.columns = True, {"name": "the vector"}
+        tally.is_trace = True
+        tally.columns = {"name": "the vector"}
         tally.add_requests([_entry(name) for name in array.tolist()])
         return
     elif array.ndim == 1 and array.dtype.kind in "iuf":

@@ -29,7 +29,8 @@ class ArrowCounter:
     """Counts regular blocks. Anything odd is left to the row reader, which knows line numbers."""
 
     def __init__(self, delimiter: str, tally: Tally) -> None:
-        self.delimiter, self.tally = delimiter, tally
+        self.delimiter = delimiter
+        self.tally = tally
         self._names: list[Any] = []
 
     def count(self, text: str, columns: Columns) -> bool:
@@ -68,6 +69,8 @@ class ArrowCounter:
         if self._names:
             import pyarrow
 
-            counted, self._names = pyarrow.chunked_array(self._names).value_counts(), []
-            names, counts = counted.field("values").to_pylist(), counted.field("counts").to_pylist()
+            counted = pyarrow.chunked_array(self._names).value_counts()
+            self._names = []
+            names = counted.field("values").to_pylist()
+            counts = counted.field("counts").to_pylist()
             self.tally.add_counted(zip(map(name_of, names), counts, strict=True))

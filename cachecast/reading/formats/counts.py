@@ -51,10 +51,12 @@ def _read_row(file: File, tally: Tally) -> None:
     data = [line for line in lines if line.strip() and not line.lstrip().startswith(("#", "%"))]
     if len(data) != 1:
         raise InputError("it starts with one long row of numbers, but has more. Save a single vector of counts.")
-    row, tally.unit = _row(data[0]), "entry"
+    row = _row(data[0])
+    tally.unit = "entry"
     values = Values(row[:1000])
     if tally.sink and not values.has_fractions and not file.options.format:
-        tally.is_trace, tally.columns = True, {"name": "the row"}
+        tally.is_trace = True
+        tally.columns = {"name": "the row"}
         tally.add_requests(row)
         return
     if not (file.options.format or values.has_fractions or values.falls or values.distinct_share() > 0.5):
@@ -68,7 +70,8 @@ def _read_row(file: File, tally: Tally) -> None:
 
 def _read_counts(file: File, tally: Tally) -> None:
     rows: Iterator[tuple[int, str]] = (row for block in file.uncommented_blocks() for row in block.numbered())
-    files, tally.columns = 0, {"count": "the whole line"}
+    files = 0
+    tally.columns = {"count": "the whole line"}
     for position, (number, line) in enumerate(rows):
         if position == 0 and not is_number(line) and line.strip().casefold() != "na":
             tally.columns = {"count": line.strip()}

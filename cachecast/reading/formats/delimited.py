@@ -59,7 +59,9 @@ def read(file: File, tally: Tally) -> None:
         csv.field_size_limit(MAX_LINE)
     tally.format = "tsv" if delimiter == "\t" and wanted != "csv" else "csv"
     tally.customary_marks = _CUSTOMARY_MARKS.get(delimiter, tally.customary_marks)
-    reader, splitter, counter = Tables(tally), _Splitter(delimiter, tally), ArrowCounter(delimiter, tally)
+    reader = Tables(tally)
+    splitter = _Splitter(delimiter, tally)
+    counter = ArrowCounter(delimiter, tally)
     for block in sample_first(_undeclared(file.uncommented_blocks())):
         if not (reader.columns and splitter.open is None and counter.count(block.text, reader.columns)):
             rows = splitter.rows(block)
@@ -96,16 +98,19 @@ class _Splitter:
     """Splits blocks into rows. `open` is a row whose quotes run on into the next block."""
 
     def __init__(self, delimiter: str, tally: Tally) -> None:
-        self.delimiter, self.tally = delimiter, tally
+        self.delimiter = delimiter
+        self.tally = tally
         self.open: Block | None = None
 
     def rows(self, block: Block, last: bool = False) -> Iterator[Row]:
         if self.open:
-            block, self.open = Block(self.open.line, self.open.text + block.text), None
+            block = Block(self.open.line, self.open.text + block.text)
+            self.open = None
         lines = [line + "\n" for line in block.text.split("\n")[:-1]]
         at = 0
         while at < len(lines):
-            begun, rest = at, (lines[index] for index in range(at, len(lines)))
+            begun = at
+            rest = (lines[index] for index in range(at, len(lines)))
             reader = csv.reader(rest, delimiter=self.delimiter, strict=True, skipinitialspace=True)
             try:
                 for cells in reader:

@@ -74,7 +74,8 @@ def read(file: File, tally: Tally) -> None:
             f"a line such as {file.lines[-1][:60]!r} could be several fields, or one name. "
             "Pick the name with --name-column, or say --format lines."
         )
-    reader, counter = RowReader(tally, wary=True), ArrowCounter("\x1f" if layout.cut is _at_colons else " ", tally)
+    reader = RowReader(tally, wary=True)
+    counter = ArrowCounter("\x1f" if layout.cut is _at_colons else " ", tally)
     has_exponents = bool(_WHOLE_WITH_EXPONENT.search(file.sample))
     for block in sample_first(file.uncommented_blocks()):
         if (
@@ -121,7 +122,8 @@ def _commas_are_decimal(file: File) -> bool:
 
 
 def _layout(file: File) -> _Layout | None:
-    lines, is_asked = file.lines, bool(file.options.name_column or file.options.format)
+    lines = file.lines
+    is_asked = bool(file.options.name_column or file.options.format)
     if not lines:
         return None
     width, columns, share = _cut_evenly(lines, _at_colons)
@@ -232,7 +234,8 @@ def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
             found.append(column)
         return found
 
-    before, after = typed_from(1), typed_from(-1)
+    before = typed_from(1)
+    after = typed_from(-1)
     is_timed = any(column.rises or column.are_dates or column.are_epochs for column in before + after)
     if not (before or after) or (
         not is_timed and not is_asked and len(set(lines)) < len(lines) and len(before + after) < 2

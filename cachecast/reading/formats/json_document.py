@@ -32,7 +32,8 @@ def read(file: File, tally: Tally) -> None:
         raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}). Mend it.") from None
     if not isinstance(document, list | dict):
         raise InputError("the JSON is a lone value. Give an object of counts, or a list of records.")
-    tally.unit, tally.customary_marks = "record", {",": "."}
+    tally.unit = "record"
+    tally.customary_marks = {",": "."}
     _, path, content = _choose(list(_candidates(document, "")), file.options.sheet)
     tally.columns = {"list": path} if path else {}
     if isinstance(content, JsonObject):
@@ -40,7 +41,8 @@ def read(file: File, tally: Tally) -> None:
         for number, (name, count) in enumerate(content.pairs, 1):
             tally.add_row(number, as_text(name).strip(), cell_of(count))
     elif content and all(isinstance(value, str) for value in content):
-        tally.is_trace, tally.columns["name"] = True, "the list"
+        tally.is_trace = True
+        tally.columns["name"] = "the list"
         tally.add_requests([name for value in content if (name := as_text(value).strip())])
     else:
         Records(tally).read(enumerate(content, 1))
@@ -98,10 +100,8 @@ def _merit(items: list[Any]) -> float:
 
 def _frame(node: JsonObject, inner: dict[str, Any]) -> list[Any] | None:
     """The shapes that data frames and reporting APIs write a table in."""
-    columns, rows = (
-        inner.get("columns", inner.get("columnHeaders")),
-        inner.get("data", inner.get("rows", inner.get("values"))),
-    )
+    columns = inner.get("columns", inner.get("columnHeaders"))
+    rows = inner.get("data", inner.get("rows", inner.get("values")))
     if isinstance(columns, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         return [[column.get("name", "") if isinstance(column, dict) else column for column in columns], *rows]
     parts = list(inner.values())

@@ -22,7 +22,8 @@ from protocol.errors import InputError
 
 NAMES = ("mat",)
 
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _TYPES = {
     1: "i1",
     2: "u1",
@@ -38,7 +39,11 @@ _TYPES = {
     17: "u2",
     18: "u4",
 }
-_CELL, _STRUCT, _CHAR, _NUMERIC, _COMPLEX = 1, 2, 4, range(6, 16), 0x800
+_CELL = 1
+_STRUCT = 2
+_CHAR = 4
+_NUMERIC = range(6, 16)
+_COMPLEX = 0x800
 _VERSION_4_TYPES = "f8", "f4", "i4", "i2", "u2", "u1"
 _MAX_DEPTH = 4
 _OCTAVE_BINARY = b"Octave-1-"
@@ -97,7 +102,8 @@ def read_variables(variables: dict[str, Any], tally: Tally) -> None:
         if v.dtype.kind == "U" and v is not counts and v.size == counts.size > 0
     ]
     if len(labels) == 1:
-        tally.unit, header = "entry", [labels[0][0], name]
+        tally.unit = "entry"
+        header = [labels[0][0], name]
         RowReader(tally, has_header=True).read(
             enumerate([["name", "count"], *zip(labels[0][1].ravel().tolist(), counts.ravel().tolist(), strict=True)])
         )
@@ -136,7 +142,8 @@ def _version_4(data: bytes) -> Iterator[tuple[str, Any]]:
 
 
 def _version_5(data: bytes) -> Iterator[tuple[str, Any]]:
-    order, budget = "<" if data[126:128] == b"IM" else ">", compression.Budget(len(data))
+    order = "<" if data[126:128] == b"IM" else ">"
+    budget = compression.Budget(len(data))
     for kind, body in _elements(memoryview(data)[128:], order):
         if kind == _COMPRESSED:
             inflater = zlib.decompressobj()
@@ -170,11 +177,10 @@ def _variables(matrix: memoryview, order: str, prefix: str, depth: int) -> Itera
     parts = list(_elements(matrix, order)) if depth else []
     if len(parts) < 4:
         return
-    flags, shape = (
-        struct.unpack_from(order + "I", parts[0][1])[0],
-        np.frombuffer(parts[1][1], order + "i4" if parts[1][0] == 5 else "u1").tolist(),
-    )
-    name, kind = prefix + bytes(parts[2][1]).decode("latin-1"), flags & 0xFF
+    flags = struct.unpack_from(order + "I", parts[0][1])[0]
+    shape = np.frombuffer(parts[1][1], order + "i4" if parts[1][0] == 5 else "u1").tolist()
+    name = prefix + bytes(parts[2][1]).decode("latin-1")
+    kind = flags & 0xFF
     if kind in _NUMERIC:
         values = np.frombuffer(parts[3][1], order + _TYPES[parts[3][0]])
         if flags & _COMPLEX:

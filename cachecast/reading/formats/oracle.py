@@ -20,7 +20,8 @@ def recognises(file: File) -> bool:
 
 def read(file: File, tally: Tally) -> None:
     tally.columns = {"name": "id", "time": "time"} | ({"size": "size"} if tally.options.size_column else {})
-    tally.is_trace, rest = True, b""
+    tally.is_trace = True
+    rest = b""
     for chunk in file.chunks:
         data = rest + chunk
         records = np.frombuffer(data, _ORACLE_RECORD, len(data) // _ORACLE_RECORD.itemsize)

@@ -19,7 +19,9 @@ from protocol.errors import InputError
 NAMES = ("parquet",)
 
 # Rows at a time: where Arrow counts them, where Python reads them, and where each may be a long name written out.
-_LARGE_BATCH, _BATCH, _SMALL_BATCH = 1 << 20, 1 << 16, 256
+_LARGE_BATCH = 1 << 20
+_BATCH = 1 << 16
+_SMALL_BATCH = 256
 _MAX_COLUMNS = 1000
 _UUID_BYTES = 16
 # A run of one value packs to almost nothing, so rows have a limit of their own, like that on expansion.
@@ -33,7 +35,8 @@ def recognises(file: File) -> bool:
 def read(file: File, tally: Tally) -> None:
     import pyarrow
 
-    tally.unit, tally.customary_marks = "row", {",": "."}
+    tally.unit = "row"
+    tally.customary_marks = {",": "."}
     try:
         with file.seekable() as stream:
             _read(stream, tally, _partition_of(file.path))
@@ -82,7 +85,8 @@ def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     first = next(table.iter_batches(_SMALL_BATCH if deltas else SAMPLE_ROWS, columns=paths), None)
     if first is None:
         return
-    sample, reader = _by_path(first, constants), RowReader(tally, has_header=True)
+    sample = _by_path(first, constants)
+    reader = RowReader(tally, has_header=True)
     reader.read([(0, list(sample)), *enumerate(zip(*map(_cells, sample.values()), strict=True), 1)])
     assert reader.columns
     columns = reader.columns
@@ -94,7 +98,8 @@ def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     stored = [path for path in paths if path in used] or paths[:1]
     for batch in table.iter_batches(_SMALL_BATCH if deltas else rows, columns=stored):
         start = min(len(batch), len(first) - skipped)
-        skipped, arrays = skipped + start, _by_path(batch.slice(start), constants)
+        skipped = skipped + start
+        arrays = _by_path(batch.slice(start), constants)
         if start < len(batch) and not (is_plain_trace and _count_at_once(arrays, columns, tally)):
             blank = [""] * (len(batch) - start)
             cells = (_cells(arrays[path]) if path in arrays else blank for path in sample)

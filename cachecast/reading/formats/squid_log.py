@@ -17,7 +17,8 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File, tally: Tally) -> None:
-    served, sized = ServedRequests(tally, is_proxy=True), bool(tally.options.size_column)
+    served = ServedRequests(tally, is_proxy=True)
+    sized = bool(tally.options.size_column)
     tally.columns = {"name": "the URL", "time": "the first field"} | ({"size": "the bytes sent"} if sized else {})
     for block in file.blocks():
         for number, line in block.numbered():

@@ -16,7 +16,8 @@ def recognises(file: File) -> bool:
     """It pads its counts. Without padding, a list of names that all start with a number is unlikely."""
     lines = file.lines[:200]
     found = [match for line in lines if (match := _LINE.fullmatch(line)) and match[2]]
-    names, counts = [match[2] for match in found], Values([match[1] for match in found])
+    names = [match[2] for match in found]
+    counts = Values([match[1] for match in found])
     if len(names) < 0.9 * len(lines) - 1 or not names or counts.are_epochs:
         return False
     if all(name.startswith(("| ", "; ", ", ")) for name in names):
@@ -44,7 +45,8 @@ def read(file: File, tally: Tally) -> None:
     first = [match[2] for line in file.lines if (match := _LINE.fullmatch(line))]
     in_order = tally.sink and len(set(first)) < len(first)
     for block in file.uncommented_blocks():
-        names, repeats = [], []
+        names = []
+        repeats = []
         for number, line in block.numbered():
             if not (found := _LINE.fullmatch(line)):
                 tally.skip(number, "no count at the start")

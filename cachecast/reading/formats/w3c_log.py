@@ -28,12 +28,15 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File, tally: Tally) -> None:
-    served, places, width = ServedRequests(tally), dict[str, int](), 0
+    served = ServedRequests(tally)
+    places: dict[str, int] = {}
+    width = 0
     for block in file.blocks():
         for number, line in block.numbered():
             if line.startswith("#"):
                 if line[:8].casefold() == "#fields:":
-                    places, width = _places(line[8:].split(), tally), len(line[8:].split())
+                    places = _places(line[8:].split(), tally)
+                    width = len(line[8:].split())
                 continue
             cells = _cells(line)
             if not places or len(cells) < width or (len(cells) > width and "\t" not in line):
@@ -67,7 +70,8 @@ def _cells(line: str) -> list[str]:
 
 
 def _places(fields: list[str], tally: Tally) -> dict[str, int]:
-    known, options = [field.casefold() for field in fields], tally.options
+    known = [field.casefold() for field in fields]
+    options = tally.options
     wanted = dict(_FIELDS)
     for role, chosen in ("name", options.name_column), ("size", options.size_column), ("client", options.client_column):
         if chosen:

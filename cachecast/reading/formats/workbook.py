@@ -44,7 +44,8 @@ def read(file: File, tally: Tally) -> None:
         names = " or ".join(map(repr, candidates or workbook.sheet_names))
         raise InputError(f"the table could be on the sheet {names}. Pick one with --sheet.")
     # A real fraction would be a number cell, so a mark in a text cell parts thousands.
-    tally.unit, tally.customary_marks = "row", {".": ",", ",": "."}
+    tally.unit = "row"
+    tally.customary_marks = {".": ",", ",": "."}
     for name in candidates:
         tally.columns["sheet"] = name
         reader = Tables(tally)

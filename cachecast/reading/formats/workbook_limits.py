@@ -15,14 +15,16 @@ from protocol.errors import InputError
 
 MAX_SHEET_CELLS = 20_000_000
 # What repeats and shared strings may add to what the file spells out.
-_MAX_REPEATED_CELLS, _MAX_CHARACTERS = 1_000_000, 256 << 20
+_MAX_REPEATED_CELLS = 1_000_000
+_MAX_CHARACTERS = 256 << 20
 
 
 def check_limits(data: bytes) -> None:
     with zipfile.ZipFile(BytesIO(data)) as archive:
         if sum(part.file_size for part in archive.infolist()) > MAX_DOCUMENT_BYTES:
             raise InputError(f"the workbook unpacks to over the limit of {MAX_DOCUMENT_BYTES >> 20} MiB. Use CSV.")
-        meter, budget = _Meter(), compression.Budget(len(data))
+        meter = _Meter()
+        budget = compression.Budget(len(data))
         for part in sorted(archive.infolist(), key=lambda part: "sharedstrings" not in part.filename.casefold()):
             content = b"".join(compression.zip_member(archive, part, budget, READ_BYTES))
             if part.filename.endswith(".bin") and part.filename.startswith("xl/worksheets/"):
@@ -37,16 +39,17 @@ class _Meter:
         self.earlier_cells = self.repeated = self.characters = 0
         self.row = self.column = self.last_row = self.last_column = 0
         self.rows = self.columns = 1
-        self.text, self.kind, self.value, self.is_filled = 0, "", "", False
+        self.text = 0
+        self.kind = ""
+        self.value = ""
+        self.is_filled = False
 
     def read_xml(self, content: bytes) -> None:
         parser = expat.ParserCreate()
         parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = (
-            self._open,
-            self._close,
-            self._read,
-        )
+        parser.StartElementHandler = self._open
+        parser.EndElementHandler = self._close
+        parser.CharacterDataHandler = self._read
         parser.Parse(content, True)
 
     def read_binary(self, content: bytes) -> None:
@@ -69,14 +72,17 @@ class _Meter:
             self._new_sheet()
         elif name in ("row", "table-row"):
             self.rows = max(1, int(own.get("number-rows-repeated", 1)))
-            self.row, self.column = int(own["r"]) if "r" in own else self.row + self.rows, 0
+            self.row = int(own["r"]) if "r" in own else self.row + self.rows
+            self.column = 0
         elif name in ("c", "table-cell", "covered-table-cell"):
             self.columns = max(1, int(own.get("number-columns-repeated", 1)))
             self.column += self.columns
             if place := re.fullmatch(r"([A-Za-z]+)(\d+)", own.get("r", "")):
                 self.row = int(place[2])
                 self.column = sum(26**at * (ord(letter) - 64) for at, letter in enumerate(place[1].upper()[::-1][:8]))
-            self.kind, self.value, self.text = own.get("t", ""), "", len(own.get("string-value", ""))
+            self.kind = own.get("t", "")
+            self.value = ""
+            self.text = len(own.get("string-value", ""))
             self.is_filled = any("value" in key or key == "formula" for key in own)
         elif name == "si":
             self.text = 0
@@ -86,7 +92,8 @@ class _Meter:
             self.text += int(own.get("c", 1))
 
     def _read(self, text: str) -> None:
-        self.text, self.value = self.text + len(text), text
+        self.text = self.text + len(text)
+        self.value = text
 
     def _close(self, name: str) -> None:
         name = name.rpartition(":")[2]
@@ -101,7 +108,8 @@ class _Meter:
         self.row = self.last_row = self.last_column = 0
 
     def _fill(self, characters: int) -> None:
-        self.last_row, self.last_column = max(self.last_row, self.row), max(self.last_column, self.column)
+        self.last_row = max(self.last_row, self.row)
+        self.last_column = max(self.last_column, self.column)
         self.repeated += self.rows * self.columns - 1
         self.characters += self.rows * self.columns * characters
         if self.earlier_cells + self.last_row * self.last_column > MAX_SHEET_CELLS:
@@ -116,7 +124,8 @@ class _Meter:
 def _varint(content: bytes, at: int) -> tuple[int, int]:
     value = 0
     for shift in 0, 7, 14, 21:
-        value, at = value | (content[at] & 127) << shift, at + 1
+        value = value | (content[at] & 127) << shift
+        at = at + 1
         if content[at - 1] < 128:
             break
     return value, at

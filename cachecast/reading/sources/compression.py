@@ -11,8 +11,10 @@ from typing import Any
 
 from protocol.errors import InputError
 
-MAX_EXPANSION, _EXPANSION_FREE_BYTES = 900, 32 << 20
-MAX_XZ_MEMORY, MAX_ZSTD_WINDOW = 1 << 29, 1 << 31
+MAX_EXPANSION = 900
+_EXPANSION_FREE_BYTES = 32 << 20
+MAX_XZ_MEMORY = 1 << 29
+MAX_ZSTD_WINDOW = 1 << 31
 # zstandard cannot be told to stop early, but a slice this small cannot expand to over 32 MiB.
 _ZSTD_SLICE = 1024
 
@@ -53,7 +55,8 @@ def inflated(head: bytes, chunks: Iterator[bytes], budget: Budget, step: int) ->
 
 def _inflate(chunks: Iterator[bytes], start: Callable[[], Any], budget: Budget, step: int) -> Iterator[bytes]:
     """One stream may follow another, as `cat` and the parallel compressors leave them."""
-    inflater, ready = start(), bytearray()
+    inflater = start()
+    ready = bytearray()
     for data in chunks:
         while (data := data.lstrip(b"\0") if inflater.eof else data) or not (inflater.eof or inflater.needs_input):
             inflater = start() if inflater.eof else inflater
@@ -84,11 +87,16 @@ class _Gzip:
     """zlib, with the interface that bz2 and lzma share."""
 
     def __init__(self) -> None:
-        self._inflater, self.eof, self.needs_input, self.unused_data = zlib.decompressobj(31), False, True, b""
+        self._inflater = zlib.decompressobj(31)
+        self.eof = False
+        self.needs_input = True
+        self.unused_data = b""
 
     def decompress(self, data: bytes, most: int) -> bytes:
         plain = self._inflater.decompress(self._inflater.unconsumed_tail + data, most)
-        self.eof, self.unused_data, self.needs_input = self._inflater.eof, self._inflater.unused_data, len(plain) < most
+        self.eof = self._inflater.eof
+        self.unused_data = self._inflater.unused_data
+        self.needs_input = len(plain) < most
         return plain
 
 
@@ -99,11 +107,15 @@ class _Zstd:
         import zstandard
 
         self._inflater = zstandard.ZstdDecompressor(max_window_size=MAX_ZSTD_WINDOW).decompressobj()
-        self._failure, self._rest = zstandard.ZstdError, memoryview(b"")
-        self.eof, self.needs_input, self.unused_data = False, True, b""
+        self._failure = zstandard.ZstdError
+        self._rest = memoryview(b"")
+        self.eof = False
+        self.needs_input = True
+        self.unused_data = b""
 
     def decompress(self, data: bytes, most: int) -> bytes:
-        rest, plain = self._rest or memoryview(data), bytearray()
+        rest = self._rest or memoryview(data)
+        plain = bytearray()
         while rest and len(plain) < most and not self._inflater.eof:
             try:
                 plain += self._inflater.decompress(rest[:_ZSTD_SLICE])
@@ -115,7 +127,9 @@ class _Zstd:
                     ) from None
                 raise ValueError(error) from None
             rest = rest[_ZSTD_SLICE:]
-        self._rest, self.needs_input, self.eof = rest, not rest, self._inflater.eof
+        self._rest = rest
+        self.needs_input = not rest
+        self.eof = self._inflater.eof
         self.unused_data = self._inflater.unused_data + rest if self.eof else b""
         return bytes(plain)
 
@@ -124,7 +138,8 @@ def zip_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, budget: Budget
     """zipfile bounds what one read expands to only for deflate, so bz2 is unpacked here and the rest refused."""
     if member.compress_type == zipfile.ZIP_BZIP2:
         raw = zipfile.ZipInfo(member.orig_filename)
-        raw.header_offset, raw.flag_bits = member.header_offset, member.flag_bits
+        raw.header_offset = member.header_offset
+        raw.flag_bits = member.flag_bits
         raw.compress_size = raw.file_size = member.compress_size
         with archive.open(raw) as file:
             yield from _inflate(iter(lambda: file.read(step), b""), bz2.BZ2Decompressor, budget, step)

@@ -30,7 +30,9 @@ class File:
     """A `live` one is judged by what it has sent so far, since more may be long in coming."""
 
     def __init__(self, stream: Stream, options: Options, *, live: bool = False, is_for_requests: bool = False) -> None:
-        self.options, self.is_for_requests, self.path = options, is_for_requests, stream.path
+        self.options = options
+        self.is_for_requests = is_for_requests
+        self.path = stream.path
         self.head, self.chunks = source.peek(stream.chunks, 1 if live else HEAD_BYTES)
         self.suffixes = [suffix.casefold() for suffix in PurePath(stream.name).suffixes[-3:]]
         self.decoder: text.Decoder | None = None

@@ -22,7 +22,8 @@ Progress = Callable[[int, int | None], None]
 
 READ_BYTES = 8 << 20
 MAX_DOCUMENT_BYTES = 256 << 20
-MAX_LAYERS, MAX_MEMBERS = 4, 100_000
+MAX_LAYERS = 4
+MAX_MEMBERS = 100_000
 _NOT_DATA = re.compile(r"\..*|__MACOSX|_SUCCESS|(readme|licen[cs]e|copying)(\.\w+)?", re.I)
 _ROTATED = re.compile(r"(.*?)(?:\.(\d{1,3})|[-_.](\d{4}-?\d\d-?\d\d[\d_-]*))?(?:\.(?:gz|zst|xz|bz2))?", re.S)
 
@@ -101,7 +102,8 @@ def streams(path: str, progress: Progress | None = None, member: str | None = No
 
 def peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
     """At least the first `size` bytes if there are so many, and all the chunks again."""
-    parts, have = [], 0
+    parts = []
+    have = 0
     while have < size and (chunk := next(chunks, None)) is not None:
         parts.append(chunk)
         have += len(chunk)
@@ -202,7 +204,8 @@ def _zip_chunks(archive: zipfile.ZipFile, member: zipfile.ZipInfo, budget: compr
 
 class _ChunkFile(io.RawIOBase):
     def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._rest = chunks, memoryview(b"")
+        self._chunks = chunks
+        self._rest = memoryview(b"")
 
     def readable(self) -> bool:
         return True
@@ -210,7 +213,8 @@ class _ChunkFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         self._rest = self._rest or memoryview(next(filter(None, self._chunks), b""))
         size = min(len(buffer), len(self._rest))
-        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        buffer[:size] = self._rest[:size]
+        self._rest = self._rest[size:]
         return size
 
 

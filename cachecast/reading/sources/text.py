@@ -50,14 +50,17 @@ class Decoder:
 
     def __init__(self, head: bytes, encoding: str | None = None) -> None:
         self._certain = encoding or marked_encoding(head)
-        self.encoding, self.guessed = self._certain or "utf-8", False
+        self.encoding = self._certain or "utf-8"
+        self.guessed = False
         try:
             b"\0".decode(self.encoding, "ignore")
         except LookupError:
             raise InputError(f"--encoding {encoding!r} is unknown. Try cp1252, cp1251 or shift_jis.") from None
 
     def decode(self, chunks: Iterable[bytes]) -> Iterator[str]:
-        decoder, plain, line = codecs.getincrementaldecoder(self.encoding)(), True, 1
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        plain = True
+        line = 1
         for chunk, final in chain(((chunk, False) for chunk in chunks), [(b"", True)]):
             chunk_with_rest = decoder.getstate()[0] + chunk
             try:
@@ -66,10 +69,12 @@ class Decoder:
                 if self._certain:
                     line += chunk_with_rest.count(b"\n", 0, getattr(error, "start", 0))
                     raise InputError(f"line {line} is not {self.encoding}. Name the right --encoding.") from None
-                self.encoding, self.guessed = _code_page(chunk_with_rest) if plain else "utf-8", True
+                self.encoding = _code_page(chunk_with_rest) if plain else "utf-8"
+                self.guessed = True
                 decoder = codecs.getincrementaldecoder(self.encoding)("cachecast-stray")
                 text = decoder.decode(chunk_with_rest, final)
-            plain, line = plain and text.isascii(), line + text.count("\n")
+            plain = plain and text.isascii()
+            line = line + text.count("\n")
             yield text.replace("\ufeff", "").replace("\0", "")
 
 
@@ -103,7 +108,8 @@ def read_document(path: str | os.PathLike[str]) -> str:
 
 
 def blocks(texts: Iterable[str]) -> Iterator[Block]:
-    line, rest = 1, ""
+    line = 1
+    rest = ""
     for text in texts:
         text = rest + text
         if "\r" in text:
@@ -113,7 +119,8 @@ def blocks(texts: Iterable[str]) -> Iterator[Block]:
         end = text.rfind("\n") + 1
         if end and not text.isspace():
             yield Block(line, text[:end])
-        line, rest = line + text.count("\n"), text[end:]
+        line = line + text.count("\n")
+        rest = text[end:]
     if rest := rest.rstrip("\r\x1a"):
         yield Block(line, rest + "\n")
 
