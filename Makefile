@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 RELEASES := 678a5a1 0882e01
 
-.PHONY: demo test lint compat oldest gnuradio pages bench simulate soak fuzz compiled
+.PHONY: demo test lint compat oldest gnuradio sionna containers quick pages bench simulate soak fuzz compiled
 
 demo: .venv/product
 	$(BIN)/cachecast demo
@@ -32,6 +32,13 @@ oldest: .venv/tools
 
 gnuradio: .venv/product
 	$(BIN)/python examples/gnuradio/deliver.py
+
+sionna: .venv/sionna/installed
+	.venv/sionna/bin/python examples/sionna_channel.py
+
+# As root, with podman, runc, debootstrap and docker-compose. It all happens in a network namespace of its own.
+containers: .venv/tools .venv/base-image.tar
+	unshare --net --mount $(BIN)/python -m tests.deploy.containers .venv/base-image.tar
 
 bench: compiled
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -63,6 +70,21 @@ compiled: .venv/tools
 
 .venv/tools: .venv/product
 	$(BIN)/pip install --quiet -e '.[dev]'
+	touch $@
+
+# Debian with Python, nginx and the wheels that the build needs, so that no image is pulled.
+.venv/base-image.tar: pyproject.toml | .venv/tools
+	rm -rf .venv/base-image
+	debootstrap --variant=minbase --include=python3-venv,nginx-light bookworm .venv/base-image > .venv/debootstrap.log
+	$(BIN)/pip wheel --quiet --wheel-dir .venv/base-image/wheels . hatchling
+	printf '[global]\nno-index = true\nfind-links = /wheels\n' > .venv/base-image/etc/pip.conf
+	tar -C .venv/base-image -cf $@ .
+	rm -rf .venv/base-image
+
+# Sionna brings PyTorch, so it has an environment of its own.
+.venv/sionna/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet -e '.[sionna]'
 	touch $@
 
 .venv/released-%/installed:

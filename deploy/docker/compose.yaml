@@ -1,4 +1,5 @@
-# In this folder:
+# In this folder, with your files in ./library:
+#   cachecast index library
 #   cachecast keys --transmitters 3
 #   RUN_AS=$(id -u) docker compose up --build
 x-member: &member
@@ -10,33 +11,51 @@ x-member: &member
   cap_drop: [ALL]
 
 services:
+  origin:
+    <<: *member
+    image: "${NGINX_IMAGE:-nginx:stable}"
+    entrypoint: [nginx, -e, stderr, -c, /etc/cachecast/nginx.conf]
+    tmpfs: ["/tmp:mode=1777"]
+    volumes:
+      - ./library:/srv/library:ro
+      - ./nginx.conf:/etc/cachecast/nginx.conf:ro
   controller:
     <<: *member
-    build: {context: ../.., dockerfile: deploy/docker/Dockerfile}
+    build:
+      context: ../..
+      dockerfile: deploy/docker/Dockerfile
+      args: {BASE: "${BASE_IMAGE:-python:3.11-slim}"}
+    depends_on: [origin]
     command: >-
       controller --config=/etc/cachecast/cachecast.toml --state=/var/lib/cachecast/state --keys=/run/secrets
-      --listen=tcp://0.0.0.0:7400 --metrics=0.0.0.0:9400
+      --listen=tcp://0.0.0.0:7400 --metrics=0.0.0.0:9400 --library=http://origin:8080
     ports: ["127.0.0.1:7400:7400", "127.0.0.1:9400:9400"]
     secrets: [controller.key_secret, operator.key, tx-0.key, tx-1.key, tx-2.key]
     volumes:
       - controller:/var/lib/cachecast
-      - ../kubernetes/cachecast.toml:/etc/cachecast/cachecast.toml:ro
+      - ./cachecast.toml:/etc/cachecast/cachecast.toml:ro
   tx-0:
     <<: *member
     depends_on: [controller]
-    command: agent --name=tx-0 --connect=tcp://controller:7400 --store=/var/lib/cachecast/store --keys=/run/secrets
+    command: >-
+      agent --name=tx-0 --connect=tcp://controller:7400 --store=/var/lib/cachecast/store --keys=/run/secrets
+      --library=http://origin:8080
     secrets: [controller.key, tx-0.key_secret]
     volumes: ["tx-0:/var/lib/cachecast"]
   tx-1:
     <<: *member
     depends_on: [controller]
-    command: agent --name=tx-1 --connect=tcp://controller:7400 --store=/var/lib/cachecast/store --keys=/run/secrets
+    command: >-
+      agent --name=tx-1 --connect=tcp://controller:7400 --store=/var/lib/cachecast/store --keys=/run/secrets
+      --library=http://origin:8080
     secrets: [controller.key, tx-1.key_secret]
     volumes: ["tx-1:/var/lib/cachecast"]
   tx-2:
     <<: *member
     depends_on: [controller]
-    command: agent --name=tx-2 --connect=tcp://controller:7400 --store=/var/lib/cachecast/store --keys=/run/secrets
+    command: >-
+      agent --name=tx-2 --connect=tcp://controller:7400 --store=/var/lib/cachecast/store --keys=/run/secrets
+      --library=http://origin:8080
     secrets: [controller.key, tx-2.key_secret]
     volumes: ["tx-2:/var/lib/cachecast"]
 

@@ -1,4 +1,4 @@
-"""No container engine is used: files are validated, and their command lines are run as they stand."""
+"""The samples are validated, and their command lines run as they stand. containers.py runs them in containers."""
 
 import json
 import os
@@ -14,7 +14,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.helpers import COMMAND, ROOT, SMALL_FLAGS, eventually, free_port, get, skip_or_fail, tool
+from tests.helpers import COMMAND, ROOT, SMALL_FLAGS, eventually, free_port, get, make_library, skip_or_fail, tool
+from tests.origins import WebServer
 
 CONFIG = ROOT / "deploy/kubernetes/cachecast.toml"
 
@@ -91,18 +92,23 @@ def test_kubernetes(cli, deploy, tmp_path):
             assert get(web + probe["httpGet"]["path"])[0] == 200
 
 
-def test_compose(cli, deploy, tmp_path):
+def test_compose(cli, deploy, tmp_path, request):
     subprocess.run([tool("docker-compose"), "-f", deploy / "docker/compose.yaml", "config", "--quiet"], check=True)
-    compose, members = yaml.safe_load((deploy / "docker/compose.yaml").read_text()), []
-    for service in compose["services"].values():
+    compose = yaml.safe_load((deploy / "docker/compose.yaml").read_text())
+    make_library(tmp_path / "library", dict.fromkeys("abcdef", 5000))
+    cli.run("index library")
+    server = WebServer(tmp_path / "library").__enter__()
+    request.addfinalizer(server.__exit__)
+    members = []
+    for service in (service for name, service in compose["services"].items() if name != "origin"):
         files = {
             f"/run/secrets/{s}": (deploy / "docker" / compose["secrets"][s]["file"]).read_bytes()
             for s in service["secrets"]
         }
         mounts = (volume.split(":") for volume in service["volumes"] if volume.startswith("."))
         files |= {inside: (deploy / "docker" / outside).read_bytes() for outside, inside, _ in mounts}
-        members.append((shlex.split(service["command"]), files))
-    run_members(cli, tmp_path, members)
+        members.append((shlex.split(service["command"].replace("http://origin:8080", server.url)), files))
+    assert "cachecast_served_bytes_total 0.0" in get(run_members(cli, tmp_path, members) + "/metrics")[1]
 
 
 def test_the_image_has_every_package_and_is_not_root():
