@@ -34,7 +34,8 @@ def request_for(pin: Pin) -> PinPlan | PinFiles:
 
 def _load(path: str | os.PathLike[str]) -> Any:
     def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := {key.strip(): value for key, value in pairs}) < len(pairs):
+        found = {key.strip(): value for key, value in pairs}
+        if len(found) < len(pairs):
             raise InputError("a key is given twice. List each agent once.")
         return found
 

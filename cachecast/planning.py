@@ -111,7 +111,7 @@ class Judge:
         self.timer = Timer(rounds=trial.rounds, seed=trial.seed, link=link, file_bytes=file_bytes)
 
     def plan(self, scheme: Scheme, solution: Solution, bound: float) -> Plan:
-        own = self.timer.time(self.problem, solution, scheme)
+        times = self.timer.time(self.problem, solution, scheme)
         is_bounded = scheme.minimises_airtime and self.ranked.sizes is None and self.timer.rounds > 0
         plan = Plan(
             network=self.network,
@@ -121,13 +121,13 @@ class Judge:
             copies=list(solution.copies),
             delay=solution.delay,
             lower_bound=bound,
-            airtime=own.airtime,
+            airtime=times.airtime,
             uniform_airtime=self._uniform.airtime,
             baselines={name: baseline.airtime for name, baseline in self._baselines.items()},
             airtime_lower_bound=airtime_bound.lower_bound(self.problem) if is_bounded else None,
-            seconds=own.seconds,
+            seconds=times.seconds,
             uniform_seconds=self._uniform.seconds,
-            baseline_seconds={name: baseline.seconds for name, baseline in self._baselines.items() if own.seconds},
+            baseline_seconds={name: baseline.seconds for name, baseline in self._baselines.items() if times.seconds},
         )
         return self._with_holders(plan)
 

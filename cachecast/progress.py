@@ -55,9 +55,11 @@ def _lines(label: str, in_bytes: bool) -> Iterator[Advance]:
     def tell() -> None:
         pause = FIRST_LINE_SECONDS
         while not ended.wait(pause):
-            (done, total) = latest[0]
+            done, total = latest[0]
             pause = LINE_SECONDS
-            so_far = f"{amount(done)} of {amount(total)}, " if total else f"{amount(done)}, " if done else ""
+            so_far = f"{amount(done)}, " if done else ""
+            if total:
+                so_far = f"{amount(done)} of {amount(total)}, "
             _say(f"{label}: {so_far}{time.monotonic() - started:.0f} s so far")
 
     threading.Thread(target=tell, daemon=True).start()

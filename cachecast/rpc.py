@@ -133,7 +133,8 @@ class Caller:
     def _take_idle(self) -> _Connection | None:
         with self._change:
             while self._idle:
-                if not (connection := self._idle.pop()).monitor.poll(0):
+                connection = self._idle.pop()
+                if not connection.monitor.poll(0):
                     return connection
                 connection.close()
         return None

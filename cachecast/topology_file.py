@@ -54,9 +54,10 @@ def load_topology(path: str | os.PathLike[str], snr_db: float | None = None) -> 
                 return _from_document(_parsed(text), snr_db)
             if text.lstrip().startswith("["):
                 losses = _with_infinities(_parsed(text))
-            elif _axes_of((rows := matrices.rows_of(text))[0][1]):
-                return Topology.from_positions(**_positions_in(rows), snr_db=snr_db)
             else:
+                rows = matrices.rows_of(text)
+                if _axes_of(rows[0][1]):
+                    return Topology.from_positions(**_positions_in(rows), snr_db=snr_db)
                 losses = matrices.matrix_of(rows)
         # Checked first, so that a wrong file is not blamed on a missing option.
         topology = Topology(losses, 0.0 if snr_db is None else snr_db)

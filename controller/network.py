@@ -53,7 +53,8 @@ class Network:
                 raise InputError(f"--{name} must be a whole number from 1 to {most:,}, not {value!r}.")
             object.__setattr__(self, name, int(value))
         for name in "tx_cache", "rx_cache":
-            if isinstance(text := getattr(self, name), str):
+            text = getattr(self, name)
+            if isinstance(text, str):
                 with contextlib.suppress(ValueError):
                     object.__setattr__(self, name, parse_share(text))
         _check_rx_cache(self.rx_cache)

@@ -25,12 +25,12 @@ def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> list[Byt
     """Each payload is padded with zeros, given its CRC-32, scrambled and encoded. Those of one code go together."""
     words: dict[int, ByteArray] = {}
     for rate, length in {block[:2] for block in blocks}:
-        own = [at for at, block in enumerate(blocks) if block[:2] == (rate, length)]
+        alike = [at for at, block in enumerate(blocks) if block[:2] == (rate, length)]
         size = payload_bytes(rate, length)
-        padded = (blocks[at][2].tobytes().ljust(size, b"\0") for at in own)
-        frames = np.frombuffer(b"".join(data + _crc(data) for data in padded), np.uint8).reshape(len(own), -1)
+        padded = (blocks[at][2].tobytes().ljust(size, b"\0") for at in alike)
+        frames = np.frombuffer(b"".join(data + _crc(data) for data in padded), np.uint8).reshape(len(alike), -1)
         messages = np.unpackbits(frames ^ _SCRAMBLER[: size + CRC_BYTES], axis=1)
-        words |= zip(own, wimax(rate, length).encode(messages), strict=True)
+        words |= zip(alike, wimax(rate, length).encode(messages), strict=True)
     return [words[at] for at in range(len(blocks))]
 
 

@@ -63,12 +63,12 @@ class Code:
         self.message_bits = (_COLUMNS - rows) * circulant
         first_parity = _COLUMNS - rows
         self.layers: list[IntArray] = []
-        for row, own in enumerate(shifts):
-            blocks = [(column, shift) for column, shift in enumerate(own) if shift is not None]
+        for row, its_shifts in enumerate(shifts):
+            blocks = [(column, shift) for column, shift in enumerate(its_shifts) if shift is not None]
             blocks += [(first_parity + step, 0) for step in (row, row + 1) if 0 < step < rows]
             self.layers.append(np.array([c * circulant + (np.arange(circulant) + s) % circulant for c, s in blocks]))
         # Over all rows the double diagonal cancels, and so do the first parity column's two equal shifts.
-        self._middle_shift = next(own[-1] for own in shifts[1:-1] if own[-1] is not None)
+        self._middle_shift = next(its_shifts[-1] for its_shifts in shifts[1:-1] if its_shifts[-1] is not None)
 
     def encode(self, messages: ByteArray) -> ByteArray:
         """By [block, bit], a bit to a byte. Each codeword starts with its message."""

@@ -85,8 +85,8 @@ def connect(
     socket.connect_timeout = 3000
     if key_folder:
         socket.curve_serverkey = keys.public(key_folder, keys.CONTROLLER)
-        socket.curve_secretkey = own = keys.secret(key_folder, name)
-        socket.curve_publickey = zmq.curve_public(own)
+        socket.curve_secretkey = secret = keys.secret(key_folder, name)
+        socket.curve_publickey = zmq.curve_public(secret)
     try:
         socket.connect(address)
     except zmq.ZMQError as error:

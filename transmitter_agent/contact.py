@@ -66,7 +66,8 @@ class Contact:
                 if self._port.is_writable:
                     self._port.send(b"")
                 elif now >= self._dialled_at + _ASK_AFTER:
-                    await self._redial(dials := dials + 1)
+                    dials += 1
+                    await self._redial(dials)
                 if now >= self._heard_at + _WARN_AFTER:
                     await self._warn(now)
         finally:

@@ -202,7 +202,8 @@ class Runtime:
         except _DISK_ERRORS as error:
             if isinstance(error, Damaged):
                 await self._audit(repair=True)
-            self._warn(reason := cannot_write(error))
+            reason = cannot_write(error)
+            self._warn(reason)
             self._perform(self._agent.on_disk_failed(reason, time.monotonic()))
 
     async def _scrub(self) -> None:

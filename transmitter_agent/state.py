@@ -309,7 +309,8 @@ class Agent:
         while len(self._asked) + downloading + len(self._arrived) + self._unwritten < FETCH_WINDOW:
             if batch := self._next_batch(self._manifest):
                 self._probe_at = self._probe_at if self._asked else now + _SILENCE_SECONDS
-                fetches.append(fetch := self._fetch(batch))
+                fetch = self._fetch(batch)
+                fetches.append(fetch)
                 self._asked[fetch.id] = fetch
             elif self._asked or downloading or self._arrived or self._writing:
                 break

@@ -350,7 +350,8 @@ class Store:
                 self._replace([row.id for row in run], self._lay_out([joined]), changed)
 
     def _content(self, row: _Row) -> bytes:
-        if blake3(content := self._unchecked_content(row)).digest() != row.hash:
+        content = self._unchecked_content(row)
+        if blake3(content).digest() != row.hash:
             raise Damaged(_WRONG_HASH)
         return content
 

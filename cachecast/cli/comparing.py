@@ -83,7 +83,10 @@ def compare_command(
     base, grid = _base_and_grid(network, varied)
     popularity = source.from_file(reading)
     zipf = DEFAULT_ZIPF if source.zipf is None else source.zipf
-    default_jobs = min(sweep.cores(), math.prod(map(len, grid.values())))
+    if dask:
+        jobs = None
+    elif jobs is None:
+        jobs = min(sweep.cores(), math.prod(map(len, grid.values())))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _KeptRows(out) as kept:
         rows = compare(
@@ -94,7 +97,7 @@ def compare_command(
             popularity=popularity,
             rounds=rounds,
             seed=seed,
-            jobs=None if dask else default_jobs if jobs is None else jobs,
+            jobs=jobs,
             dask=dask,
             deliver=deliver,
             on_rows=kept.take,

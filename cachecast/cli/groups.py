@@ -53,7 +53,8 @@ class NetworkFlags:
     def network(self, fallback: Network | None = None) -> Network:
         base = SCENARIOS[self.scenario].network if self.scenario else fallback
         names = "users", "transmitters", "tx_cache", "rx_cache", "states"
-        values = {name: getattr(base, name, None) if (own := getattr(self, name)) is None else own for name in names}
+        values = {name: getattr(base, name, None) for name in names}
+        values |= {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         fits = self.max_subfiles is not None and (self.states is None or prefers("max_subfiles", "states"))
         if fits and self.max_subfiles is not None and values["rx_cache"] is not None:
             values["states"] = most_states(values["rx_cache"], self.max_subfiles)

@@ -37,16 +37,16 @@ def show_plan(plan: Plan) -> None:
         ],
     )
     rows = [("delay", *_fixed(plan.delay, plan.uniform_delay), f"{plan.gain:.2f}")]
-    if (own := plan.airtime) and (uniform := plan.uniform_airtime):
-        spreads = (f"{airtime.mean:.2f} ± {airtime.std:.2f}" for airtime in (own, uniform))
-        rows.append(("airtime", *spreads, f"{uniform.mean / own.mean:.2f}"))
+    if (plan_airtime := plan.airtime) and (uniform := plan.uniform_airtime):
+        spreads = (f"{airtime.mean:.2f} ± {airtime.std:.2f}" for airtime in (plan_airtime, uniform))
+        rows.append(("airtime", *spreads, f"{uniform.mean / plan_airtime.mean:.2f}"))
     if (time := plan.seconds) and (uniform_time := plan.uniform_seconds):
         rows.append(("seconds", _spread_of(time), _spread_of(uniform_time), f"{uniform_time.mean / time.mean:.2f}"))
     say("")
     table("|>this plan|>uniform|>gain", rows)
-    if own:
+    if plan_airtime:
         say("")
-        _show_baselines(plan, own.mean)
+        _show_baselines(plan, plan_airtime.mean)
     say("")
     if plan.holder_gain:
         say(holder_gain(plan))
@@ -136,7 +136,7 @@ def show_decision(decision: Decision) -> None:
         least = f"; no migration could move under {size(decision.min_moved_bytes)}" if decision.min_moved_bytes else ""
         say(f"It {'would move' if decision.dry_run else 'moves'} {size(decision.moved_bytes)}{least}.")
     for what, by_agent in ("Copies added", decision.added), ("Copies dropped", decision.dropped):
-        if names := list(dict.fromkeys(name for own in by_agent.values() for name in own)):
+        if names := list(dict.fromkeys(name for of_agent in by_agent.values() for name in of_agent)):
             say(f"{what}, of {_some(names, decision.complete)}")
     changes = decision.library_changes.items()
     say(*(f"In the library, {what} {_some(names, decision.complete)}" for what, names in changes if names))

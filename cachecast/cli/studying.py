@@ -52,7 +52,9 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
 @scheme_option
 @option("--warm-up", int, "Rounds that the static plan learns from, and that means leave out.", 25)
 @option("--live", bool, "Adapt on the running fleet, with its network, scheme and policy.")
-@option("--policy", str, "Score this function of yours too.", name="own", metavar="FILE.py:FUNCTION", runs_code=True)
+@option(
+    "--policy", str, "Score this function of yours too.", name="own_policy", metavar="FILE.py:FUNCTION", runs_code=True
+)
 @option("--plot", PATH, "Draw airtime and moves over time.")
 @group("policy", Policy)
 @group("fleet", FleetFlags)
@@ -64,7 +66,7 @@ def replay_command(
     scheme: SchemeName,
     warm_up: int,
     live: bool,
-    own: str | None,
+    own_policy: str | None,
     plot: Path | None,
     policy: Policy,
     fleet: FleetFlags,
@@ -89,7 +91,7 @@ def replay_command(
         if status:
             scheme = scheme_named(status.plan.scheme).name
         settings = Settings(network=net, state="", scheme=scheme, policy=policy)
-        function = _load_function(own) if own else None
+        function = _load_function(own_policy) if own_policy else None
         result = replay.run(reading.trace(trace), settings, warm_up, live=client if live else None, policy=function)
     if plot:
         from cachecast.studies import plots
@@ -114,6 +116,7 @@ def _load_function(place: str) -> Any:
     path, _, name = place.rpartition(":")
     if not path.endswith(".py") or not Path(path).is_file():
         raise InputError(f"--policy {place!r} names no Python file. Write it like my_policy.py:policy.")
-    if not callable(function := runpy.run_path(path).get(name)):
+    function = runpy.run_path(path).get(name)
+    if not callable(function):
         raise InputError(f"{path} has no function named {name!r}. Check --policy.")
     return function

@@ -44,7 +44,8 @@ class Bench:
 
     def start(self, capacity: int | None = None) -> Report:
         """Starts the agent on its folder, and admits it under a new ticket."""
-        (store := self._folder / "store").mkdir(exist_ok=True)
+        store = self._folder / "store"
+        store.mkdir(exist_ok=True)
         agent = OwnAgent(
             self._command, AgentSettings(name="tx-0", connect=self._address, store=str(store), capacity=capacity)
         )
@@ -78,8 +79,10 @@ class Bench:
     ) -> int:
         """Sends a manifest, and gives its step."""
         self.step += 1
-        own = self.ticket if ticket is None else ticket
-        self.send(Manifest(fleet=fleet, ticket=own, step=self.step, epoch=epoch, capacity=capacity, holdings=holdings))
+        its_ticket = self.ticket if ticket is None else ticket
+        self.send(
+            Manifest(fleet=fleet, ticket=its_ticket, step=self.step, epoch=epoch, capacity=capacity, holdings=holdings)
+        )
         return self.step
 
     def fill(self, holdings: Holdings, epoch: int) -> Report:
@@ -110,7 +113,8 @@ class Bench:
                 if not body:
                     self.send(Ack(0, None, _HEARTBEAT))
                     continue
-                self._handle(message := codec.decode(body, FromAgent))
+                message = codec.decode(body, FromAgent)
+                self._handle(message)
                 if is_it(message):
                     return message  # type: ignore[no-any-return]
         log = (self._folder / "agent.log").read_text(errors="replace")[-2000:]

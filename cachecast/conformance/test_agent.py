@@ -32,8 +32,8 @@ def command(request: pytest.FixtureRequest) -> list[str]:
 
 @pytest.fixture
 def bench(command: list[str], tmp_path: Path) -> Iterator[Bench]:
-    with contextlib.closing(Bench(command, tmp_path, FILES)) as own:
-        yield own
+    with contextlib.closing(Bench(command, tmp_path, FILES)) as bench_of_agent:
+        yield bench_of_agent
 
 
 def audit(bench: Bench) -> Holdings:
@@ -42,7 +42,7 @@ def audit(bench: Bench) -> Holdings:
     found = bench.receive("findings", lambda message: isinstance(message, Findings))
     assert isinstance(found, Findings)
     assert (found.id, found.problems) == (7, [])
-    assert all(blake3(FILES[digest][start:stop]).digest() == own for digest, start, stop, own in found.intact)
+    assert all(blake3(FILES[digest][start:stop]).digest() == its_hash for digest, start, stop, its_hash in found.intact)
     return ranges.add({}, (row[:3] for row in found.intact))
 
 

@@ -220,9 +220,9 @@ def _read(
     done = 0
     sizes = [os.path.getsize(file) if os.path.isfile(file) else 0 for file in files]  # noqa: PTH113, PTH202
 
-    def advance(own: int, _: int | None) -> None:
+    def advance(of_file: int, _: int | None) -> None:
         if progress:
-            progress(done + own, sum(sizes) or None)
+            progress(done + of_file, sum(sizes) or None)
 
     for path, size in zip(files, sizes, strict=True):
         with _blaming(_label(path)):

@@ -187,7 +187,8 @@ class Live:
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         self.client.report(requests, sync=False)
         self.client.update(None)
-        if (status := self.client.status()).epoch != self.epoch:
+        status = self.client.status()
+        if status.epoch != self.epoch:
             self.moved_files += status.moved_bytes / status.plan.mean_file_bytes
             self.epoch = self._settle()
 

@@ -106,13 +106,13 @@ def _headline(plan: Plan) -> str:
 
 def _time_bars(axes: Axes, plan: Plan) -> None:
     in_seconds = bool(plan.seconds and plan.baseline_seconds)
-    own = plan.seconds if in_seconds else plan.airtime
+    plan_time = plan.seconds if in_seconds else plan.airtime
     uniform = plan.uniform_seconds if in_seconds else plan.uniform_airtime
     baselines = plan.baseline_seconds if in_seconds else plan.baselines
-    assert own and uniform
+    assert plan_time and uniform
     others = {"uniform": uniform.mean} | {name: time for name, time in baselines.items() if time is not None}
     colours = [_COLOURS[1], *[_GREY] * len(others)]
-    bars = axes.barh(["this plan", *others], [own.mean, *others.values()], color=colours)
+    bars = axes.barh(["this plan", *others], [plan_time.mean, *others.values()], color=colours)
     axes.bar_label(bars, fmt="%.4g" if in_seconds else "%.1f", padding=3, fontsize=8)
     axes.invert_yaxis()
     axes.set(xlabel=f"mean {'seconds' if in_seconds else 'airtime (files)'} of a round; less is better")
@@ -241,7 +241,7 @@ def _table2(rows: Rows) -> Figure:
         table = axes.table(text, colLabels=["α", "published", "Alg. 1", "ours"], bbox=(0, 0, 1, 1), cellLoc="center")
         table.auto_set_font_size(False)
         for (row, column), cell in table.get_celld().items():
-            cell.visible_edges = "TB" if row == 0 else "B" if row == len(text) else ""
+            cell.visible_edges = {0: "TB", len(text): "B"}.get(row, "")
             worse = row > 0 and column > 0 and delays[row - 1, column - 1] > delays[row - 1, 2] + 0.005
             cell.set_text_props(fontsize=8, color=_COLOURS[1] if worse else "black")
         axes.set_title(f"Delay with K = {users}", fontsize=10)

@@ -71,7 +71,8 @@ def _become(command: list[str], environment: dict[str, str]) -> NoReturn:
     try:
         os.execvpe(command[0], command, environment)
     except OSError as error:
-        print(message := f"Cannot run {command[0]}: {error.strerror}.", file=sys.stderr)
+        message = f"Cannot run {command[0]}: {error.strerror}."
+        print(message, file=sys.stderr)
         raise InputError(message) from None
 
 
@@ -123,9 +124,12 @@ class _ForkServer:
 
     def _reap(self) -> list[tuple[str, int]]:
         ended = []
-        while self.children and (found := os.waitpid(-1, os.WNOHANG))[0]:
-            _signal(found[0], signal.SIGKILL)
-            ended.append((self.children.pop(found[0]), os.waitstatus_to_exitcode(found[1])))
+        while self.children:
+            pid, status = os.waitpid(-1, os.WNOHANG)
+            if not pid:
+                break
+            _signal(pid, signal.SIGKILL)
+            ended.append((self.children.pop(pid), os.waitstatus_to_exitcode(status)))
         return ended
 
     def end_all(self) -> None:

@@ -128,7 +128,8 @@ class Processes(Host):
     def _start(self, name: str, job: Job) -> None:
         log = str(self.logs / f"{name}.log")
         if isinstance(job, ControllerJob):
-            job.save(saved := self.logs.parent / "launch.msgpack")
+            saved = self.logs.parent / "launch.msgpack"
+            job.save(saved)
             self._order(name=name, log=log, controller=str(saved), **self._logging)
         elif isinstance(job, OwnAgent):
             Path(job.settings.store).mkdir(parents=True, exist_ok=True)

@@ -22,13 +22,13 @@ class OwnAgent:
 
     def environment(self) -> dict[str, str]:
         """The variables of `cachecast agent`'s own options. Those that do not apply are left unset."""
-        own = self.settings
+        agent = self.settings
         told = {
-            "NAME": own.name,
-            "CONNECT": own.connect,
-            "STORE": own.store,
-            "CAPACITY": own.capacity,
-            "KEYS": own.keys,
+            "NAME": agent.name,
+            "CONNECT": agent.connect,
+            "STORE": agent.store,
+            "CAPACITY": agent.capacity,
+            "KEYS": agent.keys,
             # The controller feeds it.
             "LIBRARY": None,
         }

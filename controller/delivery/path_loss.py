@@ -144,7 +144,9 @@ class PathLoss:
     def _slowest_of(self, crowds: FloatArray, holders: int) -> FloatArray:
         """The mean of the highest cost among so many random users."""
         if holders not in self._broadcast_costs:
-            by_set = [broadcast_costs(self._snr[:, own].mean(axis=1)) for own in self._holder_sets(holders)]
+            by_set = [
+                broadcast_costs(self._snr[:, its_holders].mean(axis=1)) for its_holders in self._holder_sets(holders)
+            ]
             self._broadcast_costs[holders] = np.sort(by_set, axis=1).mean(axis=0)
         costs = self._broadcast_costs[holders]
         ranks = np.linspace(0, 1, len(costs) + 1)

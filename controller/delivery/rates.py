@@ -25,13 +25,13 @@ def mean_rates(snr: FloatArray, users: IntArray, holders: Sequence[int], shares:
     columns = random.permutation(holders)
     others = random.integers(len(snr), size=(draws, len(holders)))
     weights = _beam_weights(np.sqrt(snr[others[..., None], columns]), draws)
-    own = snr[users[:, None], columns]
+    its_snr = snr[users[:, None], columns]
     step = max(1, _VALUES_AT_ONCE // weights.shape[1])
-    batches = (_sampled_rates(own[at : at + step], weights, shares) for at in range(0, len(users), step))
+    batches = (_sampled_rates(its_snr[at : at + step], weights, shares) for at in range(0, len(users), step))
     rates = np.concatenate(list(batches))
 
     corrections = _corrections(len(holders), draws)
-    mean_db = 10 * np.log10(own.mean(axis=1).clip(1e-30))
+    mean_db = 10 * np.log10(its_snr.mean(axis=1).clip(1e-30))
     for nulls, share in enumerate(shares):
         rates[:, nulls] *= np.interp(mean_db + 10 * np.log10(share), _GRID_DB, corrections[:, nulls])
     return rates
@@ -43,17 +43,19 @@ def _fading(holders: int, draws: int) -> tuple[ComplexArray, ComplexArray]:
     random = np.random.default_rng([holders, draws])
     powers = -np.log((np.arange(draws) + 0.5) / draws)
     amplitudes = np.sqrt(random.permuted(np.tile(powers / powers.mean(), (holders, 1)), axis=1)).T
-    own = amplitudes * np.exp(2j * np.pi * random.random((draws, holders)))
+    its_fading = amplitudes * np.exp(2j * np.pi * random.random((draws, holders)))
     others = random.standard_normal((draws, holders, 2 * holders)).view(complex)
-    return own.astype(np.complex64), others.astype(np.complex64)
+    return its_fading.astype(np.complex64), others.astype(np.complex64)
 
 
 def _beam_weights(other_amplitudes: FloatArray, draws: int) -> ComplexArray:
     """By [holder, draw and direction]. The directions from the n-th on are those that n other users cannot hear."""
     holders = other_amplitudes.shape[-1]
-    own, others = _fading(holders, draws)
+    its_fading, others = _fading(holders, draws)
     directions = np.linalg.qr((others * other_amplitudes).conj().swapaxes(1, 2))[0]
-    weights: ComplexArray = (own[..., None] * directions).swapaxes(0, 1).reshape(holders, -1).astype(np.complex64)
+    weights: ComplexArray = (
+        (its_fading[..., None] * directions).swapaxes(0, 1).reshape(holders, -1).astype(np.complex64)
+    )
     return np.ascontiguousarray(weights)
 
 

@@ -61,9 +61,9 @@ class Requests:
     def as_planned(self, groups: IntArray, levels: int, sizes: FloatArray | None = None) -> Rounds:
         """With only group 0 broadcast."""
         shape = (levels + 1, self.rounds, self.network.states)
-        own = groups[self._files]
-        cells = (own * shape[1] + self._rounds) * shape[2] + self._states
-        sent = self._starts[own[self._starts] == 0]
+        its_groups = groups[self._files]
+        cells = (its_groups * shape[1] + self._rounds) * shape[2] + self._states
+        sent = self._starts[its_groups[self._starts] == 0]
         broadcast = np.bincount(self._rounds[sent], None if sizes is None else sizes[self._files[sent]], self.rounds)
         return Rounds(np.bincount(cells, minlength=int(np.prod(shape))).reshape(shape)[1:], broadcast.astype(float))
 
@@ -122,9 +122,9 @@ class Requests:
         """By [level, wish, state]."""
         counts = self._counts[wishes]
         shape = (levels, len(wishes), self.network.states)
-        own = np.repeat(np.arange(len(wishes)), counts)
-        requests = np.arange(len(own)) + (self._starts[wishes] - (counts.cumsum() - counts))[own]
-        cells = ((groups[self._files[requests]] - 1) * shape[1] + own) * shape[2] + self._states[requests]
+        wish_of = np.repeat(np.arange(len(wishes)), counts)
+        requests = np.arange(len(wish_of)) + (self._starts[wishes] - (counts.cumsum() - counts))[wish_of]
+        cells = ((groups[self._files[requests]] - 1) * shape[1] + wish_of) * shape[2] + self._states[requests]
         return np.bincount(cells, minlength=int(np.prod(shape))).reshape(shape)
 
 

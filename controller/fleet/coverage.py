@@ -27,7 +27,8 @@ class Coverage:
 
     def _recount(self) -> None:
         while self.changed:
-            if planned := self._target.get(digest := self.changed.pop()):
+            digest = self.changed.pop()
+            if planned := self._target.get(digest):
                 if digest in self._copies:
                     self._files_with[self._copies[digest]] -= 1
                 size = max([held[-1][1] for held in planned.values()])

@@ -17,7 +17,7 @@ _WORTH_SAYING = 0.99
 
 
 def on_uniform(
-    network: Network, scheme: Scheme, own: Airtime | None, uniform: Airtime | None, unit: str = "airtime"
+    network: Network, scheme: Scheme, time: Airtime | None, uniform: Airtime | None, unit: str = "airtime"
 ) -> list[str]:
     notes = []
     if network.users < network.states * network.mean_copies:
@@ -25,21 +25,21 @@ def on_uniform(
             f"With fewer than states × copies = {network.states * network.mean_copies:g} users, the cap on "
             "copies binds for uniform placement too, so its delay is above the paper's formula (4)."
         )
-    if own and uniform and own.mean - own.margin > uniform.mean * (1 + 1e-9):
+    if time and uniform and time.mean - time.margin > uniform.mean * (1 + 1e-9):
         way_out = "" if scheme.minimises_airtime else " Try --scheme merged, which minimises airtime."
         notes.append(
             f"Under random demand this placement takes more {unit} than uniform placement "
-            f"({_figure(own.mean, unit)} against {_figure(uniform.mean, unit)}).{way_out}"
+            f"({_figure(time.mean, unit)} against {_figure(uniform.mean, unit)}).{way_out}"
         )
     return notes
 
 
-def on_baselines(own: Airtime | None, baselines: Mapping[str, float | None], unit: str = "airtime") -> list[str]:
+def on_baselines(plan_time: Airtime | None, baselines: Mapping[str, float | None], unit: str = "airtime") -> list[str]:
     return [
-        f"The baseline {name} beats this plan ({_figure(time, unit)} against {_figure(own.mean, unit)}). "
+        f"The baseline {name} beats this plan ({_figure(time, unit)} against {_figure(plan_time.mean, unit)}). "
         f"It assumes that {ASSUMPTIONS.get(name, 'all else is equal')}."
         for name, time in baselines.items()
-        if own and time is not None and time < (own.mean - 2 * own.margin) * _WORTH_SAYING
+        if plan_time and time is not None and time < (plan_time.mean - 2 * plan_time.margin) * _WORTH_SAYING
     ]
 
 
@@ -52,30 +52,30 @@ def on_fewer_states(problem: Problem, scheme: Scheme, delay: float, airtime: Air
         return []
     if scheme.minimises_airtime and airtime:
         unit = "an airtime"
-        own = airtime.mean - airtime.margin
+        time = airtime.mean - airtime.margin
         times = {other.states: _uniform_airtime(other) for other in fewer}
     else:
         unit = "a delay"
-        own = delay
+        time = delay
         times = {other.states: other.uniform_delay for other in fewer}
         # A planned placement has more copies of its top files, so it may like fewer states still.
         likely = [other for other in fewer if other.states <= min(times, key=times.__getitem__)][-2:]
         for other in likely if scheme is PAPER else []:
-            if other.pass_delay < own * _WORTH_SAYING and _is_capped(problem, delay):
+            if other.pass_delay < time * _WORTH_SAYING and _is_capped(problem, delay):
                 times[other.states] = PAPER.solve_roughly(dataclasses.replace(problem, network=other)).delay
     states = min(times, key=times.__getitem__)
-    if times[states] >= own * _WORTH_SAYING:
+    if times[states] >= time * _WORTH_SAYING:
         return []
-    return [f"Fewer states would be faster: --states {states} has {unit} of {times[states]:.2f}, against {own:.2f}."]
+    return [f"Fewer states would be faster: --states {states} has {unit} of {times[states]:.2f}, against {time:.2f}."]
 
 
-def on_multi_server(network: Network, own: float) -> list[str]:
+def on_multi_server(network: Network, time: float) -> list[str]:
     airtime = arrays.multi_server_airtime(network, math.floor(network.mean_copies))
-    if airtime is None or airtime >= own * _WORTH_SAYING:
+    if airtime is None or airtime >= time * _WORTH_SAYING:
         return []
     return [
-        f"The multi-server scheme would be {own / airtime:.2f} times as fast, with an airtime of {airtime:.2f} against "
-        f"{own:.2f}. Use --scheme uniform, and `deliver --array {arrays.MULTI_SERVER}`."
+        f"The multi-server scheme would be {time / airtime:.2f} times as fast, with an airtime of {airtime:.2f} "
+        f"against {time:.2f}. Use --scheme uniform, and `deliver --array {arrays.MULTI_SERVER}`."
     ]
 
 

@@ -152,7 +152,7 @@ class Placer:
         shares = self._shares(weights)
         if not self.scheme.sends_repeats_once or network.users > MOST_USERS_DRAWN:
             delivered = (self._as_delivered(placement, weights) for placement in placements)
-            return [self._by_masses(own, weights, _masses(own, shares)) for own in delivered]
+            return [self._by_masses(placed, weights, _masses(placed, shares)) for placed in delivered]
         shape = max(_FEWEST_ROUNDS, requests // max(network.users, network.states)), network.users
         # Requests are evenly spaced along the ranked mass, so each file gets its share of them almost exactly.
         order = np.argsort(-shares)

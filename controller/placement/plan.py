@@ -119,8 +119,8 @@ class Plan:
         """Its parts, from the most popular down."""
         problem = problem_of(self.network, self.popularity)
         broadcast = self.boundaries[0]
-        own = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
-        found = [SubLibrary(1, broadcast, problem.mass.item(broadcast), 1, own, True)] if broadcast else []
+        broadcast_time = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
+        found = [SubLibrary(1, broadcast, problem.mass.item(broadcast), 1, broadcast_time, True)] if broadcast else []
         ends = [*self.boundaries[1:], self.files]
         masses = problem.split(self.boundaries)[0]
         for start, end, mass, copies in zip(self.boundaries, ends, masses, self.copies, strict=False):

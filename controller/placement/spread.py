@@ -59,7 +59,7 @@ class Spread:
         return heard
 
     def _improved(self, start: Sequence[HolderSet]) -> list[HolderSet]:
-        sets = [list(own) for own in start]
+        sets = [list(holders) for holders in start]
         pairs = list(combinations(range(len(sets)), 2))
         np.random.default_rng(0).shuffle(pairs)
         work = 0
@@ -72,7 +72,7 @@ class Spread:
                     if self._swap(sets[one], sets[other]):
                         changed |= {one, other}
             unsettled = changed
-        return [tuple(sorted(own)) for own in sets]
+        return [tuple(sorted(holders)) for holders in sets]
 
     def _swap(self, one: list[int], other: list[int]) -> bool:
         """Makes the best exchange of a member between them, if any helps."""

@@ -34,7 +34,8 @@ class Popularity:
             raise InputError(f"There are {len(self.names)} names but {weights.size} counts. Give one each.")
         if not len(weights):
             raise InputError("The popularity names no file. Give at least one name with a count.")
-        if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+        bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
+        if len(bad):
             raise InputError(
                 f"The count of {self.names[bad[0]]!r} is {weights[bad[0]]:g}. Counts must be finite and not negative."
             )

@@ -73,7 +73,8 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     current = _carried_over(situation) if changed else situation.deployment.placement
     threshold = deployer.settings.policy.threshold
     if quickly and (nearby := placer.propose_nearby(estimate.weights, current)):
-        gain = placer.gain(estimate, current, nearby, enough := threshold - _NEARBY_SHORTFALL)
+        enough = threshold - _NEARBY_SHORTFALL
+        gain = placer.gain(estimate, current, nearby, enough)
         if gain.assured <= enough:
             return situation.stay(verdict(gain, threshold)[1], gain=max(0.0, gain.apparent))
     proposal = placer.propose(estimate.weights, current, quickly)

@@ -103,9 +103,11 @@ class Demand:
         index = self.catalog.index
         unknown = []
         files = np.fromiter(map(index.exact.get, names, repeat(-1)), np.int64, len(names))
-        if len(unmatched := np.flatnonzero(files < 0)):
+        unmatched = np.flatnonzero(files < 0)
+        if len(unmatched):
             found = {name: index.find(name) for name in dict.fromkeys(names[at] for at in unmatched.tolist())}
-            files[unmatched] = [-1 if (file := found[names[at]]) is None else file for at in unmatched.tolist()]
+            numbers = (found[names[at]] for at in unmatched.tolist())
+            files[unmatched] = [-1 if number is None else number for number in numbers]
             unknown = [name for name, file in found.items() if file is None]
         known = files[files >= 0]
         self.estimator.observe(known[known < len(self.catalog)])

@@ -212,9 +212,11 @@ class Deployer:
     def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
         settings = self.settings
         placer = self.placer()
-        own = placer.airtime(placement, weights)
+        airtime = placer.airtime(placement, weights)
         uniform = placer.uniform_airtime(weights)
-        notes = advice.on_uniform(settings.network, placer.scheme, Airtime(own, own / 1000, 1), Airtime(uniform, 0, 1))
+        notes = advice.on_uniform(
+            settings.network, placer.scheme, Airtime(airtime, airtime / 1000, 1), Airtime(uniform, 0, 1)
+        )
         if placer.least_copies < settings.min_copies:
             notes.append(f"The transmitters that are in have no room for --min-copies {settings.min_copies}.")
         return PlanStatus(
@@ -226,7 +228,7 @@ class Deployer:
             copies=list(placement.copies[1:]),
             delay=placer.delay(placement, weights),
             uniform_delay=placer.delay(placer.uniform(), weights),
-            airtime=own,
+            airtime=airtime,
             uniform_airtime=uniform,
             notes=notes,
         )

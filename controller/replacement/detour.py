@@ -29,18 +29,21 @@ def _parked(target: Target, goal: Assignment, held: dict[int, Holdings], give_up
     """The goal, with one agent that has finished also holding bytes that another is waiting to drop."""
     wanted = by_tx(goal, {*target.capacities, *held})
     leaving = {
-        tx: ranges.difference({d: part for d, part in own.items() if d in goal}, wanted[tx]) for tx, own in held.items()
+        tx: ranges.difference({d: part for d, part in its_bytes.items() if d in goal}, wanted[tx])
+        for tx, its_bytes in held.items()
     }
     # Only an agent that still lacks something is helped by room.
-    blocking = {tx: own for tx, own in leaving.items() if own and ranges.difference(wanted[tx], held[tx])}
+    blocking = {
+        tx: its_bytes for tx, its_bytes in leaving.items() if its_bytes and ranges.difference(wanted[tx], held[tx])
+    }
     best: tuple[int, int, Holdings] | None = None
     for helper, capacity in target.capacities.items():
         if helper not in held or leaving[helper] or ranges.difference(wanted[helper], held[helper]):
             continue
         spare = _spare(helper, wanted, held, target.floor or 1) if give_up_spares else {}
         kept = ranges.difference(wanted[helper], spare)
-        for own in blocking.values():
-            movable = ranges.difference(own, wanted[helper])
+        for its_bytes in blocking.values():
+            movable = ranges.difference(its_bytes, wanted[helper])
             room = capacity - ranges.total(kept)
             if (amount := min(room, ranges.total(movable))) > (best[0] if best else 0):
                 given_up = _first(spare, amount - (capacity - ranges.total(wanted[helper])))
@@ -51,7 +54,7 @@ def _parked(target: Target, goal: Assignment, held: dict[int, Holdings], give_up
 
 def _spare(helper: int, wanted: dict[int, Holdings], held: dict[int, Holdings], floor: int) -> Holdings:
     """The helper's files that enough others hold, and are to keep."""
-    keeping = by_file({tx: ranges.intersection(own, wanted[tx]) for tx, own in held.items() if tx != helper})
+    keeping = by_file({tx: ranges.intersection(holdings, wanted[tx]) for tx, holdings in held.items() if tx != helper})
     return {
         digest: part
         for digest, part in wanted[helper].items()

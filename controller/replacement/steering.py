@@ -150,14 +150,14 @@ def _pin_files(situation: Situation, files: dict[str, list[str]]) -> Deployment:
     dealt: Assignment = {digest: {} for digest in catalog.digests}
     for agent, names in files.items():
         tx = tx_number(agent, settings.network.transmitters)
-        own = sorted(set(_numbers(catalog, names)) - {len(catalog)})
-        if own and tx not in deployer.capacities:
+        its_files = sorted(set(_numbers(catalog, names)) - {len(catalog)})
+        if its_files and tx not in deployer.capacities:
             raise InputError(f"{agent} is out, full or drained, so it can take no files. Bring it back first.")
-        if own and (size := int(catalog.sizes[own].sum())) > deployer.capacities[tx]:
+        if its_files and (size := int(catalog.sizes[its_files].sum())) > deployer.capacities[tx]:
             raise InputError(
                 f"{agent} would hold {size:,} bytes, over its capacity of {deployer.capacities[tx]:,}. Give it less."
             )
-        for file in own:
+        for file in its_files:
             dealt[catalog.digests[file]][tx] = ((0, int(catalog.sizes[file])),)
     if bare := [digest for digest, held_by in dealt.items() if len(held_by) < settings.min_copies]:
         lack = "no holder" if settings.min_copies == 1 else f"fewer holders than --min-copies {settings.min_copies}"

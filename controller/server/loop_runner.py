@@ -67,8 +67,10 @@ class LoopRunner:
                     self._computations.put_nowait(action)
                 case Write():
                     self._writes.put_nowait(action)
-                case Answer(call, result) if not (answer := self._answers.pop(call)).cancelled():
-                    answer.set_result(result)
+                case Answer(call, result):
+                    answer = self._answers.pop(call)
+                    if not answer.cancelled():
+                        answer.set_result(result)
                 case Announce(Decision() as decision):
                     self._on_decision(decision)
                     self.wake.set()

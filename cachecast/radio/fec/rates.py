@@ -48,8 +48,8 @@ class Mode(NamedTuple):
 def _ladder(rate: CodeRate | None) -> tuple[list[float], list[Mode]]:
     """The modes that are worth having, slowest first, and their thresholds."""
     rates = [rate] if rate else list(RATES)
-    modes = [Mode(own, bits, 1) for own in rates for bits in THRESHOLDS_DB[own]]
-    modes += [Mode(own, 2, repeat) for own in rates for repeat in range(2, MAX_REPEAT + 1)]
+    modes = [Mode(its_rate, bits, 1) for its_rate in rates for bits in THRESHOLDS_DB[its_rate]]
+    modes += [Mode(its_rate, 2, repeat) for its_rate in rates for repeat in range(2, MAX_REPEAT + 1)]
     useful: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: mode.threshold_db):
         if not useful or mode.efficiency > useful[-1].efficiency:

@@ -43,12 +43,12 @@ class Receivers:
 
     def rebuild(self, state: int, lanes: Sequence[Lane], places: Sequence[Places]) -> ComplexArray | None:
         """The symbols of a state's streams, by [slot, step and symbol, lane], as the other states know them."""
-        if not (any(len(own.existing) for own in places) and self.slots.layout.per_subfile):
+        if not (any(len(of_lane.existing) for of_lane in places) and self.slots.layout.per_subfile):
             return None
         labels = np.empty((*places[0].at.shape, len(lanes)), dtype=np.uint16)
-        for lane, ((part, _), own) in enumerate(zip(lanes, places, strict=True)):
-            content = self._cached[state].read(part, own)
-            labels[..., lane] = content if own.exists is None else content | ~own.exists * np.uint16(SILENT)
+        for lane, ((part, _), of_lane) in enumerate(zip(lanes, places, strict=True)):
+            content = self._cached[state].read(part, of_lane)
+            labels[..., lane] = content if of_lane.exists is None else content | ~of_lane.exists * np.uint16(SILENT)
         symbols = self._points.modulate(labels)
         return np.ascontiguousarray(symbols.swapaxes(2, 3)).reshape(len(labels), -1, len(lanes))
 
@@ -69,16 +69,16 @@ class Receivers:
         arriving = np.empty((self._pairs[state].size, *heard.shape[1:]), dtype=np.complex64)
         done = 0
         for other, theirs in self._shared[state]:
-            own = arriving[done : done + len(theirs)]
+            of_other = arriving[done : done + len(theirs)]
             done = done + len(theirs)
             if (streams := rebuilt[other]) is None:
-                own.fill(0)
+                of_other.fill(0)
             else:
                 lanes = streams.shape[-1]
                 np.dot(
                     streams.take(theirs, axis=0).reshape(-1, lanes),
                     gains[other, :lanes],
-                    out=own.reshape(-1, heard.shape[-1]),
+                    out=of_other.reshape(-1, heard.shape[-1]),
                 )
         for pairs in self._pairs[state]:
             heard -= arriving.take(pairs[rows], axis=0)

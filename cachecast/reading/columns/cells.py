@@ -105,5 +105,5 @@ def size_of(cell: Cell, unit: int, mark: str | None) -> float | None:
             if unit == 1:
                 return None
         cell = number
-    values = [value * unit for own in mark or ".," if (value := number_of(cell, own)) is not None]
+    values = [value * unit for its_mark in mark or ".," if (value := number_of(cell, its_mark)) is not None]
     return next((size for size in values if 0 <= size <= 1 << 40 and (unit > 1 or size.is_integer())), None)

@@ -266,7 +266,8 @@ class _Chooser:
             return found
         unknown = [at for at in self.free if self.roles[at] is None]
         texts = [at for at in unknown if at not in self.numeric]
-        if len(paths := [at for at in texts if self.values[at].are_paths]) == 1 and not self.headed:
+        paths = [at for at in texts if self.values[at].are_paths]
+        if len(paths) == 1 and not self.headed:
             return paths
         if len(texts) == 1 and not self.values[texts[0]].are_addresses:
             beside_counter = len(unknown) == 2 and any(self.values[at].rises for at in unknown if at != texts[0])
@@ -283,7 +284,9 @@ class _Chooser:
         others = [at for at in self.free if self.roles[at] != "count"]
         if len(unknown) == 1 and len(others) > 1 and any(self.roles[at] == "id" for at in others):
             return others
-        return unknown if len(unknown) > 1 else [] if timed and not unknown else others
+        if len(unknown) > 1:
+            return unknown
+        return [] if timed and not unknown else others
 
     def _headed_names(self, timed: bool) -> list[int]:
         has_count = any(self.roles[at] == "count" and not self.values[at].is_row_number for at in self.free)

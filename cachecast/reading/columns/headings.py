@@ -37,7 +37,8 @@ def words_of(heading: Cell) -> set[str]:
 
 
 def is_weak_count(heading: Cell) -> bool:
-    return len(words := words_of(heading)) == 1 and words <= _WEAK_COUNTS
+    words = words_of(heading)
+    return len(words) == 1 and words <= _WEAK_COUNTS
 
 
 def role_of(heading: Cell) -> str | None:

@@ -135,7 +135,8 @@ class RowReader:
                 self.tally.skip(line, trouble)
 
     def _size(self, line: int, cells: Sequence[Cell], at: int) -> float:
-        if is_missing(cell := _cell(cells, at)):
+        cell = _cell(cells, at)
+        if is_missing(cell):
             return 0
         if (size := size_of(cell, self._size_unit, self.tally.options.decimal)) is None:
             raise InputError(

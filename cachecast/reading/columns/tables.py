@@ -59,16 +59,16 @@ class Tables:
         rest = iter(rows)
         while True:
             table = self._tables[-1]
-            own = self._until_next_header(rest, table)
+            of_table = self._until_next_header(rest, table)
             try:
                 if not table.error:
-                    table.reader.read(own)
+                    table.reader.read(of_table)
             except InputError as error:
                 # It may be a preamble, or a table that is not wanted, but a long one is not worth reading through.
                 if self._rows > 10 * SAMPLE_ROWS or table.merit > 3:
                     raise
                 table.error = error
-            for _ in own:
+            for _ in of_table:
                 if self._rows > 10 * SAMPLE_ROWS and table.error:
                     raise table.error
             if not self._next_header:

@@ -249,8 +249,8 @@ class Tally(Reading):
             values = [self._values(line, cell) if name else self._lenient_values(cell) for _, line, name, cell in held]
             for mark, marked in self._by_mark.items():
                 rows = [
-                    totals.Row(at, name, own.get(mark, math.nan))
-                    for (at, _, name, _), own in zip(held, values, strict=True)
+                    totals.Row(at, name, its_value.get(mark, math.nan))
+                    for (at, _, name, _), its_value in zip(held, values, strict=True)
                 ]
                 rest = sum(self._plain.values()) + sum(marked.values())
                 dropped = dropped or totals.find(rows, self._rows, rest, rounded or bool(marked))

@@ -15,9 +15,10 @@ def read_array(array: "np.ndarray[Any, Any]", tally: Tally) -> None:
     # Its other side could be of any length, at no cost in the file.
     if not array.size:
         raise InputError(f"the array is empty, with the shape {array.shape}. Save a vector of counts.")
+    array = np.atleast_1d(array.squeeze())
     if array.dtype.names and array.ndim == 1:
         rows = [array.dtype.names, *array.tolist()]
-    elif (array := np.atleast_1d(array.squeeze())).ndim == 2:
+    elif array.ndim == 2:
         rows = array.tolist()
     elif array.ndim == 1 and array.dtype.kind in "US":
         tally.is_trace = True

@@ -18,7 +18,8 @@ _WRAPPING = re.compile(r"\A\s*(?:[\w.]+\s*=\s*)?[\[(]|[\])]?\s*;?\s*\Z")
 
 def recognises(file: File) -> bool:
     lines = file.lines[:200]
-    if len(lines) == 1 and len(row := _row(lines[0])) > 1:
+    row = _row(lines[0]) if len(lines) == 1 else []
+    if len(row) > 1:
         # The sample may end in the middle of a number.
         is_vector = all(map(is_number, row[:-1])) and (len(row) > 2 or all(re.search(r"\.\d", cell) for cell in row))
         return is_vector and (is_number(row[-1]) or len(row) > 1000) and not file.options.name_column
@@ -41,7 +42,12 @@ def read(file: File, tally: Tally) -> None:
 
 def _row(line: str) -> list[str]:
     line = _WRAPPING.sub("", line.replace('"', "")).strip().rstrip(",")
-    separator = r"\s*;\s*" if ";" in line else r"\s+" if re.search(r"\d\s+\d", line) else r"\s*,\s*"
+    if ";" in line:
+        separator = r"\s*;\s*"
+    elif re.search(r"\d\s+\d", line):
+        separator = r"\s+"
+    else:
+        separator = r"\s*,\s*"
     return re.split(separator, line)
 
 

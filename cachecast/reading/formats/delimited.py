@@ -76,7 +76,8 @@ def read(file: File, tally: Tally) -> None:
 def _fallback(file: File) -> str:
     if not file.options.format:
         return _NO_DELIMITER
-    return " " if all(len(pair := line.split()) == 2 and is_number(pair[1]) for line in file.lines[1:] or [""]) else ","
+    pairs = [line.split() for line in file.lines[1:] or [""]]
+    return " " if all(len(pair) == 2 and is_number(pair[1]) for pair in pairs) else ","
 
 
 def _undeclared(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -86,7 +87,8 @@ def _undeclared(blocks: Iterable[Block]) -> Iterator[Block]:
 
 def _turned(rows: list[Row]) -> list[Row]:
     """A row of names over a row of counts is a table on its side."""
-    if len(rows) == 2 and len(names := rows[0][1]) == len(counts := rows[1][1]) > 2:
+    if len(rows) == 2 and len(rows[0][1]) == len(rows[1][1]) > 2:
+        (_, names), (_, counts) = rows
         is_vector = all(map(is_number, counts)) and not any(
             is_number(name) or role_of(name) in ("count", "id") or is_heading(name) for name in names
         )
@@ -118,7 +120,8 @@ class _Splitter:
                         yield block.line + at, cells
                     at = begun + reader.line_num
             except csv.Error as error:
-                if "end of data" in str(error) and not last and len(text := "".join(lines[at:])) < MAX_LINE:
+                text = "".join(lines[at:]) if "end of data" in str(error) and not last else None
+                if text is not None and len(text) < MAX_LINE:
                     self.open = Block(block.line + at, text)
                     return
                 if lines[at].count('"') % 2 == 0:

@@ -49,10 +49,14 @@ class _Layout:
     def split(self, line: str) -> list[str]:
         cells = self.cut(line)
         if len(cells) != self.width and self.cut is not _at_colons:
-            if len(aligned := _at_gaps(line)) == self.width:
+            aligned = _at_gaps(line)
+            if len(aligned) == self.width:
                 return aligned
-            if self.text is not None and (extra := len(cells := _at_spaces(line)) - self.width) > 0:
-                cells[self.text : self.text + extra + 1] = [" ".join(cells[self.text : self.text + extra + 1])]
+            if self.text is not None:
+                cells = _at_spaces(line)
+                end_of_text = self.text + len(cells) - self.width + 1
+                if len(cells) > self.width:
+                    cells[self.text : end_of_text] = [" ".join(cells[self.text : end_of_text])]
         return cells
 
 
@@ -228,9 +232,10 @@ def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
 
     def typed_from(side: int) -> list[Values]:
         found: list[Values] = []
-        while len(found) < min(map(len, rows)) - 1 and _is_typed(
-            column := Values([row[::side][len(found)] for row in rows])
-        ):
+        for at in range(min(map(len, rows)) - 1):
+            column = Values([row[::side][at] for row in rows])
+            if not _is_typed(column):
+                break
             found.append(column)
         return found
 

@@ -25,7 +25,8 @@ def read(file: File, tally: Tally) -> None:
 
 
 def array_in(file: File, most_values: float = math.inf) -> NDArray[Any]:
-    stream = io.BytesIO(data := file.whole())
+    data = file.whole()
+    stream = io.BytesIO(data)
     try:
         old = np.lib.format.read_magic(stream) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0

@@ -139,7 +139,8 @@ def _cells(array: Any) -> list[Cell]:
 def _name_of_bytes(value: bytes) -> str:
     """Text where it is text. Other ids are spelled out, so that distinct ones stay distinct."""
     with suppress(UnicodeDecodeError):
-        if (text := value.decode()).isprintable():
+        text = value.decode()
+        if text.isprintable():
             return text
     return str(uuid.UUID(bytes=value)) if len(value) == _UUID_BYTES else f"0x{value.hex()}"
 

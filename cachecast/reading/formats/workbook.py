@@ -40,7 +40,8 @@ def read(file: File, tally: Tally) -> None:
     }
     used = [name for name, rows in tables.items() if any(filled(cells) for _, cells in rows)]
     counted = [name for name in used if any(filled(c) > 1 and any(map(is_number, c)) for _, c in tables[name])]
-    if len(candidates := counted or used) > 1 or not sheets:
+    candidates = counted or used
+    if len(candidates) > 1 or not sheets:
         names = " or ".join(map(repr, candidates or workbook.sheet_names))
         raise InputError(f"the table could be on the sheet {names}. Pick one with --sheet.")
     # A real fraction would be a number cell, so a mark in a text cell parts thousands.

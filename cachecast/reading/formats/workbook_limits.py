@@ -67,29 +67,29 @@ class _Meter:
 
     def _open(self, name: str, attributes: dict[str, str]) -> None:
         name = name.rpartition(":")[2]
-        own = {key.rpartition(":")[2]: value for key, value in attributes.items()} if name != "v" else {}
+        cell_attributes = {key.rpartition(":")[2]: value for key, value in attributes.items()} if name != "v" else {}
         if name in ("sheetData", "table"):
             self._new_sheet()
         elif name in ("row", "table-row"):
-            self.rows = max(1, int(own.get("number-rows-repeated", 1)))
-            self.row = int(own["r"]) if "r" in own else self.row + self.rows
+            self.rows = max(1, int(cell_attributes.get("number-rows-repeated", 1)))
+            self.row = int(cell_attributes["r"]) if "r" in cell_attributes else self.row + self.rows
             self.column = 0
         elif name in ("c", "table-cell", "covered-table-cell"):
-            self.columns = max(1, int(own.get("number-columns-repeated", 1)))
+            self.columns = max(1, int(cell_attributes.get("number-columns-repeated", 1)))
             self.column += self.columns
-            if place := re.fullmatch(r"([A-Za-z]+)(\d+)", own.get("r", "")):
+            if place := re.fullmatch(r"([A-Za-z]+)(\d+)", cell_attributes.get("r", "")):
                 self.row = int(place[2])
                 self.column = sum(26**at * (ord(letter) - 64) for at, letter in enumerate(place[1].upper()[::-1][:8]))
-            self.kind = own.get("t", "")
+            self.kind = cell_attributes.get("t", "")
             self.value = ""
-            self.text = len(own.get("string-value", ""))
-            self.is_filled = any("value" in key or key == "formula" for key in own)
+            self.text = len(cell_attributes.get("string-value", ""))
+            self.is_filled = any("value" in key or key == "formula" for key in cell_attributes)
         elif name == "si":
             self.text = 0
         elif name in ("v", "is", "f", "p"):
             self.is_filled = True
         elif name == "s":
-            self.text += int(own.get("c", 1))
+            self.text += int(cell_attributes.get("c", 1))
 
     def _read(self, text: str) -> None:
         self.text = self.text + len(text)

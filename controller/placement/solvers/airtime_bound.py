@@ -87,10 +87,10 @@ def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, 
     ways = np.array([math.comb(seen, k) for k in range(seen + 1)], dtype=float)
     picked = {}
     for step in np.flatnonzero(masses).tolist():
-        own = masses[step] * np.exp(-2j * np.pi * step * np.arange(len(one_user)) / size)
+        of_step = masses[step] * np.exp(-2j * np.pi * step * np.arange(len(one_user)) / size)
         # Products are built up by running them, which is many times faster than powers.
         inside, outside = (
-            np.vstack([np.ones(len(own)), *[base] * seen]).cumprod(axis=0) for base in (own, one_user - own)
+            np.vstack([np.ones(len(of_step)), *[base] * seen]).cumprod(axis=0) for base in (of_step, one_user - of_step)
         )
         chances = (ways * ((inside * outside[::-1]) @ against).real).clip(0)
         picked[step] = _Picked(float(masses[step]), chances / max(1.0, chances.sum()))

@@ -172,7 +172,8 @@ class _Search:
                 pricer.broadcast_cost(cells, self.price) + onward,
                 self.problem.size[cells.low] + count * (floor + pricer.count_penalty),
             )
-            if (promising := values < self.cutoff).any():
+            promising = values < self.cutoff
+            if promising.any():
                 layers = [cells[promising]] + [cells] * (count - 1)
                 nodes.append(_Node(max(bound, float(values.min())), layers, self.price))
         return nodes
