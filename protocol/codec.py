@@ -6,6 +6,9 @@ from typing import Any
 import msgpack
 import msgspec
 
+from protocol.control import Radiate
+from protocol.messages import TransmitCoded
+
 VERSION = 1
 MAX_MESSAGE_BYTES = 128 << 20
 
@@ -18,6 +21,9 @@ class BadMessage(ValueError):
 
 def encode(message: object) -> memoryview:
     """The packer's own buffer, which saves copying megabytes of content once more. It needs msgpack 1.1."""
+    if isinstance(getattr(message, "request", message), Radiate | TransmitCoded):
+        # These have thousands of small structs, each of which msgpack would bring back to Python.
+        return memoryview(msgspec.msgpack.encode((VERSION, message)))
     packer = msgpack.Packer(default=_plain, autoreset=False)
     packer.pack((VERSION, message))
     data: memoryview = packer.getbuffer()

@@ -12,6 +12,7 @@ from protocol.ldpc import wimax
 from protocol.messages import CodeLength, CodeRate
 
 CRC_BYTES = 4
+_ZEROS = np.zeros(8, dtype=np.uint8)
 # Files with long runs of one byte would otherwise be sent with other than unit power.
 _SCRAMBLER = np.frombuffer(blake3(b"cachecast").digest(256), np.uint8)
 
@@ -22,22 +23,26 @@ def payload_bytes(rate: CodeRate, length: CodeLength) -> int:
 
 
 def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> list[ByteArray]:
-    """Each payload is padded with zeros, given its CRC-32, scrambled and encoded. Those of one code go together."""
+    """Each payload is padded with zeros, given its CRC-32, scrambled and encoded, with a byte for each bit."""
+    by_code: dict[tuple[CodeRate, CodeLength], list[int]] = {}
+    for at, (rate, length, _) in enumerate(blocks):
+        by_code.setdefault((rate, length), []).append(at)
     words: dict[int, ByteArray] = {}
-    for rate, length in {block[:2] for block in blocks}:
-        alike = [at for at, block in enumerate(blocks) if block[:2] == (rate, length)]
-        size = payload_bytes(rate, length)
-        padded = (blocks[at][2].tobytes().ljust(size, b"\0") for at in alike)
-        frames = np.frombuffer(b"".join(data + _crc(data) for data in padded), np.uint8).reshape(len(alike), -1)
-        messages = np.unpackbits(frames ^ _SCRAMBLER[: size + CRC_BYTES], axis=1)
-        words |= zip(alike, wimax(rate, length).encode(messages), strict=True)
+    for code, places in by_code.items():
+        size = payload_bytes(*code)
+        padded = [blocks[at][2].tobytes().ljust(size, b"\0") for at in places]
+        frames = np.frombuffer(b"".join([data + _crc(data) for data in padded]), np.uint8).reshape(len(places), -1)
+        encoded = wimax(*code).encode(frames ^ _SCRAMBLER[: size + CRC_BYTES])
+        words.update(zip(places, np.unpackbits(np.ascontiguousarray(encoded), axis=1), strict=True))
     return [words[at] for at in range(len(blocks))]
 
 
-def checked_payload(message_bits: ByteArray) -> ByteArray | None:
-    """With its padding, or None if it fails its CRC."""
-    frame = np.packbits(message_bits) ^ _SCRAMBLER[: len(message_bits) // 8]
-    return frame[:-CRC_BYTES] if _crc(frame[:-CRC_BYTES].tobytes()) == frame[-CRC_BYTES:].tobytes() else None
+def checked_payloads(messages: ByteArray) -> list[ByteArray | None]:
+    """From bits by [block, bit] to each block's payload with its padding, or None if it fails its CRC."""
+    frames = np.packbits(messages, axis=1) ^ _SCRAMBLER[: messages.shape[1] // 8]
+    payloads = frames[:, :-CRC_BYTES]
+    crcs = np.ascontiguousarray(frames[:, -CRC_BYTES:]).view(">u4")[:, 0].tolist()
+    return [payload if zlib.crc32(payload.data) == crc else None for payload, crc in zip(payloads, crcs, strict=True)]
 
 
 def _crc(data: bytes) -> bytes:
@@ -54,18 +59,51 @@ def levels(bits: int) -> FloatArray:
 
 
 @cache
-def _points(bits: int) -> ComplexArray:
-    points: ComplexArray = (levels(bits)[:, None] + 1j * levels(bits)).ravel().astype(np.complex64)
-    return points
+def _points(bits: int, repeat: int) -> ComplexArray:
+    """By [label, repeat]."""
+    points = (levels(bits)[:, None] + 1j * levels(bits)).ravel().astype(np.complex64)
+    return points.repeat(repeat).reshape(-1, repeat)
 
 
-def symbols(word_bits: ByteArray, bits: int, repeat: int, weight: complex = 1) -> ComplexArray:
-    """The last symbol is filled up with zeros. Each is sent `repeat` times in a row."""
-    if short := -len(word_bits) % bits:
-        word_bits = np.append(word_bits, np.zeros(short, np.uint8))
-    labels = word_bits[::bits].copy()
-    for place in range(1, bits):
-        labels += labels
-        labels += word_bits[place::bits]
-    points: ComplexArray = (_points(bits) * np.complex64(weight)).take(labels)
-    return points.repeat(repeat) if repeat > 1 else points
+def labels_of(stretches: Sequence[tuple[ByteArray, int]]) -> list[ByteArray]:
+    """For stretches of codewords, each with its bits a symbol. The last symbol of each is filled up with zeros.
+
+    They are short and many, so all that have the same bits a symbol are worked out in one row.
+    """
+    rows: dict[int, list[ByteArray]] = {}
+    ends: dict[int, int] = {}
+    places = []
+    for word_bits, bits in stretches:
+        count = -(-len(word_bits) // bits)
+        row = rows.setdefault(bits, [])
+        row.append(word_bits)
+        if padding := count * bits - len(word_bits):
+            row.append(_ZEROS[:padding])
+        start = ends.get(bits, 0)
+        ends[bits] = start + count
+        places.append((bits, start, start + count))
+    labels = {bits: _labels(np.concatenate(row), bits) for bits, row in rows.items()}
+    return [labels[bits][start:stop] for bits, start, stop in places]
+
+
+def _labels(row: ByteArray, bits: int) -> ByteArray:
+    """Three bytes hold a whole number of labels of any size."""
+    packed = np.packbits(row)
+    if bits == 8:
+        return packed
+    triples = np.append(packed, _ZEROS[: -len(packed) % 3]).reshape(-1, 3).T.astype(np.uint32)
+    joined = triples[0] << 16 | triples[1] << 8 | triples[2]
+    labels = np.empty((len(joined), 24 // bits), dtype=np.uint8)
+    for place in range(24 // bits):
+        labels[:, place] = joined >> 24 - bits * (place + 1)
+    labels &= (1 << bits) - 1
+    return labels.ravel()
+
+
+def symbols(labels: ByteArray, bits: int, repeat: int, weight: complex = 1) -> ComplexArray:
+    """Each is sent `repeat` times in a row."""
+    points = _points(bits, repeat)
+    if weight != 1:
+        points = points * weight
+    sent: ComplexArray = points.take(labels, axis=0, mode="clip").ravel()
+    return sent

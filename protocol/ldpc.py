@@ -9,6 +9,7 @@ from protocol.messages import CodeLength, CodeRate
 
 _COLUMNS = 24
 _LARGEST_CIRCULANT = 96
+_BIT_PLACES = np.arange(7, -1, -1, dtype=np.uint8)[:, None]
 # The standard's shifts for its rates 1/2, 2/3 B, 3/4 A and 5/6, up to the first parity column. A dot is a zero
 # block. The other parity columns are a double diagonal of unshifted blocks in every code.
 _SHIFTS: dict[CodeRate, str] = {
@@ -58,29 +59,54 @@ class Code:
 
     def __init__(self, shifts: list[list[int | None]], circulant: int) -> None:
         rows = len(shifts)
+        first_parity = _COLUMNS - rows
         self._circulant = circulant
         self.length = _COLUMNS * circulant
-        self.message_bits = (_COLUMNS - rows) * circulant
-        first_parity = _COLUMNS - rows
+        self.message_bits = first_parity * circulant
+        # For each block row, the column and the shift of each of its blocks, up to the first parity column.
+        self._blocks = [[(column, shift) for column, shift in enumerate(row) if shift is not None] for row in shifts]
         self.layers: list[IntArray] = []
-        for row, its_shifts in enumerate(shifts):
-            blocks = [(column, shift) for column, shift in enumerate(its_shifts) if shift is not None]
-            blocks += [(first_parity + step, 0) for step in (row, row + 1) if 0 < step < rows]
-            self.layers.append(np.array([c * circulant + (np.arange(circulant) + s) % circulant for c, s in blocks]))
+        for row, blocks in enumerate(self._blocks):
+            diagonal = [(first_parity + step, 0) for step in (row, row + 1) if 0 < step < rows]
+            bits = [
+                column * circulant + (np.arange(circulant) + shift) % circulant for column, shift in blocks + diagonal
+            ]
+            self.layers.append(np.array(bits))
         # Over all rows the double diagonal cancels, and so do the first parity column's two equal shifts.
-        self._middle_shift = next(its_shifts[-1] for its_shifts in shifts[1:-1] if its_shifts[-1] is not None)
+        self._middle_shift = next(row[-1] for row in shifts[1:-1] if row[-1] is not None)
 
     def encode(self, messages: ByteArray) -> ByteArray:
-        """By [block, bit], a bit to a byte. Each codeword starts with its message."""
+        """From bytes by [block, byte] to the bytes of each codeword, which starts with its message."""
         size = self._circulant
-        known = self.message_bits
-        words = np.zeros((self.length, len(messages)), dtype=np.uint8)
-        words[:known] = messages.T
-        total = np.bitwise_xor.reduce(words[np.concatenate(self.layers)], axis=0)
-        words[known : known + size] = np.roll(total, self._middle_shift, axis=0)
-        for row, layer in enumerate(self.layers[:-1], 1):
-            words[known + row * size : known + (row + 1) * size] = np.bitwise_xor.reduce(words[layer], axis=0)
-        return np.ascontiguousarray(words.T)
+        first_parity = self.message_bits // size
+        columns = _bit_rows(messages).reshape(first_parity, size, -1)
+        # With each column written twice over, a shifted one is a slice.
+        twice = np.concatenate([columns, columns], axis=1)
+        sums = np.zeros((len(self._blocks), *columns.shape[1:]), dtype=np.uint8)
+        for total, blocks in zip(sums, self._blocks, strict=True):
+            for column, shift in blocks:
+                if column < first_parity:
+                    total ^= twice[column, shift : shift + size]
+        first = np.roll(np.bitwise_xor.reduce(sums, axis=0), self._middle_shift, axis=0)
+        parity = [first]
+        for row, blocks in enumerate(self._blocks[:-1]):
+            column, shift = blocks[-1]
+            if column == first_parity:
+                sums[row] ^= np.roll(first, -shift, axis=0)
+            parity.append(sums[row] ^ parity[-1] if row else sums[row])
+        return np.concatenate([messages, _byte_columns(np.concatenate(parity))], axis=1)
+
+
+def _bit_rows(blocks: ByteArray) -> ByteArray:
+    """From [block, byte] to [bit, block]. Turning the bytes, and not the bits, moves an eighth as much."""
+    rows: ByteArray = np.ascontiguousarray(blocks.T)[:, None] >> _BIT_PLACES & np.uint8(1)
+    return rows.reshape(-1, len(blocks))
+
+
+def _byte_columns(bits: ByteArray) -> ByteArray:
+    """The other way."""
+    rows: ByteArray = np.bitwise_or.reduce(bits.reshape(-1, 8, bits.shape[1]) << _BIT_PLACES, axis=1)
+    return rows.T
 
 
 @cache

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.arrays import BoolArray, ComplexArray, IntArray
+from protocol.arrays import BoolArray, IntArray
 
 T = TypeVar("T", bound=np.generic)
 
@@ -123,8 +123,8 @@ class Places:
         return by_place.ravel() if self._kept is None else by_place.take(self._kept)
 
 
-def put_rows(target: ComplexArray, rows: IntArray, values: ComplexArray) -> None:
+def put_rows(target: "NDArray[T]", rows: IntArray, values: "NDArray[T]") -> None:
     """`target[rows] = values`, with each row copied as one item, which is several times as fast for short rows."""
     if len(rows):
-        row = np.dtype((np.void, values[0].nbytes))
+        row = np.dtype((np.void, target[0].nbytes))
         target.reshape(-1).view(row).put(rows, values.reshape(-1).view(row))

@@ -72,27 +72,26 @@ class Antenna:
         if order.length > MAX_SAMPLES:
             raise ValueError("too many samples at once")
         words = fec.encode([(block.rate, block.length, self._payload(block)) for block in order.blocks])
-        samples = np.zeros(order.length, dtype=np.complex64)
+        stretches = []
         for burst in order.bursts:
-            count = -(-(burst.stop - burst.start) // burst.bits) * burst.repeat
-            if (
-                burst.block >= len(words)
-                or not burst.start < burst.stop <= len(words[burst.block])
-                or burst.at + count > order.length
-            ):
+            if burst.block >= len(words) or not burst.start < burst.stop <= len(words[burst.block]):
                 raise ValueError("a burst is outside its codeword or its order")
-            bits = words[burst.block][burst.start : burst.stop]
-            weight = complex(burst.real, burst.imaginary)
-            samples[burst.at : burst.at + count] += fec.symbols(bits, burst.bits, burst.repeat, weight)
+            stretches.append((words[burst.block][burst.start : burst.stop], burst.bits))
+        samples = np.zeros(order.length, dtype=np.complex64)
+        for burst, labels in zip(order.bursts, fec.labels_of(stretches), strict=True):
+            end = burst.at + len(labels) * burst.repeat
+            if end > order.length:
+                raise ValueError("a burst is outside its codeword or its order")
+            on_air = samples[burst.at : end]
+            on_air += fec.symbols(labels, burst.bits, burst.repeat, complex(burst.real, burst.imaginary))
         return samples
 
     def _payload(self, block: CodeBlock) -> ByteArray:
         last = block.first + (block.count - 1) * block.stride
-        if not block.start <= block.first <= last < block.stop or block.count > fec.payload_bytes(
-            block.rate, block.length
-        ):
+        is_inside = block.start <= block.first <= last < block.stop
+        if not is_inside or block.count > fec.payload_bytes(block.rate, block.length):
             raise ValueError("a block is outside its file or too long for its code")
-        return self._content(block)[block.first - block.start :: block.stride][: block.count]
+        return self._content(block)[block.first - block.start : last - block.start + 1 : block.stride]
 
     def _content(self, wanted: Stream | CodeBlock) -> ByteArray:
         span = wanted.digest, wanted.start, wanted.stop

@@ -18,6 +18,7 @@ from cachecast.studies.spreadsheet import write_csv
 from controller.network import Network, parse_share
 from controller.placement import baselines
 from protocol.errors import InputError
+from protocol.host.process import cores
 
 log = logging.getLogger("cachecast.compare")
 
@@ -66,7 +67,7 @@ def compare_command(
       cachecast compare --scenario tv --vary snr_db=0:30:10 --file-size 100MB
       cachecast compare --scenario tv --vary rx_cache=0:1:0.1
     """
-    from cachecast.studies import plots, sweep
+    from cachecast.studies import plots
     from cachecast.studies.compare import compare
 
     if out.is_dir() or not out.suffix:
@@ -86,7 +87,7 @@ def compare_command(
     if dask:
         jobs = None
     elif jobs is None:
-        jobs = min(sweep.cores(), math.prod(map(len, grid.values())))
+        jobs = min(cores(), math.prod(map(len, grid.values())))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _KeptRows(out) as kept:
         rows = compare(

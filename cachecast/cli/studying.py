@@ -22,6 +22,7 @@ from cachecast.radio.delivery import network_of
 from controller.placement.schemes import SchemeName, scheme_named
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
+from protocol.host.process import cores
 
 
 @command("reproduce")
@@ -38,7 +39,7 @@ def reproduce_command(out: Path, seed: int, as_json: bool) -> None:
     from cachecast.studies import sweep
     from cachecast.studies.reproduce import reproduce
 
-    with sweep.workers(jobs=sweep.cores()) as pool, progress("solving") as advance:
+    with sweep.workers(jobs=cores()) as pool, progress("solving") as advance:
         written = reproduce(out, seed, pool, advance)
     if as_json:
         output.say_json({"files": list(map(str, written))})

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from cachecast.radio import pilots
-from cachecast.radio.fading import gaussian
+from cachecast.radio.noise import Noise
 from cachecast.radio.recording import Recorder
 from protocol.arrays import ComplexArray, FloatArray
 from protocol.errors import InputError
@@ -43,6 +43,7 @@ class Air:
         *,
         snr_db: float | None,
         random: np.random.Generator,
+        noise: type[Noise] = Noise,
         channel: OwnChannel | None = None,
         pilots_a_stream: int = 0,
         recorder: Recorder | None = None,
@@ -53,7 +54,7 @@ class Air:
         self.is_unknown = channel is not None
         # The symbols that counted pilots have taken so far.
         self.pilot_symbols = 0
-        self._random = random
+        self._noise = noise(random, self.noise_amplitude)
         self._channel = channel
         self._recorder = recorder
         self._recorded_users = recorded_users
@@ -94,7 +95,7 @@ class Air:
 
     def _through(self, txs: list[int], samples: ComplexArray, gains: ComplexArray) -> ComplexArray:
         if self._channel is None:
-            return self._noisy(gains[:, txs] @ samples)
+            return self._noisy(gains.take(txs, axis=1) @ samples)
         everyone = np.zeros((gains.shape[1], samples.shape[1]), dtype=np.complex64)
         everyone[txs] = samples
         return _checked(self._channel(everyone, gains.copy()), shape=(len(gains), samples.shape[1]))
@@ -106,9 +107,7 @@ class Air:
 
     def _noisy(self, heard: ComplexArray) -> ComplexArray:
         if self.noise_amplitude:
-            noise = gaussian(self._random, heard.shape)
-            noise *= np.float32(self.noise_amplitude)
-            heard += noise
+            heard += self._noise.draw(heard.size).reshape(heard.shape)
         return heard
 
 

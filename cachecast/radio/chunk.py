@@ -21,8 +21,10 @@ class Piece(NamedTuple):
         rest = Piece(self.part, self.stride, self.offset + size * self.stride, self.size - size)
         return first, rest
 
-    def within(self, part_bytes: ByteArray) -> ByteArray:
-        return part_bytes[self.offset :: self.stride][: self.size]
+    def within(self, content: ByteArray, file_at: int) -> ByteArray:
+        """Its bytes, where byte 0 of its file is, or would be, at this place."""
+        first = file_at + self.part.start + self.offset
+        return content[first : first + self.size * self.stride : self.stride]
 
 
 @dataclass(kw_only=True)
@@ -35,6 +37,12 @@ class Chunk:
     library_at: dict[bytes, int]
     received: ByteArray
     received_at: IntArray
+
+    def sent_piece(self, piece: Piece) -> ByteArray:
+        return piece.within(self.library, self.library_at[piece.part.digest] - self.start)
+
+    def received_piece(self, piece: Piece, user: int) -> ByteArray:
+        return piece.within(self.received, self.received_at.item(user) - self.start)
 
     def sent_bytes(self, part: Part) -> ByteArray:
         return self.library[self.library_at[part.digest] + part.start - self.start :][: part.stop - part.start]

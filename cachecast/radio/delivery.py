@@ -15,6 +15,7 @@ from cachecast.radio.caches.interface import Caches
 from cachecast.radio.caches.states import StateCaches
 from cachecast.radio.fading import Fading, GainSource, GivenGains, Rayleigh
 from cachecast.radio.fec.code import Ldpc, check_can_encode
+from cachecast.radio.noise import Noise, QuickNoise
 from cachecast.radio.options import ArrayOption, DeliveryOptions
 from cachecast.radio.parts import divide
 from cachecast.radio.pipeline import Code, Radio
@@ -153,6 +154,7 @@ class _Delivery:
         air = Air(
             snr_db=self._snr_db,
             random=first,
+            noise=QuickNoise if options.fec else Noise,
             channel=options.channel,
             pilots_a_stream=int(options.pilots or 0),
             recorder=recorder,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -88,8 +89,8 @@ class Fading:
         everyone = list(range(users))
         self.first = self._with_estimate(everyone, source.draw(everyone, 0, first))
         self._block = -1
-        self._present = Fade(np.empty_like(self.first.gains), np.empty_like(self.first.gains))
-        self._drawn: set[int] = set()
+        # For each user who has gains in the present block, the draw that has them, and its row.
+        self._drawn: dict[int, tuple[Fade, int]] = {}
 
     @cached_property
     def power(self) -> FloatArray:
@@ -104,13 +105,16 @@ class Fading:
         """Blocks must be asked for in order."""
         if block != self._block:
             self._block = block
-            self._drawn = set()
-        if new := [user for user in users if user not in self._drawn]:
+            self._drawn = {}
+        new = [user for user in users if user not in self._drawn]
+        if new:
             fade = self._with_estimate(new, self.source.draw(new, block, self._random))
-            self._present.gains[new] = fade.gains
-            self._present.estimate[new] = fade.estimate
-            self._drawn.update(new)
-        return Fade(self._present.gains.take(users, axis=0), self._present.estimate.take(users, axis=0))
+            self._drawn.update(zip(new, zip(repeat(fade), range(len(new))), strict=True))
+            if len(new) == len(users):
+                return fade
+        places = [self._drawn[user] for user in users]
+        gains = np.array([fade.gains[row] for fade, row in places])
+        return Fade(gains, np.array([fade.estimate[row] for fade, row in places]) if self.csi_error else gains)
 
     def _with_estimate(self, users: list[int], gains: ComplexArray) -> Fade:
         if not self.csi_error:

@@ -27,17 +27,22 @@ class Silence(Exception):
 
 
 def radiate(
-    client: Client, orders: Mapping[int, Transmit | TransmitCoded], lengths: Mapping[int, int], in_full: int = -1
+    client: Client,
+    orders: Mapping[int, Transmit | TransmitCoded],
+    lengths: Mapping[int, int],
+    *,
+    in_full: int = -1,
+    most_at_once: int | None = None,
 ) -> dict[int, ComplexArray]:
     """`in_full` is the length of the answer of an agent that leaves no slot out."""
     groups: list[dict[int, Transmit | TransmitCoded]] = []
     room = 0
     for tx in sorted(orders):
-        if lengths[tx] > room:
-            groups = [*groups, {}]
+        if not groups or lengths[tx] > room or len(groups[-1]) == most_at_once:
+            groups.append({})
             room = _SAMPLES_A_CALL
         groups[-1][tx] = orders[tx]
-        room = room - lengths[tx]
+        room -= lengths[tx]
     answers = client.call_each(map(Radiate, groups), dict[int, Signal])
     signals: dict[int, Signal] = {tx: signal for answer in answers for tx, signal in answer.items()}
     whole = {

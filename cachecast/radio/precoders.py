@@ -1,6 +1,7 @@
 """The weights with which each stream leaves its holders: first its direction, and then its share of the power."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,6 +44,16 @@ def _maximum_ratio(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[
 BUILT_IN: dict[str, _Directions] = {"zf": _zero_forcing, "rzf": _regularised, "mrt": _maximum_ratio}
 
 
+def holding(holders: Sequence[Sequence[int]], transmitters: int) -> BoolArray:
+    """By [stream, transmitter]."""
+    return np.array([_mask(tuple(its_holders), transmitters) for its_holders in holders])
+
+
+@lru_cache(maxsize=1024)
+def _mask(holders: tuple[int, ...], transmitters: int) -> BoolArray:
+    return np.isin(np.arange(transmitters), holders)
+
+
 class Precoder:
     def __init__(self, kind: str | OwnPrecoder, power: str, transmitters: int) -> None:
         if not (callable(kind) or (isinstance(kind, str) and kind in BUILT_IN)):
@@ -71,19 +82,20 @@ class Precoder:
         users = np.arange(len(holders)) if users is None else users
         if callable(self._kind):
             return self._own_beams(self._kind, estimate, holders, avoided, users)
-        holds = np.zeros((len(holders), 1, self._transmitters))
-        for stream, its_holders in enumerate(holders):
-            holds[stream, 0, its_holders] = 1
+        holds = holding(holders, self._transmitters)
+        if not avoided.any():
+            # With nobody to avoid, all the built-in precoders point the same way.
+            return (estimate.take(users, axis=0) * holds).conj()
         counts = avoided.sum(axis=1)
         width = counts.max()
         rows = np.column_stack([users, np.argsort(~avoided, axis=1, kind="stable")[:, :width]])
         is_real = np.arange(width + 1) <= counts[:, None]
-        gains = estimate.take(rows, axis=0) * (holds * is_real[..., None])
+        gains = (estimate.take(rows, axis=0) * (holds[:, None] & is_real[..., None])).astype(complex)
         return BUILT_IN[self._kind](gains, noise).astype(np.complex64)
 
     def with_power(self, beams: ComplexArray, sharers: FloatArray | int) -> ComplexArray:
         """Each stream gets one part in so many of the total power, before any limit on a transmitter."""
-        scale = np.linalg.norm(beams, axis=-1, keepdims=True).clip(1e-30)
+        scale = np.maximum(np.sqrt((beams.conj() * beams).real.sum(axis=-1, keepdims=True)), np.float32(1e-30))
         weights: ComplexArray = beams / (scale * np.sqrt(sharers).astype(np.float32).reshape(-1, 1))
         return weights
 

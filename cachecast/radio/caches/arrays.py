@@ -41,7 +41,7 @@ class ArrayCaches(Caches):
             user = job[0].user
             for row in np.flatnonzero(self._array.stars[:, user]).tolist():
                 for piece in self._pieces(job, row, chunk.start):
-                    piece.within(chunk.received_bytes(piece.part, user))[:] = self.read(chunk, piece, row, [user])
+                    chunk.received_piece(piece, user)[:] = self.read(chunk, piece, row, [user])
 
     def _bounds(self, row: int, start: int, stop: int) -> tuple[int, int]:
         return start + (stop - start) * row // self.subfiles, start + (stop - start) * (row + 1) // self.subfiles

@@ -58,9 +58,9 @@ class Caches(ABC):
     def _symbols_of_pass(self, jobs: Sequence[Job], chunk_start: int, ideal: IdealTime) -> float: ...
 
     def read(self, chunk: Chunk, piece: Piece, subfile: int, readers: list[int]) -> ByteArray:
-        if not (self.cached_by(subfile)[readers].all() and self._lies_in(piece, subfile, chunk)):
+        if not (all(map(self.cached_by(subfile).item, readers)) and self._lies_in(piece, subfile, chunk)):
             raise NotCached("a user does not cache the bytes that it reads")
-        return piece.within(chunk.sent_bytes(piece.part))
+        return chunk.sent_piece(piece)
 
     def airtime(self, parts: Parts) -> float:
         """The closed form, in bytes' time."""

@@ -145,3 +145,5 @@ class Backlog:
         begun = sum([word.piece.size * (1 - word.sent_bits / word.length) for word in self._words])
         self.size: float = begun + sum([piece.size for piece in self._pieces])
         self.holders: tuple[int, ...] = self._next_holders() or ()
+        # Those with the fewest holders go first, and among them those with the most left, so that all end together.
+        self.urgency = (len(self.holders), -self.size)

@@ -11,7 +11,10 @@ from cachecast.radio.fec.backlog import Codeword
 from cachecast.radio.fec.scheduler import Interval
 from cachecast.radio.orders import radiate
 from protocol.arrays import ComplexArray
+from protocol.host.process import cores
 from protocol.messages import CodeBlock, CodeBurst, TransmitCoded
+
+_NOTHING = np.zeros(0, dtype=np.complex64)
 
 
 def radiate_intervals(client: Client, batch: Sequence[Interval]) -> dict[int, ComplexArray]:
@@ -36,15 +39,16 @@ def radiate_intervals(client: Client, batch: Sequence[Interval]) -> dict[int, Co
         tx: TransmitCoded(length=length, blocks=[blocks[word] for word in numbers[tx]], bursts=bursts[tx])
         for tx, length in lengths.items()
     }
-    return radiate(client, orders, lengths)
+    # The receivers have more to do than all the agents, so one core is left to them.
+    return radiate(client, orders, lengths, most_at_once=max(1, cores() - 1))
 
 
 def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Signal]:
     done = dict.fromkeys(answers, 0)
     for interval in batch:
-        samples = np.empty((len(interval.senders), interval.length), dtype=np.complex64)
-        for row, tx in enumerate(interval.senders):
-            samples[row] = answers[tx][done[tx] : done[tx] + interval.length]
+        rows = [answers[tx][done[tx] : done[tx] + interval.length] for tx in interval.senders]
+        samples = np.concatenate(rows or [_NOTHING]).reshape(len(rows), interval.length)
+        for tx in interval.senders:
             done[tx] += interval.length
         yield Signal(interval.senders, samples, interval.weights)
 

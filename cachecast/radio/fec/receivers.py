@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby
+from functools import cache
+from itertools import compress, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from cachecast.radio.air import Reception, equaliser
 from cachecast.radio.caches.interface import Caches
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.fec import decoder
-from cachecast.radio.fec.backlog import Codeword
+from cachecast.radio.fec.backlog import Burst, Codeword
+from cachecast.radio.fec.decoder import SoftBits
 from cachecast.radio.fec.outlook import bounded
 from cachecast.radio.fec.scheduler import Interval
 from protocol import fec
@@ -21,6 +23,10 @@ from protocol.messages import CodeLength, CodeRate
 
 # What users remember of failed blocks, to add to the repeats. Past this they start afresh.
 _SOFT_BITS_KEPT = 1 << 26
+# A call of the decoder costs about as much as decoding this many blocks more.
+_WORTH_DECODING = 200
+# Their symbols then stay in the processor's cache.
+_DEMAPPED_AT_ONCE = 32
 
 
 class Decoded(NamedTuple):
@@ -32,22 +38,37 @@ class Decoded(NamedTuple):
     delivered_bytes: int
 
 
+class _Heard(NamedTuple):
+    """Bursts in a row that differ only in their codeword, as equalised symbols by [user, symbol]."""
+
+    bursts: list[Burst]
+    symbols: ComplexArray
+    # By [user, 1].
+    sinr: SoftBits
+
+
 class Receivers:
+    """Steps that are the same for many bursts are done for a whole batch at once, which is several times as fast."""
+
     def __init__(self, caches: Caches, chunk: Chunk) -> None:
         self._caches = caches
         self._chunk = chunk
-        self._rebuilt: dict[Codeword, ByteArray] = {}
+        self._known: dict[int, ByteArray] = {}
+        self._heard: list[_Heard] = []
         self._complete: list[Codeword] = []
+        self._decoded_words = 0
         self._kept_bits = 0
 
     def rebuild(self, batch: Sequence[Interval]) -> None:
         """Users encode, from their caches, the streams that they will have to subtract."""
         readers: dict[Codeword, list[int]] = defaultdict(list)
+        shared: list[Burst] = []
         for interval in batch:
             if interval.can_cancel is None:
                 continue
             for bursts, can_cancel in zip(interval.bursts, interval.can_cancel.tolist(), strict=True):
-                if users := [user for user, can in zip(interval.users, can_cancel, strict=False) if can]:
+                if users := list(compress(interval.users, can_cancel)):
+                    shared += bursts
                     for burst in bursts:
                         readers[burst.word] += users
         blocks = [
@@ -55,50 +76,47 @@ class Receivers:
             for word, users in readers.items()
             if word.seat
         ]
-        self._rebuilt = dict(zip(readers, fec.encode(blocks), strict=True))
+        words = dict(zip(readers, fec.encode(blocks), strict=True))
+        labels = fec.labels_of([(words[burst.word][burst.start : burst.stop], burst.mode.bits) for burst in shared])
+        self._known = dict(zip(map(id, shared), labels, strict=True))
 
     def hear(self, interval: Interval, reception: Reception, sinr: FloatArray) -> None:
         heard = self._without_known_streams(interval, reception)
-        equalisers = equaliser(reception.gains)
-        certainty = sinr.astype(np.float32)
-        row_of = {user: row for row, user in enumerate(interval.users)}
+        certainty = sinr.astype(np.float32)[:, None]
+        is_broadcast = interval.can_cancel is None
+        equalisers = equaliser(reception.gains[0] if is_broadcast else reception.gains.diagonal())[:, None]
         for stream, its_bursts in enumerate(interval.bursts):
-            # Bursts in a row that differ only in their codeword are demapped together.
-            for (users, bits, repeat), alike in groupby(
-                its_bursts, lambda b: (b.word.users, b.mode.bits, b.mode.repeat)
-            ):
+            for (users, _, repeat), alike in groupby(its_bursts, lambda b: (b.word.users, b.mode.bits, b.mode.repeat)):
                 bursts = list(alike)
-                rows = [row_of[user] for user in users]
-                begin = bursts[0].at
-                end = bursts[-1].at + bursts[-1].symbols
-                equalised = heard[rows, begin:end] * equalisers[stream, rows, None]
-                soft = decoder.demap(equalised, bits, repeat, certainty[rows])
-                for word, start, stop, _, at, _ in bursts:
-                    if word.soft is None:
-                        word.soft = np.zeros((len(users), word.length), dtype=np.float32)
-                    first = (at - begin) // repeat * bits
-                    word.soft[:, start:stop] += soft[:, first : first + stop - start]
-                    if stop == word.length:
-                        self._complete.append(word)
+                rows = _rows_of(users, interval.users) if is_broadcast else slice(stream, stream + 1)
+                symbols = heard[rows, bursts[0].at : bursts[-1].at + bursts[-1].symbols]
+                if repeat > 1:
+                    symbols = symbols.reshape(len(users), -1, repeat) @ _mean_of(repeat)
+                self._heard.append(_Heard(bursts, symbols * equalisers[rows], certainty[rows] * repeat))
 
-    def decode(self) -> Decoded:
-        """Every codeword whose last bit has been heard."""
-        complete = self._complete
-        self._complete = []
+    def decode(self, *, is_last: bool = True) -> Decoded:
+        """Codewords whose last bit has been heard. After the first few, those of a rare code may wait for company."""
+        self._demap()
         by_code: dict[tuple[CodeRate, CodeLength], list[Codeword]] = defaultdict(list)
-        for word in complete:
+        for word in self._complete:
             by_code[word.rate, word.length].append(word)
-        tries = sum(len(word.users) for word in complete)
-        tried_bytes = sum(len(word.users) * word.piece.size for word in complete)
+        enough = 0 if is_last or self._decoded_words < _WORTH_DECODING else _WORTH_DECODING
+        by_code = {code: words for code, words in by_code.items() if sum(len(w.users) for w in words) >= enough}
+        ready = [word for word in self._complete if (word.rate, word.length) in by_code]
+        self._complete = [word for word in self._complete if (word.rate, word.length) not in by_code]
+        self._decoded_words += len(ready)
+
+        tries = sum(len(word.users) for word in ready)
+        tried_bytes = sum(len(word.users) * word.piece.size for word in ready)
         for code, words in by_code.items():
             messages, sound = _decode(wimax(*code), words)
-            results = zip(messages, sound.tolist(), strict=True)
-            payloads = iter([fec.checked_payload(bits) if holds else None for bits, holds in results])
+            results = zip(fec.checked_payloads(messages), sound.tolist(), strict=True)
+            payloads = iter([payload if holds else None for payload, holds in results])
             for word in words:
-                self._accept(word, [next(payloads) for _ in word.users])
-        failed = [word for word in complete if word.users]
+                self._accept(word, list(islice(payloads, len(word.users))))
+        failed = [word for word in ready if word.users]
         return Decoded(
-            words=complete,
+            words=ready,
             failed=failed,
             lost_share=sum(len(word.users) for word in failed) / max(1, tries),
             tried_bytes=tried_bytes,
@@ -111,25 +129,66 @@ class Receivers:
             return reception.heard
         served = len(can_cancel)
         streams = np.zeros((served, interval.length), dtype=np.complex64)
-        for stream in np.nonzero(can_cancel.any(axis=1))[0].tolist():
-            for word, start, stop, mode, at, symbols in interval.bursts[stream]:
-                streams[stream, at : at + symbols] = fec.symbols(
-                    self._rebuilt[word][start:stop], mode.bits, mode.repeat
-                )
-        heard: ComplexArray = reception.heard[:served] - (reception.gains[:, :served] * can_cancel).T @ streams
-        return heard
+        for symbols, bursts in zip(streams, interval.bursts, strict=True):
+            for burst in bursts:
+                labels = self._known.get(id(burst))
+                if labels is not None:
+                    symbols[burst.at : burst.at + burst.symbols] = fec.symbols(
+                        labels, burst.mode.bits, burst.mode.repeat
+                    )
+        known: ComplexArray = (reception.gains[:, :served] * can_cancel).T @ streams
+        return np.subtract(reception.heard[:served], known, out=known)
+
+    def _demap(self) -> None:
+        by_bits: dict[int, list[_Heard]] = defaultdict(list)
+        for heard in self._heard:
+            by_bits[heard.bursts[0].mode.bits].append(heard)
+            self._complete += [burst.word for burst in heard.bursts if burst.stop == burst.word.length]
+        self._heard = []
+        for bits, alike in by_bits.items():
+            for first in range(0, len(alike), _DEMAPPED_AT_ONCE):
+                some = alike[first : first + _DEMAPPED_AT_ONCE]
+                soft = decoder.demap(np.concatenate([heard.symbols for heard in some], axis=None), bits)
+                done = 0
+                for heard in some:
+                    count = heard.symbols.size * bits
+                    _add_to_words(heard, soft[done : done + count].reshape(len(heard.symbols), -1))
+                    done += count
 
     def _accept(self, word: Codeword, payloads: list[ByteArray | None]) -> None:
         piece = word.piece
-        for user, payload in zip(word.users, payloads, strict=True):
-            if payload is not None:
-                piece.within(self._chunk.received_bytes(piece.part, user))[:] = payload[: piece.size]
-        lacking = [row for row, payload in enumerate(payloads) if payload is None]
+        lacking = []
+        for row, payload in enumerate(payloads):
+            if payload is None:
+                lacking.append(row)
+            else:
+                self._chunk.received_piece(piece, word.users[row])[:] = payload[: piece.size]
         self._kept_bits += len(lacking) * word.length
         is_kept = lacking and self._kept_bits <= _SOFT_BITS_KEPT
         word.users = [word.users[row] for row in lacking]
         word.earlier = word.soft[lacking] if is_kept and word.soft is not None else None
         word.soft = None
+
+
+def _rows_of(users: list[int], listeners: list[int]) -> slice | list[int]:
+    if users == listeners[: len(users)]:
+        return slice(len(users))
+    row_of = {user: row for row, user in enumerate(listeners)}
+    return [row_of[user] for user in users]
+
+
+@cache
+def _mean_of(repeat: int) -> ComplexArray:
+    return np.full(repeat, 1 / repeat, dtype=np.complex64)
+
+
+def _add_to_words(heard: _Heard, soft: SoftBits) -> None:
+    begin = heard.bursts[0].at
+    for word, start, stop, mode, at, _ in heard.bursts:
+        if word.soft is None:
+            word.soft = np.empty((len(soft), word.length), dtype=np.float32)
+        first = (at - begin) // mode.repeat * mode.bits
+        np.multiply(soft[:, first : first + stop - start], heard.sinr, out=word.soft[:, start:stop])
 
 
 def measured_sinr(interval: Interval, reception: Reception) -> FloatArray | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from operator import attrgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from cachecast.radio.fec import rates
 from cachecast.radio.fec.backlog import Backlog
 from cachecast.radio.fec.outlook import Outlook
 from cachecast.radio.pipeline import Radio
+from cachecast.radio.precoders import holding
 from controller.delivery.link import Link, costs_by_streams
 from protocol.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
@@ -22,11 +24,11 @@ _HIGHEST_RATE = rates.RATES["5/6"] * 8
 
 
 def by_formula(groups: Runs, outlook: Outlook) -> Runs:
-    """For users who are all alike. Those with the fewest holders go first, and then those with the most left."""
+    """For users who are all alike."""
     snr_db = max(_LOWEST_SNR_DB, outlook.snr_db - _CODING_GAP_DB - outlook.caution_db)
     runs = []
     for backlogs in groups:
-        backlogs.sort(key=lambda backlog: (len(backlog.holders), -backlog.size))
+        backlogs.sort(key=attrgetter("urgency"))
         runs.append(backlogs[: _best_streams(snr_db, outlook.link.csi_error, len(groups), len(backlogs[0].holders))])
     return runs
 
@@ -43,9 +45,7 @@ def by_channel(groups: Runs, outlook: Outlook, radio: Radio, block: int) -> Runs
     for backlogs in groups:
         users = [backlog.user for backlog in backlogs]
         estimate = radio.fading.in_block(block, users).estimate
-        holds = np.zeros(estimate.shape)
-        for row, backlog in enumerate(backlogs):
-            holds[row, backlog.holders] = 1
+        holds = holding([backlog.holders for backlog in backlogs], estimate.shape[1])
         power_now = (np.abs(estimate).astype(float) ** 2 * holds).sum(axis=1)
         mean_power = (radio.fading.power[users] * holds).sum(axis=1)
         if power_now.max() > strongest[0]:
@@ -92,16 +92,10 @@ def _best_count(
     signal = powers[np.arange(len(users)), users]
     leaks = np.add.reduceat(powers * avoided, firsts)[counts - 1, users]
     unforeseen = error[users] * (counts - 1) / (groups * counts)
-    alone = _rates((np.abs(estimate).astype(float) ** 2 * _holds(estimate, holders)).sum(axis=1) / groups, 0.0, outlook)
+    power_alone = (np.abs(estimate).astype(float) ** 2 * holding(holders, estimate.shape[1])).sum(axis=1)
+    alone = _rates(power_alone / groups, 0.0, outlook)
     progress = _rates(signal, leaks + unforeseen, outlook) / alone[users].clip(1e-9)
     return 1 + int(np.add.reduceat(progress, firsts).argmax())
-
-
-def _holds(estimate: ComplexArray, holders: Sequence[tuple[int, ...]]) -> BoolArray:
-    holds = np.zeros(estimate.shape, dtype=bool)
-    for row, its_holders in enumerate(holders):
-        holds[row, its_holders] = True
-    return holds
 
 
 @cache

@@ -28,6 +28,7 @@ _SYMBOLS_AT_ONCE = 1 << 18
 _USUAL_SENDERS = 10
 _BURSTS_AT_ONCE = 8000
 _SOFT_BITS_AT_ONCE = 1 << 23
+_FIRST_BATCH = 1 / 8
 # Where this share of a batch fails, and it has enough codewords to judge by, later rates are more cautious.
 _MANY_FAILURES = 0.4
 _ENOUGH_WORDS = 8
@@ -163,16 +164,20 @@ class Sender:
         def radiate(batch: _Batch) -> dict[int, ComplexArray]:
             return radiate_intervals(self._radio.client, batch.intervals)
 
+        def take(decoded: Decoded) -> Decoded:
+            failed.extend(decoded.failed)
+            self._usage.count_blocks(decoded, is_first=is_first)
+            self._radio.advance(decoded.delivered_bytes)
+            return decoded
+
         failed: list[Codeword] = []
         for batch, answers in one_ahead(self._batches(intervals), radiate):
             receivers.rebuild(batch.intervals)
             for interval, signal in zip(batch.intervals, signals_of(batch.intervals, answers), strict=True):
                 self._carry(interval, signal, receivers)
-            decoded = receivers.decode()
-            failed += decoded.failed
-            self._usage.count_blocks(decoded, is_first=is_first)
-            self._radio.advance(decoded.delivered_bytes)
+            decoded = take(receivers.decode(is_last=False))
             self._learn(batch, decoded, is_first=is_first)
+        take(receivers.decode(is_last=True))
         return failed
 
     def _carry(self, interval: Interval, signal: Signal, receivers: Receivers | None, *, least_pilots: int = 0) -> None:
@@ -206,13 +211,16 @@ class Sender:
     def _batches(self, intervals: Iterable[Interval]) -> Iterator[_Batch]:
         batch = _Batch([], self.outlook.caution_db)
         load = 0.0
+        # The first is short, so that the receivers soon have something to do.
+        full = _FIRST_BATCH
         for interval in intervals:
             batch.intervals.append(interval)
             bursts = [burst for of_stream in interval.bursts for burst in of_stream]
             soft_bits = sum([(burst.stop - burst.start) * len(burst.word.users) for burst in bursts])
             symbols = interval.length * max(1, len(interval.senders) / _USUAL_SENDERS)
             load += max(symbols / _SYMBOLS_AT_ONCE, len(bursts) / _BURSTS_AT_ONCE, soft_bits / _SOFT_BITS_AT_ONCE)
-            if load >= 1:
+            if load >= full:
+                full = min(1.0, 2 * full)
                 yield batch
                 batch = _Batch([], self.outlook.caution_db)
                 load = 0.0

@@ -1,7 +1,8 @@
 """Counts what has really gone on the air with a code."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import compress
 
 from cachecast.radio.fec.receivers import Decoded
 from cachecast.radio.fec.scheduler import Interval
@@ -41,11 +42,11 @@ class Usage:
             self._turn = interval.turn
             self.end_turn()
         self.symbols += interval.length
-        streams = Counter([group for group, bursts in zip(interval.groups, interval.bursts, strict=True) if bursts])
+        on_air = list(compress(interval.groups, interval.bursts))
         for group, bursts in zip(interval.groups, interval.bursts, strict=True):
             for word, start, stop, _, _, symbols in bursts:
                 self.served_symbols += symbols * len(word.users)
-                self._loads[group] += word.piece.size * (stop - start) / word.length / streams[group]
+                self._loads[group] += word.piece.size * (stop - start) / word.length / on_air.count(group)
 
     def count_blocks(self, decoded: Decoded, *, is_first: bool) -> None:
         self.blocks += len(decoded.words)

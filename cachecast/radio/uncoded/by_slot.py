@@ -54,7 +54,7 @@ def broadcast(sending: Sending, part: Part, users: list[int]) -> None:
             known = gains @ weights[0]
         equalised = (heard * equaliser(known)[:, None]).reshape(len(listeners), piece.size, -1)
         for user, content in zip(users, sending.points.demodulate(equalised), strict=False):
-            piece.within(sending.chunk.received_bytes(part, user))[:] = content
+            sending.chunk.received_piece(piece, user)[:] = content
         sending.count(on_air=piece.size, served=piece.size * len(users))
 
 
@@ -136,5 +136,5 @@ def _receive(sending: Sending, stretch: _Stretch, signal: Signal) -> None:
     size = stretch.pieces[0].size
     equalised = (heard * equaliser(reception.gains.diagonal())[:, None]).reshape(len(users), size, -1)
     for user, piece, content in zip(users, stretch.pieces, sending.points.demodulate(equalised), strict=True):
-        piece.within(sending.chunk.received_bytes(piece.part, user))[:] = content
+        sending.chunk.received_piece(piece, user)[:] = content
     sending.count(on_air=size, served=size * len(users))

@@ -25,12 +25,16 @@ WIFI = Code(
 
 def frame_error_rate(code, bits, sinr_db, frames):
     random = np.random.default_rng(0)
-    messages = random.integers(0, 2, (frames, code.message_bits), dtype=np.uint8)
-    sent = fec.symbols(code.encode(messages).ravel(), bits, 1)
+    # These codes are linear and the noise is symmetric, so the one whose length is no whole number of bytes sends 0.
+    words = np.zeros((frames, code.length), dtype=np.uint8)
+    if code is not WIFI:
+        words = np.unpackbits(code.encode(random.integers(0, 256, (frames, code.message_bits // 8), np.uint8)), axis=1)
+    messages = words[:, : code.message_bits]
+    sent = fec.symbols(*fec.labels_of([(words.ravel(), bits)]), bits, 1)
     noise = random.standard_normal(2 * len(sent), np.float32).view(np.complex64) * np.float32(
         10 ** (-sinr_db / 20) / 2**0.5
     )
-    soft = decoder.demap((sent + noise)[None], bits, 1, np.float32([10 ** (sinr_db / 10)])).reshape(frames, -1)
+    soft = decoder.demap(sent + noise, bits).reshape(frames, -1) * np.float32(10 ** (sinr_db / 10))
     # The Wi-Fi curve was published for ten iterations. Our forty do 0.2 dB better.
     decoded, sound = decoder.decode(code, soft, 10 if code is WIFI else decoder.ITERATIONS)
     return np.mean(~sound | (decoded != messages).any(axis=1))
@@ -72,9 +76,9 @@ def test_a_codeword_meets_every_check_and_a_wrong_bit_fails_the_crc(rate, length
     code, payload = wimax(rate, length), np.arange(20, dtype=np.uint8)
     (word,) = fec.encode([(rate, length, payload)])
     assert not any((word[layer].sum(axis=0) % 2).any() for layer in code.layers)
-    assert fec.checked_payload(word[: code.message_bits])[:20].tolist() == payload.tolist()
+    assert fec.checked_payloads(word[None, : code.message_bits])[0][:20].tolist() == payload.tolist()
     word[5] ^= 1
-    assert fec.checked_payload(word[: code.message_bits]) is None
+    assert fec.checked_payloads(word[None, : code.message_bits]) == [None]
 
 
 @pytest.fixture(scope="module")

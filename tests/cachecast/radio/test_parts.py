@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.stats
 from scipy.special import exp1
 
 import cachecast
@@ -10,6 +11,7 @@ from cachecast.radio.caches.states import StateCaches
 from cachecast.radio.chunk import Chunk, Piece
 from cachecast.radio.fec.backlog import Codeword
 from cachecast.radio.fec.receivers import Receivers
+from cachecast.radio.noise import QuickNoise
 from cachecast.radio.precoders import Precoder
 from controller.delivery.schedule import Part
 from protocol import fec
@@ -192,3 +194,11 @@ def test_a_repeated_block_is_combined_with_its_first_sending_unless_that_mislead
         receivers._complete.append(word)
         failures.append(len(receivers.decode().failed))
     assert (failures, chunk.received.tolist()) == ([1, 0], content.tolist())
+
+
+def test_quick_noise_is_white_and_gaussian_with_the_power_asked_for():
+    samples = QuickNoise(np.random.default_rng(0), amplitude=3).draw(400_001)
+    for axis in samples.real, samples.imag:
+        assert scipy.stats.kstest(axis, "norm", args=(0, 3 / 2**0.5)).pvalue > 0.01
+    products = samples[1:] * samples[:-1].conj(), samples**2
+    assert [abs(product.mean()) for product in products] == pytest.approx([0, 0], abs=0.06)
