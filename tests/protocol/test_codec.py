@@ -11,7 +11,7 @@ REPORT = {"type": "report", "name": "tx-0", "session": "a", "serial": 1}
 def test_the_wire_is_plain_msgpack_as_documented():
     assert msgpack.unpackb(codec.encode(Fetch(7, [(DIGEST, 0, 9)]))) == [
         1,
-        {"type": "fetch", "id": 7, "spans": [[DIGEST, 0, 9]]},
+        {"type": "fetch", "id": 7, "spans": [[DIGEST, 0, 9]], "direct": False},
     ]
     fields = {"fleet": "f", "ticket": 1, "step": 2, "epoch": 3, "capacity": 9}
     packed = msgpack.packb([1, {"type": "manifest", "holdings": {DIGEST: [[0, 9]]}, "from_the_future": 1} | fields])
