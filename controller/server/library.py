@@ -2,6 +2,7 @@
 
 import os
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -28,7 +29,7 @@ def library_of(catalog: Catalog) -> "Library":
     return _AtOrigin(catalog, catalog.root) if origin.is_url(catalog.root) else _InFolder(catalog, catalog.root)
 
 
-class Library:
+class Library(ABC):
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
 
@@ -58,8 +59,9 @@ class Library:
     def problems(self) -> list[str]:
         return []
 
+    @abstractmethod
     def _content(self, file: File, span: Span) -> bytes | memoryview | None:
-        raise NotImplementedError
+        """The span's bytes, if they still match the catalog."""
 
     def _files_with(self, span: Span) -> list[File]:
         """Those with this content, if the span lies within one of its chunks."""

@@ -4,7 +4,7 @@ from contextlib import closing
 from controller.popularity.names import NameIndex
 from controller.server import folder
 from controller.server.journal import Journal
-from controller.server.library import Library
+from controller.server.library import library_of
 from protocol.results import Decision
 from tests.helpers import make_library
 
@@ -38,7 +38,7 @@ def test_nothing_outside_the_library_is_served_through_a_link(tmp_path):
     (root / "up").symlink_to(tmp_path)
     (root / "alias").symlink_to("b")
     os.mkfifo(root / "pipe")
-    library = Library(folder.scan(root))
+    library = library_of(folder.scan(root))
     assert sorted(file.name for file in library.catalog.files) == ["a", "alias", "b"]
     span = (library.catalog.digests[0], 0, 6)
     assert library.read([span])[0].content == contents["a"]
