@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -19,6 +20,12 @@ def _no_settings_from_the_shell(monkeypatch):
 def _one_blas_thread(monkeypatch):
     """The workers fill the cores already, and a spare thread would spin in every process that a test starts."""
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _ctrl_c_reaches_children():
+    """A shell ignores it for a background job, and what the tests start would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -252,7 +252,7 @@ def test_plan_takes_a_library_alone_and_up_starts_with_its_capacity(cli, tmp_pat
 
 
 def test_ctrl_c_while_the_command_loads_prints_nothing(cli):
-    up = cli.start(f"up {SMALL_FLAGS} --files 9", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    up = cli.start(f"up {SMALL_FLAGS} --files 9")
     eventually(lambda: any("numpy" in part.path for part in psutil.Process(up.pid).memory_maps()))
     up.send_signal(signal.SIGINT)
     assert (up.wait(60) in (0, 130), "Traceback" in up.output()) == (True, False)
