@@ -41,6 +41,10 @@ def naming_parameter(targets: Sequence[str]) -> str | None:
     def names_files(key: str) -> bool:
         uses = values[key].total()
         is_usual = 2 * uses > len(targets)
-        return is_usual and 2 * len(paths[key]) <= len(values[key]) <= _MOST_DISTINCT * uses
+        # Many paths such as `/v/12.mp4` name their files already.
+        paths_are_files = sum(bool(_FILE_ENDING.search(path)) for path in paths[key]) > _MOST_PATHS
+        outnumbers_paths = len(values[key]) >= 2 * len(paths[key])
+        repeats = len(values[key]) <= _MOST_DISTINCT * uses
+        return is_usual and outnumbers_paths and repeats and not paths_are_files
 
     return max(filter(names_files, values), key=lambda key: len(values[key]), default=None)
