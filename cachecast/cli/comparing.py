@@ -11,8 +11,9 @@ from typing import Any
 
 from cachecast.cli import output
 from cachecast.cli.flags import common, group, option, prefers
-from cachecast.cli.groups import DEFAULT_ZIPF, LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, seed_option
+from cachecast.cli.groups import LinkFlags, NetworkFlags, seed_option
 from cachecast.cli.help import command
+from cachecast.cli.input_flags import DEFAULT_ZIPF, PopularityFlags, ReaderFlags
 from cachecast.cli.option_types import PATH
 from cachecast.studies.spreadsheet import write_csv
 from controller.network import Network, parse_share

@@ -10,14 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from cachecast.cli.flags import common, group, prefers
-from cachecast.cli.groups import (
-    AccessFlags,
-    ControllerFlags,
-    NetworkFlags,
-    PopularityFlags,
-    ReaderFlags,
-    scheme_option,
-)
+from cachecast.cli.fleet_flags import AccessFlags
+from cachecast.cli.groups import ControllerFlags, NetworkFlags, scheme_option
+from cachecast.cli.input_flags import PopularityFlags, ReaderFlags
 from cachecast.client import Client
 from cachecast.plan_file import load_plan
 from cachecast.testbed.controller_job import ControllerJob

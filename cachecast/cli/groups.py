@@ -1,8 +1,6 @@
 """The options that several commands share."""
 
 import dataclasses
-import logging
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,30 +8,17 @@ import click
 
 from cachecast.cli.flags import flag, option, prefers
 from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
-from cachecast.client import Client
-from cachecast.progress import progress
-from cachecast.reading import reader
-from cachecast.reading.counting.tally import Reading
-from cachecast.reading.options import Options
 from controller.delivery.link import DEFAULT_BANDWIDTH
 from controller.network import SCENARIOS, Network, most_states
 from controller.placement.schemes import SCHEMES
-from controller.popularity import table
-from controller.popularity.table import Popularity
 from controller.settings import Settings
 from protocol.errors import InputError
 
-log = logging.getLogger("cachecast.popularity")
-
-DEFAULT_ZIPF = 0.8
 _TOPOLOGY_FILE = "A file from `cachecast topology`, positions, or a matrix of losses with --snr-db."
 WATCHING = "Looking at the fleet"
 
 scheme_option = option(
     "--scheme", click.Choice(list(SCHEMES), False), "Least delay, least airtime, or equal copies.", "paper"
-)
-wait_option = option(
-    "--wait", click.FloatRange(0, 1e9), "Wait this many seconds for convergence, and exit 1 without it."
 )
 seed_option = option("--seed", click.IntRange(0, 1 << 60), "Makes random draws repeatable.", 0)
 
@@ -72,50 +57,6 @@ class NetworkFlags:
 
 
 @dataclass(frozen=True)
-class ReaderFlags(Options):
-    SECTION = "Reading files"
-
-    def count(self, path: reader.Paths) -> tuple[Popularity, Reading]:
-        with progress("reading", in_bytes=True) as advance:
-            return reader.count_file(path, self, advance)
-
-    def trace(self, path: reader.Paths, *, needs_order: bool = True) -> reader.Trace:
-        with progress("reading", in_bytes=True) as advance:
-            return reader.read_trace(path, self, advance, needs_order=needs_order)
-
-
-@dataclass(frozen=True)
-class PopularityFlags:
-    SECTION = "Popularity"
-
-    files: int | None = flag(int, "The number of Zipf files, named from 1.")
-    zipf: float | None = flag(float, f"The Zipf exponent; {DEFAULT_ZIPF} if only the number of files is known.")
-    popularity: Path | None = flag(PATH, "A table, trace or log, or a folder or glob of them; - is standard input.")
-
-    def from_file(self, reading: ReaderFlags) -> Popularity | None:
-        if self.popularity is None or prefers("zipf", "popularity") or prefers("files", "popularity"):
-            return None
-        if sum(argument.partition("=")[0] == "--popularity" for argument in sys.argv) > 1:
-            log.warning(
-                "only the last --popularity is read, %s; for several, give a folder or a quoted glob", self.popularity
-            )
-        popularity, tally = reading.count(self.popularity)
-        reader.warn(self.popularity, tally)
-        return popularity
-
-    def read(self, reading: ReaderFlags, default_files: int | None) -> Popularity:
-        if popularity := self.from_file(reading):
-            return popularity
-        if (files := default_files if self.files is None else self.files) is None:
-            raise InputError("No popularity is given. Use --popularity FILE, or --files N with --zipf A.")
-        return table.zipf(files, DEFAULT_ZIPF if self.zipf is None else self.zipf)
-
-    @property
-    def is_given(self) -> bool:
-        return any(value is not None for value in vars(self).values())
-
-
-@dataclass(frozen=True)
 class LinkFlags:
     SECTION = "Time in seconds"
 
@@ -123,23 +64,6 @@ class LinkFlags:
     topology: Path | None = flag(PATH, f"Give seconds under path loss. {_TOPOLOGY_FILE}")
     bandwidth: float = flag(Hertz(), "For seconds: in hertz, like 20e6 or 20MHz.", DEFAULT_BANDWIDTH)
     file_size: int = flag(Bytes(), "For seconds: the size of each file.", Settings.file_size)
-
-
-@dataclass(frozen=True)
-class AccessFlags:
-    SECTION = "Reaching the fleet"
-
-    state: Path = flag(PATH, "The folder of the controller and its agents.", Path(".cachecast"))
-    keys: Path | None = flag(PATH, "A folder of CURVE keys, from `cachecast keys`.")
-    insecure: bool = flag(bool, "Allow addresses off loopback without keys.")
-
-
-@dataclass(frozen=True)
-class FleetFlags(AccessFlags):
-    connect: str | None = flag(str, "A remote controller, such as tcp://10.0.0.5:7400.")
-
-    def client(self) -> Client:
-        return Client(self.state, self.connect, self.keys, self.insecure)
 
 
 @dataclass(frozen=True)

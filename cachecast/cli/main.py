@@ -9,7 +9,7 @@ import click
 from click.shell_completion import get_completion_class
 
 import cachecast
-from cachecast.cli import comparing, demo, operating, planning, serving, steering, studying
+from cachecast.cli import checking, comparing, delivering, demo, planning, serving, steering, studying, updating
 from cachecast.cli.help import SectionedCommand, SectionedGroup
 from protocol.errors import FleetError, InputError, Unavailable
 from protocol.host.logs import printable
@@ -44,7 +44,7 @@ def completion_command(shell: str) -> None:
     click.echo(completer(cli, {}, "cachecast", "_CACHECAST_COMPLETE").source())
 
 
-for module in comparing, demo, planning, serving, operating, steering, studying:
+for module in checking, comparing, delivering, updating, demo, planning, serving, steering, studying:
     for member in vars(module).values():
         if isinstance(member, click.Command):
             cli.add_command(member)

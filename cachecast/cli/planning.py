@@ -8,8 +8,9 @@ import numpy as np
 
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option, prefers
-from cachecast.cli.groups import LinkFlags, NetworkFlags, PopularityFlags, ReaderFlags, scheme_option, seed_option
+from cachecast.cli.groups import LinkFlags, NetworkFlags, scheme_option, seed_option
 from cachecast.cli.help import command
+from cachecast.cli.input_flags import PopularityFlags, ReaderFlags
 from cachecast.cli.option_types import LIBRARY, PATH, Numbers
 from cachecast.plan_file import save_plan
 from cachecast.planning import plan

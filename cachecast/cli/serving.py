@@ -19,7 +19,7 @@ from click.core import ParameterSource
 from cachecast.cli import output, reports
 from cachecast.cli.controller_options import absolute, controller_options
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import FleetFlags
+from cachecast.cli.fleet_flags import FleetFlags
 from cachecast.cli.help import command
 from cachecast.cli.option_types import LIBRARY, PATH, Capacity
 from cachecast.client import Client, NotConverged

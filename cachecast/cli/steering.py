@@ -10,7 +10,7 @@ import click
 from cachecast import readback
 from cachecast.cli import output, reports
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import FleetFlags, wait_option
+from cachecast.cli.fleet_flags import FleetFlags, wait_option
 from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH
 from cachecast.client import Client

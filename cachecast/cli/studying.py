@@ -8,14 +8,10 @@ import click
 
 from cachecast.cli import output
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.groups import (
-    FleetFlags,
-    NetworkFlags,
-    ReaderFlags,
-    scheme_option,
-    seed_option,
-)
+from cachecast.cli.fleet_flags import FleetFlags
+from cachecast.cli.groups import NetworkFlags, scheme_option, seed_option
 from cachecast.cli.help import command
+from cachecast.cli.input_flags import ReaderFlags
 from cachecast.cli.option_types import PATH
 from cachecast.progress import progress
 from cachecast.radio.delivery import network_of
