@@ -4,10 +4,10 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from cachecast import pins
 from cachecast.progress import Advance, progress
 from cachecast.rpc import Caller, NoAnswer, NoController
 from cachecast.waiting import Accepted, StallWatch
@@ -18,6 +18,9 @@ from protocol import control
 from protocol.errors import FleetError, InputError
 from protocol.ranges import Ranges
 from protocol.results import Decision, Event, Status, Verdict, Whereabouts
+
+if TYPE_CHECKING:
+    from cachecast.pins import Pin
 
 _STATUS_SECONDS = 10
 # The last look of a wait gets this long, even if less is left.
@@ -122,8 +125,11 @@ class Client(Caller):
             raise InputError("--grow needs a popularity that has the new names. Give one.")
         return self._steer(update)
 
-    def pin(self, placement: pins.Pin) -> Accepted:
-        return self._steer(pins.request_for(placement))
+    def pin(self, placement: "Pin") -> Accepted:
+        # It loads the planner, which no other request needs.
+        from cachecast.pins import request_for
+
+        return self._steer(request_for(placement))
 
     def unpin(self) -> Accepted:
         return self._steer(control.Unpin())

@@ -12,8 +12,8 @@ from cachecast.reading import reader
 from cachecast.reading.options import Options
 from cachecast.reading.sources import source
 from cachecast.rpc import NoController
+from controller.popularity.names import unknown_names_warning
 from controller.popularity.table import Popularity
-from controller.replacement.demand import unknown_names_warning
 from controller.server.folder import stamp_of
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle

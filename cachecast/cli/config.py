@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from cachecast.cli import commands
 from cachecast.cli.option_types import LIBRARY, PATH
 from cachecast.reading.sources.text import read_document
 from controller.delivery.arrays import MULTI_SERVER
@@ -23,10 +24,6 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     """One file can serve every command: each takes the keys that are its own."""
     if path is None or context.resilient_parsing:
         return
-    root = context.find_root().command
-    # Where commands share a key, this one's form of it counts.
-    commands = [*(root.commands.values() if isinstance(root, click.Group) else []), context.command]
-    known = {p.opts[0][2:].replace("-", "_"): p for c in commands for p in c.params if isinstance(p, click.Option)}
     try:
         text = read_document(path).replace("\r", "\n").replace("\u00a0", " ")
         table = tomllib.loads(_BARE_FRACTION.sub(r'\1"\2"', text))
@@ -34,9 +31,13 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
         raise InputError(f"{path} is not valid TOML: {error}. Mend it.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    known = _options_of(context.command)
     context.default_map = defaults = {}
     for key, value in _entries(table):
         name = key.strip().casefold().replace("-", "_")
+        if name not in known:
+            # Where commands share a key, this one's form of it counts.
+            known = _options_of(*commands.load_all().values(), context.command)
         if name not in known or name == "config":
             guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
             raise InputError(f"{path}: unknown key {key!r}.{guess or ' Keys are the options of `--help`.'}")
@@ -50,6 +51,11 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
         # As text, each value gets the same checks as a flag: 2.5 users is an error, not 2.
         texts = [str(item) for item in value] if isinstance(value, list) else [str(value)]
         defaults[parameter.name or name] = texts if parameter.multiple else ",".join(texts)
+
+
+def _options_of(*owners: click.Command) -> dict[str, click.Option]:
+    options = (parameter for owner in owners for parameter in owner.params if isinstance(parameter, click.Option))
+    return {option.opts[0].removeprefix("--").replace("-", "_"): option for option in options}
 
 
 def _is_path(parameter: click.Option, value: object) -> bool:

@@ -6,7 +6,7 @@ import click
 import numpy as np
 
 import cachecast
-from cachecast.cli import output, reports
+from cachecast.cli import output, plan_report, reports
 from cachecast.cli.flags import common
 from cachecast.cli.help import command
 from controller.placement.schemes import SCHEMES
@@ -65,7 +65,7 @@ def demo_command(as_json: bool) -> None:
     town = cachecast.Topology.standard(network, side=_TOWN_METRES)
     in_town = cachecast.plan(network, popularity, scheme="merged", topology=town, rounds=_ROUNDS_IN_TOWN)
     if step(f"7. Put the network in a square of {_TOWN_METRES} m, with path loss"):
-        output.say(reports.holder_gain(in_town))
+        output.say(plan_report.holder_gain(in_town))
     if as_json:
         summaries = {name: plan.summary() for name, plan in plans.items()}
         output.say_json(

@@ -6,16 +6,14 @@ import re
 import sys
 
 import click
-from click.shell_completion import get_completion_class
 
 import cachecast
-from cachecast.cli import checking, comparing, delivering, demo, planning, serving, steering, studying, updating
-from cachecast.cli.help import SectionedCommand, SectionedGroup
+from cachecast.cli.commands import Commands
 from protocol.errors import FleetError, InputError, Unavailable
 from protocol.host.logs import printable
 
 
-@click.group(cls=SectionedGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(cachecast.__version__, "--version", message="cachecast %(version)s")
 def cli() -> None:
     """Place files on transmitters by popularity, and prove it by delivering real bytes.
@@ -28,26 +26,6 @@ def cli() -> None:
       cachecast plan --scenario tv --zipf 0.8
       cachecast up --scenario tv --zipf 0.8 --dashboard
     """
-
-
-@cli.command("completion", cls=SectionedCommand)
-@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
-def completion_command(shell: str) -> None:
-    """Print the script that completes commands and options in a shell.
-
-    \b
-    Example:
-      eval "$(cachecast completion bash)"
-    """
-    completer = get_completion_class(shell)
-    assert completer
-    click.echo(completer(cli, {}, "cachecast", "_CACHECAST_COMPLETE").source())
-
-
-for module in checking, comparing, delivering, updating, demo, planning, serving, steering, studying:
-    for member in vars(module).values():
-        if isinstance(member, click.Command):
-            cli.add_command(member)
 
 
 def _joined_lists(arguments: list[str]) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from cachecast.cli import output, reports
+from cachecast.cli import output, plan_report, reports
 from cachecast.cli.flags import common, group, option, prefers
 from cachecast.cli.groups import LinkFlags, NetworkFlags, scheme_option, seed_option
 from cachecast.cli.help import command
@@ -100,7 +100,7 @@ def plan_command(
         for note in result.notes:
             log.info("%s", note)
     else:
-        reports.show_plan(result)
+        plan_report.show_plan(result)
 
 
 def _for_library(library: str, source: PopularityFlags, reading: ReaderFlags, files: int | None) -> Popularity:

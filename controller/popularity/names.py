@@ -34,3 +34,7 @@ def _forms(name: str) -> Iterator[str]:
     # A proxy logs the whole URL.
     if url := re.fullmatch(r"[a-z]+://[^/]*(/[^?]*).*", name, re.S):
         yield from _forms(url[1])
+
+
+def unknown_names_warning(examples: list[str], count: int, what: str = "name(s)") -> str:
+    return f"left out {count:,} {what} with no file in the library: {', '.join(map(repr, examples[:10]))}"

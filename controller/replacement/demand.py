@@ -14,10 +14,6 @@ from protocol.control import Observation
 from protocol.errors import InputError
 
 
-def unknown_names_warning(examples: list[str], count: int, what: str = "name(s)") -> str:
-    return f"left out {count:,} {what} with no file in the library: {', '.join(map(repr, examples[:10]))}"
-
-
 class Weights(Struct, frozen=True, omit_defaults=True):
     """Kept by name, so that they survive a change of library."""
 

@@ -15,11 +15,12 @@ from controller.catalog import Catalog, File
 from controller.fleet.state import Fleet
 from controller.fleet.target import Identity, Target
 from controller.placement.holders import by_tx
+from controller.popularity.names import unknown_names_warning
 from controller.popularity.table import Popularity
 from controller.replacement import losses
 from controller.replacement.actions import Action, Answer, Write
 from controller.replacement.decision import moved_to
-from controller.replacement.demand import Demand, unknown_names_warning
+from controller.replacement.demand import Demand
 from controller.replacement.deployment import Deployer, Deployment, basis, default_capacity
 from controller.replacement.driver import run_until_idle
 from controller.replacement.given import Given

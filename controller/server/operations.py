@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from controller.fleet.target import Target
 from controller.placement.placer import Placement
 from controller.placement.schemes import MERGED
-from controller.replacement.demand import unknown_names_warning
+from controller.popularity.names import unknown_names_warning
 from controller.replacement.deployment import Deployer
 from controller.server import verification, views
 from controller.server.admission import Admission, Peer

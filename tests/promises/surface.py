@@ -20,6 +20,7 @@ import cachecast
 from cachecast.cli.main import cli
 
 COMMAND = str(Path(sys.executable).with_name("cachecast"))
+COMMANDS = {name: cli.get_command(None, name) for name in cli.list_commands(None)}
 NETWORK = cachecast.Network(users=12, transmitters=3, tx_cache=0.7, rx_cache=0.5, states=2)
 FLAGS = "--users 12 --transmitters 3 --tx-cache 0.7 --rx-cache 0.5 --states 2"
 ROUTES = "", "app.js", "charts.js", "style.css", "api/state", "metrics", "healthz", "readyz"
@@ -103,7 +104,7 @@ def returned_objects():
 
 
 def command_line():
-    for name, command in cli.commands.items():
+    for name, command in COMMANDS.items():
         context = click.Context(command)
         yield f"command {name} requires {[p.opts[0] for p in command.params if p.required and p.opts[0][0] == '-']}"
         arguments = [p for p in command.params if isinstance(p, click.Argument)]
@@ -151,7 +152,7 @@ def outputs(folder):
                 "update --zipf 1 --wait 60",
             ):
                 yield from keys(line)
-            if "where" in cli.commands:
+            if "where" in COMMANDS:
                 for line in LATER_COMMANDS:
                     # Agents and files are data, not keys.
                     yield from (key for key in keys(line) if not re.search(r"\.tx-\d", key))

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 import cachecast
-from cachecast.cli.main import cli as commands
+from cachecast.cli import commands
 from tests.helpers import COMMAND, SMALL, SMALL_FLAGS
 
 PLAN = f"plan {SMALL_FLAGS} --files 40"
@@ -95,7 +95,7 @@ def test_names_are_text_on_a_terminal_and_in_a_spreadsheet(cli, tmp_path):
 
 
 def test_every_command_has_an_example_and_the_shell_completes_them(cli):
-    assert all("Example" in command.help for command in commands.commands.values())
+    assert all("Example" in command.help for command in commands.load_all().values())
     assert cachecast.__version__ in cli.run("--version").stdout
     script = cli.run("completion bash").stdout
     script += '\nCOMP_WORDS=(cachecast plan --sce); COMP_CWORD=2; _cachecast_completion "$0"; echo "${COMPREPLY[@]}"'
