@@ -8,9 +8,15 @@ RELEASES := 678a5a1 0882e01
 demo: .venv/product
 	$(BIN)/cachecast demo
 
+# The workers fill the cores already, and a spare BLAS thread would spin in every process.
+test quick compat: export OPENBLAS_NUM_THREADS = 1
+
 # Three workers keep two cores busy, since many tests wait for a process.
 test: compiled
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+quick: compiled
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 lint: .venv/tools
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
+import gc
 import os
 import signal
+import sys
 
 import pytest
 from hypothesis import settings
@@ -16,10 +18,33 @@ def _no_settings_from_the_shell(monkeypatch):
         monkeypatch.delenv(name)
 
 
+_programs_started = []
+
+
+def _note_program(event, arguments):
+    if event == "subprocess.Popen":
+        _programs_started.append(arguments[0])
+
+
+sys.addaudithook(_note_program)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"cli", "pytester"} & set(item.fixturenames) or item.path.parent.name == "testbed":
+            item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    # The modules live until the end, and looking for garbage among them would slow every test.
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
-def _one_blas_thread(monkeypatch):
-    """The workers fill the cores already, and a spare thread would spin in every process that a test starts."""
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+def _quick_tests_start_no_process(request):
+    _programs_started.clear()
+    yield
+    assert request.node.get_closest_marker("slow") or not _programs_started, "mark this test as slow"
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -51,6 +51,7 @@ def shell(script, folder):
     return output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
     shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
@@ -61,6 +62,7 @@ def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
             assert output == expected
 
 
+@pytest.mark.slow
 def test_the_snippets_pass_a_type_check(tmp_path):
     snippets = [text for page in PAGES for language, text in blocks(page) if language == "python"]
     for number, snippet in enumerate(snippets):
@@ -108,6 +110,7 @@ def test_the_reference_is_current_and_explains_every_public_name_and_field():
         assert [field for field in getattr(thing, "__struct_fields__", fields) if f"`{field}`" not in entry] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["trace_replay", "own_placement", "own_policy"])
 def test_examples_run(name, tmp_path):
     assert "airtime" in shell(f"'{sys.executable}' '{ROOT}/examples/{name}.py'", tmp_path)

@@ -13,6 +13,7 @@ RELEASES = "678a5a1", "0882e01"
 WIRE = [line.split() for path in sorted(RELEASED.glob("wire-*.txt")) for line in path.read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_everything_that_was_released_is_still_offered(tmp_path):
     promised = {line for release in RELEASES for line in (RELEASED / f"{release}.txt").read_text().splitlines()}
     assert sorted(promised - surface.promises(tmp_path)) == []

@@ -9,6 +9,8 @@ from controller.replacement.saving import RequestSaver
 from tests.simulation.world import failure_of
 from transmitter_agent.state import Agent
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_invariants_hold_and_the_fleet_converges_on_every_schedule(first):

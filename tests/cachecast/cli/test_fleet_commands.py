@@ -114,6 +114,7 @@ def test_feed_reports_lines_as_they_come(cli):
     assert cli.converged()["epoch"] > 1
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_a_progress_bar_while_caches_fill(tmp_path):
     screen, terminal = pty.openpty()
     command = [COMMAND, *UP.split(), "--max-rate", "300kB"]

@@ -23,6 +23,7 @@ def uniform_bed():
         yield bed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "merged", "uniform"])
 def test_every_file_arrives_in_the_airtime_of_the_closed_form(cachecast_testbed, tmp_path, scheme):
     """Users do not divide among states, copies are fractional, and the top file is broadcast or near it."""
@@ -85,6 +86,7 @@ def test_generated_names_cannot_lead_out_of_the_output_folder(cachecast_testbed,
     ] * 4
 
 
+@pytest.mark.slow
 def test_with_agents_down_it_is_slower_and_names_what_is_lost(cachecast_testbed):
     bed = cachecast_testbed(SMALL, cachecast.zipf(24, 0.8), scheme="uniform")
     names, held = [str(n) for n in range(1, 25)], bed.holdings()
@@ -173,6 +175,7 @@ def test_fading_is_rayleigh_with_unit_power():
     assert [np.mean(power > level) for level in (0.1, 1, 3)] == pytest.approx(np.exp([-0.1, -1, -3]), abs=0.005)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file_size(cachecast_testbed, monkeypatch):
     monkeypatch.setattr("cachecast.radio.round._USUAL_BYTES", 1 << 19)
     network = cachecast.Network(users=4, transmitters=2, tx_cache=1, rx_cache=0.5, states=2)

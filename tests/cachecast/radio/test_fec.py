@@ -40,6 +40,7 @@ def frame_error_rate(code, bits, sinr_db, frames):
     return np.mean(~sound | (decoded != messages).any(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "ebn0_db", "published", "frames"),
     [

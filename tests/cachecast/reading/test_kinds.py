@@ -284,6 +284,7 @@ def test_vectors_as_researchers_save_them(file, kind):
     assert counts(file(VECTORS[kind])) == {"1": 500, "2": 250, "3": 150, "4": 100}
 
 
+@pytest.mark.slow
 def test_a_row_longer_than_a_line_may_be(file):
     weights = cachecast.zipf(100_000, 1).weights
     assert list(counts(file("".join(f"   {x:.7e}" for x in weights))).values()) == pytest.approx(weights, rel=1e-6)
@@ -396,6 +397,7 @@ def test_where_several_could_be_meant_it_asks(file, content, choice):
     assert counts(file(content), sheet=choice) == VIEWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["parquet", "spaces", "colons", "odd delimiter"])
 def test_big_traces_count_the_same_on_the_fast_roads(file, form):
     ids = np.random.default_rng(0).integers(0, 50, 150_000).tolist()

@@ -162,6 +162,7 @@ def test_a_log_counts_served_gets_and_says_what_it_skipped(file):
     assert sorted(entry.lines for entry in read.skipped.values()) == [[4], [5], [6]]
 
 
+@pytest.mark.slow
 def test_a_large_trace_counts_the_same_on_the_fast_road_and_names_its_broken_line(file):
     requests = np.random.default_rng(0).integers(0, 50, 900_000)
     rows = [f"1700000000,{name:03}\n" for name in requests]

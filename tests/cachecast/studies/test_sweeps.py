@@ -42,6 +42,7 @@ def test_measured_seconds_stand_beside_the_formulas_and_a_failed_case_keeps_its_
     assert cachecast.compare(network, {"snr_db": [20, -40]}, **options) == [good, bad]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed():
     vary = {"users": [24, 30, 36, 42], "tx_cache": [0.5, 0.75]}
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:

@@ -42,6 +42,7 @@ def test_a_schedule_sends_every_byte_once_to_no_more_users_than_a_stream_has_hol
     assert all(sorted(offsets) == list(range(-(-part.stop // 10))) for part, offsets in sent.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exponent", "users", "published", "uniform", "paper", "merged"),
     [

@@ -63,6 +63,7 @@ def test_a_user_with_no_link_is_left_out_with_a_note():
     assert any("4.17% of requests" in note for note in plan.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exponent", "snr_db", "no_cache", "most_popular", "planned"),
     [(0.8, 0, 26_501, 11_582, 9960), (1.2, 10, 8176, 890, 700)],

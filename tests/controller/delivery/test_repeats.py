@@ -68,6 +68,7 @@ def test_a_crowd_that_a_broadcast_serves_is_no_reason_to_move(tv_plan):
     assert placer.gain(Estimate.of_table(weights), placement_of(tv_plan), placer.propose(weights)).apparent < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exponent", "most_popular", "uniform_merged", "merged"),
     [(0.8, 174.8, 71.8, 55.4), (1.0, 99.3, 64.0, 40.6), (1.2, 43.5, 49.8, 26.9), (1.6, 4.7, 26.8, 14.6)],
@@ -110,6 +111,7 @@ def test_no_placement_and_no_choice_of_broadcasts_beats_the_bound(seed):
     assert 0.4 * best < lower_bound(Problem.of(network, chances)) <= best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("snr_db", "uniform", "merged", "small"),
     [(0, 372.7, 283.0, 64.38), (10, 80.74, 61.31, 17.02), (20, 28.43, 21.57, 7.536), (30, 14.33, 11.13, 4.043)],

@@ -86,6 +86,7 @@ def test_unequal_capacities_are_respected_and_every_byte_is_covered(case, data):
         assert all(held.max() == 1 and held.sum(axis=0).min() >= 1 for held in matrices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "merged"])
 def test_migration_on_tv_stays_near_the_lower_bound(scheme):
     size, random, weights = 65_536, np.random.default_rng(0), cachecast.zipf(6000, 0.8).weights
@@ -108,6 +109,7 @@ def test_migration_on_tv_stays_near_the_lower_bound(scheme):
         )
 
 
+@pytest.mark.slow
 def test_a_thousand_replacements_do_not_fragment():
     random, sizes, txs, dealt = np.random.default_rng(1), [1000] * 40, 6, None
     for _ in range(1000):

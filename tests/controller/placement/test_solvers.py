@@ -51,6 +51,7 @@ def small_cases(draw):
     return network, weights, np.array(sizes[: len(weights)]), draw(st.sampled_from([1, 2, 8, 8])), least
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(small_cases())
 def test_exact_equals_brute_force_with_a_true_bound_and_the_fewest_sub_libraries(case):
@@ -81,6 +82,7 @@ def test_exact_reaches_the_best_known_delays(exponent, users, best_known):
     assert plan.copies_by_rank().sum() <= 30_000 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)
 def test_the_bound_is_within_a_fifth_of_a_percent_in_the_papers_scenarios(scenario):
     for users in scenario.users_in_paper:

@@ -11,6 +11,8 @@ from protocol.control import Drain, PinFiles, Unpin, Update
 from tests.controller.replacement.bench import Bench, table, update
 from tests.simulation.planner import BrimDeployer
 
+pytestmark = pytest.mark.slow
+
 NAMES = [f"f{n}" for n in range(7)]
 AGENTS = [f"tx-{n}" for n in range(4)]
 
