@@ -1,5 +1,6 @@
-"""Filling, starting, re-placing, delivering and reporting, on real fleets."""
+"""Filling, starting, re-placing and reporting, on real fleets."""
 
+import base64
 import dataclasses
 import json
 import os
@@ -17,7 +18,9 @@ import zmq
 import cachecast
 from benchmarks.measure import COMMAND, Result, run_together, seconds
 from benchmarks.planning import TV
-from cachecast.client import REQUESTS_PER_MESSAGE
+from cachecast.client import REQUESTS_PER_MESSAGE, Client
+from tests import origins
+from tests.helpers import get
 
 PATIENCE = 1800
 # A whole number of heartbeats.
@@ -54,6 +57,62 @@ def fill_large(mebibytes: int, scratch: Path) -> list[Result]:
 def fill_small(copies: int, scratch: Path) -> list[Result]:
     times = _fill(TV, copies // 5, 4096, scratch)
     return [Result(f"fill 50 agents with {copies:,} small copies", *times, limit=0.5 if copies == 30_000 else None)]
+
+
+def fill_from_origin(mebibytes: int, scratch: Path) -> list[Result]:
+    """From an empty state folder to convergence; then the same copies by rclone, and a sync."""
+    files = mebibytes // 4
+    library = scratch / "library"
+    library.mkdir()
+    random = np.random.default_rng(0)
+    for name in range(1, files + 1):
+        (library / str(name)).write_bytes(random.bytes(1 << 20))
+    run_together([[COMMAND, "index", str(library)]])
+    os.sync()
+    network = dataclasses.replace(TV, transmitters=10, tx_cache=0.4)
+    with origins.nginx(library, scratch) as url:
+        options = {"scheme": "uniform", "library": url, "state": scratch / "state", "timeout": PATIENCE}
+        testbed = cachecast.Testbed(network, cachecast.zipf(files, 0.8), **options)
+        started = time.perf_counter()
+        with testbed as bed:
+            ours = time.perf_counter() - started
+            status = bed.status()
+            holdings = bed.holdings()
+        sent = sum(map(int, (scratch / "access.log").read_text().split()))
+        commands = []
+        for agent, held in holdings.items():
+            (scratch / f"{agent}.list").write_text("\n".join(held))
+            flags = ["--config=/dev/null", f"--http-url={url}", f"--files-from={scratch}/{agent}.list", "--no-traverse"]
+            commands.append(["rclone", "copy", *flags, ":http:", f"{scratch}/{agent}"])
+        os.sync()
+        baseline = seconds(lambda: (run_together(commands), os.sync()))
+    name = f"fill 10 agents with {mebibytes:,} MiB from nginx"
+    stored = sum(agent.used_bytes for agent in status.agents)
+    return [
+        Result(name, ours, baseline, limit=1 if mebibytes == 1024 else None),
+        Result(f"{name}: the origin sends", sent / 1e6, stored / 1e6, "MB", 1.1),
+        Result(f"{name}: the controller sends", status.served_bytes, 1, "bytes", 1e-9),
+    ]
+
+
+def read_index(gibibytes: int, scratch: Path) -> list[Result]:
+    """What a controller does to start on a library of 100 MiB files, against downloading and parsing the JSON."""
+    random = np.random.default_rng(0)
+    hashes = (base64.b64encode(random.bytes(3200)).decode() for _ in range(gibibytes * 10))
+    files = [{"name": str(name), "size": 100 << 20, "hashes": text} for name, text in enumerate(hashes)]
+    (scratch / "cachecast-index.json").write_text(
+        json.dumps({"format": "cachecast-index", "version": 1, "files": files})
+    )
+    with origins.nginx(scratch, scratch) as url:
+        started = time.perf_counter()
+        options = ["--scenario", "tv", "--library", url, "--state", scratch / "state"]
+        with subprocess.Popen([COMMAND, "controller", *options], stderr=subprocess.DEVNULL) as controller:
+            with Client(scratch / "state") as client:
+                client.wait_for_controller(PATIENCE)
+            ours = time.perf_counter() - started
+            controller.terminate()
+        baseline = seconds(lambda: json.loads(get(f"{url}/cachecast-index.json")[1]))
+    return [Result(f"start a controller on an index of {gibibytes:,} GiB", ours, baseline)]
 
 
 def start(files: int, scratch: Path) -> list[Result]:
@@ -114,22 +173,6 @@ def many_agents(agents: int, scratch: Path) -> list[Result]:
         took, grown = time.perf_counter() - started, psutil.Process().memory_info().rss - before.rss
     name = f"{agents:,} in-process agents"
     return [Result(name, took, 1), Result(f"{name}: memory added", grown / 1e6, 1, "MB")]
-
-
-def coded_round(file_size: int, scratch: Path) -> list[Result]:
-    """The demo's network through noise. The baseline of the time on the air is the closed form."""
-    network, results = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5), []
-    with cachecast.Testbed(network, cachecast.zipf(500, 1.0), scheme="merged", file_size=file_size) as bed:
-        for snr_db, most in {0: None, 10: 2.5, 20: 1.9, 30: 1.9}.items():
-            name, started = f"a coded round at {snr_db} dB, {file_size >> 10} KiB", time.perf_counter()
-            report = bed.deliver(fec=True, snr_db=snr_db, seed=1)
-            if not report.ok:
-                raise RuntimeError(f"not everything was decoded: {report}")
-            results += [
-                Result(name, time.perf_counter() - started, 1, limit=30 if file_size == 16 << 10 else None),
-                Result(f"{name}: on the air", report.seconds, report.ideal_seconds, limit=most),
-            ]
-    return results
 
 
 def reports(requests: int, scratch: Path) -> list[Result]:

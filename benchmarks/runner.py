@@ -1,4 +1,4 @@
-"""python -m benchmarks [--json] [NAME ...]"""
+"""python -m benchmarks [--json] [--once] [NAME ...]"""
 
 import argparse
 import json
@@ -12,11 +12,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks import fleet, planning, release
+from benchmarks import fleet, planning, radio, studies, topology
 from benchmarks.measure import Result, peak_memory
 from cachecast.cli.output import table
 
-# Each runs at sizes ten times apart, to show how time and memory grow.
+# Most run at sizes ten times apart, to show how time and memory grow.
 BENCHMARKS = {
     planning.plan: (6000, 60_000, 100_000, 10**6),
     planning.plan_merged: (6000, 60_000),
@@ -27,12 +27,17 @@ BENCHMARKS = {
     fleet.start: (6000, 60_000),
     fleet.new_hit: (600, 6000),
     fleet.many_agents: (100, 1000),
-    fleet.coded_round: (16 << 10, 160 << 10),
+    fleet.fill_from_origin: (1024, 10_240),
+    fleet.read_index: (60, 600),
     fleet.reports: (10**6, 10**7),
-    release.replay_paper: (100_000, 10**6),
-    release.replay_merged: (100_000, 10**6),
-    release.merged_search: (6000, 60_000),
-    release.whole_round: (2000, 20_000),
+    radio.coded_round: (16 << 10, 160 << 10),
+    radio.whole_round: (200, 2000),
+    radio.decoder: (100, 1000),
+    topology.holders: (500, 1000),
+    topology.spread_round: (4 << 10,),
+    studies.replay_paper: (100_000, 10**6),
+    studies.replay_merged: (100_000, 10**6),
+    studies.sweep: (8, 80),
 }
 MOST_RUNS, SLOW_SECONDS = 5, 15
 # Its two sizes are compared with each other, which one run of each is too noisy for.
@@ -51,11 +56,11 @@ def measure(benchmark, size) -> list[Result]:
     return results
 
 
-def typical(benchmark, size) -> list[Result]:
+def typical(benchmark, size, most_runs) -> list[Result]:
     """For each figure, the run with the median ratio. Slow benchmarks get fewer runs."""
     print(f"{benchmark.__name__} at {size:,}", file=sys.stderr)
     runs, started, slow = [], time.monotonic(), math.inf if benchmark in ALWAYS_REPEATED else SLOW_SECONDS
-    while len(runs) % 2 == 0 or (len(runs) < MOST_RUNS and (time.monotonic() - started) / len(runs) < slow):
+    while len(runs) % 2 == 0 or (len(runs) < most_runs and (time.monotonic() - started) / len(runs) < slow):
         # A fresh process, so that its peak memory is this run's alone.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             runs.append(fresh.submit(measure, benchmark, size).result())
@@ -68,8 +73,8 @@ def typical(benchmark, size) -> list[Result]:
     return medians
 
 
-def run(benchmark) -> list[Result]:
-    by_size = [typical(benchmark, size) for size in BENCHMARKS[benchmark]]
+def run(benchmark, most_runs) -> list[Result]:
+    by_size = [typical(benchmark, size, most_runs) for size in BENCHMARKS[benchmark]]
     if benchmark is fleet.many_agents:
         for small, large in zip(*by_size, strict=True):
             large.baseline, large.limit = small.value, 10
@@ -80,10 +85,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=" ".join(benchmark.__name__ for benchmark in BENCHMARKS))
     parser.add_argument("--json", action="store_true")
+    parser.add_argument("--once", action="store_true", help="run each once, and not several times for a median")
     options = parser.parse_args()
     if unknown := set(options.names) - {benchmark.__name__ for benchmark in BENCHMARKS}:
         parser.error(f"no such benchmark: {', '.join(unknown)}")
-    results = [r for b in BENCHMARKS if not options.names or b.__name__ in options.names for r in run(b)]
+    chosen = [benchmark for benchmark in BENCHMARKS if not options.names or benchmark.__name__ in options.names]
+    results = [result for benchmark in chosen for result in run(benchmark, 1 if options.once else MOST_RUNS)]
     machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
     if options.json:
         rows = [vars(result) | {"ratio": result.ratio, "verdict": result.verdict} for result in results]
