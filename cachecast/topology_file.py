@@ -20,6 +20,7 @@ TopologyLike: TypeAlias = Topology | str | os.PathLike[str]
 
 VERSION = 1
 _FORMAT = "cachecast-topology"
+_MOST_TITLE_ROWS = 10
 _KINDS = {
     "transmitters": re.compile(r"(tx|transmitter|ap|bs)s?([-_ ]?(\d+))?", re.I),
     "users": re.compile(r"(user|ue|rx|receiver)s?([-_ ]?(\d+))?", re.I),
@@ -56,8 +57,8 @@ def load_topology(path: str | os.PathLike[str], snr_db: float | None = None) -> 
                 losses = _with_infinities(_parsed(text))
             else:
                 rows = matrices.rows_of(text)
-                if _axes_of(rows[0][1]):
-                    return Topology.from_positions(**_positions_in(rows), snr_db=snr_db)
+                if table := _from_heading_on(rows):
+                    return Topology.from_positions(**_positions_in(table), snr_db=snr_db)
                 losses = matrices.matrix_of(rows)
         # Checked first, so that a wrong file is not blamed on a missing option.
         topology = Topology(losses, 0.0 if snr_db is None else snr_db)
@@ -130,6 +131,12 @@ def _axes_of(headings: list[str]) -> list[int]:
     """The columns of x, y and perhaps z, or none."""
     columns = {found[1].casefold(): at for at, heading in enumerate(headings) if (found := _AXIS.fullmatch(heading))}
     return [columns[axis] for axis in sorted(columns)] if {"x", "y"} <= columns.keys() else []
+
+
+def _from_heading_on(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """A table of positions without the title above it. Empty if the rows are no such table."""
+    headings = (at for at, (_, row) in enumerate(rows[:_MOST_TITLE_ROWS]) if _axes_of(row))
+    return rows[next(headings, len(rows)) :]
 
 
 def _positions_in(rows: list[tuple[int, list[str]]]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ import re
 from cachecast.reading import matrices
 from controller.delivery.arrays import DeliveryArray
 
-_COMMENT = re.compile(r"(#|%|//).*")
 _LATEX_STAR = re.compile(r"\\(ast|star|bigstar)(?![a-z])")
 # The name that a paper gives the array, and the frame that LaTeX needs around it.
 _FRAME = re.compile(
@@ -25,7 +24,7 @@ def read_array(path: str | os.PathLike[str]) -> DeliveryArray:
 
 
 def _rows(text: str) -> list[list[str]]:
-    text = _FRAME.sub("", _LATEX_STAR.sub("*", _COMMENT.sub("", text)))
+    text = _FRAME.sub("", _LATEX_STAR.sub("*", matrices.COMMENT.sub("", text)))
     if _ROW_END.search(text):
         lines = _ROW_END.split(text.replace("\n", " "))
     elif "\n" in text.strip() or not re.search(r"\d[ ,]+[\d*]|\*[ ,]+[\d*]", text):

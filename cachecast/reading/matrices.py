@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import os
+import re
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -17,7 +18,10 @@ from cachecast.reading.sources.file import File
 from cachecast.reading.sources.text import Decoder
 from protocol.errors import InputError
 
-_COMMENTS = ("#", "%", "//")
+# A spreadsheet's error, such as #DIV/0! or #N/A, starts no comment.
+COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//).*")
+# Markdown's fences, and the line with which Excel names its delimiter.
+_WRAPPING = re.compile(r"^(```\w*|\"?sep=.\"?)[ \t]*$", re.M)
 _SPELLINGS = str.maketrans({"−": "-", "∞": "inf"})
 
 
@@ -59,7 +63,8 @@ def saved_array(file: File) -> NDArray[Any] | None:
 def text_of(file: File) -> str:
     data = source.whole(file.chunks) if file.decoder is None else None
     text = "".join(file.texts()) if data is None else "".join(Decoder(data).decode([data]))
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a")
+    return _WRAPPING.sub("", text)
 
 
 def rows_of(text: str) -> list[tuple[int, list[str]]]:
@@ -88,10 +93,9 @@ def rows_of(text: str) -> list[tuple[int, list[str]]]:
 def matrix_of(rows: list[tuple[int, list[str]]]) -> NDArray[Any]:
     """A heading row and a column of labels are passed over, also where pandas has numbered them."""
     first = rows[0][1]
-    has_index = not first[0] and len(rows) > 1
-    labels = first[1:] if has_index else first
-    is_numbered = len(labels) > 1 and labels == [str(column) for column in range(len(labels))]
-    if len(rows) > 1 and (has_index or is_numbered or all(number_in(cell) is None for cell in labels)):
+    has_index = len(rows) > 1 and not first[0] and (_are_words(first[1:]) or _count_up(first[1:]))
+    is_numbered = len(first) > 1 and first[0] == "0" and _count_up(first)
+    if len(rows) > 1 and (has_index or is_numbered or _are_words(first)):
         rows = rows[1:]
     if has_index or (len(rows[0][1]) > 1 and all(row[0] and number_in(row[0]) is None for _, row in rows)):
         rows = [(line, row[1:]) for line, row in rows]
@@ -102,6 +106,15 @@ def matrix_of(rows: list[tuple[int, list[str]]]) -> NDArray[Any]:
             raise InputError(f"line {line} has {len(row)} values, and line {rows[0][0]} has {width}. Mend it.")
         matrix[at] = [checked_number(cell, line) for cell in row]
     return matrix
+
+
+def _are_words(cells: list[str]) -> bool:
+    return all(number_in(cell) is None for cell in cells)
+
+
+def _count_up(cells: list[str]) -> bool:
+    """From 0, as pandas numbers columns, or from 1, as people do."""
+    return any(cells == [str(start + column) for column in range(len(cells))] for start in (0, 1))
 
 
 def number_in(cell: str) -> float | None:
@@ -119,4 +132,4 @@ def checked_number(cell: str, line: int) -> float:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(_COMMENTS)
+    return bool(COMMENT.match(line.lstrip(' \t"')))

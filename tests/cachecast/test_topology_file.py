@@ -94,3 +94,16 @@ def test_the_commands_draw_plan_and_compare_a_topology(cli, tmp_path):
     assert row["merged_seconds"] == pytest.approx(expected.seconds.mean)
     assert "dealt in order" in cli.run(f"plan {flags} --plot plan.png").stdout
     assert "needs (30, 4)" in cli.refuses(f"compare {flags} --vary users=24,30")
+
+
+@pytest.mark.parametrize("cell", ["", "#DIV/0!", "#N/A"])
+def test_a_broken_first_cell_is_neither_a_heading_nor_a_comment(tmp_path, cell):
+    (tmp_path / "loss.csv").write_text(f"{cell},95\n101,77\n88,90\n")
+    with pytest.raises(cachecast.InputError, match=r"line 1 .* not a number"):
+        cachecast.load_topology(tmp_path / "loss.csv", 120)
+
+
+@pytest.mark.parametrize(("before", "after"), [("Site survey\n\n", ""), ("sep=,\n", ""), ("```csv\n", "```\n")])
+def test_positions_are_found_under_a_title_or_in_a_fence(tmp_path, before, after):
+    (tmp_path / "site.csv").write_text(f"{before}kind,x,y\ntx,1,2\nuser,30,40\n{after}")
+    assert cachecast.load_topology(tmp_path / "site.csv").user_positions[0, :2].tolist() == [30, 40]
