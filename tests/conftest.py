@@ -22,7 +22,8 @@ _programs_started = []
 
 
 def _note_program(event, arguments):
-    if event == "subprocess.Popen":
+    # Python runs ldconfig to find a shared library.
+    if event == "subprocess.Popen" and arguments[0] != "/sbin/ldconfig":
         _programs_started.append(arguments[0])
 
 

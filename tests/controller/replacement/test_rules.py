@@ -1,12 +1,19 @@
+import contextlib
 import dataclasses
 
+import numpy as np
 import pytest
 from blake3 import blake3
 
 import cachecast
+from controller.delivery.topology import record_of
+from controller.placement.holders import by_tx
 from controller.replacement.actions import Answer, Compute, Write
+from controller.replacement.deployment import Deployer
+from controller.replacement.requests import Change
 from controller.settings import Policy
 from protocol.control import Drain, PinFiles, Unpin, Update
+from protocol.errors import Unavailable
 from tests.controller.replacement.bench import NETWORK, Bench, table, update
 
 COUNTS = {"a": 900, "b": 300, "c": 30, "d": 20, "e": 10, "f": 5}
@@ -192,3 +199,76 @@ def test_a_pinned_fleet_records_an_update_and_refuses_to_move_or_rescan(bench):
     assert not bench.ask(update(FLIPPED, force=True)).replaced
     assert all("pinned" in str(bench.ask(request)) for request in (Update(rescan=True), Drain("tx-0")))
     assert (bench.favourite(), bench.target.epoch) == ("f", 2)
+
+
+def test_a_fleet_with_too_little_room_for_its_floor_says_so():
+    bench = Bench(files(), COUNTS, min_copies=2)
+    assert not any("no room" in note for note in bench.loop.deployment.plan.notes)
+    bench.ask(Drain("tx-0", force=True))
+    assert any("no room for --min-copies 2" in note for note in bench.loop.deployment.plan.notes)
+
+
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_only_a_real_update_unsettles_the_fleet_while_it_is_worked_out(bench, dry_run):
+    bench.loop.on_request(1, update(FLIPPED, dry_run=dry_run), 0)
+    assert bench.loop.is_planning != dry_run
+
+
+def test_an_operators_rescan_replaces_one_that_waits_but_a_dry_run_does_not(bench):
+    bench.loop.postpone(Change(library=bench.scan), "not yet")
+    bench.ask(Update(rescan=True, dry_run=True))
+    assert len(bench.loop.postponed) == 1
+    bench.ask(Update(rescan=True))
+    assert bench.loop.postponed == []
+
+
+def test_a_start_says_how_many_files_the_caches_drop(bench):
+    del bench.files["f"]
+    assert any("caches drop 1 file(s)" in warning for warning in bench.start())
+
+
+def test_a_watched_file_that_names_no_file_is_ignored_with_a_warning(bench):
+    bench.given = dataclasses.replace(bench.given, is_watching=True, watched=table(COUNTS))
+    bench.start()
+    bench.given = dataclasses.replace(bench.given, watched=table({"ghost": 1}))
+    assert any("ignored a change" in warning for warning in bench.start())
+    assert bench.favourite() == "a"
+
+
+@pytest.mark.parametrize(
+    ("library", "is_restart", "resumes"), [("folder", False, False), ("folder", True, True), ("http://o", False, True)]
+)
+def test_a_library_that_is_away_stops_only_an_operators_start_on_a_folder(library, is_restart, resumes):
+    def away(known):
+        raise Unavailable("it is away")
+
+    bench = Bench(files(), COUNTS, library=library)
+    bench.scan = away
+    with contextlib.nullcontext() if resumes else pytest.raises(Unavailable):
+        assert "stays as it was" in bench.start(is_restart=is_restart)[0]
+
+
+def test_an_older_journals_equal_table_stands_for_no_popularity():
+    bench = Bench(files("ab"), None)
+    del bench.journal["is_stand_in"]
+    bench.files |= files("cd")
+    bench.start()
+    assert bench.shares() == dict.fromkeys("abcd", 0.25)
+
+
+def test_what_agents_hold_is_adopted_only_if_it_covers_the_library(bench):
+    held = by_tx(bench.target.assignment, range(4))
+    whole = Deployer(bench.settings, bench.loop.catalog, bench.target.capacities, held)
+    assert whole.adopt(np.ones(6), 2).target.assignment == bench.target.assignment
+    assert dataclasses.replace(whole, held={0: held[0]}).adopt(np.ones(6), 2) is None
+
+
+def test_a_new_topology_deals_anew_and_the_same_one_moves_nothing(bench):
+    # Two pairs of neighbours, far apart. Dealing in order would give a file to both of a pair.
+    losses = [[70, 70, 120, 120]] * 6 + [[120, 120, 70, 70]] * 6
+    bench.start(topology=record_of(cachecast.Topology(losses, 100)))
+    assert all(
+        {tx // 2 for tx in holders} == {0, 1} for holders in bench.target.assignment.values() if len(holders) > 1
+    )
+    bench.start()
+    assert bench.target.epoch == 2
