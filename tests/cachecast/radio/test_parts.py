@@ -1,5 +1,7 @@
 """Each part of the radio, swapped for a user's own."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.io
@@ -10,11 +12,13 @@ import cachecast
 from cachecast.radio.caches.states import StateCaches
 from cachecast.radio.chunk import Chunk, Piece
 from cachecast.radio.fec.backlog import Codeword
+from cachecast.radio.fec.code import check_can_encode
 from cachecast.radio.fec.receivers import Receivers
 from cachecast.radio.noise import QuickNoise
 from cachecast.radio.precoders import Precoder
 from controller.delivery.schedule import Part
 from protocol import fec
+from protocol.control import Location
 from tests.helpers import SMALL
 
 ZIPF = cachecast.zipf(40, 0.8)
@@ -202,3 +206,19 @@ def test_quick_noise_is_white_and_gaussian_with_the_power_asked_for():
         assert scipy.stats.kstest(axis, "norm", args=(0, 3 / 2**0.5)).pvalue > 0.01
     products = samples[1:] * samples[:-1].conj(), samples**2
     assert [abs(product.mean()) for product in products] == pytest.approx([0, 0], abs=0.06)
+
+
+def test_under_path_loss_a_broadcast_leaves_from_every_holder(cachecast_testbed):
+    """Each user hears one transmitter alone, and all four hold the hit."""
+    losses = np.where(np.arange(24)[:, None] % 4 == np.arange(4), 80.0, np.inf)
+    network = dataclasses.replace(SMALL, tx_cache=1)
+    topology = cachecast.Topology(losses, snr_db=110)
+    bed = cachecast_testbed(network, ZIPF, scheme="merged", topology=topology, in_process=True)
+    report = bed.deliver(requests=["1"] * 24, fec=True)
+    assert (report.ok, report.airtime) == (True, pytest.approx(1, abs=0.1))
+
+
+def test_a_round_of_too_many_code_blocks_is_refused_at_once(bed):
+    huge = Location(bytes(32), size=1 << 30, group=1, cut=0, holders={})
+    with pytest.raises(cachecast.InputError, match="code blocks"):
+        check_can_encode(bed.status(), [[huge]], subfiles=3)
