@@ -1,7 +1,8 @@
 """Has the agents carry out their orders, and collects their samples."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -54,14 +55,18 @@ def radiate(
     return {tx: np.frombuffer(signal.samples, "<c8") for tx, signal in signals.items()}
 
 
-def one_ahead(items: Iterable[T], work: Callable[[T], R]) -> Iterator[tuple[T, R]]:
-    """Each item with its result. The agents work on the next while the receivers decode this one."""
-    with ThreadPoolExecutor(1) as pool:
-        waiting = None
+def worked_ahead(items: Iterable[T], work: Callable[[T], R], *, lead: int = 1) -> Iterator[tuple[T, R]]:
+    """Each item with its result. The agents work on the next `lead` items while the receivers decode this one."""
+    pool = ThreadPoolExecutor(1)
+    waiting: deque[tuple[T, Future[R]]] = deque()
+    try:
         for item in items:
-            ready = waiting and (waiting[0], waiting[1].result())
-            waiting = item, pool.submit(work, item)
-            if ready:
-                yield ready
-        if waiting:
-            yield waiting[0], waiting[1].result()
+            waiting.append((item, pool.submit(work, item)))
+            if len(waiting) > lead:
+                oldest, future = waiting.popleft()
+                yield oldest, future.result()
+        while waiting:
+            oldest, future = waiting.popleft()
+            yield oldest, future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)

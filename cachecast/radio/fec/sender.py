@@ -15,7 +15,7 @@ from cachecast.radio.fec.outlook import Outlook, decibels
 from cachecast.radio.fec.receivers import Decoded, Receivers, measured_sinr
 from cachecast.radio.fec.scheduler import Interval, Scheduler
 from cachecast.radio.fec.usage import Usage
-from cachecast.radio.orders import one_ahead
+from cachecast.radio.orders import worked_ahead
 from cachecast.radio.parts import Parts
 from cachecast.radio.pipeline import NO_LINK, Radio
 from controller.delivery.link import Link
@@ -171,7 +171,9 @@ class Sender:
             return decoded
 
         failed: list[Codeword] = []
-        for batch, answers in one_ahead(self._batches(intervals), radiate):
+        # Batches differ in who has more to do, and a longer lead evens that out. But it delays what is learned.
+        lead = 1 if self._radio.air.is_unknown else 2
+        for batch, answers in worked_ahead(self._batches(intervals), radiate, lead=lead):
             receivers.rebuild(batch.intervals)
             for interval, signal in zip(batch.intervals, signals_of(batch.intervals, answers), strict=True):
                 self._carry(interval, signal, receivers)

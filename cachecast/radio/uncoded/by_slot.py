@@ -14,7 +14,7 @@ import numpy as np
 from cachecast.radio.air import Signal, equaliser
 from cachecast.radio.caches.interface import Need, Slot
 from cachecast.radio.chunk import Piece
-from cachecast.radio.orders import one_ahead
+from cachecast.radio.orders import worked_ahead
 from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending
 from controller.delivery.schedule import Part
 from protocol import subfiles
@@ -65,7 +65,7 @@ def send(sending: Sending, slots: Iterable[Slot]) -> None:
     most_bytes = max(1, SAMPLES_AT_ONCE // sending.points.per_byte // sending.radio.fading.power.shape[1])
     stretches = map(partial(_stretches, sending, most_bytes), slots)
     batches = _batches((stretch for of_slot in stretches for stretch in of_slot), most_bytes)
-    for batch, (txs, samples) in one_ahead(batches, radiate):
+    for batch, (txs, samples) in worked_ahead(batches, radiate):
         for stretch, its_samples in zip(batch, samples, strict=True):
             length = stretch.pieces[0].size * sending.points.per_byte
             _receive(sending, stretch, Signal(txs, np.ascontiguousarray(its_samples[:length].T), stretch.weights))

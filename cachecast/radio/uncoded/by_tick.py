@@ -9,7 +9,7 @@ import numpy as np
 
 from cachecast.radio.air import Signal, equaliser
 from cachecast.radio.caches.states import StateCaches
-from cachecast.radio.orders import one_ahead
+from cachecast.radio.orders import worked_ahead
 from cachecast.radio.parts import Parts
 from cachecast.radio.uncoded.receivers import Receivers
 from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending
@@ -99,7 +99,7 @@ def send(sending: Sending, caches: StateCaches, parts: Parts) -> None:
     ticks = [tick for jobs in parts.passes for tick in ticks_of(caches.network, jobs)]
     chunk_bytes = max((part.stop for job in parts.jobs for part in job), default=parts.start) - parts.start
     receivers = None
-    for burst, (txs, signals) in one_ahead(_bursts(sending, caches, ticks, chunk_bytes), radiate):
+    for burst, (txs, signals) in worked_ahead(_bursts(sending, caches, ticks, chunk_bytes), radiate):
         if receivers is None or receivers.slots is not burst.slots:
             receivers = Receivers(burst.slots, sending.chunk, sending.points)
         _receive(sending, burst, _Hearing(sending, burst, txs, signals), receivers)
