@@ -24,9 +24,9 @@ from protocol.arrays import ComplexArray
 
 MAX_ATTEMPTS = 8
 # A batch of intervals ends at one of these. Its symbols count for more where many transmitters send them.
-_SYMBOLS_AT_ONCE = 1 << 18
+_SYMBOLS_AT_ONCE = 1 << 19
 _USUAL_SENDERS = 10
-_BURSTS_AT_ONCE = 8000
+_BURSTS_AT_ONCE = 4000
 _SOFT_BITS_AT_ONCE = 1 << 23
 _FIRST_BATCH = 1 / 8
 # Where this share of a batch fails, and it has enough codewords to judge by, later rates are more cautious.
