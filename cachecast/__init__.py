@@ -108,7 +108,8 @@ if not TYPE_CHECKING:
         for home, names in _HOMES.items():
             if name in names:
                 _check_not_hidden()
-                globals()[name] = found = getattr(import_module(home), name)
+                found = getattr(import_module(home), name)
+                globals()[name] = found
                 return found
         raise AttributeError(f"module 'cachecast' has no attribute {name!r}")
 

@@ -17,7 +17,8 @@ SILENT = 256
 
 class Constellation:
     def __init__(self, modulation: Modulation) -> None:
-        self.bits = bits = BITS[modulation]
+        bits = BITS[modulation]
+        self.bits = bits
         self.per_byte = 8 // bits
         self._columns = 1 << (bits + 1) // 2
         self._rows = 1 << bits // 2

@@ -59,7 +59,8 @@ def needs_ipv6(address: str, attempt: int = 0) -> bool:
 def _configure(socket: zmq.Socket[bytes], ipv6: bool) -> None:
     socket.linger = 0
     socket.maxmsgsize = MAX_MESSAGE_BYTES
-    socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
+    socket.sndhwm = _QUEUED_MESSAGES
+    socket.rcvhwm = _QUEUED_MESSAGES
     socket.ipv6 = ipv6
     # The kernel notices a peer that has vanished without a word, at no cost to an idle fleet.
     socket.tcp_keepalive = 1
@@ -85,7 +86,8 @@ def connect(
     socket.connect_timeout = 3000
     if key_folder:
         socket.curve_serverkey = keys.public(key_folder, keys.CONTROLLER)
-        socket.curve_secretkey = secret = keys.secret(key_folder, name)
+        secret = keys.secret(key_folder, name)
+        socket.curve_secretkey = secret
         socket.curve_publickey = zmq.curve_public(secret)
     try:
         socket.connect(address)

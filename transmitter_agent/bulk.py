@@ -30,8 +30,8 @@ def part_of(extents: Iterable[tuple[int, int]], start: int, stop: int) -> Extent
     for low, high in extents:
         if start < high - low and stop > 0:
             found.append((low + max(0, start), min(high, low + stop)))
-        start = start - (high - low)
-        stop = stop - (high - low)
+        start -= high - low
+        stop -= high - low
     return tuple(found)
 
 
@@ -46,11 +46,11 @@ def _write_at(descriptor: int, content: memoryview, at: int) -> None:
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
-            # This disk's blocks are larger than ours, so it takes the ordinary road.
+            # This disk's blocks are larger than ours, so write through the page cache after all.
             fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)
             done = os.pwrite(descriptor, content, at)
         content = content[done:]
-        at = at + done
+        at += done
 
 
 class BulkFile:
@@ -68,8 +68,9 @@ class BulkFile:
         """Frees every other block, and gives those at the end back to the disk."""
         taken = ranges.merged((low - low % _BLOCK, _whole_blocks(high)) for low, high in used)
         self._free = list(reversed(ranges.without(((0, _NO_END),), taken)))
+        end = self._free[0][0]
         with contextlib.suppress(OSError):
-            if self._path.stat().st_size > (end := self._free[0][0]):
+            if self._path.stat().st_size > end:
                 os.truncate(self._path, end)
 
     def read(self, extents: Extents) -> bytes:
@@ -118,7 +119,8 @@ class BulkFile:
         done = 0
         while done < size:
             low, high = self._free.pop()
-            if high > (end := min(high, low + size - done)):
+            end = min(high, low + size - done)
+            if end < high:
                 self._free.append((end, high))
             _write_at(descriptor, staging[done : done + end - low], low)
             extents.append((low, end))

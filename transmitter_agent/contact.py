@@ -34,7 +34,8 @@ class Contact:
         self._log = log
         self._ready_file = Path(ready_file) if ready_file else None
         self._is_ready = True
-        self._heard_at = self._dialled_at = time.monotonic()
+        self._heard_at = time.monotonic()
+        self._dialled_at = self._heard_at
         self._warned_at: float | None = None
         self.set_ready(False)
 
@@ -47,7 +48,10 @@ class Contact:
     def set_ready(self, ready: bool) -> None:
         if self._ready_file and ready != self._is_ready:
             with contextlib.suppress(OSError):
-                self._ready_file.touch() if ready else self._ready_file.unlink(missing_ok=True)
+                if ready:
+                    self._ready_file.touch()
+                else:
+                    self._ready_file.unlink(missing_ok=True)
                 self._is_ready = ready
 
     async def keep(self, awake: asyncio.Event) -> None:

@@ -46,6 +46,8 @@ if TYPE_CHECKING:
 
 # Long enough for the controller to notice that the earlier holder of a name has died.
 _REFUSALS_BEFORE_LEAVING = 6
+# A large store is scrubbed less often, so that it takes no more of the disk's time than this.
+_SHARE_FOR_SCRUBBING = 0.02
 _WAITING_ORDERS = 64
 _TOO_BUSY = f"it has over {_WAITING_ORDERS} orders waiting, so ask again later"
 _DISK_ERRORS = (OSError, sqlite3.Error, Damaged, InputError)
@@ -126,7 +128,8 @@ class Runtime:
         now = time.monotonic()
         match message:
             case Ack():
-                self._refusals = 0 if message.ticket else self._refusals
+                if message.ticket:
+                    self._refusals = 0
                 self._perform(self._agent.on_ack(message, now))
             case Manifest():
                 self._perform(self._agent.on_manifest(message, now))
@@ -217,8 +220,7 @@ class Runtime:
             await asyncio.sleep(pause)
             took: asyncio.Future[float] = asyncio.Future()
             self._disk_jobs.put_nowait(scrub_once)
-            # A large store is scrubbed less often, so that it takes little of the disk's time.
-            pause = max(self.settings.scrub, 50 * await took)
+            pause = max(self.settings.scrub, await took / _SHARE_FOR_SCRUBBING)
 
     async def _audit(self, repair: bool, audit_id: int = 0) -> Findings:
         self._antenna = None

@@ -46,6 +46,8 @@ from transmitter_agent.downloads import Download, Downloads
 _RETRY_SECONDS = 2.0
 _SILENCE_SECONDS = 5.0
 _PROGRESS_SECONDS = 0.25
+# Holdings are long, so only one progress report in so many has them.
+_FULL_REPORT_EVERY = 8
 _UNREADABLE = "the controller cannot read a file of its library"
 
 
@@ -98,7 +100,11 @@ class Agent:
         self.bad_messages = 0
         self.heartbeat = 3.0
         self._previous_session = stored.session
-        self._ticket = self._offered_ticket = self._step = self._refused_step = self._serial = 0
+        self._ticket = 0
+        self._offered_ticket = 0
+        self._step = 0
+        self._refused_step = 0
+        self._serial = 0
         self._revision = 1
         self._known_revision = 0
         self._refusal = ""
@@ -114,7 +120,8 @@ class Agent:
         self._probe: Fetch | None = None
         self._probe_at = 0.0
         self._arrived: list[list[Piece]] = []
-        self._unwritten = self._fetches = 0
+        self._unwritten = 0
+        self._fetches = 0
         self._resume_at = 0.0
         self._reported_at = 0.0
         self._report_due = True
@@ -203,14 +210,16 @@ class Agent:
 
     def on_committed(self, now: float) -> list[Action]:
         assert self._committing is not None
-        self._manifest = manifest = self._committing
+        manifest = self._committing
+        self._manifest = manifest
         self.fleet = manifest.fleet
         self.epoch = manifest.epoch
         self._step = manifest.step
         self._committing = None
         self._trouble = ""
         self._wanted_bytes = ranges.total(manifest.holdings)
-        self._refusal = self._refusal if self._refused_step > manifest.step else ""
+        if self._refused_step <= manifest.step:
+            self._refusal = ""
         return self.on_rescanned(ranges.intersection(self.held, manifest.holdings), now)
 
     def on_written(self, stored: list[Span], now: float) -> list[Action]:
@@ -220,8 +229,9 @@ class Agent:
         self.used += sum(stop - start for _, start, stop in stored)
         self._writing = []
         self._unwritten = 0
-        self._revision = self._revision + 1
-        self._trouble = self._trouble if self.missing else ""
+        self._revision += 1
+        if not self.missing:
+            self._trouble = ""
         self._report_due |= not self.missing or now >= self._reported_at + _PROGRESS_SECONDS
         return self._reconcile(now)
 
@@ -244,7 +254,7 @@ class Agent:
         """The disk holds exactly this."""
         self.held = held
         self.used = ranges.total(held)
-        self._revision = self._revision + 1
+        self._revision += 1
         self._queue = None
         self._report_due = True
         return self._reconcile(now)
@@ -275,7 +285,9 @@ class Agent:
             # Only now is it certain that no earlier controller's manifest will drop anything.
             self._ticket = self._offered_ticket
             self._report_due = True
-            self._step = self._refused_step = self._known_revision = 0
+            self._step = 0
+            self._refused_step = 0
+            self._known_revision = 0
             actions += self._asked.values()
             self._probe = None
             self._probe_at = now + _SILENCE_SECONDS
@@ -308,7 +320,8 @@ class Agent:
         downloading = len(self.downloads.under_way)
         while len(self._asked) + downloading + len(self._arrived) + self._unwritten < FETCH_WINDOW:
             if batch := self._next_batch(self._manifest):
-                self._probe_at = self._probe_at if self._asked else now + _SILENCE_SECONDS
+                if not self._asked:
+                    self._probe_at = now + _SILENCE_SECONDS
                 fetch = self._fetch(batch)
                 fetches.append(fetch)
                 self._asked[fetch.id] = fetch
@@ -341,10 +354,9 @@ class Agent:
 
     def _report(self, now: float) -> Report:
         trouble = self._trouble or (self.downloads.problem if self.missing else "")
-        # Holdings are long, so progress reports leave them out.
         is_progress = self.missing and not trouble and self._known_revision and now < self._next_beat
-        in_full = not is_progress or self._serial % 8 == 0
-        self._serial = self._serial + 1
+        in_full = not is_progress or self._serial % _FULL_REPORT_EVERY == 0
+        self._serial += 1
         self._reported_at = now
         self._report_due = False
         return Report(

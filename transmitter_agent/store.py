@@ -132,7 +132,9 @@ class Store:
             remnants: list[_Entry] = []
             for digest, rows in self._rows.items():
                 kept = keep.get(digest, ())
-                if cut := {row: left for row in rows if (left := ranges.within((row.range,), kept)) != (row.range,)}:
+                left_of = {row: ranges.within((row.range,), kept) for row in rows}
+                cut = {row: left for row, left in left_of.items() if left != (row.range,)}
+                if cut:
                     changed[digest] = tuple(row for row in rows if row not in cut)
                     for row, left in cut.items():
                         doomed.append(row.id)

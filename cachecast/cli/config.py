@@ -32,7 +32,8 @@ def load(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     known = _options_of(context.command)
-    context.default_map = defaults = {}
+    defaults: dict[str, Any] = {}
+    context.default_map = defaults
     for key, value in _entries(table):
         name = key.strip().casefold().replace("-", "_")
         if name not in known:

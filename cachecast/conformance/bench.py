@@ -53,7 +53,7 @@ class Bench:
             self._process = subprocess.Popen(
                 agent.command, env=agent.environment(), stdout=log, stderr=log, process_group=0
             )
-        self.ticket = self.ticket + 1
+        self.ticket += 1
         self.report = None
         self.held = None
         return self.wait_for("a report that echoes the ticket and has `held`", lambda report: self.held is not None)
@@ -124,7 +124,8 @@ class Bench:
         if isinstance(message, Report):
             self.report = message
             is_listed = message.ticket == self.ticket and message.held is not None
-            self.held = message.held if is_listed else self.held
+            if is_listed:
+                self.held = message.held
             if is_listed or self.held is None:
                 self.send(Ack(self.ticket, message.revision if is_listed else None, _HEARTBEAT))
         elif isinstance(message, Fetch):

@@ -129,8 +129,15 @@ class Case:
                 f"--deliver would fill caches with {stored:,.0f} bytes, over the limit of "
                 f"{MAX_DELIVERED_FLEET_BYTES >> 30} GiB. Use a smaller --file-size."
             )
-        options = {"file_size": trial.file_size, "in_process": True, "timeout": _DELIVERY_SECONDS}
-        with Testbed(plan.network, plan, topology=trial.topology, **options) as bed:  # type: ignore[arg-type]
+        testbed = Testbed(
+            plan.network,
+            plan,
+            topology=trial.topology,
+            file_size=trial.file_size,
+            in_process=True,
+            timeout=_DELIVERY_SECONDS,
+        )
+        with testbed as bed:
             report = bed.deliver(fec=True, snr_db=trial.snr_db, bandwidth=trial.bandwidth, seed=trial.seed)
         if not report.ok:
             reason = next(user.reason for user in report.users if not user.arrived)

@@ -75,8 +75,15 @@ def compare(
         )
         if deliver and not trial.link:
             raise InputError("--deliver measures seconds, so it needs --snr-db or a --topology.")
-        options = {"popularity": table_given, "trial": trial, "deliver": deliver}
-        cases.append(Case(point=point, network=its_network, rx_cache=rx_cache, **options))  # type: ignore[arg-type]
+        case = Case(
+            point=point,
+            network=its_network,
+            rx_cache=rx_cache,
+            popularity=table_given,
+            trial=trial,
+            deliver=deliver,
+        )
+        cases.append(case)
 
     rows: dict[int, Row] = {}
     with (

@@ -33,6 +33,8 @@ log = logging.getLogger("cachecast.replay")
 OwnPolicy: TypeAlias = Callable[[list[str]], Plan | None]
 
 _CONVERGENCE_SECONDS = 3600
+# At these moves a shadow searches afresh, since its first plans came from very few requests.
+_FULL_SEARCHES = (2, 8)
 
 
 class Contender(Protocol):
@@ -135,8 +137,8 @@ class Shadow(Uniform):
             placer = self.deployer.placer()
             weights = self.leader.loop.demand.estimator.estimate().weights
             self._followed = self.leader.placement
-            self._moves = self._moves + 1
-            nearby = None if self._moves in (2, 8) else placer.propose_nearby(weights, self.placement)
+            self._moves += 1
+            nearby = None if self._moves in _FULL_SEARCHES else placer.propose_nearby(weights, self.placement)
             self.placement = nearby or placer.propose(weights)
 
 

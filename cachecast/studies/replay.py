@@ -111,7 +111,8 @@ def run(
             "static": Static(settings, catalog, warm_up),
             "adaptive": Live(live, names, scheme_named(settings.scheme)) if live else Adaptive(settings, catalog),
         }
-        contenders |= {"own": Own(settings, catalog, policy)} if policy else {}
+        if policy:
+            contenders["own"] = Own(settings, catalog, policy)
         adaptive = contenders["adaptive"]
         if isinstance(adaptive, Adaptive) and not adaptive.scheme.minimises_airtime:
             contenders["merged"] = Shadow(adaptive)
@@ -119,9 +120,8 @@ def run(
         for number, asked in enumerate(requests[: rounds * users].reshape(rounds, users), 1):
             asked_names = [names[file] for file in asked.tolist()]
             for name, contender in contenders.items():
-                tracks[name].airtime.append(
-                    contender.placement.airtimes(settings.network, contender.scheme, asked[None]).item()
-                )
+                airtimes = contender.placement.airtimes(settings.network, contender.scheme, asked[None])
+                tracks[name].airtime.append(airtimes.item())
                 # A move after the last round would serve nobody, so nobody pays for one.
                 if number < rounds:
                     contender.learn(asked_names, number)
@@ -129,8 +129,11 @@ def run(
             advance(number, rounds)
         if policy:
             policy(asked_names)
-    if (merged := tracks.pop("merged", None)) is None:
+    merged = tracks.pop("merged", None)
+    if merged is None:
         return Replay(warm_up, tracks)
-    return Replay(
-        warm_up, tracks, merged_advice(*(float(np.mean(t.airtime[warm_up:])) for t in (tracks["adaptive"], merged)))
+    notes = merged_advice(
+        airtime=float(np.mean(tracks["adaptive"].airtime[warm_up:])),
+        merged_airtime=float(np.mean(merged.airtime[warm_up:])),
     )
+    return Replay(warm_up, tracks, notes)

@@ -36,7 +36,9 @@ async def _job(order: dict[str, Any]) -> None:
         await ControllerJob.load(Path(order["controller"])).serve()
 
 
-def _live(order: dict[str, Any], lifeline: int) -> NoReturn:
+def _run_child(order: dict[str, Any], lifeline: int) -> NoReturn:
+    """`lifeline` is a pipe that only the parent can write to, so reading it ends when the parent does."""
+
     def die_with_parent() -> None:
         os.read(lifeline, 1)
         os._exit(1)
@@ -120,7 +122,7 @@ class _ForkServer:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             os.close(self.lifeline_holder)
-            _live(order, self.lifeline)
+            _run_child(order, self.lifeline)
 
     def _reap(self) -> list[tuple[str, int]]:
         ended = []

@@ -145,14 +145,14 @@ class Launcher:
                 wait = max(0, min([_ROTATION_SECONDS, *(at - time.monotonic() for at in due.values())]))
                 if (ended := self._exits.get(timeout=wait)) is None:
                     return
-                name = ended[0]
+                name, reason = ended
                 now = time.monotonic()
                 restarted_at, pause = last.get(name, (-_HEALTHY_SECONDS, 0.0))
                 pause = min(2 * pause, _LONGEST_PAUSE) if now < restarted_at + _HEALTHY_SECONDS else 0
                 pause = max(pause, _FIRST_PAUSE)
                 due[name] = now + pause
                 last[name] = (now + pause, pause)
-                log.warning("%s Restarting %s in %g s.", ended[1], name, pause)
+                log.warning("%s Restarting %s in %g s.", reason, name, pause)
             log_files.rotate(self.logs)
             ready = [name for name, at in due.items() if at <= time.monotonic()]
             due = {name: at for name, at in due.items() if name not in ready}

@@ -89,9 +89,8 @@ class PathLoss:
                 loads.append(share * _loads(costs, queues, first, counts, random))
         total = self._broadcasts(network, rounds, copies)
         if one_pass and len(copies) > 1:
-            return total + pass_airtime(network, np.sum(loads, axis=0)) * self._saved_by_merging(
-                network, rounds, copies
-            )
+            apart = pass_airtime(network, np.sum(loads, axis=0))
+            return total + apart * self._saved_by_merging(network, rounds, copies)
         for load in loads:
             total += pass_airtime(network, load)
         return total

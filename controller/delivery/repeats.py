@@ -88,16 +88,20 @@ class Requests:
         asked = planned.asked.copy()
         broadcast = planned.broadcast.copy()
         chosen = files[:0]
-        for merit in [savings / costs, counts / costs][: 1 + (len(copies) > 1)]:
+        # With one sub-library, both give the same order.
+        merits = [savings / costs, counts / costs] if len(copies) > 1 else [savings / costs]
+        first = np.searchsorted(rounds, rounds)
+        fits_memory = np.arange(len(first)) - first < _ENTRIES_A_ROUND // (network.states * len(copies))
+        for merit in merits:
             order = np.lexsort((-merit, rounds))
-            first = np.searchsorted(rounds, rounds)
-            spent, saved = (_sums_within(values[order], first) for values in (costs, savings))
+            spent = _sums_within(costs[order], first)
+            saved = _sums_within(savings[order], first)
             # No choice can take less than its requests' least costs, which rules out all but a few.
-            may_win = (least[rounds] + spent - saved < best[rounds] - 1e-9) & (
-                np.arange(len(first)) - first < _ENTRIES_A_ROUND // (network.states * len(copies))
-            )
+            may_win = fits_memory & (least[rounds] + spent - saved < best[rounds] - 1e-9)
             if not may_win.any():
                 continue
+
+            # The airtime of each choice that may win, from the users who are left to be coded.
             last = np.full(self.rounds, -1)
             last[rounds[may_win]] = np.flatnonzero(may_win)
             kept = np.flatnonzero(np.arange(len(first)) <= last[rounds])
@@ -108,6 +112,8 @@ class Requests:
             at = kept[tried]
             left = planned.asked[:, rounds[kept[tried]]] - removed[:, tried] + before
             totals = spent[at] + coded_airtime(network, left, copies, one_pass)
+
+            # Each round takes its quickest choice, if that beats what it has.
             ranked = np.lexsort((totals, rounds[at]))
             leaders = ranked[np.unique(rounds[at][ranked], return_index=True)[1]]
             winners = leaders[totals[leaders] < best[rounds[at[leaders]]] - 1e-9]
@@ -115,7 +121,8 @@ class Requests:
             best[won] = totals[winners]
             asked[:, won] = left[:, winners]
             broadcast[won] = planned.broadcast[won] + spent[at[winners]]
-            chosen = files[order[: at[winners[0]] + 1]] if len(won) and won[0] == 0 else chosen
+            if len(won) and won[0] == 0:
+                chosen = files[order[: at[winners[0]] + 1]]
         return Rounds(asked, broadcast, repeats=broadcast - planned.broadcast), chosen
 
     def _users_of(self, wishes: IntArray, groups: IntArray, levels: int) -> IntArray:

@@ -64,9 +64,9 @@ def ideal_symbols(network: Network, jobs: Sequence[Job], link: Link) -> float:
         cost = np.zeros(len(queue) + 1)
         for end, job in enumerate(queue, 1):
             users = np.arange(end, 0, -1)
-            cost[end] = (
-                cost[:end] + (bits[end] - bits[:end]) / users * run_cost(link, network, lanes_of(job), users)
-            ).min()
+            mean_bits = (bits[end] - bits[:end]) / users
+            last_run = mean_bits * run_cost(link, network, lanes_of(job), users)
+            cost[end] = (cost[:end] + last_run).min()
         loads.append(cost[-1])
     return float(pass_airtime(network, np.array(loads)))
 
@@ -139,5 +139,5 @@ def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_Stretch]:
             at = laid % duration
             step = min(depth(part) - done, duration - at)
             yield _Stretch(begin + at, begin + at + step, Lane(part, done))
-            done = done + step
-            laid = laid + step
+            done += step
+            laid += step

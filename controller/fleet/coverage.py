@@ -32,5 +32,6 @@ class Coverage:
                 if digest in self._copies:
                     self._files_with[self._copies[digest]] -= 1
                 size = max([held[-1][1] for held in planned.values()])
-                self._copies[digest] = copies = least_copies(self._safe.get(digest, {}), size)
+                copies = least_copies(self._safe.get(digest, {}), size)
+                self._copies[digest] = copies
                 self._files_with[copies] += 1

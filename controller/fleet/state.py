@@ -275,7 +275,8 @@ class Fleet:
             self.identity = dataclasses.replace(identity, inherited=report.fleet, may_inherit=False)
         if foreign or report.epoch > self.target.epoch:
             self.highest_epoch = max(self.highest_epoch, self.target.epoch, min(report.epoch, _HIGHEST_BELIEVED))
-            self.adopting_since = now if self.adopting_since is None else self.adopting_since
+            if self.adopting_since is None:
+                self.adopting_since = now
         tx.online = True
         tx.out = False
         tx.own_capacity = report.capacity

@@ -14,6 +14,7 @@ from controller.placement.schemes import PAPER, Scheme
 
 # Something else must be this much quicker before it is pointed out.
 _WORTH_SAYING = 0.99
+_FEW_PASSES = 4
 
 
 def on_uniform(
@@ -81,7 +82,7 @@ def on_multi_server(network: Network, time: float) -> list[str]:
 
 def _is_capped(problem: Problem, delay: float) -> bool:
     """A plan that is far above the cost of a few passes is held back by its room, and not by its states."""
-    return delay < 4 * problem.network.pass_delay
+    return delay < _FEW_PASSES * problem.network.pass_delay
 
 
 def _uniform_airtime(network: Network) -> float:

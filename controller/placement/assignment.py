@@ -128,7 +128,8 @@ class _Dealer:
             # Files of one size and sub-library mostly lie alike, whoever holds them.
             shape = want[1:], *self.assignment[want.digest].values()
             if (lacks := known.get(shape)) is None:
-                lacks = known[shape] = [lack for _, _, _, lack in self._lacks(want, want.cut)]
+                lacks = [lack for _, _, _, lack in self._lacks(want, want.cut)]
+                known[shape] = lacks
             if max(lacks) > 0:
                 short.add(want)
             if min(lacks) < 0:

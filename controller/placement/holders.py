@@ -7,7 +7,7 @@ from typing import TypeAlias
 from protocol import ranges
 from protocol.ranges import Holdings, Ranges
 
-# One file's ranges, by the transmitter of the transmitter that holds them.
+# One file's ranges, by the number of the transmitter that holds them.
 Holders: TypeAlias = dict[int, Ranges]
 Assignment: TypeAlias = dict[bytes, Holders]
 
@@ -55,11 +55,15 @@ def stored_bytes(held_by: Holders) -> int:
 
 def movement(old: Assignment, new: Assignment) -> tuple[int, int]:
     """The bytes to fetch to get from one to the other, and the fewest that the change in copies needs."""
-    moved = least = 0
+    moved = 0
+    least = 0
     for digest, held_by in new.items():
-        if held_by != (before := old.get(digest, {})):
-            for tx, part in held_by.items():
-                if part != (had := before.get(tx, ())):
-                    moved += ranges.length(ranges.without(part, had))
-            least += max(0, stored_bytes(held_by) - stored_bytes(before))
+        before = old.get(digest, {})
+        if held_by == before:
+            continue
+        for tx, part in held_by.items():
+            had = before.get(tx, ())
+            if part != had:
+                moved += ranges.length(ranges.without(part, had))
+        least += max(0, stored_bytes(held_by) - stored_bytes(before))
     return moved, least

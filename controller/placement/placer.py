@@ -25,6 +25,8 @@ _FEWEST_ROUNDS = 20
 _HELD_OUT_SHARE = 0.2
 _SPLITS = 8
 _STANDARD_ERRORS = 3
+# Another scheme must take this many times as long before `merged` is advised.
+_WORTH_SWITCHING = 1.1
 # A gain this small is rounding.
 NO_GAIN = 1e-9
 
@@ -231,7 +233,7 @@ def verdict(gain: Gain, threshold: float) -> tuple[bool, str]:
 
 
 def merged_advice(airtime: float, merged_airtime: float) -> list[str]:
-    if airtime <= 1.1 * merged_airtime:
+    if airtime <= _WORTH_SWITCHING * merged_airtime:
         return []
     return [
         f"--scheme merged would be faster for these requests: {merged_airtime:.2f} files of airtime a round, against "

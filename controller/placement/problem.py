@@ -106,9 +106,9 @@ class Problem:
             if slope > 0 and slope * (bend - scale) >= spare:
                 scale += spare / slope
                 break
-            spare = spare - slope * (bend - scale)
+            spare -= slope * (bend - scale)
             scale = bend
-            slope = slope + change
+            slope += change
         copies = [float(min(cap, max(least, scale * root))) for cap, root in zip(caps, roots, strict=True)]
         return self.with_copies(boundaries, copies)
 

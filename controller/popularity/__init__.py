@@ -1,1 +1,1 @@
-"""From users' files and reported requests to a popularity."""
+"""A table of popularity, and the estimate that reported requests make of it."""

@@ -8,6 +8,10 @@ from protocol.arrays import FloatArray, IntArray
 
 _RESCALE_AT_HALF_LIVES = 200
 _LEAST_SMOOTHING = 0.02
+# A table in which over this share of the counts have not fallen is the old one, added to or edited.
+_SHARE_OF_AN_EDIT = 0.9
+# Faded counts are not whole, so any below this is taken for one request.
+_ABOUT_ONCE = 1.5
 
 
 @dataclass(frozen=True)
@@ -25,9 +29,10 @@ class Estimate:
         """Whole numbers are counts. `placed_on` is the table that the placement in force was made for."""
         if not _is_counts(weights):
             return cls(weights, np.zeros_like(weights))
-        # A table whose counts have hardly anywhere fallen is the old one, added to or edited.
-        if placed_on is not None and _is_counts(placed_on) and (weights >= placed_on)[placed_on > 0].mean() > 0.9:
-            return cls(weights, (weights - placed_on).clip(0))
+        if placed_on is not None and _is_counts(placed_on):
+            has_not_fallen = (weights >= placed_on)[placed_on > 0]
+            if has_not_fallen.mean() > _SHARE_OF_AN_EDIT:
+                return cls(weights, (weights - placed_on).clip(0))
         return cls(weights, weights)
 
 
@@ -89,9 +94,10 @@ class Estimator:
         counts = self.settle()
         weights = counts + self.table / self.table.sum() * memory * fade
         # Good and Turing: files seen about once show how many requests go to files not yet seen.
-        surprise = float(np.minimum(weights, 1)[weights < 1.5].sum()) / weights.sum()
+        surprise = float(np.minimum(weights, 1)[weights < _ABOUT_ONCE].sum()) / weights.sum()
         smoothing = max(_LEAST_SMOOTHING, surprise) * weights.sum() / len(weights)
+        fade_since_placed = 0.5 ** ((self.seen - self._acted_at) / self.half_life)
         # Faded requests are many and light: their sum has the noise of this many times as many whole ones.
-        sample = 2 / (1 + 0.5 ** ((self.seen - self._acted_at) / self.half_life))
-        fresh = (counts - self._acted_on * 0.5 ** ((self.seen - self._acted_at) / self.half_life)).clip(0)
+        sample = 2 / (1 + fade_since_placed)
+        fresh = (counts - self._acted_on * fade_since_placed).clip(0)
         return Estimate((weights + smoothing) * sample, fresh * sample, self.seen, counts.copy())

@@ -45,7 +45,7 @@ def abridged(decision: Decision, most: int) -> Decision:
         for key, names in lists.items():
             if room > 0:
                 kept[key] = names[:room]
-                room = room - len(names)
+                room -= len(names)
         return kept
 
     whole = {name: getattr(decision, name) for name in ("added", "dropped", "library_changes")}

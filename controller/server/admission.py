@@ -107,6 +107,7 @@ class Admission:
             name = self._allowed.get(key)
             if name is None:
                 self.strangers += 1
+                # Only the first, second, fourth and so on, so that a flood cannot fill the log.
                 if self.strangers.bit_count() == 1:
                     log.warning("refused a key that is not allowed, from %s", address.decode(errors="replace"))
             status = b"400" if name is None else b"200"

@@ -18,6 +18,7 @@ _BYTES_A_TRIP = 4 << 20
 _RATE_SLACK_SECONDS = 0.02
 # Agents of older releases drop a question in silence once eight jobs are waiting, so the rest wait here.
 _OPEN_QUESTIONS = 4
+_LOOK_AGAIN_SECONDS = 0.1
 
 
 @dataclass
@@ -85,14 +86,17 @@ class Connections:
         connection = self.all[tx]
         number = next(self._ids)
         ticket = self.fleet.transmitters[tx].ticket
-        answer = connection.questions[number] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[Findings | Signal] = asyncio.get_running_loop().create_future()
+        connection.questions[number] = answer
         deadline = time.monotonic() + patience
+
+        def may_still_answer() -> bool:
+            return 0 < ticket == self.fleet.transmitters[tx].ticket and time.monotonic() < deadline
+
         try:
             self.send(tx, question(number))
-            while (
-                not answer.done() and 0 < ticket == self.fleet.transmitters[tx].ticket and time.monotonic() < deadline
-            ):
-                await asyncio.wait([answer], timeout=0.1)
+            while not answer.done() and may_still_answer():
+                await asyncio.wait([answer], timeout=_LOOK_AGAIN_SECONDS)
         finally:
             del connection.questions[number]
         return answer.result() if answer.done() else None

@@ -20,12 +20,15 @@ _LEVELS = {"online": logging.DEBUG, "kept": logging.DEBUG, "replaced": logging.I
 
 # Each run of a controller numbers its events from the next multiple of this.
 _SERIALS_A_RUN = 10**9
+# A damaged count must not push serials past what a message can carry.
+_MOST_RUNS_BELIEVED = 10**6
 
 
 def count_run(folder: Path, known: int) -> int:
     """How many runs came before this one. The count has a file of its own, so that it outlives a lost journal."""
     with contextlib.suppress(OSError, ValueError):
-        known = max(known, min(int((folder / "runs").read_text()), 10**6))
+        recorded = int((folder / "runs").read_text())
+        known = max(known, min(recorded, _MOST_RUNS_BELIEVED))
     with contextlib.suppress(OSError):
         (folder / "runs").write_text(f"{known + 1}\n")
     return known

@@ -53,7 +53,8 @@ class LoopRunner:
 
     async def _call(self, event: Callable[..., list[Action]]) -> Any:
         call = next(self._calls)
-        answer = self._answers[call] = asyncio.get_running_loop().create_future()
+        answer = asyncio.get_running_loop().create_future()
+        self._answers[call] = answer
         self._perform(event(call, now=time.monotonic()))
         result = await answer
         if isinstance(result, Exception):

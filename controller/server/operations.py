@@ -32,6 +32,8 @@ log = logging.getLogger("cachecast.controller")
 _OPEN_CALLS = 256
 _SIGNAL_SECONDS = 60
 _READ_BYTES = 32 << 20
+# Sums of what agents report must still fit a message's integers.
+_COUNTER_WRAP = 1 << 62
 
 
 class Operations:
@@ -172,7 +174,7 @@ class Operations:
         agents = [views.agent_status(tx, fleet.target.default_capacity) for tx in fleet.transmitters]
         problems = self.runner.library.problems() + views.problems(loop)
         planning = loop.is_planning
-        refused_by_agents = sum(tx.report.bad_messages for tx in fleet.transmitters if tx.report) % (1 << 62)
+        refused_by_agents = sum(tx.report.bad_messages for tx in fleet.transmitters if tx.report) % _COUNTER_WRAP
         return Status(
             epoch=fleet.target.epoch,
             converged=fleet.converged and not planning,
@@ -194,7 +196,7 @@ class Operations:
             drained=list(map(agent_name, fleet.target.drained)),
             pinned_since=fleet.target.pinned_since,
             table_serial=loop.notes.table_serial,
-            origin_bytes=sum(agent.origin_bytes for agent in agents) % (1 << 62),
+            origin_bytes=sum(agent.origin_bytes for agent in agents) % _COUNTER_WRAP,
             has_topology=self.settings.topology is not None,
         )
 

@@ -70,7 +70,7 @@ class Receivers:
         done = 0
         for other, theirs in self._shared[state]:
             of_other = arriving[done : done + len(theirs)]
-            done = done + len(theirs)
+            done += len(theirs)
             if (streams := rebuilt[other]) is None:
                 of_other.fill(0)
             else:

@@ -142,7 +142,8 @@ class Values:
 def follows_name(rows: Sequence[Sequence[Cell]], name: int, column: int) -> bool:
     """Whether a name comes with the same value each time, as a size does and a count does not."""
     last: dict[Cell, Cell] = {}
-    same = repeats = 0
+    same = 0
+    repeats = 0
     for row in (row for row in rows if len(row) > max(name, column)):
         if row[name] in last:
             same += last[row[name]] == row[column]

@@ -113,7 +113,7 @@ class Tables:
             line, cells = row
             gap = self._after_gap or line > self._last_line + 1
             self._last_line = line
-            self._rows = self._rows + 1
+            self._rows += 1
             self._after_gap = False
             if not (table.has_numbers and cells and str(cells[-1])[:1].isdigit()):
                 self._after_gap = filled(cells) < 2

@@ -35,7 +35,8 @@ class ServedRequests:
         self._named_by_query = named_by_query
         self._is_proxy = is_proxy
         self._batch = Batch(tally)
-        tally.is_trace = tally.is_log = True
+        tally.is_trace = True
+        tally.is_log = True
 
     def add_request_line(self, line: int, entry: LogEntry) -> None:
         """For a target that is a whole request line, such as `GET /a HTTP/1.1`."""

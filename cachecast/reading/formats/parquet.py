@@ -98,7 +98,7 @@ def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     stored = [path for path in paths if path in used] or paths[:1]
     for batch in table.iter_batches(_SMALL_BATCH if deltas else rows, columns=stored):
         start = min(len(batch), len(first) - skipped)
-        skipped = skipped + start
+        skipped += start
         arrays = _by_path(batch.slice(start), constants)
         if start < len(batch) and not (is_plain_trace and _count_at_once(arrays, columns, tally)):
             blank = [""] * (len(batch) - start)

@@ -36,9 +36,15 @@ def check_limits(data: bytes) -> None:
 class _Meter:
     def __init__(self) -> None:
         self.strings: list[int] = []
-        self.earlier_cells = self.repeated = self.characters = 0
-        self.row = self.column = self.last_row = self.last_column = 0
-        self.rows = self.columns = 1
+        self.earlier_cells = 0
+        self.repeated = 0
+        self.characters = 0
+        self.row = 0
+        self.column = 0
+        self.last_row = 0
+        self.last_column = 0
+        self.rows = 1
+        self.columns = 1
         self.text = 0
         self.kind = ""
         self.value = ""
@@ -92,7 +98,7 @@ class _Meter:
             self.text += int(cell_attributes.get("c", 1))
 
     def _read(self, text: str) -> None:
-        self.text = self.text + len(text)
+        self.text += len(text)
         self.value = text
 
     def _close(self, name: str) -> None:
@@ -105,7 +111,9 @@ class _Meter:
 
     def _new_sheet(self) -> None:
         self.earlier_cells += self.last_row * self.last_column
-        self.row = self.last_row = self.last_column = 0
+        self.row = 0
+        self.last_row = 0
+        self.last_column = 0
 
     def _fill(self, characters: int) -> None:
         self.last_row = max(self.last_row, self.row)
@@ -124,8 +132,8 @@ class _Meter:
 def _varint(content: bytes, at: int) -> tuple[int, int]:
     value = 0
     for shift in 0, 7, 14, 21:
-        value = value | (content[at] & 127) << shift
-        at = at + 1
+        value |= (content[at] & 127) << shift
+        at += 1
         if content[at - 1] < 128:
             break
     return value, at

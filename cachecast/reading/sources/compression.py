@@ -140,7 +140,8 @@ def zip_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, budget: Budget
         raw = zipfile.ZipInfo(member.orig_filename)
         raw.header_offset = member.header_offset
         raw.flag_bits = member.flag_bits
-        raw.compress_size = raw.file_size = member.compress_size
+        raw.compress_size = member.compress_size
+        raw.file_size = member.compress_size
         with archive.open(raw) as file:
             yield from _inflate(iter(lambda: file.read(step), b""), bz2.BZ2Decompressor, budget, step)
     elif member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):

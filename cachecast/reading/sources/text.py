@@ -74,7 +74,7 @@ class Decoder:
                 decoder = codecs.getincrementaldecoder(self.encoding)("cachecast-stray")
                 text = decoder.decode(chunk_with_rest, final)
             plain = plain and text.isascii()
-            line = line + text.count("\n")
+            line += text.count("\n")
             yield text.replace("\ufeff", "").replace("\0", "")
 
 
@@ -119,7 +119,7 @@ def blocks(texts: Iterable[str]) -> Iterator[Block]:
         end = text.rfind("\n") + 1
         if end and not text.isspace():
             yield Block(line, text[:end])
-        line = line + text.count("\n")
+        line += text.count("\n")
         rest = text[end:]
     if rest := rest.rstrip("\r\x1a"):
         yield Block(line, rest + "\n")

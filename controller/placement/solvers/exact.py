@@ -153,7 +153,7 @@ class _Search:
             paths.append(cells[np.array(visited)])
             self._offer(paths[-1])
             peak = pricer.peak(paths)
-            if bound >= self.cutoff or self._is_settled(bound, peak) or self._is_weary(bound):
+            if bound >= self.cutoff or self._is_settled(bound, peak) or self._has_done_enough(bound):
                 break
             price = peak.price
         return bound, count
@@ -178,13 +178,13 @@ class _Search:
                 nodes.append(_Node(max(bound, float(values.min())), layers, self.price))
         return nodes
 
-    def _is_weary(self, bound: float) -> bool:
+    def _has_done_enough(self, bound: float) -> bool:
         return any(self.pricer.work > work and 1 - bound / self.cutoff < gap for work, gap in _PATIENCE)
 
     def _branch(self, nodes: list[_Node]) -> float:
         heapq.heapify(nodes)
         stuck = math.inf
-        while nodes and nodes[0].bound < self.cutoff and not self._is_weary(nodes[0].bound):
+        while nodes and nodes[0].bound < self.cutoff and not self._has_done_enough(nodes[0].bound):
             node = heapq.heappop(nodes)
             if (peak := self._tighten(node)) is None:
                 continue
@@ -205,7 +205,7 @@ class _Search:
             paths = [old for old in paths if all(map(_contains, node.layers, old.low))] + [path]
             peak = self.pricer.peak(paths)
             node.price = peak.price
-            if self._is_settled(node.bound, peak) or self._is_weary(node.bound):
+            if self._is_settled(node.bound, peak) or self._has_done_enough(node.bound):
                 break
         return peak
 

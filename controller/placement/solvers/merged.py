@@ -19,6 +19,9 @@ _POLISHING_STATES = 4_000
 _SCOUTING_TRIALS = 600
 _POLISHING_TRIALS = 300
 _STARTS = 6
+# As shares of the airtime: what sampled states may be off by, and the least gain for which the search moves on.
+_SAMPLING_ERROR = 1e-3
+_LEAST_STEP = 5e-5
 
 
 class _Levels(NamedTuple):
@@ -38,7 +41,7 @@ def solve(problem: Problem, max_coded: int | None = None) -> Solution:
     scouted = [scout.descend(start, _SCOUTING_TRIALS) for start in scout.starts()]
     best = polisher.descend(polisher.best_of(scouted), _POLISHING_TRIALS)
     uniform = coded_airtime(network, users_per_state(network)[None, None], [problem.mean_copies], False)[0]
-    if uniform <= polisher.airtime(best) * (1 + 1e-3):
+    if uniform <= polisher.airtime(best) * (1 + _SAMPLING_ERROR):
         return problem.with_copies([0], [problem.mean_copies])
     return _solution(problem, best)
 
@@ -112,7 +115,7 @@ class _Search:
             improved = False
             for moves in self._recopied, self._shifted, self._regrouped:
                 best = self.best_of([levels, *moves(levels)])
-                if self._known[best] < self._known[levels] * (1 - 5e-5):
+                if self._known[best] < self._known[levels] * (1 - _LEAST_STEP):
                     levels = best
                     improved = True
                     break

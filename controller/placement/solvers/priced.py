@@ -189,7 +189,8 @@ class Pricer:
                 size[column] - np.repeat(rows.size[row], widths),
                 price,
             )
-            best[row] = least = np.minimum.reduceat(costs, offsets)
+            least = np.minimum.reduceat(costs, offsets)
+            best[row] = least
             hits = np.flatnonzero(costs == np.repeat(least, widths))
             found[row + 1] = column[hits[np.searchsorted(hits, offsets)]]
             self.work += costs.size + _CALL_OVERHEAD
