@@ -10,6 +10,7 @@ import numpy as np
 
 from cachecast.planning import plan
 from cachecast.studies import plots, sweep
+from cachecast.studies.paper_plots import PAPER_FIGURES
 from cachecast.studies.published import TABLE_II
 from cachecast.studies.spreadsheet import write_csv
 from controller.network import SCENARIOS
@@ -52,7 +53,7 @@ def reproduce(out: Path, seed: int, executor: Executor | None, progress: sweep.P
     written = []
     for name, table in tables.items():
         write_csv(out / f"{name}.csv", table)
-        figure = plots.PAPER_FIGURES[name](table)
+        figure = PAPER_FIGURES[name](table)
         written += [out / f"{name}.csv", *(plots.save(figure, out / f"{name}.{kind}") for kind in ("png", "pdf"))]
     return written
 
