@@ -8,21 +8,16 @@ import os
 import re
 from collections.abc import Iterator
 from http import HTTPStatus
-from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
 
 from protocol.errors import InputError
 from protocol.host.process import in_daemon_thread
+from protocol.location import checked_url, is_servable
 from protocol.ranges import CHUNK_BYTES
 
-INDEX_NAME = "cachecast-index.json"
 # Set to 1, it lets a process with no keys ask its cloud's metadata service for some.
 CLOUD_CREDENTIALS = "CACHECAST_CLOUD_CREDENTIALS"
 
-_URL = re.compile(r"[a-z][a-z0-9+.-]*://", re.I)
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
-_LONGEST_NAME = 4096
 _SILENCE = "15s"
 _WHOLE_REQUEST = "1h"
 # What a failure's text may contain, and what that means. The first that fits is taken.
@@ -49,27 +44,9 @@ class Missing(OriginError):
     pass
 
 
-def is_url(library: object) -> bool:
-    return isinstance(library, str) and bool(_URL.match(library))
-
-
-def location_of(library: str | os.PathLike[str]) -> str:
-    """A checked URL, or a folder's absolute path."""
-    return _checked_url(str(library)) if is_url(library) else str(Path(library).absolute())
-
-
-def is_servable(name: str) -> bool:
-    """Whether a name leads to a file below the origin's URL, and can lead nowhere else."""
-    if len(name) > _LONGEST_NAME or _CONTROL_CHARACTER.search(name):
-        return False
-    # Some servers take a backslash for a slash, decode a path twice, or drop what follows a semicolon.
-    loosest = re.split(r"[/\\]", unquote(unquote(name)))
-    return "" not in name.split("/") and not any(step.partition(";")[0].strip() in (".", "..") for step in loosest)
-
-
 class Origin:
     def __init__(self, url: str) -> None:
-        self.url = _checked_url(url)
+        self.url = checked_url(url)
         self._mislabels_ranges = False
         try:
             self._store = _open_store(self.url)
@@ -147,23 +124,6 @@ class _Wanted(NamedTuple):
 
 def changed(name: str) -> str:
     return f"has changed {name!r:.200} since it was indexed; restore it, or index again and run `update --rescan`"
-
-
-def _checked_url(url: str) -> str:
-    # None of these messages repeats the URL, which may hold a secret.
-    try:
-        parts = urlsplit(url.strip())
-        is_whole = bool(parts.hostname) and parts.port != 0
-    except ValueError:
-        is_whole = False
-    if not is_whole or parts.scheme not in ("http", "https", "s3"):
-        raise InputError("--library is a folder, or a URL like https://host/videos or s3://bucket/videos.")
-    if "@" in parts.netloc or parts.query or parts.fragment:
-        raise InputError(
-            "The --library URL may have no user, password or query, since it is logged. "
-            "Give S3 keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
-        )
-    return f"{parts.scheme}://{parts.netloc}{parts.path.removesuffix(INDEX_NAME).rstrip('/')}"
 
 
 def _open_store(url: str, headers: dict[str, str] | None = None) -> Any:

@@ -14,7 +14,7 @@ from cachecast.cli.option_types import LIBRARY, PATH
 from cachecast.reading.sources.text import read_document
 from controller.delivery.arrays import MULTI_SERVER
 from protocol.errors import InputError
-from protocol.origin import is_url
+from protocol.location import is_url
 
 # TOML has no fractions, but people write them.
 _BARE_FRACTION = re.compile(r"^([ \t]*[tr]x[-_]cache[ \t]*=[ \t]*)(\d+ ?/ ?\d+)(?=[ \t]*(#|$))", re.M | re.I)

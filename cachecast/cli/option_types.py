@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from controller.network import parse_share
-from protocol import origin
+from protocol import location
 
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 
@@ -39,7 +39,7 @@ class _Library(click.ParamType[str]):
     name = "DIR|URL"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        return origin.location_of(value)
+        return location.location_of(value)
 
 
 LIBRARY = _Library()

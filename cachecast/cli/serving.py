@@ -33,8 +33,8 @@ from controller.settings import MAX_AGENTS
 from protocol import keys
 from protocol.errors import InputError
 from protocol.host.process import allow_many_files, run_until_stopped
+from protocol.location import is_url
 from protocol.messages import agent_name, tx_number
-from protocol.origin import is_url
 from protocol.results import Status
 from transmitter_agent import runtime
 from transmitter_agent.runtime import AgentSettings

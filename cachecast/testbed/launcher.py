@@ -21,8 +21,8 @@ from controller.server.addresses import from_this_host
 from protocol.control import Impair
 from protocol.errors import FleetError, InputError
 from protocol.host.storage import FolderLock
+from protocol.location import is_url
 from protocol.messages import agent_name
-from protocol.origin import is_url
 from transmitter_agent.runtime import AgentSettings
 
 log = logging.getLogger("cachecast.launcher")

@@ -23,7 +23,7 @@ from controller.placement.plan import Plan
 from controller.placement.schemes import SchemeName
 from controller.replacement.given import Given
 from controller.settings import Policy, Settings
-from protocol import origin
+from protocol import location
 from protocol.errors import FleetError, InputError
 
 
@@ -84,7 +84,7 @@ class Testbed(AsyncFleet):
             state=str(folder),
             scheme=plan.scheme if plan else scheme or "paper",
             policy=Policy(threshold=threshold, cooldown=cooldown, half_life=half_life),
-            library=None if library is None else origin.location_of(library),
+            library=None if library is None else location.location_of(library),
             file_size=file_size,
             min_copies=min_copies,
             max_rate=max_rate,

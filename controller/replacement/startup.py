@@ -31,7 +31,7 @@ from controller.replacement.requests import Change, Request
 from controller.settings import Settings
 from protocol.control import Unpin
 from protocol.errors import FleetError, InputError, Unavailable
-from protocol.origin import is_url
+from protocol.location import is_url
 
 _WAITS_FOR_UNPIN = "The library has changed, but the placement is pinned. Its new files wait for `cachecast unpin`."
 

@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from controller.catalog import Catalog, File
 from protocol.errors import FleetError, Unavailable
-from protocol.origin import INDEX_NAME
+from protocol.location import INDEX_NAME
 from protocol.ranges import CHUNK_BYTES
 
 log = logging.getLogger("cachecast.library")

@@ -10,7 +10,7 @@ import msgspec
 
 from controller.catalog import Catalog, File
 from controller.server import folder
-from protocol import origin
+from protocol import location, origin
 from protocol.errors import InputError, Unavailable
 from protocol.host.storage import sync
 from protocol.ranges import CHUNK_BYTES
@@ -54,7 +54,7 @@ class Indexed:
 
 def write(root: Path) -> Indexed:
     """Hashes only what has changed since the folder's last index, and replaces that whole or not at all."""
-    path = root / origin.INDEX_NAME
+    path = root / location.INDEX_NAME
     try:
         known = _files_of(path.read_bytes())
     except (OSError, InputError):
@@ -75,21 +75,21 @@ def write(root: Path) -> Indexed:
 def read(url: str) -> Catalog:
     server = origin.Origin(url)
     try:
-        return Catalog(server.url, _files_of(server.read_whole(origin.INDEX_NAME, MAX_INDEX_BYTES)))
+        return Catalog(server.url, _files_of(server.read_whole(location.INDEX_NAME, MAX_INDEX_BYTES)))
     except origin.Missing:
-        raise InputError(f"There is no {origin.INDEX_NAME} at {server.url}. {_REMAKE}") from None
+        raise InputError(f"There is no {location.INDEX_NAME} at {server.url}. {_REMAKE}") from None
     except origin.OriginError as error:
         advice = "Try again once it is mended." if error.is_of_server else f"If there is no index yet: {_REMAKE}"
         raise Unavailable(f"Cannot read the index at {server.url}: the origin {error}. {advice}") from None
     except Unavailable:
         raise
     except InputError as error:
-        raise InputError(f"{server.url}/{origin.INDEX_NAME} {error}. {_REMAKE}") from None
+        raise InputError(f"{server.url}/{location.INDEX_NAME} {error}. {_REMAKE}") from None
 
 
 def _servable(files: Iterable[File]) -> Iterable[File]:
     for file in files:
-        if file.name.encode() == file.path and origin.is_servable(file.name):
+        if file.name.encode() == file.path and location.is_servable(file.name):
             yield file
         else:
             log.warning("left out %r, whose name cannot be part of a URL", file.name)
@@ -105,7 +105,7 @@ def _files_of(data: bytes) -> list[File]:
         raise InputError(f"is not an index ({error})") from None
     files: dict[str, File] = {}
     for entry in entries:
-        if not origin.is_servable(entry.name):
+        if not location.is_servable(entry.name):
             raise InputError(f"has the name {entry.name!r:.200}, which would lead outside the origin")
         if entry.name in files:
             raise InputError(f"has {entry.name!r:.200} twice")
@@ -120,4 +120,4 @@ def catalog_of(
     library: str, known: Iterable[File] = (), skip: Path | None = None, stop: threading.Event | None = None
 ) -> Catalog:
     """The library at a URL or in a folder. The other arguments are those of a folder's scan."""
-    return read(library) if origin.is_url(library) else folder.scan(Path(library), known, skip, stop)
+    return read(library) if location.is_url(library) else folder.scan(Path(library), known, skip, stop)

@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from controller.catalog import Catalog, File, generated_bytes, name_of
 from controller.server import folder
-from protocol import origin
+from protocol import location, origin
 from protocol.messages import Piece, Source
 from protocol.ranges import CHUNK_BYTES, Span
 
@@ -26,7 +26,7 @@ _SECONDS_BETWEEN_FAILURES = 1.0
 def library_of(catalog: Catalog) -> "Library":
     if catalog.root is None:
         return _Generated(catalog)
-    return _AtOrigin(catalog, catalog.root) if origin.is_url(catalog.root) else _InFolder(catalog, catalog.root)
+    return _AtOrigin(catalog, catalog.root) if location.is_url(catalog.root) else _InFolder(catalog, catalog.root)
 
 
 class Library(ABC):
@@ -42,7 +42,7 @@ class Library(ABC):
         sources = []
         for span in spans:
             twins = self._files_with(span)
-            servable = (f for f in twins if f.name.encode() == f.path and origin.is_servable(f.name))
+            servable = (f for f in twins if f.name.encode() == f.path and location.is_servable(f.name))
             file = next(servable, None)
             if file:
                 sources.append(Source(*span, file.name, file.size, file.chunk_hashes[span[1] // CHUNK_BYTES]))

@@ -7,7 +7,7 @@ import pytest
 
 import cachecast
 from controller.server import index
-from protocol import origin
+from protocol import location, origin
 from tests import origins
 from tests.helpers import ROOT, SMALL, SMALL_FLAGS, eventually, make_library
 
@@ -50,7 +50,9 @@ def test_index_hashes_only_what_changed_and_is_no_part_of_the_library(cli, tmp_p
 def test_an_index_of_version_1_is_read(tmp_path):
     """The hash is BLAKE3's published one for a single zero byte."""
     entry = {"name": "zero", "size": 1, "hashes": "LTre3/EbYfFMiG41r6A2c23Nh6dNJ7XBUQIl0PWS4hM="}
-    (tmp_path / origin.INDEX_NAME).write_text(json.dumps({"format": "cachecast-index", "version": 1, "files": [entry]}))
+    (tmp_path / location.INDEX_NAME).write_text(
+        json.dumps({"format": "cachecast-index", "version": 1, "files": [entry]})
+    )
     (tmp_path / "zero").write_bytes(b"\0")
     with origins.WebServer(tmp_path) as server:
         assert index.read(server.url).digests == index.catalog_of(str(tmp_path)).digests
@@ -128,7 +130,7 @@ def test_max_rate_holds_and_costs_the_origin_nothing_more(cachecast_testbed, tmp
 
 @pytest.mark.parametrize("name", ["../secret", "a/../../b", "/etc/passwd", "//host/x", "%2e%2e/x", "..\\x", "a\nb", ""])
 def test_a_name_in_an_index_cannot_lead_outside_the_origin(server, library, name):
-    path = library[0] / origin.INDEX_NAME
+    path = library[0] / location.INDEX_NAME
     document = json.loads(path.read_text())
     document["files"][0]["name"] = name
     path.write_text(json.dumps(document))
