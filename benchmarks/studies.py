@@ -4,8 +4,6 @@ import contextlib
 import os
 from pathlib import Path
 
-from distributed import LocalCluster
-
 from benchmarks import traces
 from benchmarks.measure import COMMAND, Result, peak_memory, run_together, seconds
 
@@ -39,13 +37,21 @@ def replay_merged(requests: int, scratch: Path) -> list[Result]:
 
 def sweep(cases: int, scratch: Path) -> list[Result]:
     """Zipf exponents on the demo's network, against the same sweep in one process."""
+    # Imported here, or they would count in the memory of every other benchmark.
+    import dask
+    from distributed import LocalCluster
+
     network = "--users 200 --transmitters 10 --tx-cache 0.3 --rx-cache 0.2 --states 5 --files 500 --snr-db 10"
     line = f"compare {network} --vary zipf={1.6 / cases}:1.6:{1.6 / cases} --out {scratch}"
     alone = _timed(line, "--jobs", 1)
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    # Before the cluster starts, since it changes this process's environment.
+    in_jobs = _timed(line, "--jobs", 2)
+    # Dask's default hands freed memory back to the system at once, which nearly halves the speed of a case.
+    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with contextlib.closing(cluster):
         on_dask = _timed(line, "--dask", cluster.scheduler_address)
     return [
-        Result(f"a sweep of {cases} cases, in two jobs", _timed(line, "--jobs", 2), alone),
+        Result(f"a sweep of {cases} cases, in two jobs", in_jobs, alone),
         Result(f"a sweep of {cases} cases, on two Dask workers", on_dask, alone),
     ]
