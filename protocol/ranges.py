@@ -61,11 +61,7 @@ def difference(holdings: Holdings, removed: Holdings) -> Holdings:
 
 
 def intersection(holdings: Holdings, kept: Holdings) -> Holdings:
-    return {
-        digest: both
-        for digest, ranges in holdings.items()
-        if (both := other if (other := kept.get(digest, ())) == ranges else within(ranges, other))
-    }
+    return {digest: both for digest, ranges in holdings.items() if (both := within(kept.get(digest, ()), ranges))}
 
 
 def add(holdings: Holdings, added: Iterable[Span]) -> Holdings:
