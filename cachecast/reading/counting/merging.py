@@ -13,6 +13,7 @@ from controller.popularity.table import Popularity
 from protocol.errors import InputError
 
 _NOTES_KEPT = 20
+_HOSTS_LISTED = 5
 
 
 class Merger:
@@ -46,24 +47,9 @@ class Merger:
 
     def finish(self) -> None:
         reading = self.reading
-        wanted = self.options.host
         if not reading.files:
             raise InputError("it holds no file to read. Check it, and any --sheet.")
-        hosts = ", ".join(f"{host} ({count:,})" for host, count in reading.hosts.most_common(5))
-        hosts += ", …" if len(reading.hosts) > 5 else ""
-        if wanted and not reading.hosts:
-            raise InputError("--host is for a server's log that names hosts, and this names none. Leave it out.")
-        if (
-            wanted
-            and "for another host" in reading.skipped
-            and reading.skipped["for another host"].count >= reading.hosts.total()
-            and wanted.casefold().partition(":")[0] not in reading.hosts
-        ):
-            raise InputError(f"no request is for the host {wanted!r}. Its hosts are {hosts}.")
-        if not wanted and len(reading.hosts) > 1:
-            reading.notes.append(
-                f"it has requests for {len(reading.hosts):,} hosts, read as one: {hosts}; --host picks one"
-            )
+        self._check_hosts()
         if self.options.running_totals and reading.is_trace:
             raise InputError("--running-totals needs a column of counts, and these rows are requests. Leave it out.")
         if self.options.size_column and "size" not in reading.columns:
@@ -90,6 +76,25 @@ class Merger:
             sizes = np.where(sizes > 0, sizes, usual)
         return Popularity(list(counts), np.fromiter(counts.values(), float, len(counts)), sizes)
 
+    def _check_hosts(self) -> None:
+        reading = self.reading
+        wanted = self.options.host
+        hosts = ", ".join(f"{host} ({count:,})" for host, count in reading.hosts.most_common(_HOSTS_LISTED))
+        if len(reading.hosts) > _HOSTS_LISTED:
+            hosts += ", …"
+        if not wanted:
+            if len(reading.hosts) > 1:
+                reading.notes.append(
+                    f"it has requests for {len(reading.hosts):,} hosts, read as one: {hosts}; --host picks one"
+                )
+            return
+        if not reading.hosts:
+            raise InputError("--host is for a server's log that names hosts, and this names none. Leave it out.")
+        for_others = reading.skipped.get("for another host")
+        all_are_for_others = for_others and for_others.count >= reading.hosts.total()
+        if all_are_for_others and wanted.casefold().partition(":")[0] not in reading.hosts:
+            raise InputError(f"no request is for the host {wanted!r}. Its hosts are {hosts}.")
+
     def _check_alike(self, name: str, tally: Tally, in_archive: bool) -> None:
         def kind(reading: Reading) -> str:
             if reading.is_log:
@@ -115,9 +120,9 @@ class Merger:
         # A line number means nothing without its file.
         for entry in merged.skipped.values():
             entry.lines = []
-        merged.notes += [f"{name}: {note}" for note in tally.notes if note not in merged.notes][
-            : max(0, _NOTES_KEPT - len(merged.notes))
-        ]
+        new_notes = [f"{name}: {note}" for note in tally.notes if note not in merged.notes]
+        room = max(0, _NOTES_KEPT - len(merged.notes))
+        merged.notes += new_notes[:room]
         times = _snapshot_times(tally)
         for file, count in counts.items():
             if file not in self._counts:
