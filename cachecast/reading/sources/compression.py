@@ -17,6 +17,7 @@ MAX_XZ_MEMORY = 1 << 29
 MAX_ZSTD_WINDOW = 1 << 31
 # zstandard cannot be told to stop early, but a slice this small cannot expand to over 32 MiB.
 _ZSTD_SLICE = 1024
+_WITH_GZIP_HEADER = 16 + zlib.MAX_WBITS
 
 
 @dataclass
@@ -58,8 +59,15 @@ def _inflate(chunks: Iterator[bytes], start: Callable[[], Any], budget: Budget, 
     inflater = start()
     ready = bytearray()
     for data in chunks:
-        while (data := data.lstrip(b"\0") if inflater.eof else data) or not (inflater.eof or inflater.needs_input):
-            inflater = start() if inflater.eof else inflater
+        while True:
+            if inflater.eof:
+                # Tapes and tar pad a stream with zeros.
+                data = data.lstrip(b"\0")
+                if not data:
+                    break
+                inflater = start()
+            elif inflater.needs_input and not data:
+                break
             try:
                 plain = inflater.decompress(data, step)
             except InputError:
@@ -87,7 +95,7 @@ class _Gzip:
     """zlib, with the interface that bz2 and lzma share."""
 
     def __init__(self) -> None:
-        self._inflater = zlib.decompressobj(31)
+        self._inflater = zlib.decompressobj(_WITH_GZIP_HEADER)
         self.eof = False
         self.needs_input = True
         self.unused_data = b""

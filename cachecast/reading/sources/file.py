@@ -16,6 +16,7 @@ from protocol.errors import InputError
 
 HEAD_BYTES = 256 << 10
 _SAMPLE_LINES = 1000
+_FEW_LINES = 200
 _FOOTER_CHARACTERS = 100
 # A name may start with # too, as in "#1 Crush,500" or "#tag", so a comment needs more than that.
 _OPENING_COMMENT = re.compile(r"\s*(#|%|//)(\s|$|[#%=*!-]|[^\W\d][\w -]*[:=])|#[,;]*$")
@@ -72,6 +73,11 @@ class File:
         """The first lines that are neither blank nor comments."""
         lines = _without_later_comments(_without_opening_comments(self.sample)).split("\n")
         return [line for line in lines if line.strip()][:_SAMPLE_LINES]
+
+    @property
+    def few_lines(self) -> list[str]:
+        """Enough of them to recognise a format that parses each line."""
+        return self.lines[:_FEW_LINES]
 
     def texts(self) -> Iterator[str]:
         return self._decoded[1]

@@ -21,6 +21,12 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "koi8_r"]
 _CODE_PAGES += ["cp932", "euc_jp", "gb18030", "cp950", "cp949"]
+_BYTES_SAMPLED = 8 << 20
+_LINES_SAMPLED = 2000
+# Accents come one or two at a time, where other scripts fill whole words. These are mean lengths of such runs.
+_RUN_IN_WESTERN = 1.6
+_RUN_IN_LATIN = 3
+_RARE_IN_WESTERN = re.compile(rb"[\x81\x83\x8d\x8f\x90\x9d]")
 
 
 class Block(NamedTuple):
@@ -88,17 +94,19 @@ codecs.register_error("cachecast-stray", _as_western)
 
 
 def _code_page(data: bytes) -> str:
-    sample = b"\n".join([line for line in data[: 8 << 20].splitlines() if not line.isascii()][:2000])
+    lines = [line for line in data[:_BYTES_SAMPLED].splitlines() if not line.isascii()]
+    sample = b"\n".join(lines[:_LINES_SAMPLED])
     runs = re.findall(rb"[\x80-\xff]+", sample)
     if sum("\ufffd" not in run.decode(errors="replace") for run in runs) > max(1, len(runs) / 2):
         return "utf-8"
+    high_bytes = sum(map(len, runs))
     # Detectors misjudge a few accents in Latin text, which is by far the commonest case.
-    if sum(map(len, runs)) < 1.6 * len(runs) and not re.search(rb"[\x81\x83\x8d\x8f\x90\x9d]", sample):
+    if high_bytes < _RUN_IN_WESTERN * len(runs) and not _RARE_IN_WESTERN.search(sample):
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    latin = sum(map(len, runs)) < 3 * len(runs)
-    best = from_bytes(sample, cp_isolation=["cp1252", "cp1250"] * latin + _CODE_PAGES).best()
+    latin_pages = ["cp1252", "cp1250"] if high_bytes < _RUN_IN_LATIN * len(runs) else []
+    best = from_bytes(sample, cp_isolation=latin_pages + _CODE_PAGES).best()
     return best.encoding if best else "cp1252"
 
 
