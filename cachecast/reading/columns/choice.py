@@ -20,6 +20,9 @@ Row: TypeAlias = tuple[int, Sequence[Cell]]
 
 # The share of distinct values above which a column could be a table's names.
 _DISTINCT_NAMES = 0.6
+# The same, once the column is known to be the names, and for a bare column to be a vector of counts.
+_DISTINCT_KNOWN_NAMES = 0.5
+_DISTINCT_COUNTS = 0.8
 _CLIENT_WORDS = "session", "viewer", "client", "clientip", "user", "userid", "ip", "remote", "addr"
 _COLUMNS_LISTED = 12
 
@@ -215,7 +218,7 @@ class _Chooser:
         if self.trace or at not in self.numeric or self.roles[at] in ("name", "thing", "id"):
             return at, None, None
         # MATLAB and NumPy write even whole counts with an exponent.
-        is_vector = values.mostly(r"[\d.]+e[-+]\d+$") and (values.falls or values.distinct_share() > 0.8)
+        is_vector = values.mostly(r"[\d.]+e[-+]\d+$") and (values.falls or values.distinct_share() > _DISTINCT_COUNTS)
         if self.roles[at] == "count" or values.has_fractions or is_vector:
             return None, at, None
         raise InputError(
@@ -343,7 +346,7 @@ class _Chooser:
         # Neither an index nor the moment of a query is a count.
         unknown = [at for at in unknown if not (self.has_index and at == 0) and not self._is_one_moment(at)]
         attributes = [at for at in unknown if follows_name(self.rows, name, at)]
-        is_table = self._is_distinct(name, 0.5) or len(self.headings) == 2
+        is_table = self._is_distinct(name, _DISTINCT_KNOWN_NAMES) or len(self.headings) == 2
         if len(unknown) == 1 and not attributes and (self.options.running_totals or (not timed and is_table)):
             return self._take(unknown)
         if timed and attributes == unknown:

@@ -22,7 +22,7 @@ _ENOUGH_FOR_A_SPREAD = 10
 _TIMES_CHECKED = 50
 _MOST = 0.8
 NEARLY_ALL = 0.9
-_ALL_BUT_STRAYS = 0.95
+ALL_BUT_STRAYS = 0.95
 # Parallel writers put a few rows of a log out of order.
 _UPS_FOR_EACH_DOWN = 10
 # The largest value over the median: for counts, and for durations.
@@ -91,7 +91,7 @@ class Values:
 
     @property
     def counts_up(self) -> bool:
-        return self.rises and self.distinct_share() > _ALL_BUT_STRAYS
+        return self.rises and self.distinct_share() > ALL_BUT_STRAYS
 
     @property
     def is_row_number(self) -> bool:

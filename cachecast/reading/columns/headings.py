@@ -7,7 +7,13 @@ from collections.abc import Sequence
 from cachecast.reading.columns.cells import Cell, is_date, is_missing, is_number, name_of
 from cachecast.reading.options import Options
 
-_MAX_TITLE_ROWS = 30
+MAX_TITLE_ROWS = 30
+# A single column may have a row of several cells among this many rows of one.
+_NARROW_ROWS_FOR_A_STRAY = 10
+# A row with so many known headings is a header, even below some data.
+_SURE_HEADINGS = 2
+# So many that the width of a row only settles a tie.
+_CELLS_WORTH_A_HEADING = 1000
 # The first role with a word of the heading wins, so `user_name` is no name and `file_count` is a count.
 _WORDS = {
     role: set(words.split())
@@ -61,34 +67,44 @@ def filled(cells: Sequence[Cell]) -> int:
 
 
 def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
+    """The row with a column that the user named, or else the one with the most known headings, above any data."""
     named = {flag for flag in options.named_columns if not is_position(flag) and flag != "none"}
     widths = Counter(min(2, filled(row)) for row in rows)
-    least = 2 if widths[2] > widths[1] / 10 else 1
+    is_one_column = widths[2] <= widths[1] / _NARROW_ROWS_FOR_A_STRAY
     best = None
     best_score = 0.0
     seen_data = False
-    for at, row in enumerate(rows[:_MAX_TITLE_ROWS]):
-        if filled(row) < least and not (at == 0 and len(row) == 2 and not name_of(row[0])):
+    for at, row in enumerate(rows[:MAX_TITLE_ROWS]):
+        is_title = filled(row) < (1 if is_one_column else 2)
+        heads_an_index = at == 0 and len(row) == 2 and not name_of(row[0])
+        if is_title and not heads_an_index:
             continue
         if named & {name_of(cell).casefold() for cell in row}:
             return at
-        years = any(map(is_heading, row)) and not seen_data
-        data = [c for c in row if (is_number(c) or is_date(c)) and not (years and _is_year(c))]
+        has_data = _has_data(row, years_are_headings=any(map(is_heading, row)) and not seen_data)
+        if is_one_column:
+            is_header = not has_data and (any(map(is_heading, row)) or _are_numbers(rows[at + 1 :]))
+            return at if is_header else None
         known = sum(is_heading(cell) or str(cell).casefold() in _WEAK_COUNTS for cell in row)
-        if least == 1:
-            numbers_follow = len(rows) > at + 1 and all(is_number(c) for r in rows[at + 1 :] for c in r if filled([c]))
-            if not data and (any(map(is_heading, row)) or numbers_follow):
-                return at
-            return None
-        if data or (not known and any(is_missing(cell) and filled([cell]) for cell in row[1:])):
+        is_sure = known >= _SURE_HEADINGS
+        score = known + filled(row) / _CELLS_WORTH_A_HEADING
+        if has_data or (not known and any(is_missing(cell) and filled([cell]) for cell in row[1:])):
             seen_data = True
-        elif (known >= 2 or not seen_data) and (score := known + filled(row) / 1000) >= best_score:
-            if best is None or known >= 2 or best_score < 1:
-                best = at
-                best_score = score
-            if known >= 2:
-                break
+        elif is_sure and score >= best_score:
+            return at
+        elif not seen_data and best_score < 1 and score >= best_score:
+            best = at
+            best_score = score
     return best if seen_data or best_score >= 1 else None
+
+
+def _has_data(row: Sequence[Cell], *, years_are_headings: bool) -> bool:
+    values = (cell for cell in row if is_number(cell) or is_date(cell))
+    return any(not (years_are_headings and _is_year(cell)) for cell in values)
+
+
+def _are_numbers(rows: Sequence[Sequence[Cell]]) -> bool:
+    return bool(rows) and all(is_number(cell) for row in rows for cell in row if filled([cell]))
 
 
 def _is_year(cell: Cell) -> bool:

@@ -22,6 +22,7 @@ _ELSEWHERE = {
     "service",
 }
 _TARGET_WORDS = ["request", "url", "uri", "path", "stem"]
+_STATUS_WORDS = {"status", "code", "response", "statuscode"}
 _HOST_WORDS = {"host", "vhost", "authority", "domain", "hostname"}
 
 
@@ -35,7 +36,7 @@ class LogColumns:
 
 
 def find(headings: Sequence[str], values: Sequence[Values], name: int | None) -> LogColumns | None:
-    """`name` is the column that the user picked, if any. It is no log without a status or a method."""
+    """`name` is the column that the user picked. A log has a request line, or two of method, path and status."""
     words = [words_of(heading) for heading in headings]
 
     def best(fits: Callable[[int], object], merit: Callable[[int], float] = lambda at: 0) -> int | None:
@@ -49,19 +50,23 @@ def find(headings: Sequence[str], values: Sequence[Values], name: int | None) ->
         named = words[at] & _HOST_WORDS or {"server", "name"} <= words[at]
         return bool(named) and not words[at] & {"client", "remote", "agent"} and not values[at].are_addresses
 
-    status = best(
-        lambda at: words[at] & {"status", "code", "response", "statuscode"} and values[at].mostly(r"[1-5]\d\d$")
-    )
+    def host_merit(at: int) -> int:
+        """`hostname` and `server_name` are often the machine's own, and not the one that was asked for."""
+        is_of_request = bool(words[at] & {"request", "http", "headers", "url"})
+        return is_of_request - len(words[at] & {"hostname", "name"})
+
+    status = best(lambda at: words[at] & _STATUS_WORDS and values[at].mostly(r"[1-5]\d\d$"))
     method = best(lambda at: words[at] & {"method", "verb"} and values[at].are_methods)
     line = best(lambda at: values[at].are_request_lines and name in (None, at))
     path = best(lambda at: values[at].are_paths and not words[at] & {"referer", "referrer"}, target_merit)
     target = next((at for at in (name, line, path) if at is not None), None)
-    if line is None and (method is None or target is None) and (status is None or (target is None and method is None)):
+    parts_found = sum(at is not None for at in (method, target, status))
+    if line is None and parts_found < 2:
         return None
-    host = best(
-        is_host,
-        lambda at: (
-            bool(words[at] & {"request", "http", "headers", "url"}) - ("hostname" in words[at]) - ("name" in words[at])
-        ),
+    return LogColumns(
+        target=target,
+        is_request_line=line is not None,
+        method=method,
+        status=status,
+        host=best(is_host, host_merit),
     )
-    return LogColumns(target, line is not None, method, status, host)

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 
 from cachecast.reading.columns.cells import Cell, is_date, is_number, name_of
 from cachecast.reading.columns.choice import Columns, Row
-from cachecast.reading.columns.headings import filled, find_header, is_heading, role_of
+from cachecast.reading.columns.headings import MAX_TITLE_ROWS, filled, find_header, is_heading, role_of
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Tally
 from protocol.errors import InputError
 
 _MAX_TABLES = 100
+_TABLES_LISTED = 12
+_ROWS_READ_PAST_AN_ERROR = 10 * SAMPLE_ROWS
+# That of a table with no header, and of one that heads its names but not its counts.
+_MIDDLING_MERIT = 3
 
 
 @dataclass
@@ -22,12 +26,15 @@ class _Table:
 
     @property
     def merit(self) -> int:
-        """A table with no header is as likely to be the one as any."""
-        roles = {role_of(cell) for cell in self.header or ()}
-        named = bool(roles & {"name", "thing", "id"})
-        return self.has_numbers * (
-            3 if self.header is None else 1 + 2 * named + ("count" in roles and (named or "time" not in roles))
-        )
+        """How likely it is to be the table about files."""
+        if not self.has_numbers:
+            return 0
+        if self.header is None:
+            return _MIDDLING_MERIT
+        roles = {role_of(cell) for cell in self.header}
+        if roles & {"name", "thing", "id"}:
+            return _MIDDLING_MERIT + ("count" in roles)
+        return 1 + ("count" in roles and "time" not in roles)
 
     @property
     def title(self) -> str:
@@ -65,11 +72,11 @@ class Tables:
                     table.reader.read(of_table)
             except InputError as error:
                 # It may be a preamble, or a table that is not wanted, but a long one is not worth reading through.
-                if self._rows > 10 * SAMPLE_ROWS or table.merit > 3:
+                if self._rows > _ROWS_READ_PAST_AN_ERROR or table.merit > _MIDDLING_MERIT:
                     raise
                 table.error = error
             for _ in of_table:
-                if self._rows > 10 * SAMPLE_ROWS and table.error:
+                if self._rows > _ROWS_READ_PAST_AN_ERROR and table.error:
                     raise table.error
             if not self._next_header:
                 return
@@ -94,7 +101,7 @@ class Tables:
             sound = [table for table in (tables if self.tally.options.name_column else best) if not table.error]
             best = sound if len(sound) == 1 else best
         if len(best) != 1:
-            choices = " or ".join(f"{n} ({table.title})" for n, table in enumerate(tables[:12], 1))
+            choices = " or ".join(f"{n} ({table.title})" for n, table in enumerate(tables[:_TABLES_LISTED], 1))
             raise InputError(f"it has several tables: {choices}. Pick one with --sheet.")
         if best[0].error:
             raise best[0].error
@@ -123,7 +130,8 @@ class Tables:
                         table.header = None if at is None else [*above, cells][at]
                     table.has_numbers = True
                 elif not table.has_numbers:
-                    above += [cells] if len(above) < 30 and filled(cells) else []
+                    if len(above) < MAX_TITLE_ROWS and filled(cells):
+                        above.append(cells)
                 elif not self._after_gap and _is_new_header(cells, table.header, gap):
                     self._next_header = row
                     return
