@@ -8,7 +8,7 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,11 @@ from protocol.errors import InputError
 
 NAMES = ("mat",)
 
+# The kinds of element, and for those that hold numbers, NumPy's name.
+_INT32 = 5
 _MATRIX = 14
 _COMPRESSED = 15
+_UTF8 = 16
 _TYPES = {
     1: "i1",
     2: "u1",
@@ -39,6 +42,7 @@ _TYPES = {
     17: "u2",
     18: "u4",
 }
+# The kinds of matrix.
 _CELL = 1
 _STRUCT = 2
 _CHAR = 4
@@ -47,6 +51,28 @@ _COMPLEX = 0x800
 _VERSION_4_TYPES = "f8", "f4", "i4", "i2", "u2", "u1"
 _MAX_DEPTH = 4
 _OCTAVE_BINARY = b"Octave-1-"
+_VERSION_4_HEADER_BYTES = 20
+_VERSION_5_HEADER_BYTES = 128
+_LONGEST_NAME = 64
+_TAG_BYTES = 8
+
+
+class _Element(NamedTuple):
+    kind: int
+    body: memoryview
+
+    def numbers(self, order: str) -> "np.ndarray[Any, Any]":
+        return np.frombuffer(self.body, order + _TYPES[self.kind])
+
+
+class _Version4Header(NamedTuple):
+    dtype: str
+    # It is neither text nor sparse.
+    is_plain: bool
+    is_complex: bool
+    rows: int
+    columns: int
+    name_bytes: int
 
 
 def recognises(file: File) -> bool:
@@ -96,58 +122,60 @@ def read_variables(variables: dict[str, Any], tally: Tally) -> None:
         choices = " or ".join(map(repr, picked))
         raise InputError(f"the counts could be in {choices}. Pick a plain numeric vector with --sheet.")
     ((name, counts),) = picked.items()
-    labels = [
-        (label, v)
-        for label, v in arrays.items()
-        if v.dtype.kind == "U" and v is not counts and v.size == counts.size > 0
-    ]
+    texts = {label: value for label, value in arrays.items() if value.dtype.kind == "U" and value is not counts}
+    labels = [label for label, value in texts.items() if value.size == counts.size > 0]
     if len(labels) == 1:
         tally.unit = "entry"
-        header = [labels[0][0], name]
-        RowReader(tally, has_header=True).read(
-            enumerate([["name", "count"], *zip(labels[0][1].ravel().tolist(), counts.ravel().tolist(), strict=True)])
-        )
-        tally.columns = dict(zip(("name", "count"), header, strict=True))
+        rows = zip(texts[labels[0]].ravel().tolist(), counts.ravel().tolist(), strict=True)
+        RowReader(tally, has_header=True).read(enumerate([["name", "count"], *rows]))
+        tally.columns = {"name": labels[0], "count": name}
     else:
         tally.options = dataclasses.replace(tally.options, count_column=None) if wanted == name else tally.options
         read_array(counts, tally)
         tally.columns["variable"] = name
 
 
-def _version_4_header(data: bytes, at: int) -> tuple[str, int, int, int, int, int] | None:
-    for order, machine in ("<", 0), (">", 1):
-        if len(data) >= at + 22:
-            kind, rows, columns, imaginary, length = struct.unpack_from(order + "5i", data, at)
-            name = data[at + 20 : at + 20 + max(0, min(64, length))]
-            is_named = name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier()
-            if (
-                kind // 100 == 10 * machine
-                and kind % 100 < 60
-                and imaginary in (0, 1)
-                and min(rows, columns) >= 0
-                and is_named
-            ):
-                return order, kind % 100, rows, columns, imaginary, length
+def _version_4_header(data: bytes, at: int) -> _Version4Header | None:
+    """The decimal digits of its first word are the machine, a zero, the type of number and the kind of matrix."""
+    name_at = at + _VERSION_4_HEADER_BYTES
+    if len(data) < name_at + len(b"x\0"):
+        return None
+    for machine, order in enumerate("<>"):
+        digits, rows, columns, imaginary, name_bytes = struct.unpack_from(order + "5i", data, at)
+        number_type, kind = divmod(digits - 1000 * machine, 10)
+        name = data[name_at : name_at + max(0, min(_LONGEST_NAME, name_bytes))]
+        is_named = name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier()
+        is_sound = 0 <= number_type < len(_VERSION_4_TYPES) and imaginary in (0, 1) and min(rows, columns) >= 0
+        if is_named and is_sound:
+            return _Version4Header(
+                dtype=order + _VERSION_4_TYPES[number_type],
+                is_plain=kind == 0,
+                is_complex=bool(imaginary),
+                rows=rows,
+                columns=columns,
+                name_bytes=name_bytes,
+            )
     return None
 
 
 def _version_4(data: bytes) -> Iterator[tuple[str, Any]]:
     at = 0
     while header := _version_4_header(data, at):
-        order, kind, rows, columns, imaginary, length = header
-        values = np.frombuffer(data, order + _VERSION_4_TYPES[kind // 10], rows * columns, at + 20 + length)
-        if kind % 10 == 0 and not imaginary:
-            yield data[at + 20 : at + 19 + length].decode("latin-1"), values.reshape(columns, rows).T
-        at += 20 + length + values.nbytes * (1 + imaginary)
+        name_at = at + _VERSION_4_HEADER_BYTES
+        values_at = name_at + header.name_bytes
+        values = np.frombuffer(data, header.dtype, count=header.rows * header.columns, offset=values_at)
+        if header.is_plain and not header.is_complex:
+            yield data[name_at : values_at - 1].decode("latin-1"), values.reshape(header.columns, header.rows).T
+        at = values_at + values.nbytes * (2 if header.is_complex else 1)
 
 
 def _version_5(data: bytes) -> Iterator[tuple[str, Any]]:
     order = "<" if data[126:128] == b"IM" else ">"
     budget = compression.Budget(len(data))
-    for kind, body in _elements(memoryview(data)[128:], order):
+    for kind, body in _elements(memoryview(data)[_VERSION_5_HEADER_BYTES:], order):
         if kind == _COMPRESSED:
             inflater = zlib.decompressobj()
-            size = 8 + struct.unpack(order + "II", inflater.decompress(body, 8))[1]
+            size = _TAG_BYTES + struct.unpack(order + "II", inflater.decompress(body, _TAG_BYTES))[1]
             budget.spend(size)
             if budget.unpacked > MAX_DOCUMENT_BYTES:
                 raise InputError(
@@ -158,18 +186,25 @@ def _version_5(data: bytes) -> Iterator[tuple[str, Any]]:
             yield from _variables(body, order, "", _MAX_DEPTH)
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _elements(data: memoryview, order: str) -> Iterator[_Element]:
     at = 0
     while at < len(data):
         kind, size = struct.unpack_from(order + "II", data, at)
-        # A short element shares its first word between its size and its type.
-        start, kind, size, step = (
-            (4, kind & 0xFFFF, kind >> 16, 8) if kind >> 16 else (8, kind, size, 8 + size + -size % 8)
-        )
-        if at + start + size > len(data):
+        is_short = kind > 0xFFFF
+        if is_short:
+            # Its size and its kind share the first half of the tag, and its body is the second.
+            size, kind = divmod(kind, 1 << 16)
+            start = at + _TAG_BYTES // 2
+        else:
+            start = at + _TAG_BYTES
+        if start + size > len(data):
             raise ValueError("it is cut short")
-        yield kind, data[at + start : at + start + size]
-        at += 8 + size if kind == _COMPRESSED else step
+        yield _Element(kind, data[start : start + size])
+        at += _TAG_BYTES
+        if kind == _COMPRESSED:
+            at += size
+        elif not is_short:
+            at += size + -size % _TAG_BYTES
 
 
 def _variables(matrix: memoryview, order: str, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
@@ -177,28 +212,31 @@ def _variables(matrix: memoryview, order: str, prefix: str, depth: int) -> Itera
     parts = list(_elements(matrix, order)) if depth else []
     if len(parts) < 4:
         return
-    flags = struct.unpack_from(order + "I", parts[0][1])[0]
-    shape = np.frombuffer(parts[1][1], order + "i4" if parts[1][0] == 5 else "u1").tolist()
-    name = prefix + bytes(parts[2][1]).decode("latin-1")
+    its_flags, its_shape, its_name, *content = parts
+    flags = struct.unpack_from(order + "I", its_flags.body)[0]
+    shape = np.frombuffer(its_shape.body, order + "i4" if its_shape.kind == _INT32 else "u1").tolist()
+    name = prefix + bytes(its_name.body).decode("latin-1")
     kind = flags & 0xFF
     if kind in _NUMERIC:
-        values = np.frombuffer(parts[3][1], order + _TYPES[parts[3][0]])
+        values = content[0].numbers(order)
         if flags & _COMPLEX:
-            values = values + 1j * np.frombuffer(parts[4][1], order + _TYPES[parts[4][0]])
+            values = values + 1j * content[1].numbers(order)
         yield name, values.reshape(shape, order="F")
     elif kind == _CHAR:
-        codes = np.frombuffer(parts[3][1], order + _TYPES[parts[3][0]])
-        text = (
-            bytes(codes).decode() if parts[3][0] == 16 else codes.astype("<u4").tobytes().decode("utf-32-le", "replace")
-        )
+        codes = content[0].numbers(order)
+        if content[0].kind == _UTF8:
+            text = bytes(codes).decode()
+        else:
+            text = codes.astype("<u4").tobytes().decode("utf-32-le", "replace")
         rows = min(shape[0], len(text))
         yield name, np.array([text[row::rows].strip() for row in range(rows)], dtype=str)
     elif kind == _CELL:
-        cells = [value for _, body in parts[3:] for _, value in _variables(body, order, "", depth - 1)]
+        cells = [value for _, body in content for _, value in _variables(body, order, "", depth - 1)]
         if len(cells) == math.prod(shape) and all(cell.size == 1 for cell in cells):
             compression.Budget(len(matrix)).check(len(cells) * max((cell.nbytes for cell in cells), default=0))
             yield name, np.array([cell.item() for cell in cells]).reshape(shape, order="F")
-    elif kind == _STRUCT and math.prod(shape) == 1 and len(parts) > 5:
-        fields = [field.decode("latin-1") for field in bytes(parts[4][1]).split(b"\0") if field]
-        for field, (_, body) in zip(fields, parts[5:], strict=False):
+    elif kind == _STRUCT and math.prod(shape) == 1 and len(content) > 2:
+        _, field_names, *members = content
+        fields = [field.decode("latin-1") for field in bytes(field_names.body).split(b"\0") if field]
+        for field, (_, body) in zip(fields, members, strict=False):
             yield from _variables(body, order, f"{name}.{field}", depth - 1)

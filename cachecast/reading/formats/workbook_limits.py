@@ -17,6 +17,9 @@ MAX_SHEET_CELLS = 20_000_000
 # What repeats and shared strings may add to what the file spells out.
 _MAX_REPEATED_CELLS = 1_000_000
 _MAX_CHARACTERS = 256 << 20
+# The types of record in an xlsb sheet.
+_ROW = 0
+_FILLED_CELLS = range(2, 12)
 
 
 def check_limits(data: bytes) -> None:
@@ -59,15 +62,19 @@ class _Meter:
         parser.Parse(content, True)
 
     def read_binary(self, content: bytes) -> None:
-        """An xlsb record is a type, a length and a body. A row is of type 0, and a filled cell of 2 to 11."""
+        """An xlsb record is a type, a length and a body. Those of rows and cells begin with their position."""
         at = 0
         self._new_sheet()
         while at < len(content):
             kind, at = _varint(content, at)
             length, at = _varint(content, at)
-            if kind <= 11 and kind != 1:
-                number = int.from_bytes(content[at : at + 4], "little") + 1
-                self.row, self.column = (self.row, number) if kind else (number, 0)
+            if kind == _ROW or kind in _FILLED_CELLS:
+                position = int.from_bytes(content[at : at + 4], "little") + 1
+                if kind == _ROW:
+                    self.row = position
+                    self.column = 0
+                else:
+                    self.column = position
                 self._fill(0)
             at += length
 
