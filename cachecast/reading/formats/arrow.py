@@ -1,4 +1,4 @@
-"""The fast road for big traces in text."""
+"""Counts big traces in text with Arrow, which is much faster than reading their rows."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -12,13 +12,14 @@ from cachecast.reading.sources.text import Block
 # Below this, loading Arrow takes longer than it saves.
 _FROM_CHARACTERS = 1 << 20
 _BYTES_BETWEEN_COUNTS = 48 << 20
+_SAMPLE_CHARACTERS = 200_000
 
 
 def sample_first(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Parts a sample from the first block, so that the rest of it can take the fast road."""
+    """Parts a sample from the first block, so that the rest of it can go to Arrow."""
     for number, block in enumerate(blocks):
         if not number:
-            cut = block.text.find("\n", 200_000) + 1 or len(block.text)
+            cut = block.text.find("\n", _SAMPLE_CHARACTERS) + 1 or len(block.text)
             yield Block(block.line, block.text[:cut])
             block = Block(block.line + block.text.count("\n", 0, cut), block.text[cut:])
         if block.text and not block.text.isspace():

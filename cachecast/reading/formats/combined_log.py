@@ -28,7 +28,7 @@ def parse(line: str) -> re.Match[str] | None:
 
 
 def recognises(file: File) -> bool:
-    lines = file.lines[:200]
+    lines = file.few_lines
     return sum(bool(parse(line)) for line in lines) >= len(lines) / 2 > 0
 
 

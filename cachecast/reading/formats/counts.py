@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from cachecast.reading.columns.cells import is_number
 from cachecast.reading.columns.evidence import Values
-from cachecast.reading.columns.rows import RowReader
+from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources import source
 from cachecast.reading.sources.file import File
@@ -13,16 +13,18 @@ from protocol.errors import InputError
 
 NAMES = ("counts",)
 
+# Requests would repeat more than this.
+_DISTINCT_COUNTS = 0.5
 _WRAPPING = re.compile(r"\A\s*(?:[\w.]+\s*=\s*)?[\[(]|[\])]?\s*;?\s*\Z")
 
 
 def recognises(file: File) -> bool:
-    lines = file.lines[:200]
+    lines = file.few_lines
     row = _row(lines[0]) if len(lines) == 1 else []
     if len(row) > 1:
         # The sample may end in the middle of a number.
         is_vector = all(map(is_number, row[:-1])) and (len(row) > 2 or all(re.search(r"\.\d", cell) for cell in row))
-        return is_vector and (is_number(row[-1]) or len(row) > 1000) and not file.options.name_column
+        return is_vector and (is_number(row[-1]) or len(row) > SAMPLE_ROWS) and not file.options.name_column
     is_column = sum(map(is_number, lines)) > max(0, len(lines) / 2 - 1)
     return is_column and ".csv" not in file.suffixes and not any(re.search(r"\d[, ]\d", line) for line in lines)
 
@@ -59,13 +61,13 @@ def _read_row(file: File, tally: Tally) -> None:
         raise InputError("it starts with one long row of numbers, but has more. Save a single vector of counts.")
     row = _row(data[0])
     tally.unit = "entry"
-    values = Values(row[:1000])
+    values = Values(row[:SAMPLE_ROWS])
     if tally.sink and not values.has_fractions and not file.options.format:
         tally.is_trace = True
         tally.columns = {"name": "the row"}
         tally.add_requests(row)
         return
-    if not (file.options.format or values.has_fractions or values.falls or values.distinct_share() > 0.5):
+    if not (file.options.format or values.has_fractions or values.falls or values.distinct_share() > _DISTINCT_COUNTS):
         raise InputError(
             "a bare row of numbers could be counts, or requests. Say --format counts, or put one name on each line."
         )

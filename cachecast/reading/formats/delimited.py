@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 
 from cachecast.reading.columns.cells import is_date, is_number
 from cachecast.reading.columns.choice import Row
-from cachecast.reading.columns.headings import is_heading, role_of
+from cachecast.reading.columns.evidence import NEARLY_ALL
+from cachecast.reading.columns.headings import MAX_TITLE_ROWS, is_heading, role_of
 from cachecast.reading.columns.tables import Tables
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.arrow import ArrowCounter, sample_first
@@ -22,6 +23,11 @@ _DELIMITERS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=([^"\n])"?\n', re.I)
 _CUSTOMARY_MARKS = {";": {".": ","}, "\t": {",": "."}}
 _NO_DELIMITER = "\x1f"
+_LEAST_EVENNESS = 0.5
+_CHARACTERS_SAMPLED = 10_000
+# In evenness, a title above the table counts for this much of a row, and numbers or dates add up to this much.
+_WEIGHT_OF_A_TITLE = 1 / 4
+_BONUS_FOR_TYPES = 1 / 10
 
 
 def recognises(file: File) -> bool:
@@ -33,12 +39,14 @@ def find_delimiter(file: File) -> str | None:
         return declared[1]
     scores = {delimiter: _evenness(file.lines, delimiter) for delimiter in _DELIMITERS if delimiter in file.sample}
     best = max(scores, key=scores.__getitem__, default=None)
-    return best if best and scores[best] > 0.5 else None
+    return best if best and scores[best] > _LEAST_EVENNESS else None
 
 
 def _evenness(lines: list[str], delimiter: str) -> float:
     """The share of rows, below any titles, that have the usual number of fields."""
-    rows = [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
+    rows = [
+        next(csv.reader([line[:_CHARACTERS_SAMPLED]], delimiter=delimiter, skipinitialspace=True)) for line in lines
+    ]
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
         return 0
@@ -47,9 +55,9 @@ def _evenness(lines: list[str], delimiter: str) -> float:
     if any(sum(map(is_heading, row)) >= 2 for row in rows[: start + 1]):
         return 1 + count / len(rows)
     typed = sum(any(is_number(cell) or is_date(cell) for cell in row) for row in rows[start:] if len(row) == width)
-    if start > 30 or (typed < count / 2 and count < 0.9 * len(rows)):
+    if start > MAX_TITLE_ROWS or (typed < count / 2 and count < NEARLY_ALL * len(rows)):
         return 0
-    return count / (len(rows) - start + start / 4) + typed / count / 10
+    return count / (len(rows) - start + start * _WEIGHT_OF_A_TITLE) + typed / count * _BONUS_FOR_TYPES
 
 
 def read(file: File, tally: Tally) -> None:

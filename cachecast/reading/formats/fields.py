@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from cachecast.reading.columns.cells import is_date, is_number
-from cachecast.reading.columns.evidence import NEARLY_ALL, Values
+from cachecast.reading.columns.evidence import ALL_BUT_STRAYS, NEARLY_ALL, Values
 from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.columns.rows import RowReader
 from cachecast.reading.counting.tally import Tally
@@ -22,6 +22,8 @@ NAMES = ("fields",)
 _FIELD = re.compile(r'\d{4}[-/]\d\d[-/]\d\d \d\d:\d\d\S*|"[^"]*"(?!\S)|\[\d[^\]]*\](?!\S)|\S+')
 # In a list of requested titles, at most this share of the lines are distinct.
 _TITLES_DISTINCT = 0.95
+# If this share of a column's cells begin with two numbers, then single spaces part fields too.
+_HIDING_FIELDS = 0.05
 _WHOLE_WITH_EXPONENT = re.compile(r"\d\.\d+e\+\d\d")
 
 
@@ -82,20 +84,18 @@ def read(file: File, tally: Tally) -> None:
     counter = ArrowCounter("\x1f" if layout.cut is _at_colons else " ", tally)
     has_exponents = bool(_WHOLE_WITH_EXPONENT.search(file.sample))
     for block in sample_first(file.uncommented_blocks()):
-        if (
-            reader.columns
-            and not has_exponents
-            and (plain := _for_arrow(block.text, layout))
-            and counter.count(plain, reader.columns)
-        ):
-            continue
-        text = (
-            _WHOLE_WITH_EXPONENT.sub(lambda found: f"{float(found[0]):.17g}", block.text)
-            if has_exponents
-            else block.text
-        )
-        reader.read((number, layout.split(line)) for number, line in block._replace(text=text).numbered())
+        if reader.columns and not has_exponents:
+            plain = _for_arrow(block.text, layout)
+            if plain and counter.count(plain, reader.columns):
+                continue
+        if has_exponents:
+            block = block._replace(text=_WHOLE_WITH_EXPONENT.sub(_spelled_out, block.text))
+        reader.read((number, layout.split(line)) for number, line in block.numbered())
     counter.flush()
+
+
+def _spelled_out(number: re.Match[str]) -> str:
+    return f"{float(number[0]):.17g}"
 
 
 def _for_arrow(text: str, layout: _Layout) -> str | None:
@@ -126,39 +126,54 @@ def _commas_are_decimal(file: File) -> bool:
 
 
 def _layout(file: File) -> _Layout | None:
+    """The surest way of parting the fields is tried first."""
     lines = file.lines
     is_asked = bool(file.options.name_column or file.options.format)
     if not lines:
         return None
+    return _by_colons(lines, is_asked) or _by_gaps(lines, is_asked) or _by_spaces(lines, is_asked)
+
+
+def _by_colons(lines: list[str], is_asked: bool) -> _Layout | None:
     width, columns, share = _cut_evenly(lines, _at_colons)
     is_in_a_name = any(re.search(r"[,;|\t]|\d:\d\d\S* [^\d]", str(cell)) for cell in columns[0].cells)
-    if share >= 0.9 and (is_asked or any(map(_is_typed, columns))) and not is_in_a_name:
-        return _Layout(_at_colons, width)
-    width, columns, share = _cut_evenly(lines, _at_gaps)
-    hides_fields = any(column.mostly(r"[\d.]+ [\d.]+( |$)", 0.05) for column in columns)
-    if (
-        share >= 0.95
-        and not hides_fields
-        and (is_asked or _has_header(lines, _at_gaps) or any(map(_is_typed, columns)))
-    ):
-        is_simple = _cut_evenly(lines, _at_spaces)[::2] == (width, 1)
-        return _Layout(_at_spaces if is_simple else _at_gaps, width, _only_text(columns))
-    width, columns, share = _cut_evenly(lines, _at_spaces)
-    if not (is_asked or _has_header(lines, _at_spaces)) and _are_titles(lines):
+    if share < NEARLY_ALL or is_in_a_name:
         return None
-    if share >= 0.9:
-        are_fields = is_asked or _has_header(lines, _at_spaces) or _are_fields(lines, columns)
-        return _Layout(_at_spaces, width, _only_text(columns)) if are_fields else None
-    return _around_a_name(lines, is_asked)
+    return _Layout(_at_colons, width) if is_asked or any(map(_is_typed, columns)) else None
+
+
+def _by_gaps(lines: list[str], is_asked: bool) -> _Layout | None:
+    width, columns, share = _cut_evenly(lines, _at_gaps)
+    hides_fields = any(column.mostly(r"[\d.]+ [\d.]+( |$)", _HIDING_FIELDS) for column in columns)
+    if share < ALL_BUT_STRAYS or hides_fields:
+        return None
+    if not (is_asked or _has_header(lines, _at_gaps) or any(map(_is_typed, columns))):
+        return None
+    width_at_spaces, _, share_at_spaces = _cut_evenly(lines, _at_spaces)
+    is_simple = width_at_spaces == width and share_at_spaces == 1
+    return _Layout(_at_spaces if is_simple else _at_gaps, width, _only_text(columns))
+
+
+def _by_spaces(lines: list[str], is_asked: bool) -> _Layout | None:
+    width, columns, share = _cut_evenly(lines, _at_spaces)
+    is_table = is_asked or _has_header(lines, _at_spaces)
+    if not is_table and _are_titles(lines):
+        return None
+    if share < NEARLY_ALL:
+        return _around_a_name(lines, is_asked)
+    return _Layout(_at_spaces, width, _only_text(columns)) if is_table or _are_fields(lines, columns) else None
 
 
 def _cut_evenly(lines: list[str], cut: Callable[[str], list[str]]) -> tuple[int, list[Values], float]:
     """The usual number of fields, their columns, and the share of lines that have so many."""
     rows = list(map(cut, lines))
-    rows = rows[1:] if len(rows) > 2 and not any(map(is_number, rows[0])) and any(map(is_number, rows[1])) else rows
+    is_headed = len(rows) > 2 and not any(map(is_number, rows[0])) and any(map(is_number, rows[1]))
+    if is_headed:
+        del rows[0]
     width, count = Counter(map(len, rows)).most_common(1)[0]
     columns = [Values(cells) for cells in zip(*(row for row in rows if len(row) == width), strict=True)]
-    return width, columns, count / len(rows) * (width > 1)
+    share = count / len(rows) if width > 1 else 0
+    return width, columns, share
 
 
 def _has_header(lines: list[str], cut: Callable[[str], list[str]]) -> bool:
@@ -173,9 +188,9 @@ def _has_header(lines: list[str], cut: Callable[[str], list[str]]) -> bool:
 
 
 def _is_typed(column: Values) -> bool:
-    return sum(is_number(cell) or is_date(cell) for cell in column.cells) >= 0.9 * len(column) or column.mostly(
-        r"\d\d?:\d\d|0x[\da-f]+$"
-    )
+    """Whether it holds numbers, dates, times of day or hexadecimal ids."""
+    typed = sum(is_number(cell) or is_date(cell) for cell in column.cells)
+    return typed >= NEARLY_ALL * len(column) or column.mostly(r"\d\d?:\d\d|0x[\da-f]+$")
 
 
 def _only_text(columns: list[Values]) -> int | None:
@@ -209,14 +224,13 @@ def _are_titles(lines: list[str]) -> bool:
     for edge in (Values([row[at] for row in rows]) for at in (0, -1)):
         if edge.are_operations or edge.are_dates or edge.are_epochs:
             return False
+    leads = Values([row[0] for row in rows])
     if len(set(lines)) <= _TITLES_DISTINCT * len(lines):
         # Coarse times repeat too, but they only rise, and a name comes again with a later one.
-        leads = Values([row[0] for row in rows])
         is_timed = leads.rises or (leads.are_times_of_day and list(leads.cells) == sorted(leads.cells, key=str))
         return not (is_timed and len({tuple(row[1:]) for row in rows}) < len(set(lines)))
-    return not any(is_number(word) or is_date(word) for row in rows for word in row) and not _is_typed(
-        Values([row[0] for row in rows])
-    )
+    has_numbers = any(is_number(word) or is_date(word) for row in rows for word in row)
+    return not has_numbers and not _is_typed(leads)
 
 
 def _is_prose(row: list[str]) -> bool:
@@ -228,7 +242,9 @@ def _is_prose(row: list[str]) -> bool:
 
 def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
     """Lines of different widths, with the same numbers of typed fields before and after a name."""
-    rows = [_at_spaces(line) for line in lines[len(lines) > 2 :]]
+    # The first line may be a header.
+    body = lines[1:] if len(lines) > 2 else lines
+    rows = [_at_spaces(line) for line in body]
 
     def typed_from(side: int) -> list[Values]:
         found: list[Values] = []
@@ -241,10 +257,10 @@ def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
 
     before = typed_from(1)
     after = typed_from(-1)
-    is_timed = any(column.rises or column.are_dates or column.are_epochs for column in before + after)
-    if not (before or after) or (
-        not is_timed and not is_asked and len(set(lines)) < len(lines) and len(before + after) < 2
-    ):
+    typed = before + after
+    is_timed = any(column.rises or column.are_dates or column.are_epochs for column in typed)
+    are_numbered_titles = len(typed) == 1 and len(set(lines)) < len(lines) and not is_timed
+    if not typed or (are_numbered_titles and not is_asked):
         return None
-    is_clear = is_timed or any(column.falls for column in before + after) or is_heading(_at_spaces(lines[0])[-1])
-    return _Layout(_at_spaces, len(before) + 1 + len(after), len(before), not is_clear)
+    is_clear = is_timed or any(column.falls for column in typed) or is_heading(_at_spaces(lines[0])[-1])
+    return _Layout(_at_spaces, width=len(typed) + 1, text=len(before), is_doubtful=not is_clear)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from cachecast.reading.columns.cells import cell_of, is_number
@@ -14,9 +15,32 @@ from protocol.errors import InputError
 
 NAMES = ("json",)
 
+_PATHS_LISTED = 12
+_RECORDS_SAMPLED = 100
+# Up to so many values could be a document's own settings.
+_FEW_VALUES = 5
+
+
+class _Merit(IntEnum):
+    """How much a part of a document looks like the table, least first."""
+
+    EMPTY = 0
+    OTHER_OBJECT = 1
+    FEW_COUNTS = 2
+    SHORT_LIST = 3
+    MANY_COUNTS = 4
+    LONG_LIST = 5
+    ROWS_OF_TEXT = 6
+    RECORDS = 7
+    RECORDS_WITH_COUNTS = 8
+    # Records with names, or rows with numbers.
+    LIKELY = 9
+    # Records with both names and counts, or a data frame.
+    SURE = 10
+
 
 class _Candidate(NamedTuple):
-    merit: float
+    merit: _Merit
     path: str
     content: Any
 
@@ -52,7 +76,7 @@ def _choose(found: list[_Candidate], wanted: str | None) -> _Candidate:
     top = max(candidate.merit for candidate in found)
     best = [c for c in found if wanted in (c.path, c.path.rpartition(".")[2])] or [c for c in found if c.merit == top]
     if len(best) > 1:
-        paths = " or ".join(repr(candidate.path[:60]) for candidate in best[:12])
+        paths = " or ".join(repr(candidate.path[:60]) for candidate in best[:_PATHS_LISTED])
         raise InputError(f"the counts could be under {paths}. Pick one with --sheet.")
     return best[0]
 
@@ -62,40 +86,55 @@ def _candidates(node: Any, path: str) -> Iterator[_Candidate]:
     if isinstance(node, list):
         merit = _merit(node)
         yield _Candidate(merit, path, node)
-        if merit < 4 and all(isinstance(item, dict) for item in node):
-            # One record for each day or site, each with a list of its own, is one table in parts.
-            for key in dict.fromkeys(
-                key for item in node[:100] for key, inner in item.items() if isinstance(inner, list | dict)
-            ):
-                parts = [item[key] for item in node if isinstance(item.get(key), list | dict)]
-                joined = [row for part in parts for row in (part if isinstance(part, list) else [part])]
-                found = _candidates(parts[0] if len(node) == 1 else joined, f"{path}.{key}".lstrip("."))
-                is_own_table = len(node) == 1 or isinstance(parts[0], list)
-                yield from (c for c in found if c.merit >= 3.5 and (is_own_table or c.content is not joined))
+        if merit < _Merit.SURE and all(isinstance(item, dict) for item in node):
+            yield from _candidates_in_records(node, path)
         return
     inner = {key: value for key, value in node.items() if isinstance(value, list | dict)}
     if not inner:
-        is_counts = all(value is None or is_number(cell_of(value)) for value in node.values())
-        yield _Candidate(1.0 * is_counts + (len(node) > 5 and is_counts), path, node)
+        yield _Candidate(_merit_of_flat(node), path, node)
     elif frame := _frame(node, inner):
-        yield _Candidate(4, path, frame)
+        yield _Candidate(_Merit.SURE, path, frame)
     else:
         for key, value in inner.items():
             yield from _candidates(value, f"{path}.{key}".lstrip("."))
 
 
-def _merit(items: list[Any]) -> float:
-    first = items[0] if items else None
+def _candidates_in_records(records: list[JsonObject], path: str) -> Iterator[_Candidate]:
+    """One record for each day or site, each with a list of its own, is one table in parts."""
+    sample = records[:_RECORDS_SAMPLED]
+    keys = dict.fromkeys(key for record in sample for key, inner in record.items() if isinstance(inner, list | dict))
+    for key in keys:
+        parts = [record[key] for record in records if isinstance(record.get(key), list | dict)]
+        joined = [row for part in parts for row in (part if isinstance(part, list) else [part])]
+        is_own_table = len(records) == 1 or isinstance(parts[0], list)
+        for candidate in _candidates(parts[0] if len(records) == 1 else joined, f"{path}.{key}".lstrip(".")):
+            if candidate.merit >= _Merit.LIKELY and (is_own_table or candidate.content is not joined):
+                yield candidate
+
+
+def _merit_of_flat(node: JsonObject) -> _Merit:
+    if not all(value is None or is_number(cell_of(value)) for value in node.values()):
+        return _Merit.OTHER_OBJECT
+    return _Merit.MANY_COUNTS if len(node) > _FEW_VALUES else _Merit.FEW_COUNTS
+
+
+def _merit(items: list[Any]) -> _Merit:
+    if not items:
+        return _Merit.EMPTY
+    first = items[0]
     if isinstance(first, dict):
-        cells = [
-            *first.items(),
-            *(pair for inner in first.values() if isinstance(inner, dict) for pair in inner.items()),
-        ]
-        roles = {role_of(key) for key, value in cells if not isinstance(value, list | dict)}
-        return 2.6 + 0.9 * bool(roles & {"name", "thing", "id"}) + 0.5 * ("count" in roles)
+        return _merit_of_record(first)
     if isinstance(first, list):
-        return 3.5 if any(isinstance(cell, int | float) for cell in first) else 2.5
-    return -1 if not items else 1.5 + 0.6 * (len(items) > 5)
+        return _Merit.LIKELY if any(isinstance(cell, int | float) for cell in first) else _Merit.ROWS_OF_TEXT
+    return _Merit.LONG_LIST if len(items) > _FEW_VALUES else _Merit.SHORT_LIST
+
+
+def _merit_of_record(record: dict[str, Any]) -> _Merit:
+    nested = [pair for inner in record.values() if isinstance(inner, dict) for pair in inner.items()]
+    roles = {role_of(key) for key, value in [*record.items(), *nested] if not isinstance(value, list | dict)}
+    if roles & {"name", "thing", "id"}:
+        return _Merit.SURE if "count" in roles else _Merit.LIKELY
+    return _Merit.RECORDS_WITH_COUNTS if "count" in roles else _Merit.RECORDS
 
 
 def _frame(node: JsonObject, inner: dict[str, Any]) -> list[Any] | None:

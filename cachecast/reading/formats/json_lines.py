@@ -14,18 +14,22 @@ from cachecast.reading.sources.text import Block
 
 NAMES = ("jsonl",)
 
+# A log may open with so many plain lines from the server's start, if this share of all its lines are records.
+_OPENING_LINES = 10
+_SHARE_OF_RECORDS = 0.6
+_LINES_SAMPLED = 50
+
 
 def recognises(file: File) -> bool:
     if {".jsonl", ".ndjson"} & {*file.suffixes} and not file.sample.lstrip().startswith("["):
         return True
-    # A log may open with a few plain lines from the server's start.
-    first = next((line for line in file.lines[:10] if line.startswith('{"')), "".join(file.lines[:1]))
-    if not OPENING.match(first) or (
-        first != file.lines[0] and sum(line[0] == "{" for line in file.lines) < 0.6 * len(file.lines)
-    ):
+    first = next((line for line in file.lines[:_OPENING_LINES] if line.startswith('{"')), "".join(file.lines[:1]))
+    if not OPENING.match(first):
         return False
-    if first != file.lines[0] and OPENING.match(file.sample):
-        return False
+    if first != file.lines[0]:
+        records = sum(line[0] == "{" for line in file.lines)
+        if records < _SHARE_OF_RECORDS * len(file.lines) or OPENING.match(file.sample):
+            return False
     try:
         record = parse(first)
     except json.JSONDecodeError:
@@ -35,9 +39,8 @@ def recognises(file: File) -> bool:
     texts = [(key, value) for key, value in record.items() if isinstance(value, str)]
     is_record = any(is_heading(key) and not is_number(value) and not is_missing(value) for key, value in texts)
     is_nested = any(isinstance(value, list | dict) for value in record.values())
-    return (is_record and not is_nested) or (
-        file.is_for_requests and '"GET' in first and "[{" not in first.replace(" ", "")
-    )
+    is_one_request = file.is_for_requests and '"GET' in first and "[{" not in first.replace(" ", "")
+    return (is_record and not is_nested) or is_one_request
 
 
 def read(file: File, tally: Tally) -> None:
@@ -62,7 +65,7 @@ def read(file: File, tally: Tally) -> None:
 
 def _wrapped_log(file: File) -> str | None:
     """The key under which Docker or a log shipper has put a server's own lines."""
-    for line in file.lines[:50] if not file.options.name_column else ():
+    for line in file.lines[:_LINES_SAMPLED] if not file.options.name_column else ():
         try:
             record = parse(line)
         except json.JSONDecodeError:

@@ -19,7 +19,6 @@ from cachecast.reading.sources.file import File
 
 NAMES = ("log",)
 
-_LINES_SAMPLED = 200
 # nginx and Cloudflare have codes of their own.
 _STATUSES = {str(code) for code in (*map(int, HTTPStatus), 444, 499, *range(520, 531))}
 # A CDN that logs no method logs whether it had the file.
@@ -90,7 +89,7 @@ def _parse(text: str) -> _Line | None:
 
 def _place_of_status(file: File) -> _Place | None:
     """Of those that most often hold one, the nearest after the request, and then the nearest before it."""
-    sample = file.lines[:_LINES_SAMPLED]
+    sample = file.few_lines
     lines = list(filter(None, map(_parse, sample)))
     found = Counter(place for line in lines for place in _places_of_statuses(line))
     if not found or 2 * max(found.values()) < len(sample):

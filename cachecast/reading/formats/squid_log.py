@@ -12,7 +12,7 @@ _LINE = re.compile(r"(\d{9,10}\.\d+)\s+-?\d+\s+(\S+)\s+[A-Z_]+/(\d{3})\s+(\d+)\s
 
 
 def recognises(file: File) -> bool:
-    lines = file.lines[:200]
+    lines = file.few_lines
     return sum(bool(_LINE.match(line)) for line in lines) >= len(lines) / 2 > 0
 
 

@@ -3,7 +3,7 @@
 import re
 
 from cachecast.reading.columns.cells import is_number
-from cachecast.reading.columns.evidence import Values
+from cachecast.reading.columns.evidence import NEARLY_ALL, Values
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources.file import File
 
@@ -14,11 +14,11 @@ _LINE = re.compile(r"\s*(\d+)(?:[ \t](.*))?")
 
 def recognises(file: File) -> bool:
     """It pads its counts. Without padding, a list of names that all start with a number is unlikely."""
-    lines = file.lines[:200]
+    lines = file.few_lines
     found = [match for line in lines if (match := _LINE.fullmatch(line)) and match[2]]
     names = [match[2] for match in found]
     counts = Values([match[1] for match in found])
-    if len(names) < 0.9 * len(lines) - 1 or not names or counts.are_epochs:
+    if len(names) < NEARLY_ALL * len(lines) - 1 or not names or counts.are_epochs:
         return False
     if all(name.startswith(("| ", "; ", ", ")) for name in names):
         return False
