@@ -7,7 +7,7 @@ from cachecast.reading.columns.cells import Cell, is_date, is_number, name_of
 from cachecast.reading.columns.choice import Columns, Row
 from cachecast.reading.columns.headings import MAX_TITLE_ROWS, filled, find_header, is_heading, role_of
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
-from cachecast.reading.counting.tally import Tally
+from cachecast.reading.counting.tally import Shared, Tally
 from protocol.errors import InputError
 
 _MAX_TABLES = 100
@@ -82,11 +82,7 @@ class Tables:
                 return
             if len(self._tables) >= _MAX_TABLES:
                 raise InputError(f"it has over the limit of {_MAX_TABLES} tables. Save the one that you mean.")
-            tally = Tally(self.tally.options)
-            tally.unit = self.tally.unit
-            tally.customary_marks = self.tally.customary_marks
-            tally.format = self.tally.format
-            self._tables.append(_Table(RowReader(tally, has_header=True), self._next_header[1]))
+            self._tables.append(_Table(RowReader(self._new_tally(), has_header=True), self._next_header[1]))
 
     def finish(self) -> None:
         tables = self._tables
@@ -110,6 +106,16 @@ class Tables:
             self.tally.notes.append(
                 f"of its {len(tables)} tables, read the one headed {best[0].title}; --sheet picks another"
             )
+
+    def _new_tally(self) -> Tally:
+        """A later table has its own counts, but doubts about its dates and totals must still reach the user."""
+        shared = Shared(self.tally.options, self.tally.clock)
+        shared.signs = self.tally.shared.signs
+        tally = Tally(self.tally.options, shared=shared)
+        tally.unit = self.tally.unit
+        tally.customary_marks = self.tally.customary_marks
+        tally.format = self.tally.format
+        return tally
 
     def _until_next_header(self, rows: Iterator[Row], table: _Table) -> Iterator[Row]:
         if header := self._next_header:
