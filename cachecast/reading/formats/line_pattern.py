@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from cachecast.reading.columns.choice import Columns, Row
+from cachecast.reading.columns.headings import role_of
 from cachecast.reading.columns.log_columns import LogColumns
 from cachecast.reading.columns.rows import RowReader
 from cachecast.reading.counting.tally import Tally
@@ -40,30 +41,55 @@ def read(file: File, tally: Tally) -> None:
 
 def _columns(groups: list[str], options: Options) -> Columns:
     places = {group: at for at, group in enumerate(groups)}
-    named = [options.name_column] if options.name_column else _NAME_GROUPS
-    name = next((group for group in named if group in places), None)
+
+    def place_of(role: str, wanted: str | None, *usual: str) -> int | None:
+        if wanted is None:
+            return next((places[group] for group in usual if group in places), None)
+        return None if wanted == "none" else _picked(groups, f"--{role}-column", wanted)
+
+    name = place_of("name", options.name_column, *_NAME_GROUPS)
     if name is None:
         raise InputError(
             "--line-pattern needs a group for the name, as in 'GET (?P<name>\\S+)'. "
             f"It may also have {', '.join(_OTHER_GROUPS)}."
         )
     log = None
-    if name == "request" or {"method", "status", "host"} & places.keys():
+    if groups[name] == "request" or {"method", "status", "host"} & places.keys():
         log = LogColumns(
-            places[name], name == "request", places.get("method"), places.get("status"), places.get("host")
+            target=name,
+            is_request_line=groups[name] == "request",
+            method=places.get("method"),
+            status=places.get("status"),
+            host=places.get("host"),
         )
+    count = place_of("count", options.count_column, "count")
+    notes = []
+    if count is None and options.count_column is None and not log:
+        unused = [group for group in groups if role_of(group) == "count"]
+        notes = [
+            f"took each line as one request; if {group!r} is a count, say --count-column {group}" for group in unused
+        ]
     has_both = {"date", "time"} <= places.keys()
-    time = places.get("date", places.get("time"))
     return Columns(
         headings=groups,
         header=None,
         first_row=0,
-        name=places[name],
-        count=places.get(options.count_column or "count"),
-        time=None if options.time_column == "none" else places.get(options.time_column or "", time),
-        size=places.get(options.size_column or ""),
+        name=name,
+        count=count,
+        time=place_of("time", options.time_column, "date", "time"),
+        size=place_of("size", options.size_column),
         log=log,
         is_ordered=True,
+        notes=notes,
         time_of_day=places["time"] if has_both and not options.time_column else None,
-        client=places.get(options.client_column or "client"),
+        client=place_of("client", options.client_column, "client"),
     )
+
+
+def _picked(groups: list[str], flag: str, wanted: str) -> int:
+    """By its name or its position, as a table's column is."""
+    found = [at for at, group in enumerate(groups) if group == wanted]
+    found = found or [at for at, group in enumerate(groups) if wanted.casefold() in (group.casefold(), str(at + 1))]
+    if not found:
+        raise InputError(f"{flag} {wanted!r} is not a group of --line-pattern. Write one as (?P<{wanted}>...).")
+    return found[0]

@@ -72,11 +72,34 @@ def test_a_line_pattern_reads_any_text(file):
     assert order(path, line_pattern=pattern) == ["c", "a b", "a b", "a b"]
 
 
+@pytest.mark.parametrize("column", ["hits", "HITS", 2])
+def test_a_group_is_picked_as_a_column_is_and_a_count_left_unpicked_gets_a_warning(file, caplog, column):
+    path = file("<a> x5\n<b> x2\n")
+    pattern = r"<(?P<name>.*)> x(?P<hits>\d+)"
+    assert counts(path, line_pattern=pattern, count_column=column) == {"a": 5, "b": 2}
+    assert not caplog.text
+    assert counts(path, line_pattern=pattern) == {"a": 1, "b": 1}
+    assert "--count-column hits" in caplog.text
+
+
+def test_running_totals_below_another_table_get_the_same_warning_and_question(file, caplog):
+    def export(dates):
+        rows = [f"{date},{name},{10 * day}" for day, date in enumerate(dates, 1) for name in "ab"]
+        return file("\n".join(["country,users", "Peru,7", "Chad,3", "", "date,title,views", *rows]))
+
+    counts(export([f"2024-01-0{day}" for day in range(1, 6)]))
+    assert "--running-totals" in caplog.text
+    with pytest.raises(InputError, match="--time-format"):
+        counts(export(["01/02/2024", "02/01/2024"]), running_totals=True)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ({"line_pattern": "(unclosed"}, "not a regular expression"),
         ({"line_pattern": r"(\S+)"}, "needs a group for the name"),
+        ({"line_pattern": r"(?P<name>\S+)", "count_column": "hits"}, "--count-column 'hits' is not a group"),
+        ({"line_pattern": r"(?P<name>\S+)", "time_column": "when"}, "--time-column 'when' is not a group"),
         ({"name_pattern": "nothing like it"}, "no match for --name-pattern"),
         ({"viewings": 60}, "--client-column"),
         ({"viewings": -1}, "above 0"),
