@@ -84,6 +84,15 @@ def _signal(pid: int, number: int) -> None:
         os.killpg(pid, number)
 
 
+def _wait_until_stopped(pid: int) -> None:
+    """Or until it has ended, which is left for `_reap` to find."""
+    deadline = time.monotonic() + _GRACE_SECONDS
+    with contextlib.suppress(AttributeError):  # macOS has `waitid` only from Python 3.13.
+        flags = os.WSTOPPED | os.WEXITED | os.WNOHANG | os.WNOWAIT
+        while not os.waitid(os.P_PID, pid, flags) and time.monotonic() < deadline:
+            time.sleep(0.001)
+
+
 class _ForkServer:
     def __init__(self) -> None:
         self.children: dict[int, str] = {}
@@ -112,6 +121,9 @@ class _ForkServer:
         if "signal" in order:
             for pid in (pid for pid, name in self.children.items() if name == order["name"]):
                 _signal(pid, order["signal"])
+                if order["signal"] == signal.SIGSTOP:
+                    _wait_until_stopped(pid)
+            self._say(signalled=order["serial"])
         elif pid := os.fork():
             with contextlib.suppress(OSError):  # The child does the same, and may have been first.
                 os.setpgid(pid, pid)

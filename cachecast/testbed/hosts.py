@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import os
 import signal
@@ -98,11 +99,18 @@ class Processes(Host):
             start_new_session=True,
         )
         self._sending = threading.Lock()
+        self._signal_serials = itertools.count()
+        self._signals_done: set[int] = set()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
 
     def _listen(self) -> None:
         for news in map(json.loads, self._fork_server.stdout or ()):
+            if "signalled" in news:
+                with self._change:
+                    self._signals_done.add(news["signalled"])
+                    self._change.notify_all()
+                continue
             if "pid" in news:
                 self._started(news["name"], news["pid"])
                 continue
@@ -138,10 +146,17 @@ class Processes(Host):
             self._order(name=name, log=log, agent=vars(job), **self._logging)
 
     def _kill(self, name: str) -> None:
-        self._order(name=name, signal=signal.SIGKILL)
+        self._signal(name, signal.SIGKILL)
 
     def freeze(self, name: str, frozen: bool) -> None:
-        self._order(name=name, signal=signal.SIGSTOP if frozen else signal.SIGCONT)
+        self._signal(name, signal.SIGSTOP if frozen else signal.SIGCONT)
+
+    def _signal(self, name: str, kind: signal.Signals) -> None:
+        """Returns once it has taken effect, so that a paused member cannot answer the caller's next request."""
+        serial = next(self._signal_serials)
+        self._order(name=name, signal=kind, serial=serial)
+        self._wait(lambda: serial in self._signals_done or name not in self.pids)
+        self._signals_done.discard(serial)
 
     def close(self) -> None:
         assert self._fork_server.stdin and self._fork_server.stdout

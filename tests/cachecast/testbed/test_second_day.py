@@ -65,6 +65,15 @@ def test_a_blocked_drain_ends_with_its_cause_and_verify_does_not_advise_a_repair
     assert ("migration is under way" in shown, "--repair" in shown) == (True, False)
 
 
+def test_a_member_has_stopped_by_the_time_pause_returns(cachecast_testbed):
+    bed = cachecast_testbed(SMALL, ZIPF)
+    process = psutil.Process(bed.controller.pid)
+    for _ in range(20):
+        bed.controller.pause()
+        assert process.status() == psutil.STATUS_STOPPED
+        bed.controller.resume()
+
+
 def test_every_call_to_a_paused_controller_times_out_and_leaves_nothing_behind(cachecast_testbed):
     bed = cachecast_testbed(SMALL, ZIPF)
     bed.controller.pause()
