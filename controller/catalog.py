@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from controller.popularity.names import NameIndex
 from controller.popularity.table import Popularity, equal_popularity
+from protocol import location
 from protocol.arrays import FloatArray
 from protocol.errors import InputError, Unavailable
 from protocol.ranges import CHUNK_BYTES
@@ -28,6 +29,11 @@ class File(Struct, frozen=True, array_like=True, gc=False):
     @property
     def digest(self) -> bytes:
         return digest_of(self.chunk_hashes)
+
+    @property
+    def is_servable(self) -> bool:
+        """Whether an origin can be asked for it by its name."""
+        return self.name.encode() == self.path and location.is_servable(self.name)
 
 
 def name_of(path: bytes) -> str:

@@ -89,7 +89,7 @@ def read(url: str) -> Catalog:
 
 def _servable(files: Iterable[File]) -> Iterable[File]:
     for file in files:
-        if file.name.encode() == file.path and location.is_servable(file.name):
+        if file.is_servable:
             yield file
         else:
             log.warning("left out %r, whose name cannot be part of a URL", file.name)

@@ -42,7 +42,7 @@ class Library(ABC):
         sources = []
         for span in spans:
             twins = self._files_with(span)
-            servable = (f for f in twins if f.name.encode() == f.path and location.is_servable(f.name))
+            servable = (f for f in twins if f.is_servable)
             file = next(servable, None)
             if file:
                 sources.append(Source(*span, file.name, file.size, file.chunk_hashes[span[1] // CHUNK_BYTES]))
