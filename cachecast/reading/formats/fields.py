@@ -221,10 +221,10 @@ def _are_titles(lines: list[str]) -> bool:
     rows = [line.split() for line in lines]
     if sum(map(_is_prose, rows)) < NEARLY_ALL * len(rows):
         return False
-    for edge in (Values([row[at] for row in rows]) for at in (0, -1)):
-        if edge.are_operations or edge.are_dates or edge.are_epochs:
-            return False
     leads = Values([row[0] for row in rows])
+    ends = Values([row[-1] for row in rows])
+    if any(edge.are_operations or edge.are_dates or edge.are_epochs for edge in (leads, ends)):
+        return False
     if len(set(lines)) <= _TITLES_DISTINCT * len(lines):
         # Coarse times repeat too, but they only rise, and a name comes again with a later one.
         is_timed = leads.rises or (leads.are_times_of_day and list(leads.cells) == sorted(leads.cells, key=str))
