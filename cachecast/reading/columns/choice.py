@@ -10,7 +10,7 @@ from typing import TypeAlias
 from cachecast.reading.columns import log_columns
 from cachecast.reading.columns.cells import Cell, is_missing, name_of
 from cachecast.reading.columns.evidence import Values, follows_name
-from cachecast.reading.columns.headings import find_header, is_position, is_weak_count, role_of, words_of
+from cachecast.reading.columns.headings import NAME_ROLES, find_header, is_position, is_weak_count, role_of, words_of
 from cachecast.reading.columns.log_columns import LogColumns
 from cachecast.reading.columns.times import Clock
 from cachecast.reading.options import Options
@@ -215,7 +215,7 @@ class _Chooser:
     def _bare_column(self) -> tuple[int | None, int | None, int | None]:
         (at,) = self.free
         values = self.values[at]
-        if self.trace or at not in self.numeric or self.roles[at] in ("name", "thing", "id"):
+        if self.trace or at not in self.numeric or self.roles[at] in NAME_ROLES:
             return at, None, None
         # MATLAB and NumPy write even whole counts with an exponent.
         is_vector = values.mostly(r"[\d.]+e[-+]\d+$") and (values.falls or values.distinct_share() > _DISTINCT_COUNTS)
@@ -293,7 +293,7 @@ class _Chooser:
 
     def _headed_names(self, timed: bool) -> list[int]:
         has_count = any(self.roles[at] == "count" and not self.values[at].is_row_number for at in self.free)
-        for role in "name", "thing", "id":
+        for role in NAME_ROLES:
             found = [at for at in self.free if self.roles[at] == role]
             if not (has_count or self.options.count_column not in (None, "none")):
                 found = [at for at in found if not self._numbers_the_rows(at, timed)]

@@ -30,6 +30,8 @@ _WORDS = {
         "id": "id movieid itemid objectid fileid videoid contentid obj",
     }.items()
 }
+# The roles whose column can name the files, the likeliest first.
+NAME_ROLES = "name", "thing", "id"
 _WEAK_COUNTS = {"n", "p", "value", "total", "num", "number", "hours", "minutes"}
 
 
@@ -121,7 +123,7 @@ def needed_extras(headings: Sequence[str], extras: Sequence[str], options: Optio
     def part_played(heading: str) -> str | None:
         last_word = re.sub(r"(\.\d+)$", "", heading).rpartition(".")[2]
         role = role_of(last_word) or role_of(heading)
-        return "name" if role in ("thing", "id") else role
+        return "name" if role in NAME_ROLES else role
 
     missing = {"name", "count", "time"} - set(map(part_played, headings))
     if options.name_column:

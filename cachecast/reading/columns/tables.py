@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cachecast.reading.columns.cells import Cell, is_date, is_number, name_of
 from cachecast.reading.columns.choice import Columns, Row
-from cachecast.reading.columns.headings import MAX_TITLE_ROWS, filled, find_header, is_heading, role_of
+from cachecast.reading.columns.headings import MAX_TITLE_ROWS, NAME_ROLES, filled, find_header, is_heading, role_of
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Shared, Tally
 from protocol.errors import InputError
@@ -32,7 +32,7 @@ class _Table:
         if self.header is None:
             return _MIDDLING_MERIT
         roles = {role_of(cell) for cell in self.header}
-        if roles & {"name", "thing", "id"}:
+        if roles.intersection(NAME_ROLES):
             return _MIDDLING_MERIT + ("count" in roles)
         return 1 + ("count" in roles and "time" not in roles)
 

@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from cachecast.reading.columns.cells import cell_of, is_number
-from cachecast.reading.columns.headings import is_heading, role_of
+from cachecast.reading.columns.headings import NAME_ROLES, is_heading, role_of
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.json_records import OPENING, JsonObject, Records, as_text, parse
 from cachecast.reading.sources import source
@@ -132,7 +132,7 @@ def _merit(items: list[Any]) -> _Merit:
 def _merit_of_record(record: dict[str, Any]) -> _Merit:
     nested = [pair for inner in record.values() if isinstance(inner, dict) for pair in inner.items()]
     roles = {role_of(key) for key, value in [*record.items(), *nested] if not isinstance(value, list | dict)}
-    if roles & {"name", "thing", "id"}:
+    if roles.intersection(NAME_ROLES):
         return _Merit.SURE if "count" in roles else _Merit.LIKELY
     return _Merit.RECORDS_WITH_COUNTS if "count" in roles else _Merit.RECORDS
 
