@@ -10,7 +10,7 @@ from typing import Any
 from cachecast.fleet.client import Client
 from cachecast.fleet.rpc import NoAnswer, NoController, result_of
 from cachecast.testbed.virtual.loop import VirtualTime
-from cachecast.testbed.virtual.network import Body, VirtualNetwork
+from cachecast.testbed.virtual.network import VirtualNetwork
 from protocol import codec
 from protocol.control import Reply, Request
 from protocol.errors import FleetError, InputError
@@ -74,13 +74,9 @@ class VirtualClient(Client):
         return [result_of(self.time.run(partial(self._reply, request, patience)), result) for request in requests]
 
     async def _reply(self, request: Request, patience: float) -> Reply:
-        admission = self._network.admission
-        if admission is None:
+        if self._network.admission is None:
             raise NoController(f"No controller is running in {self._state}. Restart it.")
-        route = next(self._network.routes)
-        call: asyncio.Future[Body | None] = asyncio.get_running_loop().create_future()
-        admission.calls[route] = call
-        admission.local.put(route, self._encode(request)[1])
+        call = self._network.admission.call(self._encode(request)[1])
         try:
             message = await asyncio.wait_for(call, None if patience == math.inf else patience)
         except TimeoutError:

@@ -20,7 +20,7 @@ from protocol.errors import FleetError, InputError
 from transmitter_agent.runtime import AgentSettings, Runtime
 
 # Enough for an agent's store to open, and for a message to cross and be answered.
-_TURNS_TO_SETTLE = 20
+_TURNS_TO_SETTLE = 40
 
 
 class VirtualHost(Host):

@@ -5,6 +5,7 @@ import contextlib
 import itertools
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
+from functools import partial
 
 import zmq
 
@@ -56,6 +57,10 @@ class VirtualNetwork:
     def admit(self, settings: Settings, cleanup: contextlib.ExitStack) -> Admission:
         return MemoryAdmission(settings, self)
 
+    def hand_over(self, message: Body, receive: Callable[[], None]) -> None:
+        """At the far end of a link. A network that loses, repeats or reorders messages does that here."""
+        receive()
+
     def size_of(self, message: Body) -> float:
         decoded = codec.decode(message, ToAgent) if self.byte_scale != 1 else None
         content = sum(len(piece.content) for piece in decoded.pieces) if isinstance(decoded, Data) else 0
@@ -75,8 +80,7 @@ class MemoryAdmission(Admission):
         self.local = MemoryPort(self._to_operator)
         self.connections: dict[bytes, _Connection] = {}
         self.closings: asyncio.Queue[None] = asyncio.Queue()
-        # By route, the calls that wait. None tells them that the controller has gone.
-        self.calls: dict[bytes, asyncio.Future[Body | None]] = {}
+        self._calls: dict[bytes, asyncio.Future[Body | None]] = {}
         self._network = network
 
     @contextlib.contextmanager
@@ -90,8 +94,16 @@ class MemoryAdmission(Admission):
             self._network.admission = None
             for connection in list(self.connections.values()):
                 connection.close()
-            for route in list(self.calls):
+            for route in list(self._calls):
                 self._to_operator(route, None)
+
+    def call(self, message: Body) -> asyncio.Future[Body | None]:
+        """An operator's. Its answer is None if the controller goes first."""
+        route = next(self._network.routes)
+        answer: asyncio.Future[Body | None] = asyncio.get_running_loop().create_future()
+        self._calls[route] = answer
+        self.local.put(route, message)
+        return answer
 
     def _to_agent(self, route: bytes, message: Body) -> bool:
         if connection := self.connections.get(route):
@@ -99,7 +111,7 @@ class MemoryAdmission(Admission):
         return connection is not None
 
     def _to_operator(self, route: bytes, message: Body | None) -> bool:
-        call = self.calls.pop(route, None)
+        call = self._calls.pop(route, None)
         if call and not call.done():
             call.set_result(message)
         return call is not None
@@ -174,7 +186,8 @@ class _Connection:
                 self._sending.cancel()
 
     def to_controller(self, message: Body) -> None:
-        self._after_latency(self._upward, lambda: self._admission.remote.put(self._route, message))
+        receive = partial(self._admission.remote.put, self._route, message)
+        self._after_latency(self._upward, partial(self._line.network.hand_over, message, receive))
 
     def to_agent(self, message: Body) -> None:
         if self._line.backhaul.quality == _PERFECT and not self._unsent:
@@ -185,7 +198,8 @@ class _Connection:
                 self._sending = asyncio.create_task(self._send_all())
 
     def _arrive(self, message: Body) -> None:
-        self._after_latency(self._downward, lambda: self._line.port.put(message))
+        receive = partial(self._line.port.put, message)
+        self._after_latency(self._downward, partial(self._line.network.hand_over, message, receive))
 
     async def _send_all(self) -> None:
         backhaul = self._line.backhaul
