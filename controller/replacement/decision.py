@@ -141,6 +141,8 @@ def follow_fleet(situation: Situation, reason: ReplanReason) -> Outcome:
         return situation.move(replace(dealt, target=target), reason.value)
     said = reason.value if reason is ReplanReason.ADOPT else _change_of_members(situation)
     adopted = deployer.adopt(weights, epoch) if reason is ReplanReason.ADOPT or situation.is_uninformed else None
+    if reason is ReplanReason.ADOPT and not adopted:
+        adopted = deployer.adopt_and_complete(weights, epoch)
     return situation.move(adopted, said) if adopted else plan_afresh(situation, said)
 
 

@@ -37,6 +37,7 @@ from protocol.results import PlanStatus
 # Copies that were printed to four decimals must pass for what they stand for.
 ROUNDING = 1e-4
 _SAME_COPIES = 1e-8
+_FULL_ENOUGH_TO_ADOPT = 0.5
 _COPIES_SHOWN = 8
 # A status has the rounds of a default plan, or as many as there is time for.
 _ROUNDS_SHOWN = 1000
@@ -257,12 +258,15 @@ class Deployer:
         dealt = assignment.assign(wanted, self.capacities, kept, tidy=tidy, spread=spread)
         return replace(self.describe(placement, weights, epoch, dealt), spread_for=fingerprint(topology))
 
+    def _usable_copies(self) -> Assignment:
+        current = by_file({tx: held for tx, held in self.held.items() if tx in self.capacities})
+        return {digest: current.get(digest, {}) for digest in self.catalog.digests}
+
     def adopt(self, weights: FloatArray, epoch: int) -> Deployment | None:
         """What is held, as it is, if that covers the library and fits."""
         catalog = self.catalog
         least = self.placer().least_copies
-        current = by_file({tx: held for tx, held in self.held.items() if tx in self.capacities})
-        held = {digest: current.get(digest, {}) for digest in catalog.digests}
+        held = self._usable_copies()
         loads = by_tx(held, self.capacities)
         for digest, size in zip(catalog.digests, catalog.sizes.tolist(), strict=True):
             stretches = segments(held[digest], (0, size))
@@ -272,10 +276,20 @@ class Deployer:
             return None
         return self.describe(self.placement_like(held), weights, epoch, held)
 
+    def adopt_and_complete(self, weights: FloatArray, epoch: int) -> Deployment | None:
+        """As many copies as are held, and those that are missing. Caches that are mostly empty are no guide."""
+        copies = self._copies_in(self._usable_copies())
+        if copies @ self.catalog.sizes < _FULL_ENOUGH_TO_ADOPT * self.room:
+            return None
+        return self.deploy(from_copies(copies.clip(self.placer().least_copies)), weights, epoch, tidy=False)
+
     def placement_like(self, dealt: Assignment) -> Placement:
-        return from_copies(
-            np.array([stored_bytes(dealt[digest]) for digest in self.catalog.digests]) / self.catalog.sizes
-        )
+        return from_copies(self._copies_in(dealt))
+
+    def _copies_in(self, dealt: Assignment) -> FloatArray:
+        stored = np.array([stored_bytes(dealt[digest]) for digest in self.catalog.digests])
+        copies: FloatArray = stored / self.catalog.sizes
+        return copies
 
     def placement_of_plan(self, plan: Plan) -> Placement:
         return self.placement_of(plan.popularity.names, plan.boundaries, plan.copies, plan.cached)
