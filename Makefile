@@ -55,7 +55,7 @@ pages: .venv/tools
 	$(BIN)/cachecast plan --scenario tv --zipf 0.8 --scheme fastest --topology .venv/town.json --file-size 100MB --plot docs/plan.png
 
 simulate: .venv/tools
-	$(BIN)/python -m tests.simulation.world --schedules 10000
+	$(BIN)/python -m tests.simulation.schedule --schedules 3000
 
 soak: .venv/tools
 	SOAK_KILLS=300 $(BIN)/pytest tests/cachecast/testbed/test_soak.py

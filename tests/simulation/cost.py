@@ -11,29 +11,27 @@ STEPS_A_CHANGE = 2
 class Cost:
     """`held` is each disk at the start. Any part of a file costs an origin all of it."""
 
-    def __init__(self, held, sizes, has_origin):
-        self.held = [dict(holdings) for holdings in held]
-        self.sizes = sizes
-        self.has_origin = has_origin
+    def __init__(self, held, catalog, with_origin):
+        self.held = dict(held)
+        self.sizes = dict(zip(catalog.digests, catalog.sizes.tolist(), strict=True))
+        self.with_origin = with_origin
         self.owed_bytes = 0
         self.owed_steps = 0
-        self.sent_bytes = 0
-        self.steps = 0
-        # A link that resets before it has shown what it can carry may take one window with it.
-        self.allowance = 0
 
     def on_target(self, target, disks):
         """The first target is owed in full. One that follows a stall is owed only what it adds to that."""
-        wanted = by_tx(target.assignment, range(len(disks)))
-        for tx, known in enumerate(self.held):
-            lacking = ranges.difference(wanted[tx], known)
-            spans = list(ranges.spans(lacking))
-            self.owed_bytes += sum(self.sizes[d] if self.has_origin[tx] else stop - start for d, start, stop in spans)
-            self.owed_steps += 1 + len(spans) + len(ranges.difference(disks[tx].held, wanted[tx]))
+        wanted = by_tx(target.assignment, self.held)
+        for tx, known in self.held.items():
+            spans = list(ranges.spans(ranges.difference(wanted[tx], known)))
+            for digest, start, stop in spans:
+                self.owed_bytes += self.sizes[digest] if tx in self.with_origin else stop - start
+            self.owed_steps += 1 + len(spans) + len(ranges.difference(disks[tx], wanted[tx]))
             self.held[tx] = wanted[tx]
 
-    def check(self):
-        if self.sent_bytes > 2 * self.owed_bytes + self.allowance:
-            raise Violation(f"{self.sent_bytes} bytes were sent where {self.owed_bytes} had to move")
-        if self.steps > STEPS_A_CHANGE * self.owed_steps:
-            raise Violation(f"{self.steps} steps were taken for {self.owed_steps} changes")
+    def check(self, *, sent_bytes, steps, spare_bytes, connections):
+        """Each new connection is owed a step of its own."""
+        if sent_bytes > 2 * self.owed_bytes + spare_bytes:
+            raise Violation(f"{sent_bytes} bytes were sent where {self.owed_bytes} had to move")
+        changes = self.owed_steps + max(0, connections - len(self.held))
+        if steps > STEPS_A_CHANGE * changes:
+            raise Violation(f"{steps} steps were taken for {changes} changes")

@@ -1,51 +1,61 @@
-"""An origin that does its worst, and the controller's answers that lead an agent to it."""
+"""An origin that does its worst, and a library that has the true bytes all the same."""
+
+import asyncio
 
 from controller.catalog import generated_bytes
+from controller.server.library import Library
 from protocol.errors import InputError
-from protocol.messages import Directions, Source
 from protocol.origin.failures import OriginError
-from tests.simulation.violation import Violation
-from transmitter_agent.downloads import Progress, checked_piece
+from tests.simulation.network import delay
 
+URL = "http://origin"
 FAULTS = ["down", "500", "slow", "no range", "short", "changed"]
+LOOK_AGAIN_SECONDS = 0.5
+
+
+class TrueLibrary(Library):
+    def _content(self, file, span):
+        return generated_bytes(file.path, *span[1:])
 
 
 class Origin:
-    def __init__(self, catalog):
-        self.files = {digest: twins[0] for digest, twins in catalog.by_digest.items()}
-        self.catalog = catalog
-        self.fault = None
+    """It stands in for the HTTP client of every agent."""
 
-    def index(self, known, patience):
-        if self.fault == "slow" and patience is None:
-            raise Violation("the controller waits for a slow origin")
-        if self.fault == "slow":
+    def __init__(self, catalog, random):
+        self.catalog = catalog
+        self.random = random
+        self.files = {file.name: file for file in catalog.files}
+        self.fault = None
+        self.sent_bytes = 0
+
+    async def __aenter__(self):
+        return self
+
+    async def __aexit__(self, *_):
+        pass
+
+    def index(self, *, is_patient):
+        if self.fault == "slow" and not is_patient:
             raise TimeoutError
         if self.fault in ("down", "short"):
             raise InputError("the index cannot be read")
         return self.catalog
 
-    def true_bytes(self, digest, start, stop):
-        return generated_bytes(self.files[digest].path, start, stop)
+    async def until_quick(self):
+        while self.fault == "slow":
+            await asyncio.sleep(LOOK_AGAIN_SECONDS)
 
-    def directions(self, fetch):
-        files = [self.files[digest] for digest, _, _ in fetch.spans]
-        spans = zip(fetch.spans, files, strict=True)
-        return Directions(fetch.id, [Source(*span, f.name, f.size, f.chunk_hashes[0]) for span, f in spans])
-
-    def download(self, wanted):
-        """Only what passes the agent's own check counts."""
-        progress = Progress(wanted.id, is_last=True)
-        for source in wanted.sources:
-            if piece := self.fault != "down" and checked_piece(source, self._body(source)):
-                progress.pieces.append(piece)
-            else:
-                progress.failures.append((source, OriginError(self.fault, is_of_server=self.fault == "down")))
-        return progress
-
-    def _body(self, source):
-        body = self.true_bytes(source.digest, 0, source.size)
+    async def read_chunk(self, name, size, start):
+        await asyncio.sleep(delay(self.random))
+        await self.until_quick()
+        if self.fault == "down":
+            raise OriginError("is down", is_of_server=True)
+        self.sent_bytes += size
+        file = self.files[name]
+        body = generated_bytes(file.path, start, size)
         # Only some files are struck, so that one download has both kinds.
-        if source.digest[0] % 2:
+        if file.chunk_hashes[0][0] % 2:
             return body
-        return {"500": b"", "no range": body + body, "short": body[:-1], "changed": body[::-1]}.get(self.fault, body)
+        if self.fault == "500":
+            raise OriginError("answers 500")
+        return {"no range": body + body, "short": body[:-1], "changed": body[::-1]}.get(self.fault, body)

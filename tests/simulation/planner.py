@@ -30,4 +30,9 @@ class BrimDeployer(Deployer):
         return BrimPlacer(**vars(super().placer()))
 
     def figures(self, placement, weights):
-        return replace(NO_FIGURES, scheme="paper", copies=list(placement.copies[1:]))
+        return replace(
+            NO_FIGURES,
+            scheme="paper",
+            mean_file_bytes=self.catalog.sizes.mean().item(),
+            copies=list(placement.copies[1:]),
+        )

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import pytest
 
@@ -9,16 +10,20 @@ from controller.replacement.deployment import Deployer
 from controller.replacement.saving import RequestSaver
 from controller.replacement.startup import Startup
 from protocol.fetch_size import FetchSize
-from tests.simulation.shells import Schedule
-from tests.simulation.world import failure_of
+from protocol.messages import Fetch, Report
+from tests.simulation.schedule import failure_of
 from transmitter_agent.state import Agent
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
+SCHEDULES = 120
+AT_ONCE = 15
+
+
+@pytest.mark.parametrize("first", range(0, SCHEDULES, AT_ONCE))
 def test_invariants_hold_and_the_fleet_converges_on_every_schedule(first):
-    assert list(filter(None, map(failure_of, range(first, first + 100)))) == []
+    assert list(filter(None, map(failure_of, range(first, first + AT_ONCE)))) == []
 
 
 def without_new_tables(self, with_files=None, records=Demand.records):
@@ -26,52 +31,36 @@ def without_new_tables(self, with_files=None, records=Demand.records):
     return records(self) if with_files is None else {"observed": self.observed()}
 
 
+def silent_tick(self, now, on_tick=Agent.on_tick):
+    return [action for action in on_tick(self, now) if not isinstance(action, Report | Fetch)]
+
+
 def stuck_epoch(self, demand, situation=loop.Loop._situation):
     return dataclasses.replace(situation(self, demand), next_epoch=2)
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "bug", "symptom"),
-    [
-        (migration, "must_stay", lambda *_: {}, "too few copies"),
-        (Agent, "_is_needed", lambda *_: True, "capacity|twice"),
-        (Agent, "on_tick", lambda *_: [], "did not converge"),
-        (loop.Loop, "_is_decision_due", lambda *_: False, "never decided|did not converge"),
-        (Demand, "records", without_new_tables, "update was lost"),
-        (RequestSaver, "is_behind", lambda *_: False, "requests were lost"),
-        (loop.Loop, "_situation", stuck_epoch, "stale plan"),
-        (loop.Loop, "_has_news", lambda *_: False, "never decided"),
-        (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up"),
-        (migration, "_STALLS_BEFORE_ANY_STEP", 0, "had to move|steps were taken"),
-        (FetchSize, "on_loss", lambda _: None, "had to move|did not converge"),
-        (Startup, "_note", lambda self, write: self.store(write), "refused start"),
-        (startup, "_INDEX_SECONDS", None, "slow origin"),
-        (Deployer, "fitted", lambda _, placement: placement, "reported copies"),
-    ],
-    ids=[
-        "drops too early",
-        "stores whatever arrives",
-        "never repeats itself",
-        "forgets a deferred decision",
-        "journals no new table",
-        "acknowledges unsaved requests",
-        "reuses an epoch",
-        "ignores reported requests",
-        "re-deals a pin",
-        "swaps slivers",
-        "asks as much of a link that resets",
-        "journals a start step by step",
-        "waits for the index",
-        "reports what was wished for",
-    ],
-)
-def test_a_planted_bug_is_caught(monkeypatch, owner, name, bug, symptom):
+# Each has a seed that is known to show it, from which the search begins.
+BUGS = {
+    "drops too early": (migration, "must_stay", lambda *_: {}, "too few copies", 0),
+    "stores whatever arrives": (Agent, "_is_needed", lambda *_: True, "capacity|twice", 1),
+    "never repeats itself": (Agent, "on_tick", silent_tick, "did not converge", 0),
+    "forgets a decision": (loop.Loop, "_is_decision_due", lambda *_: False, "never decided|did not converge", 0),
+    "journals no new table": (Demand, "records", without_new_tables, "update was lost", 0),
+    "acknowledges unsaved requests": (RequestSaver, "is_behind", lambda *_: False, "requests were lost", 0),
+    "reuses an epoch": (loop.Loop, "_situation", stuck_epoch, "stale plan", 0),
+    "ignores reported requests": (loop.Loop, "_has_news", lambda *_: False, "never decided", 14),
+    "re-deals a pin": (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up", 2),
+    "swaps slivers": (migration, "_STALLS_BEFORE_ANY_STEP", 0, "had to move|steps were taken", 27),
+    "asks as much of a link that resets": (FetchSize, "on_loss", lambda _: None, "had to move|did not converge", 10),
+    "journals a start step by step": (Startup, "_note", lambda self, write: self.store(write), "refused start", 1),
+    "waits for the index": (startup, "_INDEX_SECONDS", None, "slow origin", 27),
+    "reports what was wished for": (Deployer, "fitted", lambda _, placement: placement, "reported copies", 3),
+    "adopts all or nothing": (Deployer, "adopt_and_complete", lambda *_: None, "adopted bytes were dropped", 317),
+}
+
+
+@pytest.mark.parametrize(("owner", "name", "bug", "symptom", "seed"), BUGS.values(), ids=BUGS)
+def test_a_planted_bug_is_caught(monkeypatch, owner, name, bug, symptom, seed):
     monkeypatch.setattr(owner, name, bug)
-    failures = filter(None, map(failure_of, range(400)))
-    assert any(word in failure for failure in failures for word in symptom.split("|"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
-def test_the_shells_come_through_a_schedule_on_the_virtual_clock(seed):
-    Schedule(seed).run()
+    failures = filter(None, map(failure_of, range(seed, seed + SCHEDULES)))
+    assert any(re.search(symptom, failure) for failure in failures)

@@ -1,10 +1,8 @@
-"""Seeded fault schedules on the virtual clock, which runs the shells too: the server, the journal and the stores.
-
-python -m tests.simulation.shells FIRST_SEED LAST_SEED
-"""
+"""Seeded runs through a testbed's own calls, with the real solvers, on the virtual clock."""
 
 import random
-import sys
+
+import pytest
 
 import cachecast
 from tests.helpers import on_disk
@@ -96,9 +94,7 @@ class Schedule:
         bed.wait_until(lambda status: status.health == "converged")
 
 
-if __name__ == "__main__":
-    for seed in range(int(sys.argv[1]), int(sys.argv[2]) + 1):
-        try:
-            Schedule(seed).run()
-        except Exception as error:
-            print(f"seed {seed}: {error!r}")
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fleet_comes_through_whatever_its_testbed_is_told(seed):
+    Schedule(seed).run()

@@ -1,0 +1,40 @@
+"""The virtual clock's network, made worse than TCP ever is."""
+
+import asyncio
+
+from cachecast.testbed.virtual.network import VirtualNetwork
+from protocol import codec
+from protocol.messages import Data, ToAgent
+
+USUAL_DELAY = 0.02
+LONG_DELAY = 0.4
+LONG_SHARE = 0.1
+
+
+def delay(random):
+    """Of a message, a plan or a write."""
+    return random.random() * (LONG_DELAY if random.random() < LONG_SHARE else USUAL_DELAY)
+
+
+class UnreliableNetwork(VirtualNetwork):
+    def __init__(self, random):
+        super().__init__(byte_scale=1)
+        self.random = random
+        self.loss = 0
+        self.repetition = 0
+        self.keeps_order = False
+        self.connections_made = 0
+
+    def hand_over(self, message, receive):
+        self.connections_made += not message
+        if self.keeps_order:
+            return receive()
+        copies = (self.random.random() >= self.loss) + (self.random.random() < self.repetition)
+        for _ in range(copies):
+            asyncio.get_running_loop().call_later(delay(self.random), receive)
+        return None
+
+    def size_of(self, message):
+        """Files are so small here that headers would be all that a link carries."""
+        decoded = codec.decode(message, ToAgent)
+        return sum(len(piece.content) for piece in decoded.pieces) if isinstance(decoded, Data) else 0
