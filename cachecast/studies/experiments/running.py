@@ -223,7 +223,8 @@ class _Run:
         """Its requests are drawn apart from the rounds', so that adding a delivery changes no round."""
         options = dict(step.details)
         number = len(self._outcome.deliveries)
-        random = np.random.default_rng([self._experiment.seed, number])
+        # NumPy takes a seed that ends in 0 for the same without it, which is the rounds'.
+        random = np.random.default_rng([self._experiment.seed, number + 1])
         count = options.pop("rounds", 1) * self._experiment.network.users
         power = self._bed.status().plan.power
         report = self._bed.deliver(requests=self._demand.draw(count, random), seed=number, power=power, **options)
