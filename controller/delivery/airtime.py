@@ -114,21 +114,35 @@ def merged_load(ends: "NDArray[Any]", copies: "Sequence[float] | NDArray[Any]") 
     as it has lanes, or stops at the end of a level: anywhere else its last user is no cheaper in the next.
     """
     edges = list(ends if ends.dtype.kind == "f" else ends.astype(float))
+    # NumPy is several times as quick with whole arrays as with a number that it must broadcast.
+    one_file = np.ones_like(edges[0])
+    lanes = [one_file * count for count in copies]
+    lane_times = [one_file / count for count in lanes]
+    last_run = np.empty_like(one_file)
+
     cost_up_to: list[FloatArray] = []
-    for level, left in enumerate(edges):
+    for level, users in enumerate(edges):
+        left = users.copy()
         full_runs = np.zeros_like(left)
-        best = np.where(left > 0, left.dtype.type(np.inf), full_runs)
+        # Each user alone.
+        best = users.copy()
         for lowest in range(level, -1, -1):
-            each = 1 / copies[lowest]
-            rest = np.maximum(1, left * each)
+            rest = np.maximum(one_file, left * lane_times[lowest])
             for stop in range(lowest):
-                np.minimum(rest, cost_up_to[stop] + np.maximum(1, (left - edges[stop]) * each), out=rest)
-            above = left - edges[lowest - 1] if lowest else left
-            here = above > 0
-            best = np.where(here, np.minimum(best, full_runs + rest), best)
+                np.subtract(left, edges[stop], out=last_run)
+                last_run *= lane_times[lowest]
+                np.maximum(last_run, one_file, out=last_run)
+                last_run += cost_up_to[stop]
+                np.minimum(rest, last_run, out=rest)
+            # Where no user of this level is left, this counts too few lanes, and so never wins wrongly.
+            rest += full_runs
+            np.minimum(best, rest, out=best)
             if lowest:
-                run = here * np.maximum(copies[lowest], above)
-                left = left - run
-                full_runs = full_runs + run * each
+                above = left - edges[lowest - 1]
+                run = np.maximum(lanes[lowest], above)
+                run *= above > 0
+                left -= run
+                run *= lane_times[lowest]
+                full_runs += run
         cost_up_to.append(best)
     return cost_up_to[-1]
