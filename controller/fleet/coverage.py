@@ -21,9 +21,9 @@ class Coverage:
         self._recount()
         return min(+self._files_with, default=0)
 
-    def of(self, digest: bytes) -> int:
+    def of(self, digests: list[bytes]) -> list[int]:
         self._recount()
-        return self._copies.get(digest, 0)
+        return [self._copies.get(digest, 0) for digest in digests]
 
     def below(self, copies: int) -> list[bytes]:
         self._recount()

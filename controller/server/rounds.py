@@ -41,10 +41,9 @@ class Rounds:
         catalog = loop.catalog
         target = loop.fleet.target
         files = self._files([names])
-        live = {
-            file: min(len(target.capacities), loop.fleet.coverage.of(catalog.digests[file]))
-            for file in np.unique(files[files != NOTHING]).tolist()
-        }
+        asked = np.unique(files[files != NOTHING]).tolist()
+        holders = loop.fleet.coverage.of([catalog.digests[file] for file in asked])
+        live = dict(zip(asked, np.minimum(holders, len(target.capacities)).tolist(), strict=True))
         mean_bytes = loop.deployment.plan.mean_file_bytes
         requests = requests_for(loop.settings.network, files, catalog.sizes, mean_bytes)
         placement = self.placement
