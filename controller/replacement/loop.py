@@ -42,7 +42,7 @@ from controller.replacement.decision import (
 from controller.replacement.demand import Demand
 from controller.replacement.deployment import Deployer, Deployment, basis, default_capacity
 from controller.replacement.hindsight import Hindsight
-from controller.replacement.pacing import Pacing
+from controller.replacement.pacing import PAUSE_SECONDS, Pacing
 from controller.replacement.records import Notes, Pending
 from controller.replacement.requests import (
     Change,
@@ -164,7 +164,12 @@ class Loop:
         return is_same_table and self.demand.estimator.seen < self.settings.network.users
 
     def next_tick(self, now: float) -> float:
-        return self.pacing.next_tick(now)
+        """Its caller must also tick it when requests are reported, and while `has_fleet_news`."""
+        deadlines = (*self.pacing.deadlines, self._saver.next_save)
+        return min([now + max(PAUSE_SECONDS, self.settings.heartbeat), *(time for time in deadlines if time > now)])
+
+    def has_fleet_news(self, now: float) -> bool:
+        return bool(self.fleet.reason_to_replace(now)) or self.fleet.identity != self.notes.identity
 
     def on_tick(self, now: float) -> list[Action]:
         self._now = now

@@ -32,9 +32,10 @@ class Pacing:
     def may_be_quick(self) -> bool:
         return self.quick_decisions < _QUICK_DECISIONS_IN_A_ROW
 
-    def next_tick(self, now: float) -> float:
-        due = self.replaced_at + self.cooldown, self.decided_at + PAUSE_SECONDS
-        return min([now + PAUSE_SECONDS, *(time for time in due if time > now)])
+    @property
+    def deadlines(self) -> tuple[float, ...]:
+        """When each of its pauses ends."""
+        return self.replaced_at + self.cooldown, self.decided_at + PAUSE_SECONDS, self.failed_at + PAUSE_SECONDS
 
     def on_decided(self, now: float, *, replaced: bool, quickly: bool) -> None:
         self.decided_at = now

@@ -23,6 +23,10 @@ class RequestSaver:
     def is_behind(self, demand: Demand) -> bool:
         return demand.estimator.seen != self.saved
 
+    @property
+    def next_save(self) -> float:
+        return self._saved_at + _SAVE_SECONDS
+
     def answer_once_saved(self, call: int, observation: Observation) -> None:
         self._unsaved_calls.append((call, observation))
 
@@ -32,7 +36,7 @@ class RequestSaver:
         if not self.is_behind(demand):
             self._unsaved_calls = []
             return [Answer(call, observation) for call, observation in calls]
-        if not calls and now < self._saved_at + _SAVE_SECONDS:
+        if not calls and now < self.next_save:
             return []
         self._saving_calls = calls
         self._unsaved_calls = []

@@ -104,6 +104,7 @@ class LoopRunner:
         except Exception as error:
             result = error
         self._perform(on_end(result, clock.now()))
+        self.wake.set()
 
     async def _write(self) -> None:
         while True:
@@ -114,3 +115,4 @@ class LoopRunner:
             except Exception as error:
                 failure = error
             self._perform(self.loop.on_written(failure, clock.now()))
+            self.wake.set()

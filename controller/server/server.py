@@ -206,7 +206,7 @@ class Server:
             for tx, manifest in self.fleet.on_tick(now):
                 self.connections.send(tx, manifest)
                 self._changed.set()
-            if self.fleet.reason_to_replace(now):
+            if self.runner.loop.has_fleet_news(now):
                 self.runner.wake.set()
             self.events.note_convergence(self.fleet)
             if self.runner.loop.settings.changed_members:
