@@ -64,9 +64,20 @@ def _contents(path: str, wanted: str | None) -> Contents:
     if not members:
         raise InputError("it is empty.")
     if all(member.endswith(".npy") for member in members) and len(members) <= _MOST_MEMBERS:
-        files = ((part.member, File(part, Options())) for part in source.streams(path, member=wanted))
-        arrays = {member.removesuffix(".npy"): _numbers_in(file) for member, file in files}
-        return Contents(array=_the_array({name: array for name, array in arrays.items() if array is not None}, wanted))
+        return _of_npz(path, wanted)
+    return _of_archive(path, members, wanted)
+
+
+def _of_npz(path: str, wanted: str | None) -> Contents:
+    arrays = {}
+    for stream in source.streams(path, member=wanted):
+        array = _numbers_in(File(stream, Options()))
+        if array is not None:
+            arrays[stream.member.removesuffix(".npy")] = array
+    return Contents(array=_the_array(arrays, wanted))
+
+
+def _of_archive(path: str, members: list[str], wanted: str | None) -> Contents:
     named = [member for member in members if source.is_named(member, wanted)]
     tables = [member for member in members if PurePosixPath(member).suffix.casefold() in _TABLE_SUFFIXES]
     chosen = _the_one(named or tables or members, "files")

@@ -68,8 +68,9 @@ class _Trimmer:
         self._star = star
 
     def body_of(self, rows: list[list[str]]) -> list[list[str]]:
-        first = next((at for at, row in enumerate(rows) if not self._is_text(row)), 0)
-        last = max((at for at, row in enumerate(rows) if not self._is_text(row)), default=len(rows))
+        with_cells = [at for at, row in enumerate(rows) if not self._is_text(row)] or [0, len(rows) - 1]
+        first = with_cells[0]
+        last = with_cells[-1]
         heading = rows[first - 1] if first else []
         body = rows[first : last + 1]
         if len(body) > 1 and self._numbers_the_users(body[0], len(body[1])):
@@ -77,12 +78,16 @@ class _Trimmer:
         if numbered := _user_columns(heading, body):
             body = [[row[at] for at in numbered] for row in body]
             heading = []
+        body = self._without_labels(body, heading, rows[last] if rows else [])
+        return [[part for cell in row for part in _SEPARATOR.split(cell)] for row in body]
+
+    def _without_labels(self, body: list[list[str]], heading: list[str], last_row: list[str]) -> list[list[str]]:
         while body and self._has_labels(body, heading):
             body = [row[1:] for row in body]
             heading = []
-            if all(row and row[0].strip(":").isdecimal() for row in body) and self._is_named_by_number(rows[last]):
+            if all(row and row[0].strip(":").isdecimal() for row in body) and self._is_named_by_number(last_row):
                 body = [row[1:] for row in body]
-        return [[part for cell in row for part in _SEPARATOR.split(cell)] for row in body]
+        return body
 
     def _is_cell(self, text: str) -> bool:
         parts = _SEPARATOR.split(text)

@@ -16,6 +16,7 @@ from protocol.errors import InputError
 # A spreadsheet's error, such as #DIV/0! or #N/A, starts no comment.
 COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//).*")
 _QUOTED_CELL = re.compile(r'"(?:(?<=[,;\t]")|(?<=^"))(?:[^"]|""){0,1000}"(?=[,;\t]|$)', re.M)
+_UNIT = re.compile(r"\W*(db|units?)?\W*", re.I)
 _SPELLINGS = str.maketrans({"−": "-", "∞": "inf"})
 # The delimiter is that of most of these last lines, since titles come first and a footer is short.
 _LINES_SAMPLED = 5
@@ -31,46 +32,49 @@ def _on_one_line(cell: re.Match[str]) -> str:
     return cell[0].replace("\n", " ")
 
 
-def rows_of(text: str) -> list[tuple[int, list[str]]]:
+def rows_of(text: str) -> Rows:
     """The cells of each line that has any, with its number."""
     numbered = enumerate(_QUOTED_CELL.sub(_on_one_line, text).split("\n"), 1)
     lines = {number: line for number, line in numbered if line.strip(" \t,;|:-") and not _is_comment(line)}
     if not lines:
         raise InputError("it is empty.")
-    last = [re.sub(r'"[^"]*"', "", line.strip().rstrip(";")) for line in list(lines.values())[-_LINES_SAMPLED:]]
-    with_numbers = [line for line in reversed(last) if re.search(r"\d", line)] or last[-1:]
-    marks = Counter(next((mark for mark in ";\t|," if mark in line), None) for line in with_numbers)
-    delimiter = marks.most_common(1)[0][0]
+    delimiter = _delimiter_of(list(lines.values())[-_LINES_SAMPLED:])
     if delimiter is None:
         return [(number, [cell.strip("\"'") for cell in line.rstrip("; ").split()]) for number, line in lines.items()]
+    rows = [_cells_in(line, delimiter) for line in lines.values()]
+    return list(zip(lines, _without_borders(rows, delimiter), strict=True))
+
+
+def _delimiter_of(lines: list[str]) -> str | None:
+    """None stands for spaces."""
+    unquoted = [re.sub(r'"[^"]*"', "", line.strip().rstrip(";")) for line in lines]
+    with_numbers = [line for line in reversed(unquoted) if re.search(r"\d", line)] or unquoted[-1:]
+    marks = Counter(next((mark for mark in ";\t|," if mark in line), None) for line in with_numbers)
+    return marks.most_common(1)[0][0]
+
+
+def _cells_in(line: str, delimiter: str) -> list[str]:
     try:
-        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines.values()]
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"it is not a table ({error}).") from None
-    rows = [[cell.strip() for cell in row] for row in rows]
+    return [cell.strip() for cell in cells]
+
+
+def _without_borders(rows: list[list[str]], delimiter: str) -> list[list[str]]:
+    """Markdown's bar at the start of every line is no column, and neither is a delimiter at the end."""
     if delimiter == "|" and not any(row[0] for row in rows if len(row) > 1):
         rows = [row[1:] or row for row in rows]
-    # A delimiter at the end of every line is no column.
     while not any(row[-1] for row in rows):
         rows = [row[:-1] or [""] for row in rows]
         if not any(map(any, rows)):
             raise InputError("it is empty.")
-    return list(zip(lines, rows, strict=True))
+    return rows
 
 
-def matrix_of(rows: list[tuple[int, list[str]]]) -> NDArray[Any]:
-    """A heading row and a column of labels are passed over, also where pandas has numbered them."""
-    rows = _below_titles(rows)
-    first = rows[0][1]
-    has_index = len(rows) > 1 and not first[0] and (_are_words(first[1:]) or count_up(first[1:]))
-    is_numbered = len(first) > 1 and first[0] == "0" and count_up(first)
-    if len(rows) > 1 and (has_index or is_numbered or _are_words(first)):
-        rows = rows[1:]
-    if len(rows) > 1 and all(re.fullmatch(r"\W*(db|units?)?\W*", cell, re.I) for cell in rows[0][1]):
-        rows = rows[1:]
-    if has_index or (len(rows[0][1]) > 1 and all(row[0] and number_in(row[0]) is None for _, row in rows)):
-        rows = [(line, row[1:]) for line, row in rows]
-    rows = _without_notes(rows)
+def matrix_of(rows: Rows) -> NDArray[Any]:
+    """Titles, headings, labels and notes are passed over."""
+    rows = _without_notes(_without_headings(_below_titles(rows)))
     width = len(rows[0][1])
     matrix = np.empty((len(rows), width))
     for at, (line, row) in enumerate(rows):
@@ -78,6 +82,19 @@ def matrix_of(rows: list[tuple[int, list[str]]]) -> NDArray[Any]:
             raise InputError(f"line {line} has {len(row)} values, and line {rows[0][0]} has {width}. Mend it.")
         matrix[at] = _numbers(row, line)
     return matrix
+
+
+def _without_headings(rows: Rows) -> Rows:
+    """Those above the columns and those before the rows, also where pandas has numbered them."""
+    first = rows[0][1]
+    has_index = len(rows) > 1 and not first[0] and (_are_words(first[1:]) or count_up(first[1:]))
+    is_numbered = len(first) > 1 and first[0] == "0" and count_up(first)
+    if len(rows) > 1 and (has_index or is_numbered or _are_words(first)):
+        rows = rows[1:]
+    if len(rows) > 1 and all(map(_UNIT.fullmatch, rows[0][1])):
+        rows = rows[1:]
+    has_labels = len(rows[0][1]) > 1 and all(row[0] and number_in(row[0]) is None for _, row in rows)
+    return [(line, row[1:]) for line, row in rows] if has_index or has_labels else rows
 
 
 def _without_notes(rows: Rows) -> Rows:

@@ -219,12 +219,9 @@ def _read(
     options = merger.options
     if sink and options.running_totals:
         raise InputError("--running-totals gives counts, but requests are needed here. Leave it out.")
-    named = [source.split_member(path) for path in _listed(paths)]
-    files = source.expand(path for path, _ in named)
-    if members := {member for _, member in named if member}:
-        if len(members) > 1:
-            raise InputError("Files that are read as one must have the same ::NAME. Read them one at a time.")
-        options = dataclasses.replace(options, sheet=members.pop())
+    files, member = _files_and_member(paths)
+    if member:
+        options = dataclasses.replace(options, sheet=member)
     done = 0
     sizes = [os.path.getsize(file) if os.path.isfile(file) else 0 for file in files]  # noqa: PTH113, PTH202
 
@@ -248,6 +245,15 @@ def _read(
     with _blaming(_label(paths)):
         merger.finish()
     return merger
+
+
+def _files_and_member(paths: Paths) -> tuple[list[str], str | None]:
+    named = [source.split_member(path) for path in _listed(paths)]
+    files = source.expand(path for path, _ in named)
+    members = {member for _, member in named if member}
+    if len(members) > 1:
+        raise InputError("Files that are read as one must have the same ::NAME. Read them one at a time.")
+    return files, next(iter(members), None)
 
 
 def _check_requests(count: int) -> None:

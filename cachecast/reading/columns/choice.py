@@ -145,9 +145,7 @@ class _Chooser:
         options = self.options
         self.size = self._flagged("--size-column", options.size_column)
         if options.only:
-            self.only = position_of(self.headings, options.only_column, "--only")
-            is_its_own = len(self.free) > 1 and self.roles[self.only] not in NAME_ROLES
-            self._take([self.only] if is_its_own else [])
+            self._take_filter()
         alone = len(self.free) == 1
         name = self._flagged("--name-column", options.name_column)
         time = self._flagged("--time-column", options.time_column)
@@ -158,21 +156,32 @@ class _Chooser:
             return self._bare_column() if count is None else (None, count, None)
         if log and log.target is not None and name is None and self._is_log(log.target):
             name = self._take([log.target])
-        if time is None and options.time_column is None:
-            time = self._take(self._times(name)[:1])
-        if time is not None:
-            time = self._join_date_and_time(time)
+        time = self._settle_time(time, name)
         if name is None and count is None and self._is_counts_by_index():
             return 0, 1, None
         if name is None:
             name = self._only(self._names(time is not None), "name", "--name-column")
         if options.viewings and self.client is None:
             self.client = self._take(self._clients())
-        if log and count is None and self._is_log(name):
-            self.log = log
-        elif count is None and (options.count_column or "").casefold() != "none":
-            count = self._count(name, time is not None)
+        if count is None:
+            count = self._count_unless_log(name, log, timed=time is not None)
         return name, count, time
+
+    def _take_filter(self) -> None:
+        """The column of --only may hold the names too, and then stays free."""
+        self.only = position_of(self.headings, self.options.only_column, "--only")
+        if len(self.free) > 1 and self.roles[self.only] not in NAME_ROLES:
+            self._take([self.only])
+
+    def _settle_time(self, flagged: int | None, name: int | None) -> int | None:
+        time = self._take(self._times(name)[:1]) if self.options.time_column is None else flagged
+        return None if time is None else self._join_date_and_time(time)
+
+    def _count_unless_log(self, name: int, log: LogColumns | None, *, timed: bool) -> int | None:
+        if log and self._is_log(name):
+            self.log = log
+            return None
+        return None if (self.options.count_column or "").casefold() == "none" else self._count(name, timed)
 
     def _is_log(self, name: int) -> bool:
         """A table of hits for each path and status is a summary, and not a log."""
@@ -270,21 +279,8 @@ class _Chooser:
         if found := self._headed_names(timed):
             return found
         unknown = [at for at in self.free if self.roles[at] is None]
-        texts = [at for at in unknown if at not in self.numeric]
-        paths = [at for at in texts if self.values[at].are_paths]
-        if len(paths) == 1 and not self.headed:
-            return paths
-        if len(texts) == 1 and not self.values[texts[0]].are_addresses:
-            beside_counter = len(unknown) == 2 and any(self.values[at].rises for at in unknown if at != texts[0])
-            if (
-                self._is_distinct(texts[0])
-                or len(unknown) == 1
-                or beside_counter
-                or (len(unknown) == 2 and not self.wary)
-            ):
-                return texts
-        if not texts and len(unknown) == 2 == len(self.free) and self._is_name_and_count(*unknown):
-            return unknown[:1]
+        if found := self._names_by_values(unknown):
+            return found
         # A column of numbers is not a name just because the others look less like one.
         others = [at for at in self.free if self.roles[at] != "count"]
         if len(unknown) == 1 and len(others) > 1 and any(self.roles[at] == "id" for at in others):
@@ -292,6 +288,26 @@ class _Chooser:
         if len(unknown) > 1:
             return unknown
         return [] if timed and not unknown else others
+
+    def _names_by_values(self, unknown: list[int]) -> list[int]:
+        """Among the columns whose heading says nothing."""
+        texts = [at for at in unknown if at not in self.numeric]
+        paths = [at for at in texts if self.values[at].are_paths]
+        if len(paths) == 1 and not self.headed:
+            return paths
+        if len(texts) == 1 and self._is_lone_text_a_name(texts[0], unknown):
+            return texts
+        if not texts and len(unknown) == 2 == len(self.free) and self._is_name_and_count(*unknown):
+            return unknown[:1]
+        return []
+
+    def _is_lone_text_a_name(self, text: int, unknown: list[int]) -> bool:
+        if self.values[text].are_addresses:
+            return False
+        if self._is_distinct(text) or len(unknown) == 1:
+            return True
+        is_beside_counter = any(self.values[at].rises for at in unknown if at != text)
+        return len(unknown) == 2 and (is_beside_counter or not self.wary)
 
     def _headed_names(self, timed: bool) -> list[int]:
         has_count = any(self.roles[at] == "count" and not self.values[at].is_row_number for at in self.free)
@@ -342,11 +358,15 @@ class _Chooser:
         named = [at for at in self.free if self.roles[at] == "count"]
         if named:
             return self._only([at for at in named if at in self.numeric] or named, "count", "--count-column")
-        if self.trace:
-            return None
-        unknown = [at for at in self.free if at in self.numeric and self.roles[at] is None]
-        # Neither an index nor the moment of a query is a count.
-        unknown = [at for at in unknown if not (self.has_index and at == 0) and not self._is_one_moment(at)]
+        return None if self.trace else self._count_by_values(name, timed)
+
+    def _may_be_count(self, at: int) -> bool:
+        """Neither an index nor the moment of a query is."""
+        is_index = self.has_index and at == 0
+        return at in self.numeric and self.roles[at] is None and not is_index and not self._is_one_moment(at)
+
+    def _count_by_values(self, name: int, timed: bool) -> int | None:
+        unknown = list(filter(self._may_be_count, self.free))
         attributes = [at for at in unknown if follows_name(self.rows, name, at)]
         is_table = self._is_distinct(name, _DISTINCT_KNOWN_NAMES) or len(self.headings) == 2
         if len(unknown) == 1 and not attributes and (self.options.running_totals or (not timed and is_table)):

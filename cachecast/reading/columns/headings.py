@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cachecast.reading.columns.cells import Cell, is_date, is_missing, is_number, name_of
 from cachecast.reading.options import Options
@@ -70,34 +70,55 @@ def filled(cells: Sequence[Cell]) -> int:
 
 def find_header(rows: Sequence[Sequence[Cell]], options: Options) -> int | None:
     """The row with a column that the user named, or else the one with the most known headings, above any data."""
-    named = {flag for flag in options.named_columns if not is_position(flag) and flag != "none"}
-    widths = Counter(min(2, filled(row)) for row in rows)
-    is_one_column = widths[2] <= widths[1] / _NARROW_ROWS_FOR_A_STRAY
+    named = {flag for flag in options.named_columns if not is_position(flag)} - {"none"}
+    is_one_column = _is_one_column(rows)
     best = None
     best_score = 0.0
     seen_data = False
-    for at, row in enumerate(rows[:MAX_TITLE_ROWS]):
-        is_title = filled(row) < (1 if is_one_column else 2)
-        heads_an_index = at == 0 and len(row) == 2 and not name_of(row[0])
-        if is_title and not heads_an_index:
-            continue
+    for at, row in _untitled(rows, least_cells=1 if is_one_column else 2):
         if named & {name_of(cell).casefold() for cell in row}:
             return at
         has_data = _has_data(row, years_are_headings=any(map(is_heading, row)) and not seen_data)
         if is_one_column:
-            is_header = not has_data and (any(map(is_heading, row)) or _are_numbers(rows[at + 1 :]))
-            return at if is_header else None
-        known = sum(is_heading(cell) or str(cell).casefold() in _WEAK_COUNTS for cell in row)
-        is_sure = known >= _SURE_HEADINGS
+            return at if not has_data and _heads_one_column(row, rows[at + 1 :]) else None
+        known = _known_headings(row)
         score = known + filled(row) / _CELLS_WORTH_A_HEADING
-        if has_data or (not known and any(is_missing(cell) and filled([cell]) for cell in row[1:])):
+        if has_data or (not known and _has_missing_values(row)):
             seen_data = True
-        elif is_sure and score >= best_score:
+        elif score < best_score:
+            continue
+        elif known >= _SURE_HEADINGS:
             return at
-        elif not seen_data and best_score < 1 and score >= best_score:
+        elif not seen_data and best_score < 1:
             best = at
             best_score = score
     return best if seen_data or best_score >= 1 else None
+
+
+def _is_one_column(rows: Sequence[Sequence[Cell]]) -> bool:
+    widths = Counter(min(2, filled(row)) for row in rows)
+    return widths[2] <= widths[1] / _NARROW_ROWS_FOR_A_STRAY
+
+
+def _untitled(rows: Sequence[Sequence[Cell]], least_cells: int) -> Iterator[tuple[int, Sequence[Cell]]]:
+    """The first rows that are too full for a title, with their positions."""
+    for at, row in enumerate(rows[:MAX_TITLE_ROWS]):
+        heads_an_index = at == 0 and len(row) == 2 and not name_of(row[0])
+        if filled(row) >= least_cells or heads_an_index:
+            yield at, row
+
+
+def _heads_one_column(row: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool:
+    return any(map(is_heading, row)) or _are_numbers(below)
+
+
+def _known_headings(row: Sequence[Cell]) -> int:
+    return sum(is_heading(cell) or str(cell).casefold() in _WEAK_COUNTS for cell in row)
+
+
+def _has_missing_values(row: Sequence[Cell]) -> bool:
+    """Such as N/A, which no heading says."""
+    return any(is_missing(cell) and filled([cell]) for cell in row[1:])
 
 
 def _has_data(row: Sequence[Cell], *, years_are_headings: bool) -> bool:

@@ -215,11 +215,15 @@ def _are_fields(lines: list[str], columns: list[Values]) -> bool:
         return sum(typed) > 1 or columns[0].are_epochs or (typed == [False, True] and not lines[0][0].isupper())
     if typed == [False, True] and columns[0].distinct_share() == 1:
         return True
-    # "Episode 12" and "Season 2 Part 1" are names: each number follows the same word on every line.
+    return not _is_numbered_series(columns, typed)
+
+
+def _is_numbered_series(columns: list[Values], typed: list[bool]) -> bool:
+    """Names such as "Episode 12" and "Season 2 Part 1", where each number follows the same word on every line."""
     words = [column for column, is_typed in zip(columns, typed, strict=True) if not is_typed]
     is_worded = not typed[0] and not any(first and second for first, second in pairwise(typed))
     is_series = all(len(set(column.cells)) == 1 and column.mostly(r"[^\W\d_]+$|[-:#]$") for column in words)
-    return not (is_worded and is_series and not any(column.are_operations for column in words))
+    return is_worded and is_series and not any(column.are_operations for column in words)
 
 
 def _are_titles(lines: list[str]) -> bool:

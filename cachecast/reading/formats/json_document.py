@@ -147,16 +147,23 @@ def _frame(node: JsonObject, inner: dict[str, Any]) -> list[Any] | None:
     if len(inner) < len(node) or len(inner) < 2:
         return None
     if all(isinstance(part, dict) for part in parts):
-        if (
-            any(role_of(key) in ("name", "thing") and is_heading(key) for key in inner)
-            and len({frozenset(part) for part in parts}) == 1
-        ):
-            return [{key: part.get(row) for key, part in inner.items()} for row in parts[0]]
-        if len({frozenset(part) for part in parts}) < len(parts):
-            return [{"name": name, **part} for name, part in node.pairs if isinstance(part, dict)]
-    elif all(
-        isinstance(part, list) and len(part) == len(parts[0]) and not any(isinstance(x, dict) for x in part)
-        for part in parts
-    ):
+        return _frame_of_objects(node, inner)
+    if all(_is_column(part, len(parts[0])) for part in parts):
         return [dict(zip(inner, row, strict=True)) for row in zip(*parts, strict=True)]
+    return None
+
+
+def _is_column(part: Any, length: int) -> bool:
+    return isinstance(part, list) and len(part) == length and not any(isinstance(cell, dict) for cell in part)
+
+
+def _frame_of_objects(node: JsonObject, inner: dict[str, Any]) -> list[Any] | None:
+    """Each inner object is a column by row label, or else a row by heading."""
+    parts = list(inner.values())
+    sets_of_keys = len({frozenset(part) for part in parts})
+    has_column_of_names = any(role_of(key) in ("name", "thing") and is_heading(key) for key in inner)
+    if has_column_of_names and sets_of_keys == 1:
+        return [{key: part.get(row) for key, part in inner.items()} for row in parts[0]]
+    if sets_of_keys < len(parts):
+        return [{"name": name, **part} for name, part in node.pairs if isinstance(part, dict)]
     return None

@@ -34,13 +34,18 @@ def recognises(file: File) -> bool:
         record = parse(first)
     except json.JSONDecodeError:
         return False
-    if len(file.lines) > 1 or not isinstance(record, dict):
-        return len(file.lines) > 1
+    if len(file.lines) > 1:
+        return True
+    is_one_request = file.is_for_requests and '"GET' in first and "[{" not in first.replace(" ", "")
+    return isinstance(record, dict) and (is_one_request or _is_flat_record(record))
+
+
+def _is_flat_record(record: dict[str, Any]) -> bool:
+    """A lone object could as well be a document of counts by name."""
     texts = [(key, value) for key, value in record.items() if isinstance(value, str)]
     is_record = any(is_heading(key) and not is_number(value) and not is_missing(value) for key, value in texts)
     is_nested = any(isinstance(value, list | dict) for value in record.values())
-    is_one_request = file.is_for_requests and '"GET' in first and "[{" not in first.replace(" ", "")
-    return (is_record and not is_nested) or is_one_request
+    return is_record and not is_nested
 
 
 def read(file: File, tally: Tally) -> None:

@@ -70,17 +70,22 @@ class Records:
         flat = ((number, _flatten(record)) for number, record in records)
         sample = list(islice(flat, SAMPLE_ROWS))
         if self.reader is None and sample:
-            keys = list({key: None for _, record in sample for key in record})[:_MAX_KEYS]
-            plain = [key for key in keys if not isinstance(key, _ArrayKey)]
-            self.keys = plain + needed_extras(plain, keys, self.tally.options)
-            if not any(role_of(key) in NAME_ROLES or _holds_text(key, sample) for key in self.keys):
-                self.keys += [key for key in keys if key not in self.keys and _holds_text(key, sample)]
-            keyed = any(isinstance(key, str) and not key.startswith("\0") for key in self.keys)
+            self.keys = self._keys_of(sample)
+            keyed = any(not key.startswith("\0") for key in self.keys)
             self.reader = RowReader(self.tally, has_header=keyed)
             sample[:0] = [(0, {key: key for key in self.keys})] if keyed else []
         if self.reader:
             keys = self.keys
             self.reader.read((number, [row.get(key, "") for key in keys]) for number, row in chain(sample, flat))
+
+    def _keys_of(self, sample: list[tuple[int, dict[str, Cell]]]) -> list[str]:
+        """A place in a short array is a column only where the plain keys leave something out."""
+        keys = list({key: None for _, record in sample for key in record})[:_MAX_KEYS]
+        plain = [key for key in keys if not isinstance(key, _ArrayKey)]
+        chosen = plain + needed_extras(plain, keys, self.tally.options)
+        if not any(role_of(key) in NAME_ROLES or _holds_text(key, sample) for key in chosen):
+            chosen += [key for key in keys if key not in chosen and _holds_text(key, sample)]
+        return chosen
 
 
 def _holds_text(key: str, sample: list[tuple[int, dict[str, Cell]]]) -> bool:

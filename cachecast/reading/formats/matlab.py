@@ -114,13 +114,9 @@ def read_variables(variables: dict[str, Any], tally: Tally) -> None:
         )
     # A saved workspace has its scalars, such as the exponent, beside the vector.
     arrays = {name: value for name, value in variables.items() if value.size > 1} or variables
-    numbers = {name: value for name, value in arrays.items() if value.dtype.kind != "U"}
     wanted = tally.options.sheet or tally.options.count_column
-    picked = {name: value for name, value in variables.items() if name == wanted} or numbers or arrays
-    if len(picked) != 1:
-        choices = " or ".join(map(repr, picked))
-        raise InputError(f"the counts could be in {choices}. Pick a plain numeric vector with --sheet.")
-    ((name, counts),) = picked.items()
+    name = wanted if wanted and wanted in variables else _name_of_counts(arrays)
+    counts = variables[name]
     texts = {label: value for label, value in arrays.items() if value.dtype.kind == "U" and value is not counts}
     labels = [label for label, value in texts.items() if value.size == counts.size > 0]
     if len(labels) == 1:
@@ -132,6 +128,14 @@ def read_variables(variables: dict[str, Any], tally: Tally) -> None:
         tally.options = dataclasses.replace(tally.options, count_column=None) if wanted == name else tally.options
         read_array(counts, tally)
         tally.columns["variable"] = name
+
+
+def _name_of_counts(arrays: dict[str, Any]) -> str:
+    names = [name for name, value in arrays.items() if value.dtype.kind != "U"] or list(arrays)
+    if len(names) != 1:
+        choices = " or ".join(map(repr, names))
+        raise InputError(f"the counts could be in {choices}. Pick a plain numeric vector with --sheet.")
+    return names[0]
 
 
 def _version_4_header(data: bytes, at: int) -> _Version4Header | None:
@@ -227,20 +231,32 @@ def _variables(matrix: memoryview, order: str, prefix: str, depth: int) -> Itera
             values = values + 1j * content[1].numbers(order)
         yield name, values.reshape(shape, order="F")
     elif kind == _CHAR:
-        codes = content[0].numbers(order)
-        if content[0].kind == _UTF8:
-            text = bytes(codes).decode()
-        else:
-            text = codes.astype("<u4").tobytes().decode("utf-32-le", "replace")
-        rows = min(shape[0], len(text))
-        yield name, np.array([text[row::rows].strip() for row in range(rows)], dtype=str)
+        yield name, _rows_of_text(content[0], order, shape[0])
     elif kind == _CELL:
         cells = [value for _, body in content for _, value in _variables(body, order, "", depth - 1)]
-        if len(cells) == math.prod(shape) and all(cell.size == 1 for cell in cells):
-            compression.Budget(len(matrix)).check(len(cells) * max((cell.nbytes for cell in cells), default=0))
+        if _are_single_values(cells, math.prod(shape), len(matrix)):
             yield name, np.array([cell.item() for cell in cells]).reshape(shape, order="F")
     elif kind == _STRUCT and math.prod(shape) == 1 and len(content) > 2:
         _, field_names, *members = content
         fields = [field.decode("latin-1") for field in bytes(field_names.body).split(b"\0") if field]
         for field, (_, body) in zip(fields, members, strict=False):
             yield from _variables(body, order, f"{name}.{field}", depth - 1)
+
+
+def _rows_of_text(characters: _Element, order: str, rows: int) -> "np.ndarray[Any, Any]":
+    """They are stored a column at a time."""
+    codes = characters.numbers(order)
+    if characters.kind == _UTF8:
+        text = bytes(codes).decode()
+    else:
+        text = codes.astype("<u4").tobytes().decode("utf-32-le", "replace")
+    rows = min(rows, len(text))
+    return np.array([text[row::rows].strip() for row in range(rows)], dtype=str)
+
+
+def _are_single_values(cells: list[Any], count: int, stored_bytes: int) -> bool:
+    """As one array each would take as much room as the longest, which must be within the limit on expansion."""
+    if len(cells) != count or any(cell.size != 1 for cell in cells):
+        return False
+    compression.Budget(stored_bytes).check(count * max((cell.nbytes for cell in cells), default=0))
+    return True

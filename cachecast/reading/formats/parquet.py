@@ -64,21 +64,11 @@ def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(stream)
-    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
-    budget = compression.Budget(stream.seek(0, 2))
-    budget.check(sum(group.total_byte_size for group in groups))
-    budget.check(metadata.num_rows * (metadata.num_rows > _FREE_ROWS))
-    leaves = [metadata.schema.column(at) for at in range(min(_MAX_COLUMNS, metadata.num_columns))]
-    paths = [
-        leaf.path for leaf in leaves if not leaf.max_repetition_level and not leaf.path.startswith("__index_level")
-    ]
-    paths = paths if len(paths) > 1 else [leaf.path for leaf in leaves if not leaf.max_repetition_level]
-    if not paths:
-        raise InputError("all its columns are lists. Save it with one name to a row, as after explode().")
+    _check_expansion(metadata, packed_bytes=stream.seek(0, 2))
+    paths = _plain_columns(metadata)
     constants = {key: partition[key] for key in needed_extras(paths, list(partition), tally.options)}
     # Text stays a dictionary, so that a long name is not written out once for each row. Delta encodings cannot.
-    chunks = (group.column(at) for group in groups for at in range(len(leaves)))
-    deltas = {chunk.path_in_schema for chunk in chunks if any("BYTE_ARRAY" in name for name in chunk.encodings)}
+    deltas = _delta_encoded(metadata)
     table = parquet.ParquetFile(
         stream, read_dictionary=[path for path in paths if path not in deltas], buffer_size=1 << 20, pre_buffer=False
     )
@@ -91,20 +81,49 @@ def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     assert reader.columns
     columns = reader.columns
     is_plain_trace = columns.is_plain_trace and not tally.needs_times
-    used = [path for role, path in columns.described().items() if role != "time" or not is_plain_trace]
+    used = [columns.described()["name"]] if is_plain_trace else list(columns.described().values())
     rows = _LARGE_BATCH if is_plain_trace else _BATCH
-    done = len(first)
-    skipped = 0
     stored = [path for path in paths if path in used] or paths[:1]
-    for batch in table.iter_batches(_SMALL_BATCH if deltas else rows, columns=stored):
-        start = min(len(batch), len(first) - skipped)
-        skipped += start
-        arrays = _by_path(batch.slice(start), constants)
-        if start < len(batch) and not (is_plain_trace and _count_at_once(arrays, columns, tally)):
-            blank = [""] * (len(batch) - start)
+    batches = table.iter_batches(_SMALL_BATCH if deltas else rows, columns=stored)
+    for first_row, batch in _after(len(first), batches):
+        arrays = _by_path(batch, constants)
+        if not (is_plain_trace and _count_at_once(arrays, columns, tally)):
+            blank = [""] * len(batch)
             cells = (_cells(arrays[path]) if path in arrays else blank for path in sample)
-            reader.read(enumerate(zip(*cells, strict=True), done + 1))
-        done += len(batch) - start
+            reader.read(enumerate(zip(*cells, strict=True), first_row))
+
+
+def _check_expansion(metadata: Any, packed_bytes: int) -> None:
+    budget = compression.Budget(packed_bytes)
+    budget.check(sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups)))
+    if metadata.num_rows > _FREE_ROWS:
+        budget.check(metadata.num_rows)
+
+
+def _plain_columns(metadata: Any) -> list[str]:
+    """Lists are left out, and so is the index of pandas, unless it may hold the names."""
+    leaves = [metadata.schema.column(at) for at in range(min(_MAX_COLUMNS, metadata.num_columns))]
+    paths = [leaf.path for leaf in leaves if not leaf.max_repetition_level]
+    if not paths:
+        raise InputError("all its columns are lists. Save it with one name to a row, as after explode().")
+    without_index = [path for path in paths if not path.startswith("__index_level")]
+    return without_index if len(without_index) > 1 else paths
+
+
+def _delta_encoded(metadata: Any) -> set[str]:
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (group.column(at) for group in groups for at in range(min(_MAX_COLUMNS, metadata.num_columns)))
+    return {chunk.path_in_schema for chunk in chunks if any("BYTE_ARRAY" in name for name in chunk.encodings)}
+
+
+def _after(rows: int, batches: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+    """The batches without their first so many rows, each with the number of its first row."""
+    done = 0
+    for batch in batches:
+        start = max(0, rows - done)
+        if start < len(batch):
+            yield done + start + 1, batch.slice(start)
+        done += len(batch)
 
 
 def _by_path(batch: Any, constants: dict[str, str]) -> dict[str, Any]:

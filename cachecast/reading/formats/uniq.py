@@ -20,23 +20,30 @@ def recognises(file: File) -> bool:
     counts = Values([match[1] for match in found])
     if len(names) < NEARLY_ALL * len(lines) - 1 or not names or counts.are_epochs:
         return False
+    numbers_the_rows = counts.counts_up and (counts.is_row_number or len(set(names)) < len(names))
+    if numbers_the_rows or _are_more_columns(names):
+        return False
+    is_padded = sum(line.startswith("  ") for line in lines) > len(lines) / 2
+    return is_padded or (not file.options.name_column and _is_plain_list(lines, names))
+
+
+def _numbers_in(name: str) -> int:
+    return sum(map(is_number, name.split()))
+
+
+def _are_more_columns(names: list[str]) -> bool:
     if all(name.startswith(("| ", "; ", ", ")) for name in names):
-        return False
-    numbers = [sum(map(is_number, name.split())) for name in names]
-    aligned = sum(name[0] == " " or count == len(name.split()) > 1 for name, count in zip(names, numbers, strict=True))
-    if aligned > len(names) / 2 or (counts.counts_up and (counts.is_row_number or len(set(names)) < len(names))):
-        return False
-    if sum(line.startswith("  ") for line in lines) > len(lines) / 2:
         return True
-    spaced = all(re.match(r"\s*\d+ [^,;\t]*$", line) for line in lines) and not file.options.name_column
-    has_fields = len(names) > 2 and min(numbers) > 0
-    return (
-        spaced
-        and len(lines) > 1
-        and len(set(names)) == len(lines)
-        and not has_fields
-        and not all(map(is_number, names))
-    )
+    aligned = sum(name[0] == " " or _numbers_in(name) == len(name.split()) > 1 for name in names)
+    return aligned > len(names) / 2
+
+
+def _is_plain_list(lines: list[str], names: list[str]) -> bool:
+    """Each line has a count, one space and a name of its own."""
+    is_spaced = all(re.match(r"\s*\d+ [^,;\t]*$", line) for line in lines)
+    are_distinct = len(set(names)) == len(lines) > 1
+    has_fields = len(names) > 2 and all(map(_numbers_in, names))
+    return is_spaced and are_distinct and not has_fields and not all(map(is_number, names))
 
 
 def read(file: File, tally: Tally) -> None:
