@@ -90,15 +90,10 @@ def compare_command(
     varied = variations(vary)
     chosen = schemes_to_compare(schemes)
     names = [scheme.name for scheme in chosen]
-    if dask and jobs is not None and prefers("jobs", "dask"):
-        dask = None
     base, grid = _base_and_grid(network, varied)
     popularity = source.from_file(reading)
     zipf = DEFAULT_ZIPF if source.zipf is None else source.zipf
-    if dask:
-        jobs = None
-    elif jobs is None:
-        jobs = min(cores(), topologies * math.prod(map(len, grid.values())) or 1)
+    jobs, dask = _where_to_run(jobs, dask, cases=topologies * math.prod(map(len, grid.values())))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _KeptRows(out) as kept:
         rows = compare(
@@ -121,15 +116,26 @@ def compare_command(
     done = [row for row in rows if "error" not in row]
     if done:
         plots.save(plots.comparison_figure(done, list(varied), names), plot)
-    for row in rows:
-        if "error" in row:
-            log.error("%s: %s", ", ".join(f"{name} {row[name]:g}" for name in varied), row["error"])
+    _log_failures(rows, list(varied))
     if as_json:
         output.say_json({"rows": rows, "csv": str(out), "plot": str(plot) if done else None})
     elif done:
         _show(done, list(varied), names)
         output.say(f"Wrote {out} and {plot}.")
     sys.exit(0 if len(done) == len(rows) else 1)
+
+
+def _where_to_run(jobs: int | None, dask: str | None, cases: int) -> tuple[int | None, str | None]:
+    """One of the two is None."""
+    if dask and (jobs is None or not prefers("jobs", "dask")):
+        return None, dask
+    return min(cores(), cases or 1) if jobs is None else jobs, None
+
+
+def _log_failures(rows: list[dict[str, Any]], varied: list[str]) -> None:
+    for row in rows:
+        if "error" in row:
+            log.error("%s: %s", ", ".join(f"{name} {row[name]:g}" for name in varied), row["error"])
 
 
 class _KeptRows(contextlib.AbstractContextManager["_KeptRows"]):
@@ -173,9 +179,8 @@ def _base_and_grid(flags: NetworkFlags, varied: dict[str, list[float]]) -> tuple
     return dataclasses.replace(flags, **first).network(), grid
 
 
-def _show(rows: list[dict[str, Any]], varied: list[str], schemes: list[str]) -> None:
+def _columns_to_show(rows: list[dict[str, Any]], schemes: list[str], unit: str) -> list[str]:
     first = rows[0]
-    unit = "seconds" if f"{UNIFORM.name}_seconds" in first else "airtime"
     plans = [name for name in schemes if name != UNIFORM.name]
     shown = [f"{name}_{unit}" for name in (UNIFORM.name, *plans)]
     if unit == "seconds":
@@ -186,6 +191,12 @@ def _show(rows: list[dict[str, Any]], varied: list[str], schemes: list[str]) -> 
         shown += [column for name in schemes if any(row.get(column := f"{name}_unreachable") for row in rows)]
     elif PAPER.name in plans:
         shown = ["delay", "gain", *shown]
+    return shown
+
+
+def _show(rows: list[dict[str, Any]], varied: list[str], schemes: list[str]) -> None:
+    unit = "seconds" if f"{UNIFORM.name}_seconds" in rows[0] else "airtime"
+    shown = _columns_to_show(rows, schemes, unit)
     digits = ".4g" if unit == "seconds" else ".2f"
     lines = []
     for row in rows:

@@ -28,22 +28,28 @@ def load(context: click.Context, _option: click.Parameter, path: Path | None) ->
         if name not in known:
             # Where commands share a key, this one's form of it counts.
             known = _options_of(*commands.load_all().values(), context.command)
-        if name not in known or name == "config":
-            guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
-            raise InputError(f"{path}: unknown key {key!r}.{guess or ' Keys are the options of `--help`.'}")
-        parameter = known[name]
-        if not parameter.envvar or (name in ("scheme", "schemes") and ".py" in str(value).casefold()):
-            raise InputError(f"{path}: {key!r} runs a program, which a config file may not. Give it as a flag.")
+        parameter = _option_for(key, value, known, path)
         if (parameter.name or name) in seen:
             raise InputError(f"{path}: {key!r} is given twice. Remove one.")
         seen.add(parameter.name or name)
         if _is_path(parameter, value):
             value = path.parent / str(value)
-        # As text, each value gets the same checks as a flag: 2.5 users is an error, not 2.
         if parameter not in context.command.params:
             continue
+        # As text, each value gets the same checks as a flag: 2.5 users is an error, not 2.
         texts = [str(item) for item in value] if isinstance(value, list) else [str(value)]
         defaults[parameter.name or name] = texts if parameter.multiple else ",".join(texts)
+
+
+def _option_for(key: str, value: object, known: dict[str, click.Option], path: Path) -> click.Option:
+    name = name_of(key)
+    if name not in known or name == "config":
+        guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
+        raise InputError(f"{path}: unknown key {key!r}.{guess or ' Keys are the options of `--help`.'}")
+    names_code = name in ("scheme", "schemes") and ".py" in str(value).casefold()
+    if names_code or not known[name].envvar:
+        raise InputError(f"{path}: {key!r} runs a program, which a config file may not. Give it as a flag.")
+    return known[name]
 
 
 def _options_of(*owners: click.Command) -> dict[str, click.Option]:

@@ -71,6 +71,11 @@ class DeliveryOptions:
     slot_precoder: SlotPrecoder | None = None
 
     def __post_init__(self) -> None:
+        self._normalise()
+        self._check_values()
+        self._check_together()
+
+    def _normalise(self) -> None:
         for name in "out", "record":
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, Path(getattr(self, name)))
@@ -78,8 +83,8 @@ class DeliveryOptions:
             object.__setattr__(self, "axes", ",".join(self.axes))
         if self.star is not None:
             object.__setattr__(self, "star", str(self.star))
-        if (self.axes and self.gains is None) or (self.star and self.array is None):
-            raise InputError("--axes is for --gains, and --star is for --array. Give that too.")
+
+    def _check_values(self) -> None:
         if self.modulation not in BITS:
             raise InputError(f"--modulation is one of {', '.join(BITS)}.")
         if self.rounds is not None:
@@ -90,13 +95,16 @@ class DeliveryOptions:
         _check_whole("--coherence", self.coherence, least=MAX_REPEAT, most=_LONGEST_COHERENCE)
         if self.channel is not None and not callable(self.channel):
             raise InputError("The channel must be a function of the samples and the gains.")
-        if self.slot_precoder is not None and not (
-            callable(self.slot_precoder) and (self.fec or self.array is not None)
-        ):
+        Link(0 if self.snr_db is None else self.snr_db, self.bandwidth, self.csi_error)
+
+    def _check_together(self) -> None:
+        if (self.axes and self.gains is None) or (self.star and self.array is None):
+            raise InputError("--axes is for --gains, and --star is for --array. Give that too.")
+        is_by_slot = self.fec or self.array is not None
+        if self.slot_precoder is not None and not (callable(self.slot_precoder) and is_by_slot):
             raise InputError("A slot_precoder is a function, and needs fec=True or an array, which send slot by slot.")
         if self.gains is not None and self.topology is not None:
             raise InputError("--gains are the whole channel, path loss included. Leave --topology out.")
-        Link(0 if self.snr_db is None else self.snr_db, self.bandwidth, self.csi_error)
 
 
 def _check_whole(flag: str, value: object, *, least: int, most: int) -> None:

@@ -86,20 +86,14 @@ class Testbed(AsyncFleet):
         clock: str = "real",
         seed: int = 0,
     ) -> None:
-        if clock not in ("real", "virtual"):
-            raise InputError(f'The clock is "real" or "virtual", not {clock!r}.')
+        _check_hosting(clock, has_own_agents=bool(agent_commands), has_keys=bool(keys), in_process=in_process)
         self._is_virtual = clock == "virtual"
-        if self._is_virtual and (agent_commands or keys):
-            raise InputError('Your own agents and keys need real sockets. Leave clock="virtual" out.')
         if timeout is _USUAL_TIMEOUT:
             timeout = math.inf if self._is_virtual else float(timeout)
         plan = popularity if isinstance(popularity, Plan) else None
         if plan and plan.network != network:
             raise InputError("The plan is for another network. Pass plan.network.")
-        if any(not 0 <= tx < network.transmitters or size < 1 for tx, size in (capacities or {}).items()):
-            raise InputError(f"capacities maps transmitters 0 to {network.transmitters - 1} to at least 1 byte each.")
-        if agent_commands and in_process:
-            raise InputError("Your own agent needs a process of its own. Leave in_process out.")
+        _check_capacities(capacities or {}, network.transmitters)
         commands = checked_commands(agent_commands or {}, network.transmitters)
         self._temporary = state is None
         folder = Path(state or Path(tempfile.gettempdir(), f"cachecast-{os.urandom(6).hex()}")).absolute()
@@ -233,3 +227,17 @@ class Testbed(AsyncFleet):
     def logs(self) -> dict[str, str]:
         """Each member's log."""
         return self._running.logs()
+
+
+def _check_hosting(clock: str, *, has_own_agents: bool, has_keys: bool, in_process: bool) -> None:
+    if clock not in ("real", "virtual"):
+        raise InputError(f'The clock is "real" or "virtual", not {clock!r}.')
+    if clock == "virtual" and (has_own_agents or has_keys):
+        raise InputError('Your own agents and keys need real sockets. Leave clock="virtual" out.')
+    if has_own_agents and in_process:
+        raise InputError("Your own agent needs a process of its own. Leave in_process out.")
+
+
+def _check_capacities(capacities: Mapping[int, int], transmitters: int) -> None:
+    if any(not 0 <= tx < transmitters or size < 1 for tx, size in capacities.items()):
+        raise InputError(f"capacities maps transmitters 0 to {transmitters - 1} to at least 1 byte each.")

@@ -248,25 +248,30 @@ class FleetState:
         deaf = max(0.0, now - self._ticked_at - self.heartbeat)
         self._ticked_at = now
         for tx in self.transmitters:
-            tx.heard_at = min(now, tx.heard_at + deaf)
-            if tx.ticket and now > tx.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
+            self._check_on(tx, now, deaf)
+        return [] if self.is_adopting else self._manifests_to_send(now)
+
+    def _check_on(self, tx: Transmitter, now: float, deaf: float) -> None:
+        """Notices that it is silent, gone, full or stalled."""
+        tx.heard_at = min(now, tx.heard_at + deaf)
+        if tx.ticket and now > tx.heard_at + _MISSED_HEARTBEATS * self.heartbeat:
+            self.on_lost(tx.number)
+        if tx.retired:
+            if tx.online and (tx.is_ready or tx.unwritable_since is not None):
                 self.on_lost(tx.number)
-            if tx.retired:
-                if tx.online and (tx.is_ready or tx.unwritable_since is not None):
-                    self.on_lost(tx.number)
-                continue
-            if not tx.online and not tx.out and now > tx.heard_at + self.grace:
-                tx.out = True
-                tx.full = False
-                tx.unwritable_since = None
-                self._on_event("out", tx.name, f"away for over {self.grace:g} s")
-            if tx.online and not tx.full and tx.unwritable_since is not None and now > tx.unwritable_since + self.grace:
-                tx.full = True
-                self._on_event("full", tx.name, f"unable to write for over {self.grace:g} s")
-            tx.progressed_at += deaf
-            tx.note_progress(now, math.inf if self.is_adopting else self.grace)
-        if self.adopting_since is not None:
-            return []
+            return
+        if not tx.online and not tx.out and now > tx.heard_at + self.grace:
+            tx.out = True
+            tx.full = False
+            tx.unwritable_since = None
+            self._on_event("out", tx.name, f"away for over {self.grace:g} s")
+        if tx.online and not tx.full and tx.unwritable_since is not None and now > tx.unwritable_since + self.grace:
+            tx.full = True
+            self._on_event("full", tx.name, f"unable to write for over {self.grace:g} s")
+        tx.progressed_at += deaf
+        tx.note_progress(now, math.inf if self.is_adopting else self.grace)
+
+    def _manifests_to_send(self, now: float) -> Sends:
         sends: Sends = []
         changed = self._changed
         self._changed = False

@@ -41,6 +41,24 @@ def evaluate(
     masses, sizes = problem.split(boundaries)
     if copies is not None and len(copies) != len(masses):
         raise InputError(f"--copies needs {len(masses)} values, one per coded sub-library, not {len(copies)}.")
+    broken = _broken_caps(problem, scheme, masses, copies)
+    coded = math.fsum(count * size for count, size in zip(copies or (), sizes, strict=False))
+    stored = problem.size.item(boundaries[0]) + coded
+    if stored > problem.budget * (1 + _ROUNDING):
+        broken.append(f"it stores {stored:,.1f} files, over the budget of {problem.budget:,.1f}")
+    if cached and (trouble := trouble_with_caches(problem.network, cached, sizes)):
+        broken.append(trouble)
+    if broken:
+        raise InputError(f"This placement breaks the constraints: {'; '.join(broken)}. Change it.")
+    if copies is None:
+        return problem.solve_copies(boundaries)
+    return problem.with_copies(boundaries, [float(count) for count in copies], cached)
+
+
+def _broken_caps(
+    problem: Problem, scheme: Strategy, masses: Sequence[float], copies: Sequence[float] | None
+) -> list[str]:
+    """Sub-libraries are numbered from 2, since the first is the one that is broadcast."""
     capped = copies is None or scheme.cap(problem, 1.0) is not None
     broken = [
         f"sub-library {q} has mass {mass:.4g}, under states/users = {problem.least_mass:.4g}, so its cap is "
@@ -55,18 +73,7 @@ def evaluate(
         elif count > min(cap * (1 + _ROUNDING), problem.most_copies):
             rule = "the transmitters" if cap == problem.most_copies else "users × mass / states"
             broken.append(f"sub-library {q} has {count:g} copies, over its cap of {cap:.4f} ({rule})")
-    stored = problem.size.item(boundaries[0]) + math.fsum(
-        n * size for n, size in zip(copies or (), sizes, strict=False)
-    )
-    if stored > problem.budget * (1 + _ROUNDING):
-        broken.append(f"it stores {stored:,.1f} files, over the budget of {problem.budget:,.1f}")
-    if cached and (trouble := trouble_with_caches(problem.network, cached, sizes)):
-        broken.append(trouble)
-    if broken:
-        raise InputError(f"This placement breaks the constraints: {'; '.join(broken)}. Change it.")
-    if copies is None:
-        return problem.solve_copies(boundaries)
-    return problem.with_copies(boundaries, [float(count) for count in copies], cached)
+    return broken
 
 
 def trouble_with_caches(network: Network, shares: Sequence[float], sizes: Sequence[float]) -> str | None:

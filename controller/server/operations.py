@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias, assert_never
 
 import numpy as np
 from msgspec.structs import replace
@@ -35,6 +35,21 @@ _SIGNAL_SECONDS = 60
 _READ_BYTES = 32 << 20
 # Sums of what agents report must still fit a message's integers.
 _COUNTER_WRAP = 1 << 62
+
+
+_OfDelivery: TypeAlias = control.Serve | control.Advise | control.Draw | control.Locate | control.Read | control.Radiate
+_Look: TypeAlias = (
+    control.GetStatus
+    | control.GetOverview
+    | control.Search
+    | control.GetHistory
+    | control.Backup
+    | control.GetEvents
+    | control.GetTopology
+    | control.GetHoldings
+    | control.GetPlacement
+    | control.Where
+)
 
 
 class Operations:
@@ -90,21 +105,47 @@ class Operations:
         peer.send(reply)
 
     async def _answer(self, request: control.Request) -> Any:
-        runner = self.runner
+        match request:
+            case control.Update() | control.PinPlan() | control.PinFiles() | control.Unpin() | control.Drain():
+                return await self.runner.request(request)
+            case control.Add() | control.Retire() | control.Tune():
+                return await self.runner.request(request)
+            case control.Observe():
+                return await self._observe(request)
+            case control.Verify(repair):
+                return await verification.verify(
+                    self.connections, self.runner.library, self.settings.min_copies, repair
+                )
+            case control.Impair():
+                return self._impair(request)
+            case (
+                control.Serve()
+                | control.Advise()
+                | control.Draw()
+                | control.Locate()
+                | control.Read()
+                | control.Radiate()
+            ):
+                return await self._serve_delivery(request)
+            case _:
+                return await self._show(request)
+
+    async def _show(self, request: _Look) -> Any:
         loop = self.runner.loop
+        journal = self.runner.journal
         match request:
             case control.GetStatus():
                 return self._status()
             case control.GetOverview():
                 weights = loop.demand.estimator.estimate().weights
                 held = [tx.held if tx.online else {} for tx in self.fleet.members]
-                return await asyncio.to_thread(views.overview, loop, weights, held, runner.journal.decisions)
+                return await asyncio.to_thread(views.overview, loop, weights, held, journal.decisions)
             case control.Search(text, most):
                 weights = loop.demand.estimator.estimate().weights
                 return await asyncio.to_thread(views.search, loop.catalog, weights, text, most)
             case control.GetHistory():
                 await self._save_history()
-                return await to_thread_uninterrupted(partial(runner.journal.history, request))
+                return await to_thread_uninterrupted(partial(journal.history, request))
             case control.Backup(offset):
                 return await self._part_of_backup(offset)
             case control.GetEvents(after, latest):
@@ -117,20 +158,18 @@ class Operations:
             case control.GetPlacement(names, merged):
                 placed = await self._rounds.placement_under(MERGED) if merged else self._rounds.placement
                 return views.placement(loop.catalog, placed, names)
+            case control.Where(names):
+                return views.whereabouts(loop, names)
+            case _:
+                assert_never(request)
+
+    async def _serve_delivery(self, request: _OfDelivery) -> Any:
+        loop = self.runner.loop
+        match request:
             case control.Serve(names):
                 return await self._rounds.serve(names)
             case control.Advise(rounds):
                 return await self._rounds.advise(rounds)
-            case control.Where(names):
-                return views.whereabouts(loop, names)
-            case control.Update() | control.PinPlan() | control.PinFiles() | control.Unpin() | control.Drain():
-                return await runner.request(request)
-            case control.Add() | control.Retire() | control.Tune():
-                return await runner.request(request)
-            case control.Observe():
-                return await self._observe(request)
-            case control.Verify(repair):
-                return await verification.verify(self.connections, runner.library, self.settings.min_copies, repair)
             case control.Draw(seed, number):
                 weights = loop.demand.estimator.estimate().weights
                 random = np.random.default_rng([seed, number])
@@ -142,14 +181,14 @@ class Operations:
                 return await self._read(spans)
             case control.Radiate(orders):
                 return dict(zip(orders, await asyncio.gather(*map(self._radiate, orders.items())), strict=True))
-            case control.Impair(agent, delay, cut):
-                connection = self.connections.all[tx_number(agent, len(self.connections.all))]
-                was_cut = connection.cut
-                connection.delay = delay
-                connection.cut = cut
-                if was_cut and not cut and connection.peer:
-                    connection.peer.send(Ack(0, None, self.settings.heartbeat))
-                return None
+
+    def _impair(self, request: control.Impair) -> None:
+        connection = self.connections.all[tx_number(request.agent, len(self.connections.all))]
+        was_cut = connection.cut
+        connection.delay = request.delay
+        connection.cut = request.cut
+        if was_cut and not request.cut and connection.peer:
+            connection.peer.send(Ack(0, None, self.settings.heartbeat))
 
     async def _save_history(self) -> None:
         self.events.note_convergence(self.fleet)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from controller.fleet.state import FleetState
 from controller.fleet.target import Identity, Target
+from controller.fleet.transmitter import Transmitter
 from controller.replacement.actions import Steered
 from controller.replacement.given import Given
 from controller.replacement.loop import Loop
@@ -163,7 +164,7 @@ class Server:
         elif peer.port is self.admission.local or known_tx not in (None, tx and tx.number):
             self._refuse(peer, f"this connection cannot act as {report.name}")
         elif not (tx and self.connections.all[tx.number].cut):
-            previous = tx and tx.report
+            previous = tx.report if tx else None
             answer = self.fleet.on_report(report, clock.now())
             if isinstance(answer, Refusal) and tx and tx.retired:
                 # It is told to go, but that is no problem of the fleet's.
@@ -172,12 +173,15 @@ class Server:
                 self._refuse(peer, answer.reason)
             elif tx and tx.report and tx.report.session == report.session:
                 self.connections.attach(tx.number, peer)
-                if answer:
-                    self.connections.send(tx.number, answer)
-                if report.problem and report.problem != (previous and previous.problem):
-                    self.events.record("problem", tx.name, report.problem)
-                if answer or not tx.is_ready or report.step != (previous and previous.step):
-                    self._changed.set()
+                self._on_taken(tx, report, previous, answer)
+
+    def _on_taken(self, tx: Transmitter, report: Report, previous: Report | None, answer: Ack | None) -> None:
+        if answer:
+            self.connections.send(tx.number, answer)
+        if report.problem and report.problem != (previous and previous.problem):
+            self.events.record("problem", tx.name, report.problem)
+        if answer or not tx.is_ready or report.step != (previous and previous.step):
+            self._changed.set()
 
     def _refuse(self, peer: Peer, reason: str) -> None:
         self.events.refuse(reason)
