@@ -68,7 +68,7 @@ class Signs:
 
     def _never_fall(self, options: Options) -> bool:
         histories = [rows for rows in self._history.values() if len(rows) > 1]
-        is_dated = any(time is not None for rows in histories for time, _ in rows)
+        is_dated = any(time != "" for rows in histories for time, _ in rows)
         if not is_dated and 2 * len(histories) <= len(self._history):
             # A few names that come twice are additions to a table, and not a second snapshot of it.
             return False

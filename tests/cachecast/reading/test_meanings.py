@@ -141,6 +141,13 @@ def test_each_warning_offers_the_option_that_gives_the_right_counts(file, caplog
         assert advised(path, caplog) == right
 
 
+def test_rows_that_are_added_to_an_undated_table_add_up_with_no_warning(file, caplog):
+    rows = [f"episode-{number},{100 - number}" for number in range(50)]
+    rows += [f"episode-{number},3000" for number in range(40, 50)]
+    assert counts(file("\n".join(["name,views", *rows])))["episode-49"] == 3051
+    assert not caplog.text
+
+
 def test_daily_counts_that_rise_and_fall_add_up_with_no_warning(file, caplog):
     rows = [f"2025-03-{day:02},{name},{count}\n" for name in "ab" for day, count in enumerate([5, 9, 4, 8, 9, 2], 1)]
     assert counts(file("date,name,views\n" + "".join(rows))) == {"a": 37, "b": 37}
