@@ -141,7 +141,8 @@ class Judge:
         (*all_times, uniform), baselines = self.times(entries, self.network.rx_cache)
         plans = []
         for (scheme, solution), times in zip(solved, all_times, strict=True):
-            is_bounded = self.ranked.sizes is None and self.timer.rounds > 0
+            is_for_airtime = scheme.plans_on(self.timer.medium).link is None
+            is_bounded = is_for_airtime and self.ranked.sizes is None and self.timer.rounds > 0
             timed = baselines if times.seconds else {}
             plan = Plan(
                 network=self.network,

@@ -11,8 +11,8 @@ from controller.delivery.placed import Placement
 from controller.delivery.repeats import quickest, repeated_wishes
 from controller.delivery.requests import Requests
 from controller.delivery.service import Service
-from controller.placement.problem import Solution
-from controller.placement.solvers import merged
+from controller.placement.problem import Problem, Solution
+from controller.placement.solvers import airtime_bound, merged
 from controller.placement.solvers.tiered import Pricing, Tier
 from controller.placement.traffic import Traffic
 from controller.schemes.strategy import COMPARED_REQUESTS, MOST_USERS_DRAWN, Strategy, Task
@@ -87,6 +87,9 @@ class Fastest(Strategy):
     def _costs_by_round(self, traffic: Traffic, placements: Sequence[Placement], medium: Medium) -> FloatArray:
         requests = traffic.evenly(COMPARED_REQUESTS)
         return np.array([medium.cost(self.serve_rounds(requests, placement, medium)) for placement in placements])
+
+    def airtime_bound(self, problem: Problem) -> float | None:
+        return airtime_bound.lower_bound(problem)
 
     def quicker_scheme(self, *, in_seconds: bool) -> None:
         return None

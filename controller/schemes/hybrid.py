@@ -28,6 +28,9 @@ class Hybrid(Fastest):
     name = "hybrid"
     source = name
 
+    def airtime_bound(self, problem: Problem) -> None:
+        """The proof is for receivers who cache all files alike."""
+
     def tierings(self, task: Task, pricing: Pricing) -> list[list[Tier]]:
         problem = task.problem
         plain = super().tierings(task, pricing)
