@@ -16,6 +16,8 @@ from protocol.errors import InputError
 
 DEFAULT_BANDWIDTH = 20e6
 POWER_RULES = ("total", "each")
+# Where a rate is integrated, in deviations around the mean. Deep fades give the long tail below.
+_LOG_GAINS = np.linspace(-22, 7, 175)
 
 
 def check_power(power: object) -> None:
@@ -76,7 +78,7 @@ class Link:
 def mean_rate(snr: FloatArray, shape: IntArray) -> FloatArray:
     """E log2(1 + snr · g), for g ~ Gamma(shape), by the trapezoid rule in log g, where it converges fast."""
     spread = 1 / np.sqrt(shape)[:, None]
-    offsets = np.linspace(-22, 7, 175) * spread
+    offsets = _LOG_GAINS * spread
     density = np.exp(shape[:, None] * (offsets - np.expm1(offsets)))
     rates = np.log1p(snr[:, None] * shape[:, None] * np.exp(offsets)) / math.log(2)
     mean: FloatArray = (rates * density).sum(axis=1) / density.sum(axis=1)

@@ -130,17 +130,15 @@ class PathLoss(Medium):
             rounds, users = np.nonzero(service.level_of == number)
             costs = self._table(level.network, math.floor(level.copies))
             column = min(_most_streams(level.network), len(costs.means)) - 1
-            found[rounds, users] = costs.among[
-                users, costs.choices(users, turns[service.requests.files[rounds, users]]), column
-            ]
+            choices = costs.choices(users, turns[service.requests.files[rounds, users]])
+            found[rounds, users] = costs.among[users, choices, column]
         return found
 
     def broadcast_costs(self, service: Service, wishes: IntArray) -> FloatArray:
         all_wishes = service.requests.wishes
         owners, places = all_wishes.requests_of(wishes)
-        costs = self._listener_costs(
-            service.placement, all_wishes.files[wishes][owners], places % service.ways.shape[1]
-        )
+        users = places % service.ways.shape[1]
+        costs = self._listener_costs(service.placement, all_wishes.files[wishes][owners], users)
         return np.maximum.reduceat(costs, np.flatnonzero(np.diff(owners, prepend=-1))) if len(wishes) else costs
 
     def _table(self, network: Network, holders: int) -> RequestCosts:
@@ -184,10 +182,8 @@ class PathLoss(Medium):
         link = self._typical_link
         network, _, copies = its_pass
         users = asked.sum(axis=0).clip(1)
-        among_equals = (
-            sum(own * run_cost(link, network, int(count), users) for own, count in zip(asked, copies, strict=True))
-            / users
-        )
+        by_level = [own * run_cost(link, network, int(count), users) for own, count in zip(asked, copies, strict=True)]
+        among_equals = sum(by_level) / users
         factors: FloatArray = link.merged_loads(network, asked, copies) / np.maximum(among_equals, np.finfo(float).tiny)
         return factors
 

@@ -85,16 +85,8 @@ def _best_choice(service: Service, wishes: IntArray, levels: IntArray) -> BoolAr
         if not may_win.any():
             continue
 
-        # The airtime of each choice that may win, from the users who are left to be coded.
-        last = np.full(len(requests), -1)
-        last[rounds[may_win]] = np.flatnonzero(may_win)
-        kept = np.flatnonzero(places <= last[rounds])
-        removed = _users_of(service, wishes[order[kept]]).cumsum(axis=1)
-        begins = np.searchsorted(kept, first[kept])
-        tried = np.flatnonzero(may_win[kept])
-        before = np.where((begins[tried] > 0)[:, None], removed[:, begins[tried] - 1], 0)
-        at = kept[tried]
-        left = planned.asked[:, rounds[at]] - removed[:, tried] + before
+        at = np.flatnonzero(may_win)
+        left = _left_to_code(service, wishes[order], rounds, at)
         totals = Headcount(planned.levels, left, spent[at]).airtime()
 
         # Each round takes its quickest choice, if that beats what it has.
@@ -108,6 +100,19 @@ def _best_choice(service: Service, wishes: IntArray, levels: IntArray) -> BoolAr
         is_won = ends[rounds] >= 0
         chosen[order[is_won]] = (places <= ends[rounds])[is_won]
     return chosen
+
+
+def _left_to_code(service: Service, wishes: IntArray, rounds: IntArray, choices: IntArray) -> IntArray:
+    """By [level, choice, state]. A choice is the position of the last of its round's wishes that is broadcast."""
+    last = np.full(len(service.requests), -1)
+    last[rounds[choices]] = choices
+    needed = np.flatnonzero(np.arange(len(wishes)) <= last[rounds])
+    # With a leading zero, so that the users of any stretch of wishes are one difference.
+    users_before = np.pad(_users_of(service, wishes[needed]), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
+    begins = np.searchsorted(rounds[needed], rounds[choices])
+    ends = np.searchsorted(needed, choices) + 1
+    left: IntArray = service.headcount.asked[:, rounds[choices]] - users_before[:, ends] + users_before[:, begins]
+    return left
 
 
 def _users_of(service: Service, wishes: IntArray) -> IntArray:

@@ -28,8 +28,7 @@ _FILES_FOR_TIDYING = 1 / 8
 _SHARE_FOR_TIDYING = 0.02
 # Coverage chooses among those that have this much of the roomiest one's room, so that all fill up together.
 _LEAST_SHARE_OF_ROOM = 0.5
-
-
+_BISECTIONS = 30
 _BISECTION_ERROR = 1e-7
 
 
@@ -40,6 +39,15 @@ class Want(NamedTuple):
     size: int
     whole: int
     cut: int
+
+
+class _Stretch(NamedTuple):
+    """Bytes of a file that have the same holders. `lack` is the copies that they still need, or less than 0."""
+
+    start: int
+    stop: int
+    holders: list[int]
+    lack: int
 
 
 class _HandOver(NamedTuple):
@@ -57,19 +65,26 @@ def fitted(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> Fl
         if _can_be_dealt(sizes, copies, capacities):
             break
         if _can_be_dealt(sizes, fallback, capacities):
-            low = 0.0
-            high = 1.0
-            for _ in range(30):
-                middle = (low + high) / 2
-                trial = fallback + middle * (copies - fallback)
-                fits = trial @ sizes <= sum(capacities) and _can_be_dealt(sizes, trial, capacities)
-                low, high = (middle, high) if fits else (low, middle)
-            copies = fallback + low * (copies - fallback)
-            # What is only the bisection's error must not turn whole copies into memory sharing.
-            whole = copies.round()
-            rounded = np.where(np.abs(copies - whole) < _BISECTION_ERROR, whole, copies)
-            copies = rounded if _can_be_dealt(sizes, rounded, capacities) else copies
+            copies = _furthest_that_fit(sizes, fallback, copies, capacities)
     return copies
+
+
+def _furthest_that_fit(sizes: IntArray, start: FloatArray, goal: FloatArray, capacities: Sequence[int]) -> FloatArray:
+    """On the straight line from copies that can be dealt to copies that cannot."""
+    low = 0.0
+    high = 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        trial = start + middle * (goal - start)
+        if trial @ sizes <= sum(capacities) and _can_be_dealt(sizes, trial, capacities):
+            low = middle
+        else:
+            high = middle
+    copies = start + low * (goal - start)
+    # What is only the bisection's error must not turn whole copies into memory sharing.
+    whole = copies.round()
+    rounded = np.where(np.abs(copies - whole) < _BISECTION_ERROR, whole, copies)
+    return rounded if _can_be_dealt(sizes, rounded, capacities) else copies
 
 
 def wants(digests: Sequence[bytes], sizes: IntArray, copies: FloatArray) -> list[Want]:
@@ -141,7 +156,7 @@ class _Dealer:
             # Files of one size and sub-library mostly lie alike, whoever holds them.
             shape = want[1:], *self.assignment[want.digest].values()
             if (lacks := known.get(shape)) is None:
-                lacks = [lack for _, _, _, lack in self._lacks(want, want.cut)]
+                lacks = [stretch.lack for stretch in self._lacks(want, want.cut)]
                 known[shape] = lacks
             if max(lacks) > 0:
                 short.add(want)
@@ -172,8 +187,10 @@ class _Dealer:
 
     def extend(self, want: Want) -> bool:
         """Fill gaps from transmitters that already hold another part of the file. True if none is left."""
-        filled = bool(self.assignment[want.digest])
-        for cut in dict.fromkeys((0, want.cut)) if filled else ():
+        if not self.assignment[want.digest]:
+            return False
+        filled = True
+        for cut in dict.fromkeys((0, want.cut)):
             for start, stop, holders, lack in self._lacks(want, cut):
                 txs = self._neighbours(want, start, stop, holders)[:lack] if lack > 0 else []
                 filled &= len(txs) >= lack
@@ -261,10 +278,13 @@ class _Dealer:
                         break
         return None
 
-    def _lacks(self, want: Want, cut: int) -> list[tuple[int, int, list[int], int]]:
+    def _lacks(self, want: Want, cut: int) -> list[_Stretch]:
         held_by = self.assignment[want.digest]
         stretches = segments(held_by, (0, cut, want.size)) if held_by or cut else [(0, want.size, [])]
-        return [(a, b, holders, want.whole + (a < cut) - len(holders)) for a, b, holders in stretches]
+        return [
+            _Stretch(start, stop, holders, want.whole + (start < cut) - len(holders))
+            for start, stop, holders in stretches
+        ]
 
     def _neighbours(self, want: Want, start: int, stop: int, holders: list[int]) -> list[int]:
         """Those that hold other parts of the file, first the ones whose part touches this stretch."""

@@ -53,6 +53,5 @@ def serve_located(status: Status, located: Sequence[Location | None]) -> Served:
     placement = Placement(groups, (1.0,) * (groups.max() + 1)).as_held(np.array(copies))
     requests = requests_for(network, files, sizes, status.plan.mean_file_bytes)
     service = serve_as_held(scheme_named(status.plan.scheme), requests, placement, live, AIRTIME)
-    return Served(
-        service.ways[0].tolist(), service.airtime().item(), None, float((service.requests.files != files).sum())
-    )
+    failed = float((service.requests.files != files).sum())
+    return Served(service.ways[0].tolist(), airtime=service.airtime().item(), seconds=None, failed=failed)

@@ -72,13 +72,7 @@ class Placer:
     def times(self, weights: FloatArray, entries: Sequence[tuple[Strategy, Placement]], rounds: int) -> list[Times]:
         """On the very rounds that a plan for this popularity draws."""
         order = np.argsort(-weights, kind="stable")
-        ranked = [
-            (
-                scheme,
-                dataclasses.replace(placement, groups=placement.groups[order], file_ranks=placement.ranks()[order]),
-            )
-            for scheme, placement in entries
-        ]
+        ranked = [(scheme, _reordered(placement, order)) for scheme, placement in entries]
         timer = Timer(rounds=rounds, medium=self.medium, file_bytes=mean_request(weights, self.sizes))
         return timer.time(Traffic.of(self.network, weights[order], self.sizes[order]), ranked)
 
@@ -128,8 +122,14 @@ class Placer:
         return 1 - (new + _STANDARD_ERRORS * float(error)) / old if old else 0.0
 
     def _task(self, weights: FloatArray, order: IntArray) -> Task:
-        limits = {"least_copies": self.least_copies, "most_copies": self.most_copies}
-        problem = Problem.of(self.network, weights[order], self.sizes[order], mean_copies=self.mean_copies, **limits)
+        problem = Problem.of(
+            self.network,
+            weights[order],
+            self.sizes[order],
+            mean_copies=self.mean_copies,
+            least_copies=self.least_copies,
+            most_copies=self.most_copies,
+        )
 
         def ranked() -> Popularity:
             sizes = self.sizes[order].astype(np.int64) if np.ptp(self.sizes) else None
@@ -145,6 +145,10 @@ class Placer:
         ]
         found: FloatArray = (placement.groups > 0) * np.array(delays)[placement.groups] / placement.file_copies()
         return found
+
+
+def _reordered(placement: Placement, order: IntArray) -> Placement:
+    return dataclasses.replace(placement, groups=placement.groups[order], file_ranks=placement.ranks()[order])
 
 
 def _by_file(ranked: Placement, order: IntArray) -> Placement:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +62,8 @@ class Plan:
         airtime: The time of a random round, or None if no rounds were drawn.
         uniform_airtime: The same under uniform placement.
         baselines: The mean airtime of `no_cache`, `most_popular`, `most_popular_planned` and `uniform_merged`.
-        airtime_lower_bound: Under `merged`, for files of one size: no placement has a lower mean airtime.
+        airtime_lower_bound: For files of one size, under `merged`, or `fastest` with no SNR: no placement has a lower
+            mean airtime.
         seconds: With an SNR, the time of a random round in seconds.
         uniform_seconds: The same under uniform placement.
         baseline_seconds: With an SNR, the mean seconds of each baseline.
@@ -138,12 +139,13 @@ class Plan:
         problem = Problem.of_popularity(self.network, self.popularity)
         usual = self.network.rx_cache
         broadcast = self.boundaries[0]
-        broadcast_time = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
-        found = (
-            [SubLibrary(1, broadcast, problem.mass.item(broadcast), 1, broadcast_time, True, usual)]
-            if broadcast
-            else []
-        )
+        found = []
+        if broadcast:
+            delay = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
+            mass = problem.mass.item(broadcast)
+            found.append(
+                SubLibrary(first=1, last=broadcast, mass=mass, copies=1, delay=delay, broadcast=True, cached=usual)
+            )
         ends = [*self.boundaries[1:], self.files]
         masses = problem.split(self.boundaries)[0]
         shares = self.cached or [usual] * len(masses)
@@ -197,16 +199,15 @@ class Plan:
 
 def scheme_to_follow(plan: Plan, given: SchemeLike | None) -> Strategy:
     """For a fleet that starts on this plan. It needs the scheme's code, to place again."""
-    scheme = scheme_of(given or plan.code or SCHEMES.get(plan.scheme) or _refuse(plan))
+    code = given or plan.code or SCHEMES.get(plan.scheme)
+    if code is None:
+        raise InputError(
+            f"The plan is of the scheme {plan.scheme!r}, whose code no file may name. Give --scheme FILE.py:CLASS."
+        )
+    scheme = scheme_of(code)
     if scheme.name != plan.scheme:
         raise InputError(f"The plan is for another scheme, {plan.scheme!r}. Leave the scheme out, or plan again.")
     return scheme
-
-
-def _refuse(plan: Plan) -> NoReturn:
-    raise InputError(
-        f"The plan is of the scheme {plan.scheme!r}, whose code no file may name. Give --scheme FILE.py:CLASS."
-    )
 
 
 def scheme_of_plan(plan: Plan) -> Strategy:

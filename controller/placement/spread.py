@@ -26,6 +26,7 @@ _USERS_JUDGED = 1000
 _MOST_SETS = 200
 # The search for one list ends after about so many evaluations of a user's cost, which is a third of a second.
 _WORK = 100_000_000
+_LEAST_WORK_A_SET = 100
 _LEAST_GAIN = 1e-5
 # Costs that are this close count as equal, and the first wins. Processors differ in the last digits.
 _TIE = 1e-9
@@ -71,12 +72,18 @@ class Spread:
         while unsettled and work < _WORK:
             changed = set()
             for one, other in pairs:
-                if work < _WORK and unsettled & {one, other}:
-                    work += 2 * len({*sets[one]} - {*sets[other]}) ** 2 * max(100, self._snr.shape[1])
+                if work >= _WORK:
+                    break
+                if one in unsettled or other in unsettled:
+                    work += self._work_of_swap(sets[one], sets[other])
                     if self._swap(sets[one], sets[other]):
                         changed |= {one, other}
             unsettled = changed
         return [tuple(sorted(holders)) for holders in sets]
+
+    def _work_of_swap(self, one: list[int], other: list[int]) -> int:
+        exchanges = len(set(one) - set(other)) ** 2
+        return 2 * exchanges * max(_LEAST_WORK_A_SET, self._snr.shape[1])
 
     def _swap(self, one: list[int], other: list[int]) -> bool:
         """Makes the best exchange of a member between them, if any helps."""

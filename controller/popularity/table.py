@@ -12,6 +12,9 @@ MAX_NAMES = 5_000_000
 DEFAULT_ZIPF = 0.8
 DEFAULT_FILE_BYTES = 4096
 MAX_FILE_BYTES = 1 << 40
+_LARGEST_WEIGHT = 1e290
+_NEWTON_STEPS = 60
+_LONGEST_STEP = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +45,7 @@ class Popularity:
             )
         if not weights.any():
             raise InputError("Every count is zero, so no file is more popular than another. Give real counts.")
-        if weights.max() > 1e290:
+        if weights.max() > _LARGEST_WEIGHT:
             raise InputError("The counts are too large to add up. Scale them down.")
 
         if self.sizes is not None:
@@ -87,12 +90,13 @@ class Popularity:
         observed = float(shares @ log_ranks)
         exponent = 0.0
         # Newton's method: the model's mean log rank falls with the exponent, at the rate of its variance.
-        for _ in range(60):
+        for _ in range(_NEWTON_STEPS):
             model = np.exp(-exponent * log_ranks)
             model /= model.sum()
             mean = float(model @ log_ranks)
-            step = (mean - observed) / max(float(model @ log_ranks**2) - mean**2, 1e-12)
-            exponent += min(0.5, max(-0.5, step))
+            variance = float(model @ log_ranks**2) - mean**2
+            step = (mean - observed) / max(variance, 1e-12)
+            exponent += min(_LONGEST_STEP, max(-_LONGEST_STEP, step))
             if abs(step) < 1e-9:
                 break
         return max(0.0, exponent)

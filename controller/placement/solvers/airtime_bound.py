@@ -22,6 +22,18 @@ _REFERENCES = 5
 _CHANCES_A_CLASS = 24
 _MOST_HITS = 256
 _FILES_SINGLY = 20_000
+# Every number of copies up to the first is an option, and above it so many in geometric steps.
+_COPIES_SINGLY = 64
+_COPY_STEPS = 200
+# A file that costs this share of a broadcast is nearly always broadcast, and adds no load to its users' states.
+_NEARLY_BROADCAST = 0.7
+# Loads are scaled to that below which this share of the requests lie, and each class is so much above the last.
+_USUAL_REQUESTS = 0.999
+_CLASS_RATIO = 1.15
+# With more states in a slot, a closed form takes the place of the sum over ties.
+_RIVALS_SUMMED = 100
+_PRICE_BISECTIONS = 24
+_ROUNDING = 1e-9
 
 
 def lower_bound(problem: Problem) -> float:
@@ -29,18 +41,18 @@ def lower_bound(problem: Problem) -> float:
     chances, counts = _grouped(np.diff(problem.mass))
     most = max(1, min(problem.most_copies, int(users_per_state(problem.network)[0])))
     # An option stands for all copies from its `stored` to its `lanes`: it pays for the fewest, and gains by the most.
-    lanes = np.unique([*range(1, min(most, 64) + 1), *np.geomspace(1, most, 200).round().astype(np.int64)])
+    steps = np.geomspace(1, most, _COPY_STEPS).round().astype(np.int64)
+    lanes = np.unique([*range(1, min(most, _COPIES_SINGLY) + 1), *steps])
     stored = np.append(1, lanes[:-1] + 1)
     best = 0.0
     loads = np.ones(len(chances))
     for attempt in range(_REFERENCES):
         costs = _costs(problem, chances, _classes(loads, chances * counts), lanes)
         bound, choice = _priced(costs, counts, stored, problem.budget)
-        # A file that is nearly always broadcast adds no load to its users' states.
-        usual = np.where(costs[np.arange(len(choice)), choice] > 0.7, 0, 1 / lanes[choice])
+        usual = np.where(costs[np.arange(len(choice)), choice] > _NEARLY_BROADCAST, 0, 1 / lanes[choice])
         best = max(best, bound)
         loads = usual if attempt == 0 else (loads + usual) / 2
-    return best * (1 - 1e-9)
+    return best * (1 - _ROUNDING)
 
 
 def _grouped(chances: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -54,9 +66,11 @@ def _grouped(chances: FloatArray) -> tuple[FloatArray, FloatArray]:
 def _classes(loads: FloatArray, masses: FloatArray) -> IntArray:
     """Each file's load under the reference, as one of a few whole numbers."""
     ordered = np.argsort(loads)
-    high = loads[ordered[min(len(loads) - 1, np.searchsorted(masses[ordered].cumsum(), 0.999 * masses.sum()))]]
-    shares = (loads / (high or 1)).clip(1e-9, 1)
-    steps: IntArray = (_STEPS * 1.15 ** (np.log(shares) / math.log(1.15)).round()).round().astype(np.int64)
+    last_usual = np.searchsorted(masses[ordered].cumsum(), _USUAL_REQUESTS * masses.sum())
+    high = loads[ordered[min(len(loads) - 1, last_usual)]]
+    shares = (loads / (high or 1)).clip(_ROUNDING, 1)
+    powers = (np.log(shares) / math.log(_CLASS_RATIO)).round()
+    steps: IntArray = (_STEPS * _CLASS_RATIO**powers).round().astype(np.int64)
     return steps
 
 
@@ -76,14 +90,9 @@ def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, 
     rivals = problem.network.states_per_subfile + 1
     one_user = np.fft.rfft(masses, size)
     load = np.fft.irfft(one_user**seen, size).clip(0)
-    below = (load.cumsum() - load).clip(0, 1)
-    # How much likelier than average a state with this load is to be picked. Ties are drawn evenly.
-    favour = (
-        sum(below**k * (below + load) ** (rivals - 1 - k) for k in range(rivals))
-        if rivals < 100
-        else np.divide((below + load) ** rivals - below**rivals, load, out=np.zeros(size), where=load > 1e-9)
-    )
-    against = np.fft.rfft(favour).conj() * np.where(np.arange(len(one_user)) % (size // 2), 2, 1) / size
+    # A dot product with this is a sum over loads, in which each frequency but the first and the last counts twice.
+    repeats = np.where(np.arange(len(one_user)) % (size // 2), 2, 1)
+    against = np.fft.rfft(_favour(load, rivals)).conj() * repeats / size
     ways = np.array([math.comb(seen, k) for k in range(seen + 1)], dtype=float)
     picked = {}
     for step in np.flatnonzero(masses).tolist():
@@ -95,6 +104,17 @@ def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, 
         chances = (ways * ((inside * outside[::-1]) @ against).real).clip(0)
         picked[step] = _Picked(float(masses[step]), chances / max(1.0, chances.sum()))
     return picked
+
+
+def _favour(chances: FloatArray, rivals: int) -> FloatArray:
+    """From the chance of each load to how much likelier than average a state with it is picked. Ties are drawn."""
+    below = (chances.cumsum() - chances).clip(0, 1)
+    up_to = below + chances
+    if rivals < _RIVALS_SUMMED:
+        return np.asarray(sum(below**k * up_to ** (rivals - 1 - k) for k in range(rivals)))
+    favour = np.zeros(len(chances))
+    np.divide(up_to**rivals - below**rivals, chances, out=favour, where=chances > _ROUNDING)
+    return favour
 
 
 def _costs(problem: Problem, chances: FloatArray, classes: IntArray, lanes: IntArray) -> FloatArray:
@@ -130,7 +150,7 @@ def _priced(costs: FloatArray, counts: FloatArray, stored: IntArray, budget: flo
     low = 1e-12 / budget
     high = 1.0
     best = 0.0
-    for _ in range(24):
+    for _ in range(_PRICE_BISECTIONS):
         price = math.sqrt(low * high)
         priced = costs + price * stored
         choice = priced.argmin(axis=1)

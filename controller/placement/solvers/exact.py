@@ -22,6 +22,11 @@ _SPLIT_COUNTS_UP_TO = 64
 # Work after which a relative gap is good enough.
 _PATIENCE = ((2e7, 1e-7), (6e7, 1e-5), (2e8, math.inf))
 _PRICES_PER_NODE = 40
+# The steps of the grid of places: for a library too large for all of them, and for a rough search.
+_FINE_GRID = 5000
+_ROUGH_GRID = 100
+# Prices are tried until the next could close under this share of the gap.
+_WORTHWHILE_SHARE = 0.05
 
 
 def solve(problem: Problem, max_coded: int | None = None) -> tuple[Solution, float]:
@@ -35,7 +40,7 @@ def solve(problem: Problem, max_coded: int | None = None) -> tuple[Solution, flo
         places = np.arange(files + 1)
         bound = search.run(Cells(places, places))
     else:
-        grid = _grid(problem)
+        grid = _grid(problem, _FINE_GRID)
         search.run(Cells(grid, grid), gap=1e-6)
         nearby = _places_near(grid, search.best.boundaries)
         search.run(Cells(nearby, nearby), gap=1e-8)
@@ -50,12 +55,12 @@ def solve_roughly(problem: Problem) -> Solution:
     if problem.least_mass > 1:
         return best
     search = _Search(problem, problem.files, min(best, problem.solve_copies([0]), key=lambda s: s.delay))
-    grid = _grid(problem, 100)
+    grid = _grid(problem, _ROUGH_GRID)
     search.run(Cells(grid, grid), gap=5e-4)
     return search.best
 
 
-def _grid(problem: Problem, steps: int = 5000) -> IntArray:
+def _grid(problem: Problem, steps: int) -> IntArray:
     """Places that cut the library into cells of little mass, little storage and little cost."""
     root = np.concatenate([[0.0], np.cumsum(np.sqrt(np.diff(problem.mass) * np.diff(problem.size)))])
     shares = np.linspace(0, 1, steps)
@@ -130,7 +135,8 @@ class _Search:
 
     def _is_settled(self, bound: float, peak: Peak) -> bool:
         """Whether further prices would raise the bound by too little to matter."""
-        return peak.value - bound <= max(0.05 * (self.cutoff - peak.value), self.pricer.count_penalty / 16)
+        worthwhile = max(_WORTHWHILE_SHARE * (self.cutoff - peak.value), self.pricer.count_penalty / 16)
+        return peak.value - bound <= worthwhile
 
     def _price_any_count(self, cells: Cells) -> tuple[float, int]:
         pricer = self.pricer

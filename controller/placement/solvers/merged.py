@@ -18,7 +18,18 @@ _SCOUTING_STATES = 320
 _POLISHING_STATES = 4_000
 _SCOUTING_TRIALS = 600
 _POLISHING_TRIALS = 300
+_IMPROVING_TRIALS = 100
 _STARTS = 6
+# The coarse grid of starts: files are broadcast if coding them would take so many broadcasts' time, the first level
+# ends at these shares of the mass, and there are so many choices of copies for the first level and for the last.
+_BROADCAST_ODDS = (0.7, 2.0, 6.0)
+_HEAD_MASSES = (0.25, 0.4, 0.55, 0.75)
+_TOP_CHOICES = 8
+_LOW_CHOICES = 5
+# The steps of the search: factors on a level's copies, shares by which a boundary shifts, and where a level is cut.
+_COPY_FACTORS = (0.8, 1.25)
+_SHIFTS = (0.04, 0.15, 0.4)
+_CUTS = (0.1, 0.5)
 # As shares of the airtime: what sampled states may be off by, and the least gain for which the search moves on.
 _SAMPLING_ERROR = 1e-3
 _LEAST_STEP = 5e-5
@@ -40,7 +51,7 @@ def solve(problem: Problem, max_coded: int | None = None) -> Solution:
     scout, polisher = (_Search(problem, states, max_levels) for states in (_SCOUTING_STATES, _POLISHING_STATES))
     scouted = [scout.descend(start, _SCOUTING_TRIALS) for start in scout.starts()]
     best = polisher.descend(polisher.best_of(scouted), _POLISHING_TRIALS)
-    uniform = coded_airtime(network, users_per_state(network)[None, None], [problem.mean_copies], False)[0]
+    uniform = coded_airtime(network, users_per_state(network)[None, None], [problem.mean_copies], merged=False)[0]
     if uniform <= polisher.airtime(best) * (1 + _SAMPLING_ERROR):
         return problem.with_copies([0], [problem.mean_copies])
     return _solution(problem, best)
@@ -52,7 +63,7 @@ def improve(problem: Problem, boundaries: Sequence[int], copies: Sequence[float]
     if len(copies) < 2 or not all(float(count).is_integer() for count in copies):
         return None
     fits = list(search.fits(list(boundaries), list(map(int, copies)), *range(len(copies))))
-    return _solution(problem, search.descend(search.best_of(fits), _SCOUTING_TRIALS // 6)) if fits else None
+    return _solution(problem, search.descend(search.best_of(fits), _IMPROVING_TRIALS)) if fits else None
 
 
 def _solution(problem: Problem, levels: _Levels) -> Solution:
@@ -92,10 +103,10 @@ class _Search:
         problem = self.problem
         mean = min(self._most, math.floor(problem.mean_copies + 1e-9))
         coded_time = np.diff(problem.mass) / np.diff(problem.size) * problem.network.single_antenna_delay / mean
-        broadcasts = {0, *(int((coded_time > odds).sum()) for odds in (0.7, 2.0, 6.0))} - {problem.files}
-        tops = _geometric_steps(mean + 1, self._most, 8)
-        lows = _geometric_steps(problem.least_copies, mean, 5)
-        heads = np.searchsorted(problem.mass, [0.25, 0.4, 0.55, 0.75]).tolist()
+        broadcasts = {0, *(int((coded_time > odds).sum()) for odds in _BROADCAST_ODDS)} - {problem.files}
+        tops = _geometric_steps(mean + 1, self._most, _TOP_CHOICES)
+        lows = _geometric_steps(problem.least_copies, mean, _LOW_CHOICES)
+        heads = np.searchsorted(problem.mass, _HEAD_MASSES).tolist()
         families = [[_Levels((), ())], *([_Levels((first,), (mean,))] for first in broadcasts)]
         for first, low in product(broadcasts, {*lows, mean - 1}):
             if self.max_levels >= 2:
@@ -123,14 +134,14 @@ class _Search:
 
     def _recopied(self, levels: _Levels) -> Iterator[_Levels]:
         for level, old in enumerate(levels.copies):
-            for new in {old - 1, old + 1, round(old * 0.8), round(old * 1.25)} - {old}:
+            for new in {old - 1, old + 1, *(round(old * factor) for factor in _COPY_FACTORS)} - {old}:
                 copies = list(levels.copies)
                 copies[level] = new
                 yield from self.fits(list(levels.starts), copies, level, level + 1, len(copies) - 1)
 
     def _shifted(self, levels: _Levels) -> Iterator[_Levels]:
         for level, old in enumerate(levels.starts):
-            steps = {max(1, round(old * share)) for share in (0.04, 0.15, 0.4)}
+            steps = {max(1, round(old * share)) for share in _SHIFTS}
             for step in steps | {-step for step in steps}:
                 starts = list(levels.starts)
                 starts[level] = old + step
@@ -149,7 +160,7 @@ class _Search:
         for level, (start, end) in enumerate(zip(starts, [*starts[1:], self.problem.files], strict=True)):
             old = copies[level]
             for pair in (old + 1, old), (2 * old, old), (old, old - 1), (old + 1, old - 1), (old, old // 2):
-                for share in 0.1, 0.5:
+                for share in _CUTS:
                     cut = [*starts[: level + 1], start + round(share * (end - start)), *starts[level + 1 :]]
                     more = [*copies[:level], *pair, *copies[level + 1 :]]
                     yield from self.fits(cut, more, level, level + 1, level + 2)

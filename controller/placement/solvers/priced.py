@@ -14,6 +14,9 @@ from protocol.array_types import BoolArray, FloatArray, IntArray
 
 _DENSE_ENTRIES = 12_000
 _CALL_OVERHEAD = 3_000
+# The peak is found by zooming in so many times, on so many prices each time.
+_ZOOMS = 8
+_PRICES = 33
 
 
 @dataclass(frozen=True)
@@ -133,18 +136,18 @@ class Pricer:
         excess = broadcast * problem.least_copies - problem.budget
         low = self.lowest_price
         high = self._highest_price
-        for _ in range(8):
-            prices = low * (high / low) ** (np.arange(33)[:, None] / 32)
+        for _ in range(_ZOOMS):
+            prices = low * (high / low) ** np.linspace(0, 1, _PRICES)[:, None]
             values = np.add.reduceat(self.cost(mass, size, prices), offsets, axis=1)
             values += broadcast + prices * excess
             slopes = np.add.reduceat(self.copies(mass, size, prices) * size, offsets, axis=1) + excess
             cheapest = values.argmin(axis=1)
-            falling = slopes[np.arange(33), cheapest] <= 1e-13 * problem.budget
-            right = int(falling.argmax()) if falling.any() else 32
+            falling = slopes[np.arange(_PRICES), cheapest] <= 1e-13 * problem.budget
+            right = int(falling.argmax()) if falling.any() else _PRICES - 1
             left = max(right - 1, 0)
             low = prices[left, 0]
             high = prices[right, 0]
-            self.work += 33 * len(mass) + _CALL_OVERHEAD
+            self.work += _PRICES * len(mass) + _CALL_OVERHEAD
             if left == right:
                 break
         return Peak(float(high), float(values[right].min()), paths[cheapest[left]], paths[cheapest[right]])

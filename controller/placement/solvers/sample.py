@@ -14,6 +14,7 @@ _SEED = 0x7E57_0000_0001
 _USERS_PER_STATE = 400
 _SLICES = 1024
 _LOADS_AT_ONCE = 16_000
+_OTHERS_WITHOUT_REPLACEMENT = 200
 
 
 class StateSample:
@@ -32,13 +33,7 @@ class StateSample:
         np.cumsum(self._below, axis=0, out=self._below)
         # Where states are alike, any of the sample may share a slot, which gives far more slots to average over.
         self._is_pooled = network.users >= 4 * network.states or network.users % network.states == 0
-        ranks = np.arange(len(users), dtype=float)
-        others = np.arange(network.states_per_subfile)[:, None]
-        chances = (
-            ((ranks - others).clip(0) / (len(users) - others)).prod(axis=0)
-            if len(others) < 200
-            else (ranks / len(users)) ** len(others)
-        )
+        chances = _chances_of_slowest(len(users), network.states_per_subfile)
         self._weights = (chances * (network.pass_delay / chances.sum())).astype(np.float32)
 
     def airtimes(self, edges: FloatArray, copies: FloatArray) -> FloatArray:
@@ -57,6 +52,16 @@ class StateSample:
         else:
             airtimes = pass_airtime(self.network, loads.reshape(len(edges), -1, self.network.states)).mean(axis=1)
         return airtimes
+
+
+def _chances_of_slowest(states: int, others: int) -> FloatArray:
+    """For states from the fastest up: that so many others in its slot are all faster."""
+    faster = np.arange(states, dtype=float)
+    if others >= _OTHERS_WITHOUT_REPLACEMENT:
+        return (faster / states) ** others
+    drawn = np.arange(others)[:, None]
+    chances: FloatArray = ((faster - drawn).clip(0) / (states - drawn)).prod(axis=0)
+    return chances
 
 
 sample_for = lru_cache(maxsize=4)(StateSample)
