@@ -60,12 +60,10 @@ class BlockingTestbed(Fleet):
         return {path.stem: path.read_text(errors="replace") for path in sorted(self._launcher.logs.glob("*.log"))}
 
     def _transmitters(self) -> int:
-        return MAX_AGENTS if self._is_changed() else len(self.agents)
-
-    def _is_changed(self) -> bool:
         """Once members have come or gone, it is for the controller to check a name."""
-        first = range(self._launcher.job.settings.network.transmitters)
-        return [agent.name for agent in self.agents] != list(map(agent_name, first))
+        at_start = self._launcher.job.settings.network.transmitters
+        is_unchanged = [agent.name for agent in self.agents] == list(map(agent_name, range(at_start)))
+        return at_start if is_unchanged else MAX_AGENTS
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -10,9 +10,10 @@ import subprocess
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import zmq
 
@@ -26,6 +27,7 @@ from transmitter_agent.runtime import AgentSettings, Runtime, SocketLine
 Job: TypeAlias = ControllerJob | AgentSettings | OwnAgent
 
 _PATIENCE = 30
+_BAD_INPUT_STATUS = 2
 _TUNING = {
     # The processes already outnumber the cores.
     "OPENBLAS_NUM_THREADS": "1",
@@ -73,6 +75,10 @@ class Host(ABC):
             self._on_exit(name, reason)
             self._change.notify_all()
 
+    def _task_ended(self, name: str, task: asyncio.Task[None]) -> None:
+        error = None if task.cancelled() else task.exception()
+        self._ended(name, error if isinstance(error, Exception) else FleetError(f"{name} was stopped."))
+
     @abstractmethod
     def _start(self, name: str, job: Job) -> None: ...
 
@@ -110,19 +116,21 @@ class Processes(Host):
                 with self._change:
                     self._signals_done.add(news["signalled"])
                     self._change.notify_all()
-                continue
-            if "pid" in news:
+            elif "pid" in news:
                 self._started(news["name"], news["pid"])
-                continue
-            log = self.logs / f"{news['name']}.log"
-            message = None
-            with contextlib.suppress(OSError):
-                message = log.with_suffix(".error").read_text()
-                log.with_suffix(".error").unlink()
-            kind = InputError if news["exit"] == 2 else FleetError
-            self._ended(news["name"], kind(message or f"{news['name']} ended with status {news['exit']}. See {log}."))
+            else:
+                self._ended(news["name"], self._reason_for_exit(news["name"], news["exit"]))
         for name in list(self.pids):
             self._ended(name, FleetError("The parent of the fleet's processes has ended."))
+
+    def _reason_for_exit(self, name: str, status: int) -> Exception:
+        """A member that knew why it had to end has left that in a file beside its log."""
+        log = self.logs / f"{name}.log"
+        message = f"{name} ended with status {status}. See {log}."
+        with contextlib.suppress(OSError):
+            message = log.with_suffix(".error").read_text() or message
+            log.with_suffix(".error").unlink()
+        return InputError(message) if status == _BAD_INPUT_STATUS else FleetError(message)
 
     def _order(self, **order: object) -> None:
         assert self._fork_server.stdin
@@ -184,7 +192,10 @@ class ControllerHere(Processes):
             super()._start(name, job)
 
     def _kill(self, name: str) -> None:
-        (self._here._kill if name in self._names_here else super()._kill)(name)
+        if name in self._names_here:
+            self._here._kill(name)
+        else:
+            super()._kill(name)
 
     def freeze(self, name: str, frozen: bool) -> None:
         if name in self._names_here:
@@ -226,16 +237,11 @@ class Tasks(Host):
         def begin() -> None:
             if isinstance(job, AgentSettings):
                 self._agents[name] = Runtime(job, SocketLine(job, self._context))
-            work: Coroutine[Any, Any, None] = (
-                job.serve() if isinstance(job, ControllerJob) else self._agents[name].run()
-            )
-            self._tasks[name] = asyncio.create_task(work)
-            self._tasks[name].add_done_callback(end)
+                self._tasks[name] = asyncio.create_task(self._agents[name].run())
+            else:
+                self._tasks[name] = asyncio.create_task(job.serve())
+            self._tasks[name].add_done_callback(partial(self._task_ended, name))
             self._started(name, os.getpid())
-
-        def end(task: asyncio.Task[None]) -> None:
-            error = None if task.cancelled() else task.exception()
-            self._ended(name, error if isinstance(error, Exception) else FleetError(f"{name} was stopped."))
 
         self._loop.call_soon_threadsafe(begin)
 

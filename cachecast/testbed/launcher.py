@@ -19,6 +19,7 @@ from cachecast.testbed.hosts import ControllerHere, Host, Job, Processes, Tasks
 from cachecast.testbed.link import Backhaul, LinkQuality
 from cachecast.testbed.own_agent import OwnAgent
 from cachecast.testbed.relay import Relays
+from cachecast.testbed.restarts import Restarts
 from controller.server.addresses import from_this_host, recorded_members
 from controller.settings import MAX_AGENTS
 from protocol import keys, sockets
@@ -34,9 +35,6 @@ from transmitter_agent.runtime import AgentSettings
 log = logging.getLogger("cachecast.launcher")
 
 CONTROLLER = "controller"
-_FIRST_PAUSE = 0.25
-_LONGEST_PAUSE = 15.0
-_HEALTHY_SECONDS = 30.0
 _ROTATION_SECONDS = 2.0
 _LOOK_SECONDS = 0.5
 
@@ -90,7 +88,8 @@ class Launcher:
             self.host = self._new_host()
             self._cleanup.callback(self.host.close)
             self.host.start({CONTROLLER: self.job})
-            self._write_jobs(self._wait_for_controller())
+            self._address = self._wait_for_controller()
+            self.jobs[CONTROLLER] = self._job_for_restarts()
             self.follow_members()
             self._begin_supervising()
         except BaseException:
@@ -183,11 +182,10 @@ class Launcher:
                     return status.address
         raise FleetError("The start was interrupted.")
 
-    def _write_jobs(self, address: str) -> None:
-        settings = self.job.settings
-        again = dataclasses.replace(self.job.given, fresh=False, is_restart=True)
-        self.jobs[CONTROLLER] = ControllerJob(dataclasses.replace(settings, listen=address, capacities={}), again)
-        self._address = address
+    def _job_for_restarts(self) -> ControllerJob:
+        """It listens where the first did, and resumes from its journal."""
+        settings = dataclasses.replace(self.job.settings, listen=self._address, capacities={})
+        return ControllerJob(settings, dataclasses.replace(self.job.given, fresh=False, is_restart=True))
 
     def _agent_job(self, name: str, capacity: int | None) -> Job:
         settings = self.job.settings
@@ -213,27 +211,20 @@ class Launcher:
 
     def _supervise(self) -> None:
         rotated_at = 0.0
-        due: dict[str, float] = {}
-        last: dict[str, tuple[float, float]] = {}
+        restarts = Restarts()
         while True:
             with contextlib.suppress(queue.Empty):
-                wait = max(0, min([_LOOK_SECONDS, *(at - time.monotonic() for at in due.values())]))
+                wait = max(0, min(_LOOK_SECONDS, restarts.next_due - time.monotonic()))
                 if (ended := self._exits.get(timeout=wait)) is None:
                     return
                 name, reason = ended
-                now = time.monotonic()
-                restarted_at, pause = last.get(name, (-_HEALTHY_SECONDS, 0.0))
-                pause = min(2 * pause, _LONGEST_PAUSE) if now < restarted_at + _HEALTHY_SECONDS else 0
-                pause = max(pause, _FIRST_PAUSE)
-                due[name] = now + pause
-                last[name] = (now + pause, pause)
+                pause = restarts.on_crash(name, time.monotonic())
                 if name in self.jobs:
                     log.warning("%s Restarting %s in %g s.", reason, name, pause)
             if time.monotonic() > rotated_at + _ROTATION_SECONDS:
                 rotated_at = time.monotonic()
                 log_files.rotate(self.logs)
-            ready = [name for name, at in due.items() if at <= time.monotonic()]
-            due = {name: at for name, at in due.items() if name not in ready}
+            ready = restarts.take_due(time.monotonic())
             try:
                 self.follow_members()
                 wanted = self.jobs.keys() - self.held_down

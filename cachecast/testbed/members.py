@@ -19,6 +19,7 @@ from protocol.ranges import Ranges
 from protocol.results import AgentStatus, Status
 
 _NOTICE_SECONDS = 10
+_START_SECONDS = 60
 
 
 class Member:
@@ -66,7 +67,7 @@ class Member:
 
     def _wait_to_be_seen(self, alive: bool) -> None:
         if alive:
-            self._launcher.client.wait_for_controller(6 * _NOTICE_SECONDS)
+            self._launcher.client.wait_for_controller(_START_SECONDS)
 
 
 class AgentHandle(Member):

@@ -32,10 +32,8 @@ class OwnAgent:
             # The controller feeds it.
             "LIBRARY": None,
         }
-        inherited = {
-            key: value for key, value in os.environ.items() if key.removeprefix("CACHECAST_") not in told or key in told
-        }
-        return inherited | {f"CACHECAST_{key}": str(value) for key, value in told.items() if value is not None}
+        variables = {f"CACHECAST_{option}": value for option, value in told.items()}
+        return {name: str(value) for name, value in (os.environ | variables).items() if value is not None}
 
 
 def words_of(command: Command) -> list[str]:

@@ -16,7 +16,7 @@ from cachecast.testbed.virtual.client import VirtualClient
 from cachecast.testbed.virtual.loop import VirtualTime
 from cachecast.testbed.virtual.network import ADDRESS, MemoryLine, VirtualNetwork
 from controller.server import server
-from protocol.errors import FleetError, InputError
+from protocol.errors import InputError
 from transmitter_agent.runtime import AgentSettings, Runtime
 
 # Enough for an agent's store to open, and for a message to cross and be answered.
@@ -59,15 +59,11 @@ class VirtualHost(Host):
             task = asyncio.create_task(server.serve(job.settings, job.given, self._network.admit))
         self._tasks[name] = task
         self._started(name, os.getpid())
-        task.add_done_callback(partial(self._end, name))
+        task.add_done_callback(partial(self._task_ended, name))
         for _ in range(_TURNS_TO_SETTLE):
             await asyncio.sleep(0)
         if task.done() and (error := task.exception()):
             raise error
-
-    def _end(self, name: str, task: asyncio.Task[None]) -> None:
-        error = None if task.cancelled() else task.exception()
-        self._ended(name, error if isinstance(error, Exception) else FleetError(f"{name} was stopped."))
 
     def _kill(self, name: str) -> None:
         async def end() -> None:
