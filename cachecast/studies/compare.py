@@ -166,21 +166,28 @@ def _check_places(points: list[dict[str, float]], topology: Topology | None, top
 
 def _combined(case: Case, draws: list[Row | Exception], names: list[str]) -> Row:
     """One point's draws, as a row."""
-    rows = [draw for draw in draws if not isinstance(draw, Exception)]
-    for error in (draw for draw in draws if isinstance(draw, Exception)):
-        return case.labels() | {"error": sweep.explained(error)}
-    row = dict(rows[0])
-    for column, value in rows[0].items() if len(rows) > 1 else ():
-        values = [draw[column] for draw in rows]
-        if isinstance(value, float) and "_ci95_" not in column and column not in case.labels():
-            columns = mean_columns(column, values)
-            row |= columns if column.endswith(("_airtime", "_seconds")) else {column: columns[column]}
+    rows = []
+    for draw in draws:
+        if isinstance(draw, Exception):
+            return case.labels() | {"error": sweep.explained(draw)}
+        rows.append(draw)
+    row = rows[0] | _means(rows, labels=case.labels()) if len(rows) > 1 else dict(rows[0])
     unit = "seconds" if f"{UNIFORM.name}_seconds" in row else "airtime"
     for name, (time, gain) in itertools.product(names, [(unit, "gain"), ("delivered_seconds", "delivered_gain")]):
         if f"{name}_{time}" in row and name != UNIFORM.name:
             references = [draw[f"{UNIFORM.name}_{time}"] for draw in rows]
             row |= gain_columns(f"{name}_{gain}", references, [draw[f"{name}_{time}"] for draw in rows])
     return row
+
+
+def _means(rows: list[Row], labels: Row) -> Row:
+    """Of each figure. Those of times come with their interval over the rows, in place of that over rounds."""
+    means: Row = {}
+    for column, value in rows[0].items():
+        if isinstance(value, float) and "_ci95_" not in column and column not in labels:
+            columns = mean_columns(column, [row[column] for row in rows])
+            means |= columns if column.endswith(("_airtime", "_seconds")) else {column: columns[column]}
+    return means
 
 
 def _points(

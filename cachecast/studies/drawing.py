@@ -38,7 +38,8 @@ def grouped(rows: Rows, *keys: str) -> dict[tuple[Any, ...], dict[str, Any]]:
 
 
 def line(axes: Axes, x: Any, y: Any, index: int, label: str) -> None:
-    axes.plot(x, y, color=COLOURS[index % 6], marker=_MARKERS[index % 6], markersize=3.5, linewidth=1.4, label=label)
+    style = index % len(COLOURS)
+    axes.plot(x, y, color=COLOURS[style], marker=_MARKERS[style], markersize=3.5, linewidth=1.4, label=label)
 
 
 def legend(axes: Axes, **styles: Any) -> None:

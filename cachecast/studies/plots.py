@@ -27,6 +27,15 @@ _BASELINE_STYLES = {
 }
 
 
+# The paper's closed forms for the delay, by their column, each with its label and its style.
+_FORMULAS = {
+    "single_antenna": ("(3) one antenna", "-."),
+    "uniform_formula": ("(4) uniform", "--"),
+    "unlimited_subfiles": ("(1) unlimited subfiles, one antenna", ":"),
+    "unlimited_subfiles_multi_antenna": ("unlimited subfiles, L antennas", _BASELINE_STYLES["most_popular_planned"]),
+}
+
+
 def save(figure: Figure, path: Path) -> Path:
     # TrueType fonts, as publishers ask.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
@@ -105,16 +114,7 @@ def delivery_figure(report: DeliveryReport) -> Figure:
 
 def _delay_panels(delay: Axes, gain: Axes, x: Any, group: dict[str, Any], schemes: Sequence[str]) -> None:
     line(delay, x, group["delay"], 0, "paper")
-    baselines = ("single_antenna", "(3) one antenna", "-."), ("uniform_formula", "(4) uniform", "--")
-    unlimited = (
-        ("unlimited_subfiles", "(1) unlimited subfiles, one antenna", ":"),
-        (
-            "unlimited_subfiles_multi_antenna",
-            "unlimited subfiles, L antennas",
-            _BASELINE_STYLES["most_popular_planned"],
-        ),
-    )
-    for name, label, style in *baselines, *unlimited:
+    for name, (label, style) in _FORMULAS.items():
         delay.plot(x, group[f"{name}_delay"], color=GREY, linestyle=style, linewidth=1, label=label)
     gain.plot(x, group["gain"], color=GREY, linewidth=1, label="in delay, paper")
     for index, scheme in enumerate(schemes):

@@ -36,15 +36,15 @@ def reproduce(out: Path, seed: int, pool: Pool | None, progress: sweep.Progress)
         return [{name: row[name] for name in names.split()} for row in rows if scenario in (None, row["scenario"])]
 
     gains = "zipf users uniform_delay delay lower_bound algorithm1_delay gain algorithm1_gain gain_bound"
+    # The bound is the same for any number of users.
+    bounds = {(row["scenario"], row["zipf"]): row for row in columns(None, "scenario files zipf gain_bound")}
     tables = {
         "table2": columns(
             "tv",
             "zipf users published_delay algorithm1_delay delay lower_bound published_boundaries published_copies "
             "published_copies_feasible algorithm1_boundaries boundaries copies",
         ),
-        "figure1": list(
-            {(r["scenario"], r["zipf"]): r for r in columns(None, "scenario files zipf gain_bound")}.values()
-        ),
+        "figure1": list(bounds.values()),
         "figure2": columns("tv", gains),
         "figure3": columns(
             "tv", "zipf users expected_demand_dof dof_mean dof_std published_dof_mean published_dof_std"
