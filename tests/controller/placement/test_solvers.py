@@ -97,7 +97,7 @@ def test_the_bound_from_a_coarse_grid_never_passes_the_true_optimum(exponent, mo
     problem = Problem.of(TV, cachecast.zipf(3000, exponent).weights)
     optimum = exact.solve(problem)[0].delay
     monkeypatch.setattr(exact, "_ALL_PLACES_UP_TO", 2000)
-    monkeypatch.setattr(exact, "_grid", lambda _: np.unique([0, *np.geomspace(1, 3000, 60).round().astype(int)]))
+    monkeypatch.setattr(exact, "_grid", lambda *_: np.unique([0, *np.geomspace(1, 3000, 60).round().astype(int)]))
     solution, bound = exact.solve(problem)
     assert 0.7 * optimum < bound <= optimum <= solution.delay + 1e-9
 
