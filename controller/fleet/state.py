@@ -276,21 +276,20 @@ class FleetState:
         changed = self._changed
         self._changed = False
         for tx in self.transmitters:
-            if not (tx.online and tx.report and self._takes_manifests(tx)):
+            is_full = tx.number in self.target.full
+            if not (tx.online and tx.report and (is_full or tx.drained or tx.number in self.target.capacities)):
                 continue
-            may_advance = tx.is_manifest_stale or (changed and bool(tx.staying))
+            if is_full:
+                # It keeps trying one manifest, which is how it finds out that there is room again.
+                may_advance = tx.manifest is None
+            else:
+                may_advance = tx.is_manifest_stale or (changed and bool(tx.staying))
             is_new = may_advance and self._advance(tx)
             is_overdue = tx.is_manifest_unanswered and now > tx.sent_at + self.heartbeat
             if tx.manifest and (is_new or is_overdue):
                 tx.sent_at = now
                 sends.append((tx.number, tx.manifest))
         return sends
-
-    def _takes_manifests(self, tx: Transmitter) -> bool:
-        """A full one keeps trying its last manifest, which is how it finds out that there is room again."""
-        if tx.number in self.target.full:
-            return tx.manifest is None
-        return tx.drained or tx.number in self.target.capacities
 
     def _may_be_ours(self, report: Report) -> bool:
         identity = self.identity

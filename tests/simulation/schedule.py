@@ -89,6 +89,7 @@ class Schedule:
             is_settled = all(map(world.is_admitted, present)) and world.is_converged(present)
             if is_settled and (not awaits_decision or world.is_decided()):
                 return
+        world.say_where_it_stands()
         raise Violation("the last estimate was never decided" if is_settled else "the fleet did not converge")
 
     def report_a_round(self):

@@ -193,6 +193,11 @@ class World:
             return False
         return all(self.disks.held[tx.number] == tx.wanted for tx in present or self.server.fleet.members)
 
+    def say_where_it_stands(self):
+        if self.verbose and self.server:
+            status = self.server.operations._status()
+            print(status.decision, status.problems, *status.agents, sep="\n")
+
     def is_admitted(self, tx):
         return (
             tx.online and not tx.full and self.is_running(tx.number) and self.session_of(tx.number) == tx.report.session

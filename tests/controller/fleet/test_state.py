@@ -1,3 +1,5 @@
+import dataclasses
+
 import pytest
 
 from controller.fleet.state import FleetState, ReplanReason
@@ -91,6 +93,17 @@ def test_a_manifest_is_repeated_after_a_heartbeat_until_it_is_answered():
     assert [fleet.on_tick(now) for now in (0.9, 1.1, 1.9)] == [[], first, []]
     agent.obey(first[0][1])
     assert fleet.on_tick(2.5) == []
+
+
+def test_a_full_agent_gets_its_one_manifest_again_until_it_is_answered():
+    """Only by trying that does it learn that its disk has room again."""
+    target = Target(1, {FILE: {0: ((0, 9),), 1: ((0, 9),)}}, {1: 9}, 9, full=(0,))
+    fleet = FleetState(Members(2, 2), Identity("fleet"), target, 0, heartbeat=1, grace=30)
+    Agent(fleet, 0, WHOLE, problem=CANNOT_WRITE)
+    lost = fleet.on_tick(0)
+    assert [number for number, _ in lost] == [0]
+    fleet.set_target(dataclasses.replace(target, epoch=2))
+    assert fleet.on_tick(1.1) == lost
 
 
 def test_a_rival_is_refused_but_the_agents_next_session_is_not():
