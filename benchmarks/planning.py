@@ -1,6 +1,6 @@
 """The solvers, and the trace reader."""
 
-import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,18 @@ from controller.placement.solvers import bisection, exact
 from controller.schemes.registry import scheme_named
 
 TV = SCENARIOS["tv"].network
+
+
+# It gives every name and its count to Python, as a plan needs them.
+_DUCKDB = """
+import sys, duckdb
+duckdb.execute(f"SELECT name, count(*) FROM {sys.argv[1]} GROUP BY name", [sys.argv[2]]).fetchall()
+"""
+_DUCKDB_SOURCES = {
+    "CSV": "read_csv(?)",
+    "spaces": "read_csv(?, delim = ' ', header = false, names = ['time', 'name', 'size'])",
+    "Parquet": "read_parquet(?)",
+}
 
 
 def plan(files: int, scratch: Path) -> list[Result]:
@@ -51,7 +63,7 @@ def plan_merged(files: int, scratch: Path) -> list[Result]:
 
 
 def count_trace(lines: int, scratch: Path) -> list[Result]:
-    """The same requests in three formats, each against sorting the CSV's names."""
+    """The same requests in three formats, each against DuckDB's `group by` on that file."""
     chances = cachecast.zipf(100_000, 0.8).weights
     names = pyarrow.array([f"video-{name}" for name in range(100_000)])
     table = pyarrow.table(
@@ -69,10 +81,10 @@ def count_trace(lines: int, scratch: Path) -> list[Result]:
                 table, file, csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
             )
     parquet.write_table(table, traces["Parquet"])
-    pipeline = f"cut -d, -f2 '{traces['CSV']}' | LC_ALL=C sort | uniq -c"
-    baseline = seconds(lambda: subprocess.run(pipeline, shell=True, check=True, stdout=subprocess.DEVNULL))
     results = []
     for kind, trace in traces.items():
+        command = [sys.executable, "-c", _DUCKDB, _DUCKDB_SOURCES[kind], str(trace)]
+        baseline = seconds(lambda: run_together([command]))  # noqa: B023
         with peak_memory(of_children=True) as memory:
             ours = seconds(lambda: run_together([[COMMAND, "popularity", str(trace)]]))  # noqa: B023
         limit = 1 if (kind, lines) == ("CSV", 10**7) else None

@@ -1,8 +1,9 @@
-"""Deliveries, against the bare arithmetic of their air, and the decoder against Sionna's."""
+"""Deliveries, against a release's and against the bare arithmetic of their air, and the decoder against Sionna's."""
 
 import dataclasses
 import json
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -14,7 +15,13 @@ from benchmarks.planning import TV
 
 DEMO = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
 SIONNA_PYTHON = Path(__file__).parents[1] / ".venv/sionna/bin/python"
+RELEASE = "ca8090f"
+RELEASED_PYTHON = Path(__file__).parents[1] / f".venv/released-{RELEASE}/bin/python"
 _SYMBOLS_AT_ONCE = 4096
+
+
+# Two draws of fading and noise differ by about this much.
+_AS_GOOD = 1.01
 
 
 def timed_delivery(bed: cachecast.Fleet, **options: object) -> tuple[cachecast.DeliveryReport, float]:
@@ -41,30 +48,47 @@ def _bare_air(symbols: float, streams: float, transmitters: int, with_noise: boo
     return seconds(work)
 
 
+def _ours_and_released(**case: object) -> list[tuple[dict[str, float], dict[str, float]]]:
+    """For each of the case's deliveries."""
+    script = Path(__file__).with_name("rounds.py")
+    runs = [
+        subprocess.run([python, "-P", script, json.dumps(case)], check=True, stdout=subprocess.PIPE)
+        for python in (sys.executable, RELEASED_PYTHON)
+    ]
+    return list(zip(*(json.loads(run.stdout) for run in runs), strict=True))
+
+
 def whole_round(users: int, scratch: Path) -> list[Result]:
     """Each file has as many bytes as subfiles, which is the hardest case."""
-    network = dataclasses.replace(TV, users=users)
-    with cachecast.Testbed(
-        network, cachecast.zipf(6000, 0.8), file_size=TV.subfiles, state=scratch, timeout=1800
-    ) as bed:
-        report, took = timed_delivery(bed)
-    baseline = _bare_air(report.airtime * TV.subfiles, report.users_at_once, TV.transmitters, with_noise=False)
-    return [Result(f"one tv round with no code, {users:,} users", took, baseline)]
+    network = vars(dataclasses.replace(TV, users=users))
+    case = {"network": network, "files": 6000, "zipf": 0.8, "testbed": {"file_size": TV.subfiles}}
+    ((ours, released),) = _ours_and_released(**case, deliveries=[{}])
+    bare = _bare_air(ours["airtime"] * TV.subfiles, ours["users_at_once"], TV.transmitters, with_noise=False)
+    name = f"one tv round with no code, {users:,} users"
+    return [
+        Result(f"{name}, over {RELEASE}'s", ours["took"], released["took"], limit=1 / 3 if users == TV.users else None),
+        Result(f"{name}, over its arithmetic", ours["took"], bare),
+        Result(f"{name}: airtime over {RELEASE}'s", ours["airtime"], released["airtime"], "files", limit=1 + 1e-9),
+    ]
 
 
 def coded_round(file_size: int, scratch: Path) -> list[Result]:
-    """The demo's network through noise. The baseline of the time on the air is the closed form."""
+    """The demo's network through noise. The time on the air is set against the closed form, and the release's."""
+    is_usual = file_size == 16 << 10
+    most_on_air = {0: None, 10: 2.5, 20: 1.9, 30: 1.9} if is_usual else {20: 1.9}
+    case = {"network": vars(DEMO), "files": 500, "zipf": 1.0, "testbed": {"scheme": "merged", "file_size": file_size}}
+    deliveries = [{"fec": True, "snr_db": snr_db} for snr_db in most_on_air]
     results = []
-    limits = {0: None, 10: 2.5, 20: 1.9, 30: 1.9} if file_size == 16 << 10 else {20: 1.9}
-    with cachecast.Testbed(DEMO, cachecast.zipf(500, 1.0), scheme="merged", file_size=file_size) as bed:
-        # Agents load NumPy for their first order.
-        timed_delivery(bed)
-        for snr_db, most in limits.items():
-            name = f"a round with a code at {snr_db} dB, {file_size >> 10} KiB"
-            report, took = timed_delivery(bed, fec=True, snr_db=snr_db)
-            baseline = _bare_air(report.seconds * 20e6, report.users_at_once, DEMO.transmitters, with_noise=True)
-            results.append(Result(name, took, baseline))
-            results.append(Result(f"{name}: on the air", report.seconds, report.ideal_seconds, limit=most))
+    for snr_db, (ours, released) in zip(most_on_air, _ours_and_released(**case, deliveries=deliveries), strict=True):
+        name = f"a round with a code at {snr_db} dB, {file_size >> 10} KiB"
+        bare = _bare_air(ours["seconds"] * 20e6, ours["users_at_once"], DEMO.transmitters, with_noise=True)
+        limit = 1 / 2 if is_usual and snr_db in (0, 20) else None
+        results += [
+            Result(f"{name}, over {RELEASE}'s", ours["took"], released["took"], limit=limit),
+            Result(f"{name}, over its arithmetic", ours["took"], bare),
+            Result(f"{name}: on the air", ours["seconds"], ours["ideal_seconds"], limit=most_on_air[snr_db]),
+            Result(f"{name}: on the air, over {RELEASE}'s", ours["seconds"], released["seconds"], limit=_AS_GOOD),
+        ]
     return results
 
 
