@@ -21,6 +21,8 @@ quick: compiled
 lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	@echo "No function may have a complexity over 20."
+	! $(BIN)/radon cc --min D --show-complexity cachecast controller protocol transmitter_agent | grep .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
@@ -46,7 +48,8 @@ sionna: .venv/sionna/installed
 containers: .venv/tools .venv/base-image.tar
 	unshare --net --mount $(BIN)/python -m tests.deploy.containers .venv/base-image.tar
 
-bench: compiled
+bench: compiled .venv/released-ca8090f/installed
+	$(BIN)/pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks $(ONLY)
 
 pages: .venv/tools
