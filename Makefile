@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+PACKAGES := cachecast controller protocol transmitter_agent
 RELEASES := 678a5a1 0882e01 ca8090f
 
 .PHONY: demo test lint compat oldest gnuradio sionna containers quick pages bench simulate soak fuzz compiled
@@ -22,7 +23,7 @@ lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@echo "No function may have a complexity over 20."
-	! $(BIN)/radon cc --min D --show-complexity cachecast controller protocol transmitter_agent | grep .
+	! $(BIN)/radon cc --min D --show-complexity $(PACKAGES) | grep .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
@@ -71,7 +72,8 @@ fuzz: .venv/tools
 
 # As an install would, so that no process pays for compiling where Python is told not to cache.
 compiled: .venv/tools
-	$(BIN)/python -m compileall -q cachecast controller protocol transmitter_agent
+	$(BIN)/python -m compileall -q $(PACKAGES)
+	$(BIN)/python protocol/kernels/compiler.py $(shell find $(PACKAGES) -name '*.c')
 
 .venv/product: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -86,7 +88,7 @@ compiled: .venv/tools
 .venv/base-image.tar: pyproject.toml | .venv/tools
 	rm -rf .venv/base-image
 	debootstrap --variant=minbase --include=python3-venv,nginx-light bookworm .venv/base-image > .venv/debootstrap.log
-	$(BIN)/pip wheel --quiet --wheel-dir .venv/base-image/wheels . hatchling
+	$(BIN)/pip wheel --quiet --wheel-dir .venv/base-image/wheels . hatchling ziglang
 	printf '[global]\nno-index = true\nfind-links = /wheels\n' > .venv/base-image/etc/pip.conf
 	tar -C .venv/base-image -cf $@ .
 	rm -rf .venv/base-image

@@ -22,8 +22,8 @@ _programs_started = []
 
 
 def _note_program(event, arguments):
-    # Python runs ldconfig to find a shared library.
-    if event == "subprocess.Popen" and arguments[0] != "/sbin/ldconfig":
+    # Python runs ldconfig to find a shared library, and an edited kernel is compiled when it is first used.
+    if event == "subprocess.Popen" and arguments[0] not in ("/sbin/ldconfig", "cc"):
         _programs_started.append(arguments[0])
 
 

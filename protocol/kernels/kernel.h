@@ -1,0 +1,53 @@
+/* What all kernels share. They are plain C, and know nothing of Python. */
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <string.h>
+
+/* A kernel is compiled twice where the loader can pick the version for the processor. They differ only in rounding. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+#define KERNEL __attribute__((target_clones("arch=x86-64-v3", "default"))) int64_t
+#else
+#define KERNEL int64_t
+#endif
+
+_Static_assert(sizeof(void *) == sizeof(int64_t), "cachecast needs a 64-bit machine");
+
+/* A helper becomes a part of each version, and of each call that gives it constants. */
+#define HELPER static inline __attribute__((always_inline))
+
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+#define MOST(a, b) ((a) > (b) ? (a) : (b))
+
+/* A complex64 of NumPy: the real part, and then the imaginary one. */
+typedef float Complex __attribute__((vector_size(8), aligned(4), may_alias));
+
+HELPER Complex times(Complex a, Complex b) {
+    return (Complex){a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]};
+}
+
+/* The whole part of a value, kept from 0 to `highest`. What is not a number becomes 0. */
+HELPER int32_t clipped(float value, float highest) {
+    float above_zero = MOST(value, 0.0f);
+    return (int32_t)LEAST(above_zero, highest);
+}
+
+/* In a range of a file whose first byte is of subfile `leading`: where the first byte of this subfile is. */
+HELPER int64_t place_of(int64_t subfile, int64_t leading, int64_t subfiles) {
+    int64_t place = subfile - leading;
+    return place < 0 ? place + subfiles : place;
+}
+
+/* Hundreds of files are read at once, which is more than a processor can follow by itself. It never faults. */
+HELPER void fetch_ahead(const uint8_t *byte) {
+    __builtin_prefetch(byte + 64);
+}
+
+/* A quasi-cyclic LDPC code: `layers` rows and COLUMNS columns of circulants, each of `size` bits. */
+#define COLUMNS 24
+#define NO_CIRCULANT (-1)
+typedef struct {
+    int64_t layers, size;
+    /* By [layer, column]. Check r of a layer has bit (r + shift) % size of each column that has a circulant. */
+    const int64_t (*shifts)[COLUMNS];
+} Code;
