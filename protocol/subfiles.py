@@ -7,14 +7,11 @@ their set of states. A slot is a set of t + 1 states, and is led by the subfile 
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.array_types import BoolArray, IntArray
-
-T = TypeVar("T", bound=np.generic)
+from protocol.array_types import IntArray
 
 MAX_SUBFILES = 10**12
 MAX_SLOT_ENTRIES = 4_000_000
@@ -46,6 +43,14 @@ class Layout:
         highest: IntArray = self.holders(subfiles).max(axis=-1, initial=-1)
         return self.states - 1 - highest
 
+    def slots_before(self, leader: int) -> int:
+        """How many slots the subfiles below this one lead."""
+        if not self.per_subfile:
+            return leader * self.states
+        # By state: the subfiles whose highest state is lower, and then the slots of each whose highest it is.
+        lower = np.append(self.binomials[self.per_subfile], self.subfiles).clip(max=leader)
+        return int(np.diff(lower) @ np.arange(self.states - 1, -1, -1))
+
     def each_slot(self, leaders: int) -> Iterator[tuple[tuple[int, ...], list[int]]]:
         """The states of each slot that the first so many subfiles lead, and the subfile that each is sent."""
         step = max(1, MAX_SLOT_ENTRIES // 100 // self.states // (self.per_subfile + 1))
@@ -64,67 +69,37 @@ class Slots:
         self.layout = layout
         self.first = first
         self.last = last
-        leaders = np.arange(first, last)
-        counts = layout.slots_led_by(leaders)
-        if counts.sum() * width > MAX_SLOT_ENTRIES:
+        self._count = layout.slots_before(last) - layout.slots_before(first)
+        if self._count * width > MAX_SLOT_ENTRIES:
             raise ValueError("too many slots at once")
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def states(self) -> NDArray[np.int16]:
+        return self._tables[0]
+
+    @property
+    def subfiles(self) -> IntArray:
+        return self._tables[1]
+
+    @cached_property
+    def _tables(self) -> tuple[NDArray[np.int16], IntArray]:
+        layout = self.layout
+        leaders = np.arange(self.first, self.last)
+        counts = layout.slots_led_by(leaders)
         highest = np.arange(counts.sum()) + np.repeat(layout.states - counts.cumsum(), counts)
         lowest = layout.holders(leaders)
-        places = np.arange(width - 1)
-        self.states = np.column_stack([np.repeat(lowest.astype(np.int16), counts, axis=0), highest.astype(np.int16)])
+        places = np.arange(layout.per_subfile)
+        states = np.column_stack([np.repeat(lowest.astype(np.int16), counts, axis=0), highest.astype(np.int16)])
         # Leaving one state out keeps the places of those below it, and lowers those above by one.
         below = layout.binomials[places + 1, lowest]
         above = layout.binomials[places, lowest]
         without = below.cumsum(axis=1) - below + above.sum(axis=1, keepdims=True) - above.cumsum(axis=1)
-        self.subfiles = np.repeat(np.column_stack([without, leaders]), counts, axis=0)
-        of_highest = layout.binomials[width - 1].take(highest)
-        for place in range(width - 1):
-            self.subfiles[:, place] += of_highest
-
-    def __len__(self) -> int:
-        return len(self.states)
-
-    @cached_property
-    def by_state(self) -> list[tuple[IntArray, IntArray]]:
-        """For each state, the slots that it is in and the subfile that it is sent in each."""
-        order = np.argsort(self.states.ravel(), kind="stable")
-        ends = np.searchsorted(self.states.ravel().take(order), np.arange(1, self.layout.states, dtype=np.int16))
-        slots = order // self.states.shape[1]
-        subfiles = self.subfiles.ravel().take(order)
-        return list(zip(np.split(slots, ends), np.split(subfiles, ends), strict=True))
+        subfiles = np.repeat(np.column_stack([without, leaders]), counts, axis=0)
+        subfiles[:, :-1] += layout.binomials[layout.per_subfile].take(highest)[:, None]
+        return np.ascontiguousarray(states), np.ascontiguousarray(subfiles)
 
 
 layout = lru_cache(maxsize=4)(Layout)
-slots = lru_cache(maxsize=1)(Slots)
-
-
-class Places:
-    """Where `length` bytes of each of some subfiles lie in the range `start..stop`, from the `offset`-th of each on.
-
-    `at[subfile, step]` counts from `start`. Past the range's end is padding, which is never sent.
-    """
-
-    def __init__(self, count: int, subfiles: IntArray, start: int, stop: int, offset: int, length: int) -> None:
-        first = subfiles - start % count
-        if start % count:
-            # As `first %= count`, but division is slow.
-            first += first >> 63 & count
-        self.at: IntArray = (
-            first[:, None] + np.arange(offset * count, (offset + length) * count, count)
-            if offset or length > 1
-            else first[:, None]
-        )
-        self.exists: BoolArray | None = None if (offset + length) * count <= stop - start else self.at < stop - start
-        self._kept = None if self.exists is None else np.flatnonzero(self.exists)
-        self.existing: IntArray = self.only_existing(self.at)
-
-    def only_existing(self, by_place: "NDArray[T]") -> "NDArray[T]":
-        """The entries of a [subfile, step] array whose bytes exist, in a row."""
-        return by_place.ravel() if self._kept is None else by_place.take(self._kept)
-
-
-def put_rows(target: "NDArray[T]", rows: IntArray, values: "NDArray[T]") -> None:
-    """`target[rows] = values`, with each row copied as one item, which is several times as fast for short rows."""
-    if len(rows):
-        row = np.dtype((np.void, target[0].nbytes))
-        target.reshape(-1).view(row).put(rows, values.reshape(-1).view(row))

@@ -69,9 +69,11 @@ class Air:
         return list(dict.fromkeys([*served, *self._recorded_users])) if self._recorded_users else served
 
     def hear(self, gains: ComplexArray, signals: ComplexArray) -> ComplexArray:
-        """The quick way, for any part of a signal. The last axis is the senders going in, and the users coming out."""
-        summed = signals.reshape(-1, signals.shape[-1]) @ gains.T
-        return self._noisy(summed.reshape(*signals.shape[:-1], len(gains)))
+        """The quick way, for any part of a signal: from samples by [sender, time] to what is heard by [time, user]."""
+        return self._noisy(signals.T @ gains.T)
+
+    def noise(self, samples: int) -> ComplexArray | None:
+        return self._noise.draw(samples) if self.noise_amplitude else None
 
     def carry(self, signal: Signal, users: list[int], gains: ComplexArray, *, least_pilots: int = 0) -> Reception:
         """To `users`, who have these gains."""

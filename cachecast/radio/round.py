@@ -111,13 +111,16 @@ class RoundOnAir:
         sizes = np.array([file.size if file else 0 for file in files]).clip(start, stop) - start
         ends = {file.digest: min(stop, file.size) for file in files if file and file.size > start}
         offsets = accumulate((end - start for end in ends.values()), initial=0)
-        library = bytearray()
+        library = np.empty(sum(ends.values()) - start * len(ends), dtype=np.uint8)
+        filled = 0
         for batch in ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES):
-            library += self._radio.agents.read(batch)
+            content = np.frombuffer(self._radio.agents.read(batch), np.uint8)
+            library[filled : filled + len(content)] = content
+            filled += len(content)
         return Chunk(
             start=start,
             ends=ends,
-            library=np.frombuffer(library, np.uint8),
+            library=library,
             library_at=dict(zip(ends, offsets, strict=False)),
             received=np.zeros(sizes.sum(), dtype=np.uint8),
             received_at=sizes.cumsum() - sizes,

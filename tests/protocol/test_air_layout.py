@@ -34,3 +34,11 @@ def test_constellations_have_unit_power_gray_neighbours_and_round_trip(modulatio
     labels, distances = points.labels(content)[:, -1], np.abs(symbols[:, -1, None] - symbols[:, -1])
     nearest = np.isclose(distances, distances[distances > 0].min())
     assert set(np.bitwise_count(labels[:, None] ^ labels)[nearest]) == {1}
+
+
+@pytest.mark.parametrize(("states", "per_subfile"), [(4, 0), (5, 1), (6, 3), (7, 6)])
+def test_slots_are_counted_without_being_listed(states, per_subfile):
+    sets = sorted(combinations(range(states), per_subfile), key=lambda found: found[::-1])
+    for first, last in combinations(range(len(sets) + 1), 2):
+        led = [states - 1 - max(holders, default=-1) for holders in sets[first:last]]
+        assert len(Slots(Layout(states, per_subfile), first, last)) == sum(led)

@@ -11,10 +11,10 @@ from controller.delivery.ideal import IdealTime
 from controller.delivery.schedule import Job, Part, predicted_airtime
 from controller.network import Network
 from protocol import subfiles
-from protocol.array_types import BoolArray, ByteArray, IntArray
+from protocol.array_types import BoolArray, IntArray
 from protocol.control import Location
 from protocol.errors import InputError
-from protocol.subfiles import Layout, Places
+from protocol.subfiles import Layout, Slots
 
 _SUBFILES_AT_ONCE = 1 << 18
 
@@ -63,11 +63,18 @@ class StateCaches(Caches):
             holders = layout.holders(np.arange(first, min(end, first + step)))
             for state, its_jobs in self._by_state(jobs).items():
                 held = first + np.flatnonzero((holders == state).any(axis=1))
-                cached = Cached(layout, chunk, held, readers=np.full((len(held), 1), state))
                 for part in (part for job in its_jobs for part in job):
-                    places = cached.places(part, 0, -(-(part.stop - part.start) // self.subfiles))
-                    content = places.only_existing(cached.read(part, places))
-                    chunk.received_bytes(part, part.user)[places.existing] = content
+                    check_cached(chunk, part, layout.per_subfile / layout.states)
+                    places = self._places_in(part, held)
+                    chunk.received_bytes(part, part.user)[places] = chunk.sent_bytes(part).take(places)
+
+    def _places_in(self, part: Part, wanted: IntArray) -> IntArray:
+        """Where the bytes of these subfiles lie, counted from the part's start."""
+        size = part.stop - part.start
+        leading = part.start % self.subfiles
+        firsts = (wanted - leading) % self.subfiles if leading else wanted
+        places: IntArray = firsts[:, None] + np.arange(0, size, self.subfiles)
+        return places[places < size]
 
     def _by_state(self, jobs: Sequence[Job]) -> dict[int, list[Job]]:
         found: dict[int, list[Job]] = {}
@@ -93,24 +100,11 @@ class StateCaches(Caches):
         return ideal.of_pass(self.network, jobs)
 
 
-class Cached:
-    """Many subfiles of every file at once, as read by states that cache them: `readers[i]` all read `wanted[i]`."""
-
-    def __init__(self, layout: Layout, chunk: Chunk, wanted: IntArray, readers: IntArray) -> None:
-        if not (layout.holders(wanted)[:, None, :] == readers[..., None]).any(axis=-1).all():
+def check_slots(slots: Slots) -> None:
+    """Receivers read what each state of a slot is sent, so all its other states must cache that."""
+    for place in range(slots.states.shape[1]):
+        if (slots.layout.holders(slots.subfiles[:, place]) != np.delete(slots.states, place, axis=1)).any():
             raise NotCached("a state does not cache all of the subfiles that it reads")
-        self._subfiles = layout.subfiles
-        self._share = layout.per_subfile / layout.states
-        self._chunk = chunk
-        self._wanted = wanted
-
-    def places(self, part: Part, offset: int, length: int) -> Places:
-        return Places(self._subfiles, self._wanted, part.start, part.stop, offset, length)
-
-    def read(self, part: Part, places: Places) -> ByteArray:
-        """By [subfile, step]. `places` are those of these subfiles, in a part with the same range."""
-        check_cached(self._chunk, part, self._share)
-        return self._chunk.sent_bytes(part).take(places.at, mode="clip")
 
 
 @lru_cache(maxsize=256)

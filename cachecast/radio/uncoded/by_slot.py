@@ -48,7 +48,7 @@ def broadcast(sending: Sending, part: Part, users: list[int]) -> None:
         piece, rest = rest.cut(min(step, rest.size))
         txs, samples = _radiate(sending, [([piece], weights)])
         if radio.air.needs_whole_signal:
-            reception = radio.air.carry(Signal(txs, np.ascontiguousarray(samples[0].T), weights), listeners, gains)
+            reception = radio.air.carry(Signal(txs, samples[0], weights), listeners, gains)
             heard = reception.heard
             known = reception.gains[0]
         else:
@@ -70,7 +70,7 @@ def send(sending: Sending, caches: Caches, slots: Iterable[Slot]) -> None:
     for batch, (txs, samples) in worked_ahead(batches, radiate):
         for stretch, its_samples in zip(batch, samples, strict=True):
             length = stretch.pieces[0].size * sending.points.per_byte
-            _receive(sending, stretch, Signal(txs, np.ascontiguousarray(its_samples[:length].T), stretch.weights))
+            _receive(sending, stretch, Signal(txs, its_samples[:, :length], stretch.weights))
 
 
 def _stretches(sending: Sending, caches: Caches, most_bytes: int, slot: Slot) -> Iterator[_Stretch]:
@@ -118,15 +118,17 @@ def _batches(stretches: Iterable[_Stretch], most_bytes: int) -> Iterator[list[_S
 
 
 def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]) -> tuple[list[int], ComplexArray]:
+    """The transmitters that sent, and their samples by [stretch, transmitter, time]."""
     streams: dict[int, list[Stream]] = {}
     for number, (pieces, weights) in enumerate(stretches):
         for (part, _, offset, _), by_tx in zip(pieces, weights.tolist(), strict=True):
             for tx in [tx for tx in part.holders if by_tx[tx]] or part.holders[:1]:
                 stream = Stream(part.digest, part.start, part.stop, number, offset, by_tx[tx].real, by_tx[tx].imag)
                 streams.setdefault(tx, []).append(stream)
-    slots = subfiles.slots(subfiles.layout(len(stretches), 0), 0, 1)
+    slots = subfiles.Slots(subfiles.layout(len(stretches), 0), 0, 1)
     longest = max(pieces[0].size for pieces, _ in stretches)
-    return sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool))
+    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool))
+    return list(signals), np.stack([samples.reshape(len(stretches), -1) for samples in signals.values()], axis=1)
 
 
 def _receive(sending: Sending, stretch: _Stretch, signal: Signal) -> None:

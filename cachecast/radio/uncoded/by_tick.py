@@ -3,107 +3,107 @@
 Every slot of a pass follows the same timetable, so one tick of it is sent for many thousands of slots at once.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cachecast.radio.air import Signal, equaliser
-from cachecast.radio.caches.by_state import StateCaches
+from cachecast.radio.air import Signal
+from cachecast.radio.caches.by_state import StateCaches, check_slots
+from cachecast.radio.chunk import Chunk
 from cachecast.radio.orders import worked_ahead
-from cachecast.radio.uncoded.receivers import Receivers
+from cachecast.radio.radio import Radio
+from cachecast.radio.uncoded.receivers import Hearing, Receivers
 from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending
-from controller.delivery.schedule import Job, Tick, ticks_of
+from controller.delivery.schedule import Job, Lane, Tick, ticks_of
 from controller.network import Network
 from protocol import subfiles
-from protocol.array_types import BoolArray, ComplexArray, IntArray
+from protocol.array_types import BoolArray, ComplexArray
 from protocol.messages import Stream
-from protocol.subfiles import Layout, Places, Slots
+from protocol.subfiles import Layout, Slots
 
 # Without noise no seed depends on the size of an order, and larger ones are fewer.
-_NOISELESS_SAMPLES_AT_ONCE = 1 << 22
+_NOISELESS_SAMPLES_AT_ONCE = 1 << 24
 
 
 class _Burst:
-    """`length` steps of a tick, from its `done`-th, in a block of slots. Weights are by [state, lane, transmitter]."""
+    """`length` steps of some lanes, by state, in a block of slots. Weights are by [stream, transmitter]."""
 
-    def __init__(self, slots: Slots, tick: Tick, weights: ComplexArray, *, done: int, length: int) -> None:
+    def __init__(self, slots: Slots, lanes: list[list[Lane]], weights: ComplexArray, length: int, chunk: Chunk) -> None:
         self.slots = slots
-        self.tick = tick
+        self.lanes = lanes
         self.weights = weights
-        self.done = done
         self.length = length
-        # By [slot, step], whether anything is sent. By state, each lane's places, and its slots that carry any.
-        self.used = np.zeros((len(slots), length), dtype=bool)
-        self.places: list[list[Places]] = []
-        self.rows: dict[int, IntArray | slice] = {}
-        for state, (lanes, (where, sent)) in enumerate(zip(tick.lanes, slots.by_state, strict=True)):
-            shapes = [(part.start, part.stop, offset + done) for part, offset in lanes]
-            by_shape = {shape: Places(slots.layout.subfiles, sent, *shape, length) for shape in set(shapes)}
-            self.places.append([by_shape[shape] for shape in shapes])
-            masks = [places.exists for places in by_shape.values() if places.exists is not None]
-            if len(masks) < len(by_shape) and len(where):
-                self.used[where] = True
-                self.rows[state] = np.s_[:]
-            elif any(len(places.existing) for places in by_shape.values()):
-                busy = np.logical_or.reduce(masks)
-                rows = np.flatnonzero(busy.any(axis=1))
-                self.used[where[rows]] |= busy[rows]
-                self.rows[state] = rows
-        self.is_on_air: BoolArray = np.logical_or.reduce(self.used, axis=1)
+        self.receivers = Receivers(slots, lanes, length, chunk)
+        self.is_on_air: BoolArray = self.receivers.steps > 0
 
     def streams(self) -> dict[int, list[Stream]]:
-        by_tx: dict[int, list[Stream]] = {}
-        for state, lanes in enumerate(self.tick.lanes):
-            for lane, (part, offset) in enumerate(lanes):
-                if not len(self.places[state][lane].existing):
-                    continue
-                weights = self.weights[state, lane].tolist()
-                for tx in part.holders:
-                    place = (part.digest, part.start, part.stop, state, offset + self.done)
-                    by_tx.setdefault(tx, []).append(Stream(*place, weights[tx].real, weights[tx].imag))
+        by_tx: dict[int, list[Stream]] = defaultdict(list)
+        lanes = [(state, lane) for state, of_state in enumerate(self.lanes) for lane in of_state]
+        for (state, (part, offset)), weights in zip(lanes, self.weights.tolist(), strict=True):
+            for tx in part.holders:
+                weight = weights[tx]
+                by_tx[tx].append(Stream(part.digest, part.start, part.stop, state, offset, weight.real, weight.imag))
         return by_tx
 
 
-class _Hearing:
-    """What some users hear of a burst in some of its slots. The built-in air works out only that."""
+class _BuiltInAir:
+    """A user's sum of the transmitters' samples is worked out only where it is sent something."""
 
-    def __init__(self, sending: Sending, burst: _Burst, txs: list[int], signals: ComplexArray) -> None:
-        self._air = sending.radio.air
-        self._gains = sending.radio.fading.first.gains
-        self._weights = burst.weights.reshape(-1, burst.weights.shape[-1])
-        self._txs = txs
-        self._signals = signals
-        if self._air.needs_whole_signal:
-            listeners = self._air.listeners([lane.part.user for lanes in burst.tick.lanes for lane in lanes])
-            on_air = burst.used[burst.is_on_air].repeat(sending.points.per_byte, axis=1)
-            signal = Signal(txs, np.ascontiguousarray(signals[on_air].T), self._weights)
-            reception = self._air.carry(signal, listeners, self._gains[listeners])
-            self._column_of = {user: column for column, user in enumerate(listeners)}
-            self._known = reception.gains
-            self._heard = np.zeros((*on_air.shape, len(listeners)), dtype=np.complex64)
-            self._heard[on_air] = reception.heard.T
+    def __init__(self, radio: Radio, burst: _Burst, signals: dict[int, ComplexArray]) -> None:
+        self.inputs = list(signals.values())
+        self._txs = list(signals)
+        self._radio = radio
+        self._weights = burst.weights
 
-    def of(self, users: list[int], rows: IntArray) -> tuple[ComplexArray, ComplexArray]:
-        """The samples by [slot, step and symbol, user], and the gains that users know of, by [stream, user]."""
-        if self._air.needs_whole_signal:
-            columns = [self._column_of[user] for user in users]
-            return self._heard[rows].take(columns, axis=-1), self._known[:, columns]
-        gains = self._gains[users]
-        return self._air.hear(gains[:, self._txs], self._signals.take(rows, axis=0)), self._weights @ gains.T
+    def gains_of(self, users: list[int]) -> tuple[ComplexArray, ComplexArray]:
+        gains = self._radio.fading.first.gains[users]
+        return gains[:, self._txs], gains @ self._weights.T
+
+    def noise(self, samples: int) -> ComplexArray | None:
+        return self._radio.air.noise(samples)
+
+
+class _WholeSignal:
+    """All of the signal goes through the air, in order of time. Each user's input is then what it has heard."""
+
+    def __init__(self, radio: Radio, burst: _Burst, signals: dict[int, ComplexArray], per_byte: int) -> None:
+        listeners = radio.air.listeners(burst.receivers.users)
+        steps = burst.receivers.steps[burst.is_on_air]
+        is_used = (np.arange(burst.length * per_byte) < steps[:, None] * per_byte).ravel()
+        signal = Signal(list(signals), np.array([samples[is_used] for samples in signals.values()]), burst.weights)
+        reception = radio.air.carry(signal, listeners, radio.fading.first.gains[listeners])
+        heard = np.zeros((len(listeners), len(is_used)), dtype=np.complex64)
+        heard[:, is_used] = reception.heard
+        self.inputs = list(heard)
+        self._row_of = {user: row for row, user in enumerate(listeners)}
+        self._known = reception.gains
+
+    def gains_of(self, users: list[int]) -> tuple[ComplexArray, ComplexArray]:
+        rows = np.array([self._row_of[user] for user in users])
+        is_own = rows[:, None] == np.arange(len(self.inputs))
+        return is_own.astype(np.complex64), self._known[:, rows].T
+
+    def noise(self, samples: int) -> None:
+        """The air has added it."""
 
 
 def send(sending: Sending, network: Network, passes: Sequence[Sequence[Job]]) -> None:
-    def radiate(burst: _Burst) -> tuple[list[int], ComplexArray]:
+    def radiate(burst: _Burst) -> dict[int, ComplexArray]:
         return sending.radiate(burst.slots, burst.length, burst.streams(), burst.is_on_air)
 
+    radio = sending.radio
     caches = StateCaches(network)
     ticks = [tick for jobs in passes for tick in ticks_of(network, jobs)]
     chunk_bytes = max(job[-1].stop for jobs in passes for job in jobs) - sending.chunk.start
-    receivers = None
-    for burst, (txs, signals) in worked_ahead(_bursts(sending, caches, ticks, chunk_bytes), radiate):
-        if receivers is None or receivers.slots is not burst.slots:
-            receivers = Receivers(burst.slots, sending.chunk, sending.points)
-        _receive(sending, burst, _Hearing(sending, burst, txs, signals), receivers)
+    for burst, signals in worked_ahead(_bursts(sending, caches, ticks, chunk_bytes), radiate):
+        hearing: Hearing
+        if radio.air.needs_whole_signal:
+            hearing = _WholeSignal(radio, burst, signals, sending.points.per_byte)
+        else:
+            hearing = _BuiltInAir(radio, burst, signals)
+        served = burst.receivers.decode(hearing, sending.points)
+        sending.count(on_air=int(burst.receivers.steps.sum()), served=served)
 
 
 def _bursts(sending: Sending, caches: StateCaches, ticks: Sequence[Tick], chunk_bytes: int) -> Iterator[_Burst]:
@@ -111,20 +111,22 @@ def _bursts(sending: Sending, caches: StateCaches, ticks: Sequence[Tick], chunk_
     blocks = list(_blocks(caches.layout, chunk_bytes, times_at_once))
     kept: dict[int, ComplexArray] = {}
     for first, last in blocks:
-        slots = subfiles.slots(caches.layout, first, last)
+        slots = Slots(caches.layout, first, last)
+        check_slots(slots)
         step = max(1, times_at_once // len(slots))
         for number, tick in enumerate(ticks):
             weights = kept[number] if number in kept else _weights(sending, tick, caches.groups_at_once)
             if len(blocks) > 1:
                 kept[number] = weights
             for done in range(0, tick.length, step):
-                burst = _Burst(slots, tick, weights, done=done, length=min(step, tick.length - done))
-                if burst.rows:
+                lanes = [[Lane(part, offset + done) for part, offset in of_state] for of_state in tick.lanes]
+                burst = _Burst(slots, lanes, weights, min(step, tick.length - done), sending.chunk)
+                if burst.is_on_air.any():
                     yield burst
 
 
 def _times_at_once(sending: Sending, caches: StateCaches) -> int:
-    """Slots times bytes in a burst. Receivers rebuild many streams for each, which also takes memory."""
+    """Slots times bytes in a burst. Each has noise for the users of many states, which also takes memory."""
     network = caches.network
     crowding = max(1.0, caches.groups_at_once**2 / network.states)
     samples = SAMPLES_AT_ONCE if sending.radio.air.noise_amplitude else _NOISELESS_SAMPLES_AT_ONCE
@@ -147,7 +149,7 @@ def _blocks(layout: Layout, chunk_bytes: int, times_at_once: int) -> Iterator[tu
 
 
 def _weights(sending: Sending, tick: Tick, states_at_once: int) -> ComplexArray:
-    """They serve every slot, so power is shared as in the fullest."""
+    """By [stream, transmitter]. They serve every slot, so power is shared as in the fullest."""
     precoder = sending.radio.precoder
     estimate = sending.radio.fading.first.estimate
     widths = sorted(map(len, tick.lanes))
@@ -161,29 +163,8 @@ def _weights(sending: Sending, tick: Tick, states_at_once: int) -> ComplexArray:
                 avoided=~np.eye(len(lanes), dtype=bool),
                 noise=np.full(len(lanes), streams * sending.radio.air.noise_amplitude**2),
             )
-    if not sending.has_power_limit:
-        return weights
-    weights = precoder.with_power(weights, streams)
-    loads_by_state = (np.abs(weights).astype(float) ** 2).sum(axis=1)
-    return precoder.limited(weights, loads=np.sort(loads_by_state, axis=0)[-states_at_once:].sum(axis=0))
-
-
-def _receive(sending: Sending, burst: _Burst, hearing: _Hearing, receivers: Receivers) -> None:
-    tick = burst.tick
-    row_of = burst.is_on_air.cumsum() - 1
-    rebuilt = [receivers.rebuild(state, lanes, burst.places[state]) for state, lanes in enumerate(tick.lanes)]
-    served = 0
-    for state, rows in burst.rows.items():
-        lanes = tick.lanes[state]
-        where = burst.slots.by_state[state][0]
-        heard, gains = hearing.of([lane.part.user for lane in lanes], row_of.take(where[rows]))
-        gains = gains.reshape(len(tick.lanes), -1, len(lanes))
-        receivers.cancel(state, heard, rows, rebuilt, gains)
-        heard *= equaliser(gains[state].diagonal())
-        by_user = sending.points.demodulate(heard.reshape(len(heard), burst.length, -1, len(lanes)).swapaxes(2, 3))
-        decoded = np.empty((len(lanes), len(where), burst.length), dtype=np.uint8)
-        decoded[:, rows] = by_user.transpose(2, 0, 1)
-        for (part, _), places, content in zip(lanes, burst.places[state], decoded, strict=True):
-            sending.chunk.received_bytes(part, part.user)[places.existing] = places.only_existing(content)
-            served += len(places.existing)
-    sending.count(on_air=int(burst.used.sum()), served=served)
+    if sending.has_power_limit:
+        weights = precoder.with_power(weights, streams)
+        loads_by_state = (np.abs(weights).astype(float) ** 2).sum(axis=1)
+        weights = precoder.limited(weights, loads=np.sort(loads_by_state, axis=0)[-states_at_once:].sum(axis=0))
+    return np.concatenate([of_state[: len(lanes)] for of_state, lanes in zip(weights, tick.lanes, strict=True)])

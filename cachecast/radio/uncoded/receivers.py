@@ -1,84 +1,142 @@
 """How users decode an uncoded signal: they subtract the streams that they cache, and the rest has been nulled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
-from cachecast.radio.caches.by_state import Cached
+from cachecast.radio.air import equaliser
+from cachecast.radio.caches.interface import check_cached
 from cachecast.radio.chunk import Chunk
 from controller.delivery.schedule import Lane
-from protocol.array_types import ComplexArray, IntArray
-from protocol.modulation import SILENT, Constellation
-from protocol.subfiles import Places, Slots
+from protocol.array_types import ComplexArray
+from protocol.kernels import Kernels, Record, address_of
+from protocol.modulation import Constellation
+from protocol.subfiles import Slots
+
+_KERNELS = Kernels(__file__)
+# The kernel works on so many users, and so many of their gains, at once.
+_GROUP = 4
+_GAINS_AT_ONCE = 1 << 22
+
+
+class Hearing(Protocol):
+    @property
+    def inputs(self) -> Sequence[ComplexArray]:
+        """Each by [slot on the air, step, symbol], flattened. A user hears a weighted sum of them."""
+
+    def gains_of(self, users: list[int]) -> tuple[ComplexArray, ComplexArray]:
+        """Those weights by [user, input], and the gains that users know of, by [user, stream]."""
+
+    def noise(self, samples: int) -> ComplexArray | None: ...
 
 
 class Receivers:
-    """The users of every state, in one block of slots. What depends only on the slots is laid out once."""
+    """The users of `length` steps of some lanes, in a block of slots. Streams come by state, and then by lane."""
 
-    def __init__(self, slots: Slots, chunk: Chunk, points: Constellation) -> None:
-        self.slots = slots
-        self._points = points
-        states = slots.layout.states
-        # What a state is sent in a slot is cached by all the slot's other states.
-        self._cached: list[Cached] = []
-        # By listening state: each other state, with the rows of their common slots in its list.
-        self._shared: list[list[tuple[int, IntArray]]] = [[] for _ in range(states)]
-        for state, (where, sent) in enumerate(slots.by_state):
-            others = slots.states.take(where, axis=0)
-            others = others[others != state].reshape(len(where), slots.layout.per_subfile)
-            self._cached.append(Cached(slots.layout, chunk, sent, others))
-            order = np.argsort(others.ravel(), kind="stable")
-            listeners, starts = np.unique(others.ravel()[order], return_index=True)
-            for listener, rows in zip(
-                listeners.tolist(), np.split(order // max(1, others.shape[1]), starts[1:]), strict=False
-            ):
-                self._shared[listener].append((state, rows))
-        # By listening state, [other state of the slot, slot]: the place of that pair when its `_shared` are end to end.
-        self._pairs: list[IntArray] = []
-        for shared in self._shared:
-            common = np.concatenate(
-                [np.zeros(0, np.int64), *(slots.by_state[other][0][rows] for other, rows in shared)]
-            )
-            self._pairs.append(np.argsort(common, kind="stable").reshape(-1, max(1, slots.layout.per_subfile)).T.copy())
+    def __init__(self, slots: Slots, lanes: Sequence[Sequence[Lane]], length: int, chunk: Chunk) -> None:
+        self._slots = slots
+        self._length = length
+        self._chunk = chunk
+        streams = [lane for of_state in lanes for lane in of_state]
+        self.users = [lane.part.user for lane in streams]
+        self._counts = np.array(list(map(len, lanes)))
+        self._first_streams = np.append(0, self._counts.cumsum())
+        self._first_lanes = np.append(0, _padded(self._counts).cumsum())
+        # By stream, its row in the kernel's table, where each state's lanes are padded to whole groups.
+        self._rows = np.arange(len(streams)) + np.repeat((self._first_lanes - self._first_streams)[:-1], self._counts)
+        self._lanes = np.zeros((self._first_lanes[-1], 4), dtype=np.int64)
+        self._lanes[self._rows] = list(map(self._place_of, streams))
 
-    def rebuild(self, state: int, lanes: Sequence[Lane], places: Sequence[Places]) -> ComplexArray | None:
-        """The symbols of a state's streams, by [slot, step and symbol, lane], as the other states know them."""
-        if not (any(len(of_lane.existing) for of_lane in places) and self.slots.layout.per_subfile):
-            return None
-        labels = np.empty((*places[0].at.shape, len(lanes)), dtype=np.uint16)
-        for lane, ((part, _), of_lane) in enumerate(zip(lanes, places, strict=True)):
-            content = self._cached[state].read(part, of_lane)
-            labels[..., lane] = content if of_lane.exists is None else content | ~of_lane.exists * np.uint16(SILENT)
-        symbols = self._points.modulate(labels)
-        return np.ascontiguousarray(symbols.swapaxes(2, 3)).reshape(len(labels), -1, len(lanes))
+        # By slot, the steps in which anything is sent.
+        self.steps = np.empty(len(slots), dtype=np.int32)
+        self._busy_slots = np.zeros(len(lanes), dtype=np.int64)
+        self._burst = Record(
+            slots=len(slots),
+            states_a_slot=slots.layout.per_subfile + 1,
+            subfiles=slots.layout.subfiles,
+            length=length,
+            members=slots.states,
+            sent=slots.subfiles,
+            states=np.column_stack([self._first_lanes[:-1], self._counts]),
+            lanes=self._lanes,
+            steps=self.steps,
+        )
+        _KERNELS.call("survey", self._burst, self._busy_slots)
 
-    def cancel(
-        self,
-        state: int,
-        heard: ComplexArray,
-        rows: IntArray | slice,
-        rebuilt: Sequence[ComplexArray | None],
-        gains: ComplexArray,
-    ) -> None:
-        """Subtracts the other states' streams from `heard[slot, step and symbol, user]`, for these rows of its slots.
+    def decode(self, hearing: Hearing, points: Constellation) -> int:
+        """Fills in what users receive, and returns how many bytes that is."""
+        length = np.count_nonzero(self.steps) * self._length * points.per_byte
+        if any(len(samples) != length for samples in hearing.inputs):
+            raise ValueError("a signal has another length than its slots")
+        return sum(self._decode_for(states, hearing, points) for states in self._some_states())
 
-        `gains[state, lane, user]` is how strongly each stream reaches each user.
-        """
-        if all(rebuilt[other] is None for other, _ in self._shared[state]):
-            return
-        arriving = np.empty((self._pairs[state].size, *heard.shape[1:]), dtype=np.complex64)
-        done = 0
-        for other, theirs in self._shared[state]:
-            of_other = arriving[done : done + len(theirs)]
-            done += len(theirs)
-            if (streams := rebuilt[other]) is None:
-                of_other.fill(0)
-            else:
-                lanes = streams.shape[-1]
-                np.dot(
-                    streams.take(theirs, axis=0).reshape(-1, lanes),
-                    gains[other, :lanes],
-                    out=of_other.reshape(-1, heard.shape[-1]),
-                )
-        for pairs in self._pairs[state]:
-            heard -= arriving.take(pairs[rows], axis=0)
+    def _decode_for(self, states: range, hearing: Hearing, points: Constellation) -> int:
+        # The first stands in for the padding, whose gains are 0.
+        inputs = [*hearing.inputs, *[hearing.inputs[0]] * (-len(hearing.inputs) % _GROUP)]
+        gains, equalisers = self._gains_for(states, hearing)
+        noise_samples = np.zeros_like(self._counts)
+        noise_samples[states] = (self._busy_slots * self._counts)[states] * self._length * points.per_byte
+        listeners = Record(
+            first_state=states.start,
+            last_state=states.stop,
+            input_count=len(inputs),
+            columns=gains.shape[1],
+            inputs=np.array(list(map(address_of, inputs)), dtype=np.uintp),
+            gains=gains,
+            equalisers=equalisers,
+            noise=hearing.noise(int(noise_samples.sum())),
+            noise_at=noise_samples.cumsum() - noise_samples,
+            samples=np.zeros(gains.shape[1], dtype=np.complex64),
+            places=np.empty(len(self._lanes), dtype=np.int64),
+            library=self._chunk.library,
+            received=self._chunk.received,
+        )
+        grid = Record(
+            bits=points.bits,
+            columns=points.columns,
+            rows=points.rows,
+            scale=points.scale,
+            labels=points.grid_labels,
+            points=points.points,
+        )
+        return _KERNELS.call("receive", self._burst, listeners, grid)
+
+    def _gains_for(self, states: range, hearing: Hearing) -> tuple[ComplexArray, ComplexArray]:
+        """By [group of lanes, column, lane], and each lane's equaliser."""
+        streams = np.arange(self._first_streams[states.start], self._first_streams[states.stop])
+        of_inputs, of_streams = hearing.gains_of([self.users[stream] for stream in streams.tolist()])
+        listeners = self._rows[streams] - self._first_lanes[states.start]
+        lanes = self._first_lanes[states.stop] - self._first_lanes[states.start]
+        first_stream = _padded(len(hearing.inputs))
+        gains = np.zeros((lanes, first_stream + len(self._lanes)), dtype=np.complex64)
+        gains[listeners, : len(hearing.inputs)] = of_inputs
+        gains[listeners[:, None], first_stream + self._rows] = -of_streams
+        equalisers = np.zeros(lanes, dtype=np.complex64)
+        equalisers[listeners] = equaliser(of_streams[np.arange(len(streams)), streams])
+        return np.ascontiguousarray(gains.reshape(-1, _GROUP, gains.shape[1]).swapaxes(1, 2)), equalisers
+
+    def _some_states(self) -> Iterator[range]:
+        """All at once, unless their users' gains for every stream would take too much memory."""
+        count = len(self._counts)
+        step = max(1, _GAINS_AT_ONCE // (len(self._lanes) * int(_padded(self._counts.max()))))
+        for first in range(0, count, step):
+            if self._busy_slots[first : first + step].any():
+                yield range(first, min(count, first + step))
+
+    def _place_of(self, lane: Lane) -> tuple[int, int, int, int]:
+        part, offset = lane
+        layout = self._slots.layout
+        chunk = self._chunk
+        if layout.per_subfile:
+            check_cached(chunk, part, layout.per_subfile / layout.states)
+        if not chunk.start <= part.start <= part.stop <= chunk.ends[part.digest]:
+            raise ValueError("a part is outside its chunk")
+        first = part.start + offset * layout.subfiles
+        sent_at = chunk.library_at[part.digest] + first - chunk.start
+        received_at = chunk.received_at.item(part.user) + first - chunk.start
+        return part.stop - first, part.start % layout.subfiles, sent_at, received_at
+
+
+def _padded(count: Any) -> Any:
+    return -(-count // _GROUP) * _GROUP

@@ -15,8 +15,6 @@ from protocol.subfiles import Slots
 # From all transmitters together, in one order. Under noise the orders decide which draw each sample gets, so
 # their size is part of what a seed means.
 SAMPLES_AT_ONCE = 1 << 21
-# Samples are transposed in stretches that fit the processor's cache.
-_STRETCH = 2048
 
 
 @dataclass
@@ -50,8 +48,8 @@ class Sending:
 
     def radiate(
         self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray
-    ) -> tuple[list[int], ComplexArray]:
-        """The transmitters that sent, and their samples by [slot on the air, step and symbol, transmitter]."""
+    ) -> dict[int, ComplexArray]:
+        """Each transmitter's samples, by [slot on the air, step, symbol], flattened."""
         only = b"" if is_on_air.all() else np.packbits(is_on_air).tobytes()
         orders = {
             tx: Transmit(
@@ -72,8 +70,4 @@ class Sending:
         for tx, signal in signals.items():
             if len(signal) > count:
                 signals[tx] = signal.reshape(-1, width)[is_on_air].ravel()
-        samples = np.empty((count, len(signals)), dtype=np.complex64)
-        for at in range(0, count, _STRETCH):
-            stretch = np.concatenate([signal[at : at + _STRETCH] for signal in signals.values()])
-            samples[at : at + _STRETCH].view(np.uint64)[:] = stretch.view(np.uint64).reshape(len(signals), -1).T
-        return list(signals), samples.reshape(-1, width, len(signals))
+        return signals

@@ -7,13 +7,13 @@ from msgspec.structs import replace
 
 import cachecast
 from cachecast.fleet.client import Client
-from cachecast.radio.caches.by_state import Cached, StateCaches
+from cachecast.radio.caches.by_state import StateCaches, check_slots
 from cachecast.radio.caches.interface import NotCached
 from cachecast.radio.chunk import Chunk, Piece
 from cachecast.radio.fading import Rayleigh
 from controller.delivery import schedule
 from protocol.control import Radiate
-from protocol.subfiles import Layout
+from protocol.subfiles import Layout, Slots
 from tests.helpers import SMALL, make_library
 
 
@@ -142,10 +142,11 @@ def test_a_cache_refuses_a_subfile_that_its_state_does_not_hold():
     for offset, reader in (1, 2), (2, 1):
         with pytest.raises(NotCached):
             StateCaches(SMALL).read(chunk, Piece(part, 3, offset, 3), 1, readers=[reader])
-    cached = Cached(Layout(3, 1), chunk, np.array([1]), np.array([[1]]))
-    assert cached.read(part, cached.places(part, 0, 3)).tolist() == [[1, 4, 7]]
+    slots = Slots(Layout(3, 1), 0, 3)
+    check_slots(slots)
+    slots.subfiles[0] = slots.subfiles[0, ::-1].copy()
     with pytest.raises(NotCached):
-        Cached(Layout(3, 1), chunk, np.array([1, 2]), np.array([[1], [1]]))
+        check_slots(slots)
 
 
 @pytest.mark.parametrize(("modulation", "snr_db"), [("bpsk", 4), ("qpsk", 8), ("16qam", 15), ("256qam", 27)])
