@@ -29,7 +29,7 @@ def timed(work):
 
 def compare(name, snr_db, blocks):
     code = wimax("1/2", 2304)
-    checks = [bits for layer in code.layers for bits in layer.T]
+    checks = code.checks()
     rows = np.repeat(np.arange(len(checks)), list(map(len, checks)))
     matrix = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, np.concatenate(checks))))
     theirs = LDPCBPDecoder(matrix, cn_update="minsum", num_iter=ITERATIONS)

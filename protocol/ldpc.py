@@ -5,11 +5,13 @@ from functools import cache
 import numpy as np
 
 from protocol.array_types import ByteArray, IntArray
+from protocol.kernels import Kernels, Record
 from protocol.messages import CodeLength, CodeRate
 
+_KERNELS = Kernels(__file__)
 _COLUMNS = 24
 _LARGEST_CIRCULANT = 96
-_BIT_PLACES = np.arange(7, -1, -1, dtype=np.uint8)[:, None]
+_NO_CIRCULANT = -1
 # The standard's shifts for its rates 1/2, 2/3 B, 3/4 A and 5/6, up to the first parity column. A dot is a zero
 # block. The other parity columns are a double diagonal of unshifted blocks in every code.
 _SHIFTS: dict[CodeRate, str] = {
@@ -55,58 +57,38 @@ _SHIFTS: dict[CodeRate, str] = {
 
 
 class Code:
-    """`layers[i][d, r]` is the d-th bit in check r of block row i."""
+    """`shifts` go up to the first parity column, with None for a zero block. `record` is the code for a kernel."""
 
     def __init__(self, shifts: list[list[int | None]], circulant: int) -> None:
-        rows = len(shifts)
-        first_parity = _COLUMNS - rows
+        layers = len(shifts)
+        first_parity = _COLUMNS - layers
+        if not 0 < circulant <= _LARGEST_CIRCULANT or layers > first_parity:
+            raise ValueError("the kernels have no room for such a code")
         self._circulant = circulant
         self.length = _COLUMNS * circulant
         self.message_bits = first_parity * circulant
-        # For each block row, the column and the shift of each of its blocks, up to the first parity column.
-        self._blocks = [[(column, shift) for column, shift in enumerate(row) if shift is not None] for row in shifts]
-        self.layers: list[IntArray] = []
-        for row, blocks in enumerate(self._blocks):
-            diagonal = [(first_parity + step, 0) for step in (row, row + 1) if 0 < step < rows]
-            bits = [
-                column * circulant + (np.arange(circulant) + shift) % circulant for column, shift in blocks + diagonal
-            ]
-            self.layers.append(np.array(bits))
-        # Over all rows the double diagonal cancels, and so do the first parity column's two equal shifts.
-        self._middle_shift = next(row[-1] for row in shifts[1:-1] if row[-1] is not None)
+        self._shifts = np.full((layers, _COLUMNS), _NO_CIRCULANT)
+        self._shifts[:, : first_parity + 1] = [[_NO_CIRCULANT if s is None else s for s in row] for row in shifts]
+        for layer in range(1, layers):
+            self._shifts[layer - 1 : layer + 1, first_parity + layer] = 0
+        self._middle_shift = int(self._shifts[1:-1, first_parity].max())
+        self.record = Record(layers=layers, size=circulant, shifts=self._shifts)
+
+    def checks(self) -> list[IntArray]:
+        """The bits in each parity check."""
+        found = []
+        for shifts in self._shifts:
+            columns = np.flatnonzero(shifts != _NO_CIRCULANT)
+            places = (np.arange(self._circulant)[:, None] + shifts[columns]) % self._circulant
+            found += list(columns * self._circulant + places)
+        return found
 
     def encode(self, messages: ByteArray) -> ByteArray:
         """From bytes by [block, byte] to the bytes of each codeword, which starts with its message."""
-        size = self._circulant
-        first_parity = self.message_bits // size
-        columns = _bit_rows(messages).reshape(first_parity, size, -1)
-        # With each column written twice over, a shifted one is a slice.
-        twice = np.concatenate([columns, columns], axis=1)
-        sums = np.zeros((len(self._blocks), *columns.shape[1:]), dtype=np.uint8)
-        for total, blocks in zip(sums, self._blocks, strict=True):
-            for column, shift in blocks:
-                if column < first_parity:
-                    total ^= twice[column, shift : shift + size]
-        first = np.roll(np.bitwise_xor.reduce(sums, axis=0), self._middle_shift, axis=0)
-        parity = [first]
-        for row, blocks in enumerate(self._blocks[:-1]):
-            column, shift = blocks[-1]
-            if column == first_parity:
-                sums[row] ^= np.roll(first, -shift, axis=0)
-            parity.append(sums[row] ^ parity[-1] if row else sums[row])
-        return np.concatenate([messages, _byte_columns(np.concatenate(parity))], axis=1)
-
-
-def _bit_rows(blocks: ByteArray) -> ByteArray:
-    """From [block, byte] to [bit, block]. Turning the bytes, and not the bits, moves an eighth as much."""
-    rows: ByteArray = np.ascontiguousarray(blocks.T)[:, None] >> _BIT_PLACES & np.uint8(1)
-    return rows.reshape(-1, len(blocks))
-
-
-def _byte_columns(bits: ByteArray) -> ByteArray:
-    """The other way."""
-    rows: ByteArray = np.bitwise_or.reduce(bits.reshape(-1, 8, bits.shape[1]) << _BIT_PLACES, axis=1)
-    return rows.T
+        words = np.empty((len(messages), self.length // 8), dtype=np.uint8)
+        words[:, : self.message_bits // 8] = messages
+        _KERNELS.call("encode", self.record, self._middle_shift, words, len(words))
+        return words
 
 
 @cache

@@ -7,6 +7,9 @@ import numpy as np
 
 from cachecast.radio.fading import gaussian
 from protocol.array_types import ComplexArray
+from protocol.kernels import Kernels
+
+_KERNELS = Kernels(__file__)
 
 # Blocks are long, so that the thread which draws them seldom has to wait for Python's lock.
 _BLOCK = 1 << 18
@@ -27,7 +30,7 @@ class Noise:
 
 
 class QuickNoise(Noise):
-    """The same distribution by Box and Muller's method, in half the time, and drawn ahead on another core."""
+    """The same distribution by Box and Muller's method, in a fraction of the time, and drawn ahead on another core."""
 
     def __init__(self, random: np.random.Generator, amplitude: float) -> None:
         super().__init__(random, amplitude)
@@ -48,18 +51,7 @@ class QuickNoise(Noise):
         return np.concatenate([*parts, samples]) if parts else samples
 
     def _block(self) -> ComplexArray:
-        words = self._random.bit_generator.random_raw(_BLOCK).view(np.int32).reshape(2, -1)
-        radius, angle = words.astype(np.float32)
-        # Uniform in (0, 1], and in [−π, π].
-        np.abs(radius, out=radius)
-        radius += np.float32(0.5)
-        radius *= np.float32(2.0**-31)
-        angle *= np.float32(np.pi * 2.0**-31)
-        np.log(radius, out=radius)
-        np.negative(radius, out=radius)
-        np.sqrt(radius, out=radius)
-        radius *= self._amplitude
+        uniform = self._random.bit_generator.random_raw(_BLOCK)
         samples = np.empty(_BLOCK, dtype=np.complex64)
-        np.multiply(np.cos(angle), radius, out=samples.real)
-        np.multiply(np.sin(angle), radius, out=samples.imag)
+        _KERNELS.call("gaussian", samples, uniform, _BLOCK, np.array(self._amplitude))
         return samples

@@ -165,12 +165,6 @@ class Sender:
         def radiate(batch: _Batch) -> dict[int, ComplexArray]:
             return radiate_intervals(self._radio.agents, batch.intervals)
 
-        def take(decoded: Decoded) -> Decoded:
-            failed.extend(decoded.failed)
-            self._usage.count_blocks(decoded, is_first=is_first)
-            self._radio.advance(decoded.delivered_bytes)
-            return decoded
-
         failed: list[Codeword] = []
         # Batches differ in who has more to do, and a longer lead evens that out. But it delays what is learned.
         lead = 1 if self._radio.air.is_unknown else 2
@@ -178,9 +172,11 @@ class Sender:
             receivers.rebuild(batch.intervals)
             for interval, signal in zip(batch.intervals, signals_of(batch.intervals, answers), strict=True):
                 self._carry(interval, signal, receivers)
-            decoded = take(receivers.decode(is_last=False))
+            decoded = receivers.decode()
+            failed += decoded.failed
+            self._usage.count_blocks(decoded, is_first=is_first)
+            self._radio.advance(decoded.delivered_bytes)
             self._learn(batch, decoded, is_first=is_first)
-        take(receivers.decode(is_last=True))
         return failed
 
     def _carry(self, interval: Interval, signal: Signal, receivers: Receivers | None, *, least_pilots: int = 0) -> None:

@@ -6,6 +6,8 @@ import sigmf
 
 import cachecast
 from cachecast.radio.fec import decoder, rates
+from cachecast.radio.fec.backlog import Burst, Codeword
+from cachecast.radio.fec.demapper import demap
 from protocol import fec
 from protocol.ldpc import Code, wimax
 from tests.helpers import SMALL, make_library
@@ -30,11 +32,15 @@ def frame_error_rate(code, bits, sinr_db, frames):
     if code is not WIFI:
         words = np.unpackbits(code.encode(random.integers(0, 256, (frames, code.message_bits // 8), np.uint8)), axis=1)
     messages = words[:, : code.message_bits]
-    sent = fec.symbols(*fec.labels_of([(words.ravel(), bits)]), bits, 1)
+    row = np.append(np.packbits(words), np.uint8(0))[None]
+    sent = fec.modulate(row, [0, 0, words.size, bits, 1, 0], words.size // bits)
     noise = random.standard_normal(2 * len(sent), np.float32).view(np.complex64) * np.float32(
         10 ** (-sinr_db / 20) / 2**0.5
     )
-    soft = decoder.demap(sent + noise, bits).reshape(frames, -1) * np.float32(10 ** (sinr_db / 10))
+    as_one_word = Codeword(None, "1/2", words.size, users=[0])
+    burst = Burst(as_one_word, 0, words.size, rates.Mode("1/2", bits, 1), 0, len(sent))
+    demap((sent + noise)[None], np.ones(1), np.array([10 ** (sinr_db / 10)]), [(0, burst)])
+    soft = as_one_word.soft.reshape(frames, -1)
     # The Wi-Fi curve was published for ten iterations. Our forty do 0.2 dB better.
     decoded, sound = decoder.decode(code, soft, 10 if code is WIFI else decoder.ITERATIONS)
     return np.mean(~sound | (decoded != messages).any(axis=1))
@@ -75,8 +81,8 @@ def test_each_threshold_is_where_its_code_starts_to_work(rate):
 @pytest.mark.parametrize("rate", rates.RATES)
 def test_a_codeword_meets_every_check_and_a_wrong_bit_fails_the_crc(rate, length):
     code, payload = wimax(rate, length), np.arange(20, dtype=np.uint8)
-    (word,) = fec.encode([(rate, length, payload)])
-    assert not any((word[layer].sum(axis=0) % 2).any() for layer in code.layers)
+    word = np.unpackbits(fec.encode([(rate, length, payload)]))
+    assert [word[bits].sum() % 2 for bits in code.checks()] == [0] * (length - code.message_bits)
     assert fec.checked_payloads(word[None, : code.message_bits])[0][:20].tolist() == payload.tolist()
     word[5] ^= 1
     assert fec.checked_payloads(word[None, : code.message_bits]) == [None]

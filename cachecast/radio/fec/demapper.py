@@ -1,0 +1,58 @@
+"""From noisy symbols to soft bits, by the nearest level with a 1 and the nearest with a 0."""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import get_args
+
+import numpy as np
+
+from cachecast.radio.fec.backlog import Burst
+from cachecast.radio.fec.decoder import SoftBits
+from protocol import fec
+from protocol.array_types import ComplexArray, FloatArray
+from protocol.kernels import Kernels, address_of
+from protocol.messages import SymbolBits
+
+_KERNELS = Kernels(__file__)
+# As in the kernel.
+_AMPLITUDE = 4.0
+_STEPS = 4096
+_FIELDS_OF_A_BURST = 8
+
+
+def demap(heard: ComplexArray, equalisers: ComplexArray, sinr: FloatArray, bursts: Iterable[tuple[int, Burst]]) -> None:
+    """Fills in the soft bits of each burst's codeword. A burst comes with the row at which its users begin."""
+    table: list[int] = []
+    rows = min(len(heard), len(equalisers), len(sinr))
+    length = heard.shape[1]
+    for row, (word, start, stop, (_, bits, repeat), at, symbols) in bursts:
+        if word.soft is None:
+            word.soft = np.empty((len(word.users), word.length), dtype=np.float32)
+        soft = word.soft
+        if row + len(soft) > rows or at + symbols > length:
+            raise ValueError("a burst is outside what was heard")
+        table += row, len(soft), at, stop - start, bits, repeat, address_of(soft) + start * soft.itemsize, word.length
+    _KERNELS.call(
+        "demap",
+        np.ascontiguousarray(heard, dtype=np.complex64),
+        length,
+        np.ascontiguousarray(equalisers, dtype=np.complex64),
+        np.ascontiguousarray(sinr, dtype=np.float64),
+        table,
+        len(table) // _FIELDS_OF_A_BURST,
+        _soft_tables(),
+    )
+
+
+@cache
+def _soft_tables() -> SoftBits:
+    """By [bits an axis less one, amplitude, bit], at an SINR of 1: the difference of the two squared distances."""
+    tables = np.zeros((4, _STEPS, 4), dtype=np.float32)
+    amplitudes = (np.arange(_STEPS) + 0.5) * (2 * _AMPLITUDE / _STEPS) - _AMPLITUDE
+    for table, bits in zip(tables, get_args(SymbolBits), strict=True):
+        distances = (amplitudes[:, None] - fec.levels(bits)) ** 2
+        labels = np.arange(1 << bits // 2)
+        for bit, place in enumerate(reversed(range(bits // 2))):
+            is_one = labels >> place & 1 == 1
+            table[:, bit] = distances[:, is_one].min(axis=1) - distances[:, ~is_one].min(axis=1)
+    return tables
