@@ -43,6 +43,8 @@ class NotConverged(FleetError, TimeoutError):
 
 class Client(Caller):
     is_virtual = False
+    # An agent then works out one signal while the controller passes another on.
+    calls_at_once = 2
 
     def status(self, timeout: float = _STATUS_SECONDS) -> Status:
         status: Status = self.call(control.GetStatus(), Status, min(timeout, _STATUS_SECONDS))
@@ -93,9 +95,9 @@ class Client(Caller):
     def read(self, spans: list[Span]) -> bytes:
         return b"".join(self.call(control.Read(spans), list[bytes]))
 
-    def radiate(self, groups: Iterable[dict[int, Transmit | TransmitCoded]]) -> dict[int, Signal]:
-        answers = self.call_each(map(control.Radiate, groups), dict[int, Signal])
-        return {tx: signal for answer in answers for tx, signal in answer.items()}
+    def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]:
+        signals: dict[int, Signal] = self.call(control.Radiate(orders), dict[int, Signal])
+        return signals
 
     def now(self) -> float:
         return time.monotonic()

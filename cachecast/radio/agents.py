@@ -1,6 +1,5 @@
 """All that a delivery needs of a fleet."""
 
-from collections.abc import Iterable
 from typing import Protocol
 
 from controller.delivery.topology import Topology
@@ -11,6 +10,9 @@ from protocol.results import Status
 
 
 class Agents(Protocol):
+    # So many threads may call `radiate` together.
+    calls_at_once: int
+
     def status(self) -> Status: ...
 
     def topology(self) -> Topology | None: ...
@@ -28,7 +30,6 @@ class Agents(Protocol):
     def read(self, spans: list[Span]) -> bytes:
         """From the library, to fill the receivers' caches and to check what they decode."""
 
-    def radiate(self, groups: Iterable[dict[int, Transmit | TransmitCoded]]) -> dict[int, Signal]:
-        """The transmitters of a group work at once, and the groups in turn."""
+    def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]: ...
 
     def pause(self, seconds: float) -> None: ...

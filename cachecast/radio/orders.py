@@ -16,6 +16,7 @@ R = TypeVar("R")
 
 # A larger answer would not fit the memory that the allocator keeps, and the kernel would have to map it anew.
 _SAMPLES_A_CALL = 450_000
+_SAMPLE_BYTES = 8
 
 
 class Silence(Exception):
@@ -32,25 +33,38 @@ def radiate(
     lengths: Mapping[int, int],
     *,
     in_full: int = -1,
-    most_at_once: int | None = None,
+    keep: Callable[[int, ComplexArray], ComplexArray] = lambda tx, samples: samples,
 ) -> dict[int, ComplexArray]:
-    """`in_full` is the length of the answer of an agent that leaves no slot out."""
-    groups: list[dict[int, Transmit | TransmitCoded]] = []
+    """`in_full` is the length of the answer of an agent that leaves no slot out. `keep` gets each as it comes."""
+    signals: dict[int, ComplexArray] = {}
+    silent: dict[int, str] = {}
+
+    def call(group: list[int]) -> None:
+        for tx, signal in agents.radiate({tx: orders[tx] for tx in group}).items():
+            if signal.problem or len(signal.samples) not in (_SAMPLE_BYTES * lengths[tx], _SAMPLE_BYTES * in_full):
+                silent[tx] = signal.problem or "its signal is cut short"
+            else:
+                signals[tx] = keep(tx, np.frombuffer(signal.samples, "<c8"))
+
+    groups = _groups(lengths)
+    with ThreadPoolExecutor(agents.calls_at_once) as pool:
+        list(pool.map(call, groups) if len(groups) > 1 else map(call, groups))
+    if silent:
+        raise Silence(dict(sorted(silent.items())))
+    return {tx: signals[tx] for tx in sorted(signals)}
+
+
+def _groups(lengths: Mapping[int, int]) -> list[list[int]]:
+    """The transmitters of each call."""
+    groups: list[list[int]] = []
     room = 0
-    for tx in sorted(orders):
-        if not groups or lengths[tx] > room or len(groups[-1]) == most_at_once:
-            groups.append({})
+    for tx in sorted(lengths):
+        if not groups or lengths[tx] > room:
+            groups.append([])
             room = _SAMPLES_A_CALL
-        groups[-1][tx] = orders[tx]
+        groups[-1].append(tx)
         room -= lengths[tx]
-    signals = agents.radiate(groups)
-    whole = {
-        tx: len(signal.samples) in (8 * lengths[tx], 8 * in_full) and not signal.problem
-        for tx, signal in signals.items()
-    }
-    if silent := {tx: signal.problem or "its signal is cut short" for tx, signal in signals.items() if not whole[tx]}:
-        raise Silence(silent)
-    return {tx: np.frombuffer(signal.samples, "<c8") for tx, signal in signals.items()}
+    return groups
 
 
 def worked_ahead(items: Iterable[T], work: Callable[[T], R], *, lead: int = 1) -> Iterator[tuple[T, R]]:

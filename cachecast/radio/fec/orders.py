@@ -11,7 +11,6 @@ from cachecast.radio.fec.backlog import Codeword
 from cachecast.radio.fec.scheduler import Interval
 from cachecast.radio.orders import radiate
 from protocol.array_types import ComplexArray
-from protocol.host.process import cores
 from protocol.messages import CodeBlock, CodeBurst, TransmitCoded
 
 _NOTHING = np.zeros(0, dtype=np.complex64)
@@ -39,8 +38,7 @@ def radiate_intervals(agents: Agents, batch: Sequence[Interval]) -> dict[int, Co
         tx: TransmitCoded(length=length, blocks=[blocks[word] for word in numbers[tx]], bursts=bursts[tx])
         for tx, length in lengths.items()
     }
-    # The receivers have more to do than all the agents, so one core is left to them.
-    return radiate(agents, orders, lengths, most_at_once=max(1, cores() - 1))
+    return radiate(agents, orders, lengths)
 
 
 def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Signal]:

@@ -16,7 +16,7 @@ from cachecast.radio.caches.interface import Caches, Need, Slot
 from cachecast.radio.chunk import Piece
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.precoders import Streams
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending
 from controller.delivery.schedule import Part
 from protocol import subfiles
 from protocol.array_types import BoolArray, ComplexArray
@@ -127,7 +127,7 @@ def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]
                 streams.setdefault(tx, []).append(stream)
     slots = subfiles.Slots(subfiles.layout(len(stretches), 0), 0, 1)
     longest = max(pieces[0].size for pieces, _ in stretches)
-    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool))
+    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool), Room())
     return list(signals), np.stack([samples.reshape(len(stretches), -1) for samples in signals.values()], axis=1)
 
 

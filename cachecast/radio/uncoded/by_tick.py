@@ -5,6 +5,7 @@ Every slot of a pass follows the same timetable, so one tick of it is sent for m
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from cachecast.radio.chunk import Chunk
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
 from cachecast.radio.uncoded.receivers import Hearing, Receivers
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending
 from controller.delivery.schedule import Job, Lane, Tick, ticks_of
 from controller.network import Network
 from protocol import subfiles
@@ -90,8 +91,10 @@ class _WholeSignal:
 
 def send(sending: Sending, network: Network, passes: Sequence[Sequence[Job]]) -> None:
     def radiate(burst: _Burst) -> dict[int, ComplexArray]:
-        return sending.radiate(burst.slots, burst.length, burst.streams(), burst.is_on_air)
+        return sending.radiate(burst.slots, burst.length, burst.streams(), burst.is_on_air, next(rooms))
 
+    # The agents fill one while the receivers read the other.
+    rooms = cycle([Room(), Room()])
     radio = sending.radio
     caches = StateCaches(network)
     ticks = [tick for jobs in passes for tick in ticks_of(network, jobs)]

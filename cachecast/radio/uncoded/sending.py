@@ -17,6 +17,23 @@ from protocol.subfiles import Slots
 SAMPLES_AT_ONCE = 1 << 21
 
 
+# Rows begin at an odd number of these, so that their samples of one moment do not compete for a place in the cache.
+_CACHE_LINE_SAMPLES = 8
+
+
+class Room:
+    """Memory for one signal after another. Mapping it anew would cost more than the copy does."""
+
+    def __init__(self) -> None:
+        self._samples = np.empty(0, dtype=np.complex64)
+
+    def rows(self, count: int, length: int) -> ComplexArray:
+        stride = (-(-length // _CACHE_LINE_SAMPLES) | 1) * _CACHE_LINE_SAMPLES
+        if len(self._samples) < count * stride:
+            self._samples = np.empty(count * stride, dtype=np.complex64)
+        return self._samples[: count * stride].reshape(count, stride)[:, :length]
+
+
 @dataclass
 class Usage:
     """In bytes: the time that anything was sent, and what users were sent."""
@@ -47,9 +64,9 @@ class Sending:
         self.radio.advance(served)
 
     def radiate(
-        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray
+        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray, room: Room
     ) -> dict[int, ComplexArray]:
-        """Each transmitter's samples, by [slot on the air, step, symbol], flattened."""
+        """Each transmitter's samples, by [slot on the air, step, symbol], flattened. They lie in the `room`."""
         only = b"" if is_on_air.all() else np.packbits(is_on_air).tobytes()
         orders = {
             tx: Transmit(
@@ -66,8 +83,10 @@ class Sending:
         }
         width = length * self.points.per_byte
         count = int(is_on_air.sum()) * width
-        signals = radiate(self.radio.agents, orders, dict.fromkeys(orders, count), in_full=len(slots) * width)
-        for tx, signal in signals.items():
-            if len(signal) > count:
-                signals[tx] = signal.reshape(-1, width)[is_on_air].ravel()
-        return signals
+        rows: dict[int, ComplexArray] = dict(zip(orders, room.rows(len(orders), count), strict=True))
+
+        def keep(tx: int, samples: ComplexArray) -> ComplexArray:
+            rows[tx][:] = samples if len(samples) == count else samples.reshape(-1, width)[is_on_air].ravel()
+            return rows[tx]
+
+        return radiate(self.radio.agents, orders, dict.fromkeys(orders, count), in_full=len(slots) * width, keep=keep)

@@ -27,6 +27,7 @@ class VirtualClient(Client):
     """`longest_period` is that of the fleet's own recurring work, such as heartbeats and scrubs."""
 
     is_virtual = True
+    calls_at_once = 1
     time: VirtualTime
 
     def __init__(self, state: Path, timeout: float, network: VirtualNetwork, longest_period: float) -> None:
