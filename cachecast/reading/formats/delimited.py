@@ -11,7 +11,7 @@ from cachecast.reading.columns.evidence import NEARLY_ALL
 from cachecast.reading.columns.headings import MAX_TITLE_ROWS, is_heading, role_of
 from cachecast.reading.columns.tables import Tables
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.formats.arrow import ArrowCounter, sample_first
+from cachecast.reading.formats.bulk import BulkCounter, sample_first
 from cachecast.reading.sources.file import File
 from cachecast.reading.sources.text import MAX_LINE, Block
 from protocol.errors import InputError
@@ -69,7 +69,7 @@ def read(file: File, tally: Tally) -> None:
     tally.customary_marks = _CUSTOMARY_MARKS.get(delimiter, tally.customary_marks)
     reader = Tables(tally)
     splitter = _Splitter(delimiter, tally)
-    counter = ArrowCounter(delimiter, tally)
+    counter = BulkCounter(delimiter, tally)
     for block in sample_first(_undeclared(file.uncommented_blocks())):
         if not (reader.columns and splitter.open is None and counter.count(block.text, reader.columns)):
             rows = splitter.rows(block)

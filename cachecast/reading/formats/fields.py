@@ -11,7 +11,7 @@ from cachecast.reading.columns.evidence import ALL_BUT_STRAYS, NEARLY_ALL, Value
 from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.columns.rows import RowReader
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.formats.arrow import ArrowCounter, sample_first
+from cachecast.reading.formats.bulk import BulkCounter, sample_first
 from cachecast.reading.formats.delimited import find_delimiter
 from cachecast.reading.sources.file import File
 from protocol.errors import InputError
@@ -81,11 +81,11 @@ def read(file: File, tally: Tally) -> None:
             "Pick the name with --name-column, or say --format lines."
         )
     reader = RowReader(tally, wary=True)
-    counter = ArrowCounter("\x1f" if layout.cut is _at_colons else " ", tally)
+    counter = BulkCounter("\x1f" if layout.cut is _at_colons else " ", tally)
     has_exponents = bool(_WHOLE_WITH_EXPONENT.search(file.sample))
     for block in sample_first(file.uncommented_blocks()):
         if reader.columns and not has_exponents:
-            plain = _for_arrow(block.text, layout)
+            plain = _for_bulk(block.text, layout)
             if plain and counter.count(plain, reader.columns):
                 continue
         if has_exponents:
@@ -104,8 +104,8 @@ def _spelled_out(number: re.Match[str]) -> str:
     return f"{float(number[0]):.17g}"
 
 
-def _for_arrow(text: str, layout: _Layout) -> str | None:
-    """Arrow needs one character between fields. It turns down a block whose rows then have another width."""
+def _for_bulk(text: str, layout: _Layout) -> str | None:
+    """The bulk counter needs one character between fields. It turns down a block whose rows then have another width."""
     if layout.cut is _at_colons:
         return None if '"' in text else text.replace("::", "\x1f")
     if layout.cut is not _at_spaces or '"' in text or "[" in text:

@@ -26,7 +26,7 @@ def sample_first(blocks: Iterable[Block]) -> Iterator[Block]:
             yield block
 
 
-class ArrowCounter:
+class BulkCounter:
     """Counts regular blocks. Anything odd is left to the row reader, which knows line numbers."""
 
     def __init__(self, delimiter: str, tally: Tally) -> None:
