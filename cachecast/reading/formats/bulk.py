@@ -1,22 +1,29 @@
-"""Counts big traces in text with Arrow, which is much faster than reading their rows."""
+"""Counts big traces in text with a kernel, which is much faster than reading their rows."""
 
-import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from itertools import pairwise
+
+import numpy as np
 
 from cachecast.reading.columns.cells import name_of
 from cachecast.reading.columns.choice import Columns
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources.text import Block
+from protocol.array_types import ByteArray, IntArray
+from protocol.kernels import Kernels, Record
 
-# Below this, loading Arrow takes longer than it saves.
-_FROM_CHARACTERS = 1 << 20
-_BYTES_BETWEEN_COUNTS = 48 << 20
+_KERNELS = Kernels(__file__)
+_IRREGULAR = -1
+# The row reader is quick enough for less.
+_FROM_CHARACTERS = 1 << 17
 _SAMPLE_CHARACTERS = 200_000
+# A table has room for so many names and bytes, beyond those of its first block.
+_ROOM_FOR_NAMES = 1 << 18
+_ROOM_FOR_BYTES = 16 << 20
 
 
 def sample_first(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Cuts a sample from the first block, so that the rest of it can go to Arrow."""
+    """Cuts a sample from the first block, so that the rest of it can be counted in bulk."""
     for number, block in enumerate(blocks):
         if not number:
             cut = block.text.find("\n", _SAMPLE_CHARACTERS) + 1 or len(block.text)
@@ -26,52 +33,74 @@ def sample_first(blocks: Iterable[Block]) -> Iterator[Block]:
             yield block
 
 
+class _Names:
+    """The distinct names so far, in order of their first row, and how often each was counted."""
+
+    def __init__(self, most_names: int, most_bytes: int) -> None:
+        self.names: list[str] = []
+        self.counts = np.zeros(most_names, dtype=np.int64)
+        self._letters = np.empty(most_bytes, dtype=np.uint8)
+        self._edges = np.zeros(most_names + 1, dtype=np.int64)
+        self._count = np.zeros(1, dtype=np.int64)
+        # Over a third of the slots stay empty.
+        slot_bits = (3 * most_names // 2 + 1).bit_length()
+        slots = np.zeros(1 << slot_bits, dtype=np.uint32)
+        self._record = Record(
+            slot_bits=slot_bits, slots=slots, letters=self._letters, edges=self._edges, count=self._count
+        )
+
+    def has_room(self, names: int, size: int) -> bool:
+        known = len(self.names)
+        return known + names <= len(self.counts) and self._edges.item(known) + size <= len(self._letters)
+
+    def numbers_of(self, text: ByteArray, spans: IntArray) -> IntArray:
+        numbers = np.empty(len(spans), dtype=np.int64)
+        _KERNELS.call("number_names", text, spans, len(spans), self._record, numbers)
+        edges = self._edges[len(self.names) : self._count.item() + 1]
+        letters = self._letters[edges[0] : edges[-1]].tobytes()
+        cells = [letters[start:stop].decode() for start, stop in pairwise((edges - edges[0]).tolist())]
+        self.names += [name_of(cell[1:-1].replace('""', '"') if cell.startswith('"') else cell) for cell in cells]
+        return numbers
+
+
 class BulkCounter:
     """Counts regular blocks. Anything odd is left to the row reader, which knows line numbers."""
 
     def __init__(self, delimiter: str, tally: Tally) -> None:
         self.delimiter = delimiter
         self.tally = tally
-        self._names: list[Any] = []
+        self._table = _Names(0, 0)
+        # The numbers of names that are blank, or are the heading again.
+        self._odd: list[int] = []
 
     def count(self, text: str, columns: Columns) -> bool:
-        if (
-            not columns.is_plain_trace
-            or self.tally.needs_times
-            or len(text) < _FROM_CHARACTERS
-            or not self.delimiter.isascii()
-        ):
+        is_plain = columns.is_plain_trace and not self.tally.needs_times and self.delimiter.isascii()
+        if not is_plain or columns.name is None or len(text) < _FROM_CHARACTERS or not text.endswith("\n"):
             return False
-        edge = re.escape(self.delimiter)
-        if '"' in text and (text.count('"') % 2 or re.search(f'"(?<=[^{edge}\\n"]")[^{edge}\\n"]', text)):
+        content = np.frombuffer(text.encode(), np.uint8)
+        spans = np.empty((np.count_nonzero(content == ord("\n")), 2), dtype=np.int64)
+        width = len(columns.headings)
+        rows = _KERNELS.call("find_names", content, len(content), ord(self.delimiter), width, columns.name, spans)
+        if rows == _IRREGULAR or columns.name >= width:
             return False
-        import pyarrow
-        from pyarrow import compute, csv
-
-        name = str(columns.name)
-        try:
-            names = csv.read_csv(
-                pyarrow.py_buffer(text.encode()),
-                csv.ReadOptions(column_names=[str(at) for at in range(len(columns.headings))]),
-                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values='"' in text),
-                csv.ConvertOptions(include_columns=[name], column_types={name: pyarrow.string()}),
-            )[name]
-        except pyarrow.ArrowInvalid:
-            return False
-        heading = re.sub(r"[^\w\x80-\U0010ffff]", ".", columns.described()["name"]) if columns.header else ""
-        if compute.any(compute.match_substring_regex(names, rf"^\s*({heading})?\s*$")).as_py():
-            return False
-        self._names += names.chunks
-        if sum(chunk.nbytes for chunk in self._names) > _BYTES_BETWEEN_COUNTS:
+        if not self._table.has_room(rows, len(content)):
             self.flush()
+            self._table = _Names(rows + _ROOM_FOR_NAMES, len(content) + _ROOM_FOR_BYTES)
+
+        table = self._table
+        known = len(table.names)
+        numbers = table.numbers_of(content, spans[:rows])
+        heading = name_of(columns.headings[columns.name]) if columns.header else ""
+        self._odd += [number for number, name in enumerate(table.names[known:], known) if name in ("", heading)]
+        if self._odd and np.isin(numbers, self._odd).any():
+            return False
+        np.add.at(table.counts, numbers, 1)
         return True
 
     def flush(self) -> None:
-        if self._names:
-            import pyarrow
-
-            counted = pyarrow.chunked_array(self._names).value_counts()
-            self._names = []
-            names = counted.field("values").to_pylist()
-            counts = counted.field("counts").to_pylist()
-            self.tally.add_counted(zip(map(name_of, names), counts, strict=True))
+        names = self._table.names
+        counts = self._table.counts[: len(names)].tolist()
+        self._table = _Names(0, 0)
+        self._odd = []
+        if names:
+            self.tally.add_counted((name, count) for name, count in zip(names, counts, strict=True) if count)

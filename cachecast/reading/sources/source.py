@@ -20,7 +20,9 @@ from protocol.errors import InputError
 
 Progress = Callable[[int, int | None], None]
 
+# An encoding is guessed from the first read. Later ones are small enough to stay in the processor's cache.
 READ_BYTES = 8 << 20
+_LATER_READ_BYTES = 1 << 20
 MAX_DOCUMENT_BYTES = 256 << 20
 MAX_LAYERS = 4
 MAX_MEMBERS = 100_000
@@ -137,7 +139,7 @@ def _raw_chunks(path: str, budget: compression.Budget, progress: Progress | None
         with opened as stream:
             total = None if path == "-" else Path(path).stat().st_size or None
             done = 0
-            while chunk := stream.read1(READ_BYTES):
+            while chunk := stream.read1(min(READ_BYTES, _LATER_READ_BYTES) if done else READ_BYTES):
                 done += len(chunk)
                 budget.packed = max(done, total or 0)
                 yield chunk

@@ -1,6 +1,7 @@
 """Traces, logs and exports as people have them. `cases/expected.json` has the right reading of each case."""
 
 import bz2
+import csv
 import gzip
 import io
 import json
@@ -23,7 +24,10 @@ from pyarrow import parquet
 import cachecast
 from cachecast import InputError
 from cachecast.reading import reader
+from cachecast.reading.formats import bulk
 from cachecast.reading.options import Options
+from cachecast.reading.sources import file as reading_file
+from cachecast.reading.sources import source
 from tests.cachecast.reading.test_reader import counts, workbook
 from tests.helpers import SMALL_FLAGS
 
@@ -414,6 +418,24 @@ def test_big_traces_count_the_same_on_the_fast_roads(file, form):
         content = lines(template, ids, head)
     assert counts(file(content)) == Counter(map(str, ids))
     assert form != "parquet" or order(file(content)) == list(map(str, ids))
+
+
+@pytest.mark.parametrize("oddity", ["", "\n", "time,name,size\n", '7,"",1\n', "7\n", "7,a,1,2\n"])
+def test_names_are_counted_in_bulk_as_they_were_written(file, monkeypatch, oddity):
+    """In many small blocks, with enough distinct names to fill a table many times over."""
+    monkeypatch.setattr(source, "READ_BYTES", 4000)
+    monkeypatch.setattr(reading_file, "HEAD_BYTES", 4000)
+    monkeypatch.setattr(bulk, "_FROM_CHARACTERS", 0)
+    monkeypatch.setattr(bulk, "_ROOM_FOR_NAMES", 300)
+    forms = ["{}", "a, b {}", 'the "{}"', "é{}", "two\nlines {}", "a name of more than sixteen letters {}"]
+    draws = np.random.default_rng(0).integers(0, [len(forms), 700], (6000, 2)).tolist()
+    names = [forms[form].format(number) for form, number in draws]
+    text = io.StringIO()
+    text.write("time,name,size\n")
+    for time, name in enumerate(names):
+        csv.writer(text, lineterminator="\n", quoting=time % 2).writerow([time, name, 1])
+        text.write(oddity if time == 3000 else "")
+    assert counts(file(text.getvalue())) == Counter(names)
 
 
 def test_rotated_logs_are_read_as_one_and_in_time_order(file, cli, tmp_path):
