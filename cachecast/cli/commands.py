@@ -9,7 +9,7 @@ import click
 COMMANDS = {
     "Start here": {"demo": "demo", "plan": "planning", "up": "serving", "status": "checking", "deliver": "delivering"},
     "Study": {
-        "popularity": "planning",
+        "popularity": "inspecting",
         "topology": "planning",
         "compare": "comparing",
         "replay": "studying",

@@ -7,8 +7,6 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
-import numpy as np
-
 from cachecast.reading.sources import source
 from protocol.errors import InputError
 
@@ -25,6 +23,7 @@ _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "koi8_r"]
 _CODE_PAGES += ["cp932", "euc_jp", "gb18030", "cp950", "cp949"]
 _BYTES_SAMPLED = 8 << 20
 _LINES_SAMPLED = 2000
+_LONG_TEXT = 1 << 19
 # Accents come one or two at a time, where other scripts fill whole words. These are mean lengths of such runs.
 _RUN_IN_WESTERN = 1.6
 _RUN_IN_LATIN = 3
@@ -89,7 +88,11 @@ class Decoder:
 
 
 def _newlines_in(text: str) -> int:
-    """Several times as fast as `count`."""
+    """NumPy is several times as fast, but a command that reads only its config should not have to load it."""
+    if len(text) < _LONG_TEXT:
+        return text.count("\n")
+    import numpy as np
+
     return int(np.count_nonzero(np.frombuffer(text.encode(errors="replace"), np.uint8) == ord("\n")))
 
 
