@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 
 from controller.network import Network
 from protocol.array_types import FloatArray, IntArray
+from protocol.kernels import Kernels
 
 # The closed form for a state's load grows with the cube of its levels. Past this many, going user by user is quicker.
 _MOST_LEVELS_AT_ONCE = 8
+# It keeps them on the stack.
+_MOST_LEVELS_OF_THE_KERNEL = 1000
+_KERNELS = Kernels(__file__)
 
 
 def air_share(network: Network) -> float:
@@ -112,37 +116,13 @@ def merged_load(ends: "NDArray[Any]", copies: "Sequence[float] | NDArray[Any]") 
 
     Copies fall with q. Going up from the user with the fewest, a best run either takes just as many users
     as it has lanes, or stops at the end of a level: anywhere else its last user is no cheaper in the next.
+    For many plans at once, `ends` is by [level, plan, state] and `copies` by [plan, level].
     """
-    edges = list(ends if ends.dtype.kind == "f" else ends.astype(float))
-    # NumPy is several times as quick with whole arrays as with a number that it must broadcast.
-    one_file = np.ones_like(edges[0])
-    lanes = [one_file * count for count in copies]
-    lane_times = [one_file / count for count in lanes]
-    last_run = np.empty_like(one_file)
-
-    cost_up_to: list[FloatArray] = []
-    for level, users in enumerate(edges):
-        left = users.copy()
-        full_runs = np.zeros_like(left)
-        # Each user alone.
-        best = users.copy()
-        for lowest in range(level, -1, -1):
-            rest = np.maximum(one_file, left * lane_times[lowest])
-            for stop in range(lowest):
-                np.subtract(left, edges[stop], out=last_run)
-                last_run *= lane_times[lowest]
-                np.maximum(last_run, one_file, out=last_run)
-                last_run += cost_up_to[stop]
-                np.minimum(rest, last_run, out=rest)
-            # Where no user of this level is left, this counts too few lanes, and so never wins wrongly.
-            rest += full_runs
-            np.minimum(best, rest, out=best)
-            if lowest:
-                above = left - edges[lowest - 1]
-                run = np.maximum(lanes[lowest], above)
-                run *= above > 0
-                left -= run
-                run *= lane_times[lowest]
-                full_runs += run
-        cost_up_to.append(best)
-    return cost_up_to[-1]
+    lanes = np.array(copies, dtype=float, ndmin=2, order="C")
+    plans, levels = lanes.shape
+    if not 0 < levels == len(ends) <= _MOST_LEVELS_OF_THE_KERNEL:
+        raise ValueError("the levels of the users are not those of the copies")
+    by_plan = np.ascontiguousarray(ends, dtype=np.int32).reshape(levels, plans, -1)
+    loads = np.empty(ends.shape[1:])
+    _KERNELS.call("merged_load", by_plan, lanes, levels, plans, by_plan.shape[2], loads)
+    return loads

@@ -45,10 +45,10 @@ class StateSample:
 
     def _airtimes(self, edges: FloatArray, copies: FloatArray) -> FloatArray:
         below = self._below[(edges.T * _SLICES).round().astype(np.int64)]
-        loads = merged_load((below[1:] - below[0]).astype(np.float32), copies.T[..., None].astype(np.float32))
+        loads = merged_load(below[1:] - below[0], copies)
         if self._is_pooled:
-            loads.sort(axis=1)
-            airtimes: FloatArray = loads @ self._weights
+            # Sorting is twice as fast in single precision.
+            airtimes: FloatArray = np.sort(loads.astype(np.float32), axis=1) @ self._weights
         else:
             airtimes = pass_airtime(self.network, loads.reshape(len(edges), -1, self.network.states)).mean(axis=1)
         return airtimes
