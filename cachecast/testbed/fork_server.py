@@ -15,6 +15,7 @@ import sys
 import threading
 import time
 import traceback
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -118,6 +119,10 @@ class _ForkServer:
                     self._obey(json.loads(line))
 
     def _obey(self, order: dict[str, Any]) -> None:
+        if order.get("has_origin"):
+            # Each member would take a third of a second to import it.
+            import_module("aiohttp")
+            gc.freeze()
         if "signal" in order:
             for pid in (pid for pid, name in self.children.items() if name == order["name"]):
                 _signal(pid, order["signal"])

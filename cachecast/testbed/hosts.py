@@ -22,6 +22,7 @@ from cachecast.testbed.log_files import logging_this_thread_to
 from cachecast.testbed.own_agent import OwnAgent
 from protocol.errors import FleetError, InputError
 from protocol.host.process import allow_many_files, rarer_collections
+from protocol.location import is_url
 from transmitter_agent.runtime import AgentSettings, Runtime, SocketLine
 
 Job: TypeAlias = ControllerJob | AgentSettings | OwnAgent
@@ -146,7 +147,8 @@ class Processes(Host):
         if isinstance(job, ControllerJob):
             saved = self.logs.parent / "launch.msgpack"
             job.save(saved)
-            self._order(name=name, log=log, controller=str(saved), **self._logging)
+            has_origin = is_url(job.settings.library)
+            self._order(name=name, log=log, controller=str(saved), has_origin=has_origin, **self._logging)
         elif isinstance(job, OwnAgent):
             Path(job.settings.store).mkdir(parents=True, exist_ok=True)
             self._order(name=name, log=log, command=job.command, environment=job.environment())
