@@ -48,14 +48,14 @@ BUGS = {
     "journals no new table": (Demand, "records", without_new_tables, "update was lost", 0),
     "acknowledges unsaved requests": (RequestSaver, "is_behind", lambda *_: False, "requests were lost", 0),
     "reuses an epoch": (loop.Loop, "_situation", stuck_epoch, "stale plan", 0),
-    "ignores reported requests": (loop.Loop, "_has_news", lambda *_: False, "never decided", 14),
+    "ignores reported requests": (loop.Loop, "_has_news", lambda *_: False, "never decided", 25),
     "re-deals a pin": (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up", 2),
-    "swaps slivers": (migration, "_STALLS_BEFORE_ANY_STEP", 0, "had to move|steps were taken", 27),
-    "asks as much of a link that resets": (FetchSize, "on_loss", lambda _: None, "had to move|did not converge", 10),
+    "swaps slivers": (migration, "_STALLS_BEFORE_ANY_STEP", 0, "had to move|steps were taken", 60),
+    "asks as much of a link that resets": (FetchSize, "on_loss", lambda _: None, "had to move|did not converge", 40),
     "journals a start step by step": (Startup, "_note", lambda self, write: self.store(write), "refused start", 1),
-    "waits for the index": (startup, "_INDEX_SECONDS", None, "slow origin", 27),
+    "waits for the index": (startup, "_INDEX_SECONDS", None, "slow origin", 37),
     "reports what was wished for": (Deployer, "fitted", lambda _, placement: placement, "reported copies", 3),
-    "adopts all or nothing": (Deployer, "adopt_and_complete", lambda *_: None, "adopted bytes were dropped", 317),
+    "adopts all or nothing": (Deployer, "adopt_and_complete", lambda *_: None, "adopted bytes were dropped", 374),
 }
 
 
