@@ -165,5 +165,10 @@ def coded_delay(network: Network, mass: float, copies: float, cached: float | No
 def delay(
     network: Network, broadcast: float, masses: Sequence[float], copies: Sequence[float], cached: Sequence[float] = ()
 ) -> float:
-    parts = zip(masses, copies, cached or [network.rx_cache] * len(copies), strict=True)
+    if not cached:
+        # Searches come here millions of times.
+        least = network.pass_delay
+        alone = network.single_antenna_delay
+        return broadcast + sum([max(least, alone * mass / count) for mass, count in zip(masses, copies, strict=True)])
+    parts = zip(masses, copies, cached, strict=True)
     return broadcast + sum(coded_delay(network, mass, count, share) for mass, count, share in parts)
