@@ -36,3 +36,7 @@ def test_a_spare_copy_gives_way_only_if_the_floor_holds_without_it(floor, parks)
 
 def test_an_agent_that_still_lacks_its_own_bytes_takes_no_others():
     assert not step(holding("a", "b", ""), holding("b", "a", "c"), [10, 10, 20]).is_detour
+
+
+def test_an_agent_that_is_away_takes_no_bytes():
+    assert not step(holding("a", "b"), holding("b", "a", "c"), [10, 10, 20]).is_detour

@@ -12,7 +12,7 @@ from controller.replacement.pacing import Pacing
 from controller.replacement.records import Pending
 from controller.replacement.requests import Change
 from controller.settings import Policy
-from protocol.control import Drain, Tune, Unpin, Update
+from protocol.control import Add, Drain, Tune, Unpin, Update
 from tests.controller.replacement.bench import Bench, update
 from tests.controller.replacement.test_rules import COUNTS, FLIPPED, PIN, files
 
@@ -169,3 +169,50 @@ def test_a_move_is_judged_on_whole_rounds_of_the_requests_that_followed_it(bench
     assert (costs.epoch, costs.requests, costs.after < costs.before) == (2, 24, True)
     assert hindsight.take(everything=False) is None
     assert hindsight.take(everything=True)().requests == 5
+
+
+def test_a_failed_write_is_tried_again_a_second_after_it_failed_not_after_it_began(bench):
+    until_a_decision_is_written(bench.loop, bench.loop.on_request(1, update(FLIPPED), 0))
+    bench.loop.on_written(FULL, 5)
+    assert [len(bench.loop.on_tick(now)) for now in (5.5, 6)] == [0, 1]
+
+
+def test_a_decision_is_journalled_with_the_requests_that_it_was_made_on(bench):
+    assert bench.report(["a", "nobody's"]).known == 1
+    bench.loop.on_observed(1, ROUND, False, 0)
+    bench.wait(0)
+    bench.start(is_restart=True)
+    assert (bench.loop.demand.estimator.seen, bench.loop.notes.decided_seen) == (13, 13)
+
+
+def test_a_new_table_ends_the_wait_for_older_requests(bench):
+    bench.report(ROUND * 9)
+    bench.ask(update(FLIPPED))
+    bench.loop.on_observed(1, ROUND, False, 0)
+    assert not bench.loop.is_planning
+
+
+def test_an_update_that_waits_behind_a_dry_run_unsettles_the_fleet(bench):
+    bench.loop.on_request(1, update(FLIPPED, dry_run=True), 0)
+    bench.loop.on_request(2, update(FLIPPED), 0)
+    assert bench.loop.is_planning
+
+
+def test_a_pin_cancels_a_deferred_decision():
+    bench = Bench(files(), COUNTS, policy=Policy(cooldown=100))
+    bench.ask(update(FLIPPED))
+    assert bench.ask(update(COUNTS)).deferred
+    bench.ask(PIN)
+    assert not bench.loop.is_planning
+
+
+def test_an_added_agent_outlasts_a_restart(bench):
+    assert bench.ask(Add()).agent == "tx-4"
+    bench.start(is_restart=True)
+    assert bench.loop.settings.members.numbers == [0, 1, 2, 3, 4]
+
+
+def test_a_drain_is_forgotten_along_with_its_agent(bench):
+    bench.ask(Drain("tx-3"))
+    bench.start(network=dataclasses.replace(bench.settings.network, transmitters=3))
+    assert bench.target.drained == ()
