@@ -1,13 +1,14 @@
 """The bytes that a round is working on: the same stretch of every requested file."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from controller.delivery.schedule import Part
 from protocol.array_types import ByteArray, IntArray
 
 
-class Piece(NamedTuple):
+class Piece(Struct, frozen=True):
     """`size` bytes of a part, every `stride`-th from its `offset`-th: some of one subfile, or of a broadcast."""
 
     part: Part

@@ -34,6 +34,7 @@ from controller.network import caching, network_of
 from controller.placement.holders import least_copies
 from protocol.control import Location
 from protocol.errors import InputError
+from protocol.host.process import rarer_collections
 from protocol.host.progress import progress
 
 MAX_LINKS = 10**8
@@ -77,7 +78,7 @@ class _Delivery:
 
     def run(self) -> DeliveryReport:
         outcomes = []
-        with blas.one_thread(), self._recording() as recorder, self._progress() as advance:
+        with blas.one_thread(), rarer_collections(), self._recording() as recorder, self._progress() as advance:
             for number, names in enumerate(self._asked):
                 if recorder:
                     recorder.begin_round()

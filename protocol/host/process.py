@@ -38,7 +38,7 @@ def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
 
 @contextlib.contextmanager
 def rarer_collections() -> Iterator[None]:
-    """Holdings are millions of small tuples with no cycles, which frequent collections would walk for nothing."""
+    """Holdings and codewords are many small objects with no cycles, which frequent collections walk for nothing."""
     before = gc.get_threshold()
     # Older generations keep their usual ratios, so that cycles are still freed in a process that runs for days.
     gc.set_threshold(_YOUNG_THRESHOLD, *before[1:])

@@ -5,8 +5,10 @@ A codeword that does not fit in one interval goes on in a later one, with the mo
 
 from collections import deque
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from cachecast.radio.caches.interface import Caches
 from cachecast.radio.chunk import Piece
@@ -15,6 +17,8 @@ from cachecast.radio.fec.decoder import SoftBits
 from cachecast.radio.fec.rates import Mode
 from protocol import fec
 from protocol.messages import CodeLength, CodeRate
+
+_size_of = attrgetter("size")
 
 
 class Seat(NamedTuple):
@@ -27,8 +31,8 @@ class Seat(NamedTuple):
     caches: Caches
 
 
-@dataclass(eq=False, slots=True)
-class Codeword:
+# A round makes tens of thousands of these and of bursts, and a struct is several times as quick to make as a dataclass.
+class Codeword(Struct, eq=False):
     """`users` are those who still lack it, `soft` what each has heard of this sending, and `earlier` of the last."""
 
     piece: Piece
@@ -42,7 +46,7 @@ class Codeword:
     earlier: SoftBits | None = None
 
 
-class Burst(NamedTuple):
+class Burst(Struct, frozen=True):
     """Bits `start..stop` of a codeword, in so many `symbols` from symbol `at` of an interval."""
 
     word: Codeword
@@ -52,11 +56,11 @@ class Burst(NamedTuple):
     at: int
     symbols: int
 
-    @classmethod
-    def of(cls, word: Codeword, start: int, end: int, mode: Mode, *, at: int, room: int) -> "Burst":
-        """As many of the bits from `start` to `end` as fit before symbol `room`."""
-        stop = min(end, start + (room - at) // mode.repeat * mode.bits)
-        return cls(word, start, stop, mode, at, mode.symbols_for(stop - start))
+
+def fitting_burst(word: Codeword, start: int, end: int, mode: Mode, *, at: int, room: int) -> Burst:
+    """As many of the bits from `start` to `end` as fit before symbol `room`."""
+    stop = min(end, start + (room - at) // mode.repeat * mode.bits)
+    return Burst(word, start, stop, mode, at, mode.symbols_for(stop - start))
 
 
 def first_word(piece: Piece, rate: CodeRate, users: list[int], seat: Seat | None = None) -> tuple[Codeword, Piece]:
@@ -88,17 +92,17 @@ class Backlog:
         """Its next bursts, for as long as they come from the same holders."""
         bursts = []
         at = 0
-        while self._next_holders() == self.holders:
+        for_new_words = rates.fastest(sinr_db)
+        while at < room and self._next_holders() == self.holders:
             if not self._words:
-                mode = rates.fastest(sinr_db)
-                if mode is None or room - at < mode.repeat:
+                if for_new_words is None or room - at < for_new_words.repeat:
                     break
-                self._begin_word(mode.rate)
+                self._begin_word(for_new_words.rate)
             word = self._words[0]
             mode = rates.fastest(sinr_db, word.rate, word.length)
             if mode is None or room - at < mode.repeat:
                 break
-            burst = Burst.of(word, word.sent_bits, word.length, mode, at=at, room=room)
+            burst = fitting_burst(word, word.sent_bits, word.length, mode, at=at, room=room)
             bursts.append(burst)
             at += burst.symbols
             word.sent_bits = burst.stop % word.length
@@ -152,8 +156,10 @@ class Backlog:
         return self._pieces[0].part.holders if self._pieces else None
 
     def _take_stock(self) -> None:
-        begun = sum([word.piece.size * (1 - word.sent_bits / word.length) for word in self._words])
-        self.size: float = begun + sum([piece.size for piece in self._pieces])
+        begun = 0.0
+        for word in self._words:
+            begun += word.piece.size * (1 - word.sent_bits / word.length)
+        self.size = begun + sum(map(_size_of, self._pieces))
         self.holders: tuple[int, ...] = self._next_holders() or ()
         # Those with the fewest holders go first, and among them those with the most left, so that all end together.
         self.urgency = (len(self.holders), -self.size)

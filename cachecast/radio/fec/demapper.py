@@ -25,13 +25,15 @@ def demap(heard: ComplexArray, equalisers: ComplexArray, sinr: FloatArray, burst
     table: list[int] = []
     rows = min(len(heard), len(equalisers), len(sinr))
     length = heard.shape[1]
-    for row, (word, start, stop, (_, bits, repeat), at, symbols) in bursts:
+    for row, burst in bursts:
+        word = burst.word
         if word.soft is None:
             word.soft = np.empty((len(word.users), word.length), dtype=np.float32)
         soft = word.soft
-        if row + len(soft) > rows or at + symbols > length:
+        if row + len(soft) > rows or burst.at + burst.symbols > length:
             raise ValueError("a burst is outside what was heard")
-        table += row, len(soft), at, stop - start, bits, repeat, address_of(soft) + start * soft.itemsize, word.length
+        table += row, len(soft), burst.at, burst.stop - burst.start, burst.mode.bits, burst.mode.repeat
+        table += address_of(soft) + burst.start * soft.itemsize, word.length
     _KERNELS.call(
         "demap",
         np.ascontiguousarray(heard, dtype=np.complex64),

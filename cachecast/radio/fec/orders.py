@@ -7,7 +7,7 @@ import numpy as np
 
 from cachecast.radio.agents import Agents
 from cachecast.radio.air import Signal
-from cachecast.radio.fec.backlog import Codeword
+from cachecast.radio.fec.backlog import Burst, Codeword
 from cachecast.radio.fec.scheduler import Interval
 from cachecast.radio.orders import radiate
 from protocol.array_types import ComplexArray
@@ -18,27 +18,39 @@ _NOTHING = np.zeros(0, dtype=np.complex64)
 
 def radiate_intervals(agents: Agents, batch: Sequence[Interval]) -> dict[int, ComplexArray]:
     """Each transmitter's samples, for only those intervals in which it sends."""
-    numbers: dict[int, dict[Codeword, int]] = defaultdict(dict)
-    bursts: dict[int, list[CodeBurst]] = defaultdict(list)
-    lengths: dict[int, int] = defaultdict(int)
+    drafts: dict[int, _Draft] = defaultdict(_Draft)
     for interval in batch:
-        for its_bursts, weights in zip(interval.bursts, interval.weights.tolist(), strict=True):
-            for tx in its_bursts[0].word.piece.part.holders if its_bursts else ():
-                weight = weights[tx]
-                for word, start, stop, mode, at, _ in its_bursts if weight else ():
-                    number = numbers[tx].setdefault(word, len(numbers[tx]))
-                    at += lengths[tx]
-                    bursts[tx].append(
-                        CodeBurst(number, start, stop, mode.bits, mode.repeat, at, weight.real, weight.imag)
-                    )
+        for bursts, weights in zip(interval.bursts, interval.weights.tolist(), strict=True):
+            for tx in bursts[0].word.piece.part.holders if bursts else ():
+                if weights[tx]:
+                    drafts[tx].add(bursts, weights[tx])
         for tx in interval.senders:
-            lengths[tx] += interval.length
-    blocks = {word: _on_wire(word) for word in set().union(*numbers.values())}
+            drafts[tx].length += interval.length
+    blocks = {word: _on_wire(word) for word in set().union(*(draft.numbers for draft in drafts.values()))}
     orders = {
-        tx: TransmitCoded(length=length, blocks=[blocks[word] for word in numbers[tx]], bursts=bursts[tx])
-        for tx, length in lengths.items()
+        tx: TransmitCoded(length=draft.length, blocks=[blocks[word] for word in draft.numbers], bursts=draft.bursts)
+        for tx, draft in drafts.items()
     }
-    return radiate(agents, orders, lengths)
+    return radiate(agents, orders, {tx: order.length for tx, order in orders.items()})
+
+
+class _Draft:
+    """One transmitter's order, as far as the intervals that have ended."""
+
+    def __init__(self) -> None:
+        self.length = 0
+        self.numbers: dict[Codeword, int] = {}
+        self.bursts: list[CodeBurst] = []
+
+    def add(self, bursts: list[Burst], weight: complex) -> None:
+        numbers = self.numbers
+        real = weight.real
+        imaginary = weight.imag
+        for burst in bursts:
+            number = numbers.setdefault(burst.word, len(numbers))
+            mode = burst.mode
+            at = self.length + burst.at
+            self.bursts.append(CodeBurst(number, burst.start, burst.stop, mode.bits, mode.repeat, at, real, imaginary))
 
 
 def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Signal]:
@@ -52,5 +64,7 @@ def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -
 
 
 def _on_wire(word: Codeword) -> CodeBlock:
-    part, stride, offset, size = word.piece
-    return CodeBlock(part.digest, part.start, part.stop, part.start + offset, stride, size, word.rate, word.length)
+    piece = word.piece
+    part = piece.part
+    first = part.start + piece.offset
+    return CodeBlock(part.digest, part.start, part.stop, first, piece.stride, piece.size, word.rate, word.length)

@@ -3,9 +3,10 @@
 import math
 from bisect import bisect_right
 from functools import cache, lru_cache
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import numpy as np
+from msgspec import Struct
 
 from protocol import fec
 from protocol.array_types import FloatArray
@@ -25,7 +26,7 @@ THRESHOLDS_DB: dict[CodeRate, dict[SymbolBits, float]] = {
 _PENALTY_DB: dict[CodeLength, float] = {576: 0.6, 1152: 0.25, 2304: 0.0}
 
 
-class Mode(NamedTuple):
+class Mode(Struct, frozen=True):
     rate: CodeRate
     bits: SymbolBits
     repeat: int

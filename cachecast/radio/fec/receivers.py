@@ -96,9 +96,10 @@ class Receivers:
         served = len(can_cancel)
         known_bursts: list[int] = []
         for stream, bursts in enumerate(interval.bursts):
-            for word, start, stop, (_, bits, repeat), at, _ in bursts:
-                if word in self._row_of:
-                    known_bursts += self._row_of[word], start, stop, bits, repeat, stream * interval.length + at
+            for burst in bursts:
+                if (row := self._row_of.get(burst.word)) is not None:
+                    at = stream * interval.length + burst.at
+                    known_bursts += row, burst.start, burst.stop, burst.mode.bits, burst.mode.repeat, at
         if not known_bursts:
             return reception.heard
         streams = fec.modulate(self._known_words, known_bursts, served * interval.length).reshape(served, -1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cachecast.radio.chunk import Piece
 from cachecast.radio.fec import rates, runs
-from cachecast.radio.fec.backlog import Backlog, Burst, Codeword, first_word
+from cachecast.radio.fec.backlog import Backlog, Burst, Codeword, first_word, fitting_burst
 from cachecast.radio.fec.outlook import Outlook, decibels
 from cachecast.radio.fec.rates import Mode
 from cachecast.radio.fec.runs import Runs
@@ -218,7 +218,7 @@ class Scheduler:
             bursts = []
             while todo and room - used >= mode.repeat:
                 word, start, end = todo.popleft()
-                burst = Burst.of(word, start, end, mode, at=used, room=room)
+                burst = fitting_burst(word, start, end, mode, at=used, room=room)
                 bursts.append(burst)
                 used += burst.symbols
                 if burst.stop < end:

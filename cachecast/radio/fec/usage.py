@@ -44,9 +44,13 @@ class Usage:
         self.symbols += interval.length
         on_air = list(compress(interval.groups, interval.bursts))
         for group, bursts in zip(interval.groups, interval.bursts, strict=True):
-            for word, start, stop, _, _, symbols in bursts:
-                self.served_symbols += symbols * len(word.users)
-                self._loads[group] += word.piece.size * (stop - start) / word.length / on_air.count(group)
+            sent_bytes = 0.0
+            for burst in bursts:
+                word = burst.word
+                self.served_symbols += burst.symbols * len(word.users)
+                sent_bytes += word.piece.size * (burst.stop - burst.start) / word.length
+            if bursts:
+                self._loads[group] += sent_bytes / on_air.count(group)
 
     def count_blocks(self, decoded: Decoded, *, is_first: bool) -> None:
         self.blocks += len(decoded.words)

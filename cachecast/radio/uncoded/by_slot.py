@@ -121,9 +121,11 @@ def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]
     """The transmitters that sent, and their samples by [stretch, transmitter, time]."""
     streams: dict[int, list[Stream]] = {}
     for number, (pieces, weights) in enumerate(stretches):
-        for (part, _, offset, _), by_tx in zip(pieces, weights.tolist(), strict=True):
+        for piece, by_tx in zip(pieces, weights.tolist(), strict=True):
+            part = piece.part
             for tx in [tx for tx in part.holders if by_tx[tx]] or part.holders[:1]:
-                stream = Stream(part.digest, part.start, part.stop, number, offset, by_tx[tx].real, by_tx[tx].imag)
+                weight = by_tx[tx]
+                stream = Stream(part.digest, part.start, part.stop, number, piece.offset, weight.real, weight.imag)
                 streams.setdefault(tx, []).append(stream)
     slots = subfiles.Slots(subfiles.layout(len(stretches), 0), 0, 1)
     longest = max(pieces[0].size for pieces, _ in stretches)
