@@ -35,7 +35,7 @@ _TUNING = {
     "OMP_NUM_THREADS": "1",
     # Otherwise glibc returns each message's buffer to the kernel, and faults it in again for the next.
     "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(16 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
 }
 
 
