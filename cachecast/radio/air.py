@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from cachecast.radio import pilots
+from cachecast.radio.mixing import Rows, add_sums
 from cachecast.radio.noise import Noise
 from cachecast.radio.recording import Recorder
 from protocol.array_types import ComplexArray, FloatArray
@@ -20,10 +21,10 @@ _FAINTEST_GAIN = 1e-25
 
 
 class Signal(NamedTuple):
-    """`samples[i]` is from transmitter `txs[i]`, and is made of streams with `weights[stream, transmitter]`."""
+    """Row i is from transmitter `txs[i]`, and is made of streams with `weights[stream, transmitter]`."""
 
     txs: list[int]
-    samples: ComplexArray
+    samples: Rows
     weights: ComplexArray
 
 
@@ -70,47 +71,49 @@ class Air:
 
     def hear(self, gains: ComplexArray, signals: ComplexArray) -> ComplexArray:
         """The quick way, for any part of a signal: from samples by [sender, time] to what is heard by [time, user]."""
-        return self._noisy(signals.T @ gains.T)
+        heard: ComplexArray = signals.T @ gains.T
+        if self.noise_amplitude:
+            heard += self._noise.draw(heard.size).reshape(heard.shape)
+        return heard
 
     def noise(self, samples: int) -> ComplexArray | None:
         return self._noise.draw(samples) if self.noise_amplitude else None
 
     def carry(self, signal: Signal, users: list[int], gains: ComplexArray, *, least_pilots: int = 0) -> Reception:
         """To `users`, who have these gains."""
-        is_sent = signal.weights.any(axis=1)
-        streams = int(is_sent.sum())
-        if not (streams and (self.is_unknown or self.pilots_a_stream)):
+        if not ((self.is_unknown or self.pilots_a_stream) and signal.weights.any()):
             heard = self._through(signal.txs, signal.samples, gains)
             self._record(signal.txs, signal.samples, users, heard)
             return Reception(heard, signal.weights @ gains.T)
 
+        is_sent = signal.weights.any(axis=1)
+        streams = int(is_sent.sum())
         length = max(least_pilots, self.pilots_a_stream * streams or pilots.free_length(streams))
         preamble = pilots.samples(signal.weights[is_sent][:, signal.txs], length)
-        samples = np.hstack([preamble, signal.samples])
-        heard = self._through(signal.txs, samples, gains)
+        samples = np.hstack([preamble, signal.samples.stacked()])
+        heard = self._through(signal.txs, Rows.of(samples), gains)
         free = 0 if self.pilots_a_stream else length
         self.pilot_symbols += length - free
-        self._record(signal.txs, samples[:, free:], users, heard[:, free:])
+        self._record(signal.txs, Rows.of(samples[:, free:]), users, heard[:, free:])
         learned = np.zeros((len(signal.weights), len(users)), dtype=np.complex64)
         learned[is_sent], noise = pilots.learn(heard[:, :length], streams)
         return Reception(heard[:, length:], learned, noise)
 
-    def _through(self, txs: list[int], samples: ComplexArray, gains: ComplexArray) -> ComplexArray:
+    def _through(self, txs: list[int], samples: Rows, gains: ComplexArray) -> ComplexArray:
+        shape = len(gains), samples.length
         if self._channel is None:
-            return self._noisy(gains.take(txs, axis=1) @ samples)
-        everyone = np.zeros((gains.shape[1], samples.shape[1]), dtype=np.complex64)
-        everyone[txs] = samples
-        return _checked(self._channel(everyone, gains.copy()), shape=(len(gains), samples.shape[1]))
+            noise = self.noise(len(gains) * samples.length)
+            heard = np.zeros(shape, dtype=np.complex64) if noise is None else noise.reshape(shape)
+            add_sums(heard, gains.take(txs, axis=1), samples)
+            return heard
+        everyone = np.zeros((gains.shape[1], samples.length), dtype=np.complex64)
+        everyone[txs] = samples.stacked()
+        return _checked(self._channel(everyone, gains.copy()), shape)
 
-    def _record(self, txs: list[int], samples: ComplexArray, users: list[int], heard: ComplexArray) -> None:
+    def _record(self, txs: list[int], samples: Rows, users: list[int], heard: ComplexArray) -> None:
         if self._recorder:
-            sent = dict(zip(txs, samples, strict=True))
-            self._recorder.add(sent, dict(zip(users, heard, strict=True)), samples.shape[1])
-
-    def _noisy(self, heard: ComplexArray) -> ComplexArray:
-        if self.noise_amplitude:
-            heard += self._noise.draw(heard.size).reshape(heard.shape)
-        return heard
+            sent = dict(zip(txs, samples.stacked(), strict=True))
+            self._recorder.add(sent, dict(zip(users, heard, strict=True)), samples.length)
 
 
 def equaliser(gains: ComplexArray) -> ComplexArray:

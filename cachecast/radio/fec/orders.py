@@ -3,17 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from cachecast.radio.agents import Agents
 from cachecast.radio.air import Signal
 from cachecast.radio.fec.backlog import Burst, Codeword
 from cachecast.radio.fec.scheduler import Interval
+from cachecast.radio.mixing import Queues
 from cachecast.radio.orders import radiate
 from protocol.array_types import ComplexArray
 from protocol.messages import CodeBlock, CodeBurst, TransmitCoded
-
-_NOTHING = np.zeros(0, dtype=np.complex64)
 
 
 def radiate_intervals(agents: Agents, batch: Sequence[Interval]) -> dict[int, ComplexArray]:
@@ -54,13 +51,9 @@ class _Draft:
 
 
 def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Signal]:
-    done = dict.fromkeys(answers, 0)
+    queues = Queues(answers)
     for interval in batch:
-        rows = [answers[tx][done[tx] : done[tx] + interval.length] for tx in interval.senders]
-        samples = np.concatenate(rows or [_NOTHING]).reshape(len(rows), interval.length)
-        for tx in interval.senders:
-            done[tx] += interval.length
-        yield Signal(interval.senders, samples, interval.weights)
+        yield Signal(interval.senders, queues.take(interval.senders, interval.length), interval.weights)
 
 
 def _on_wire(word: Codeword) -> CodeBlock:

@@ -15,6 +15,7 @@ from cachecast.radio.fec.outlook import Outlook, decibels
 from cachecast.radio.fec.receivers import Decoded, Receivers, measured_sinr
 from cachecast.radio.fec.scheduler import Interval, Scheduler
 from cachecast.radio.fec.usage import Usage
+from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
 from cachecast.radio.workload import Workload
@@ -113,7 +114,7 @@ class Sender:
         # The strongest users measure best.
         users = sorted(workload.users, key=lambda user: -self._radio.fading.power[user, part.holders].sum())
         interval = self._scheduler.sounding(part, users[:_SOUNDED_USERS])
-        nothing = np.zeros((len(interval.senders), 0), dtype=np.complex64)
+        nothing = Rows.of(np.zeros((len(interval.senders), 0), dtype=np.complex64))
         self._carry(interval, Signal(interval.senders, nothing, interval.weights), None, least_pilots=_SOUNDING_PILOTS)
         self.outlook.learn()
 

@@ -14,6 +14,7 @@ import numpy as np
 from cachecast.radio.air import Signal, equaliser
 from cachecast.radio.caches.interface import Caches, Need, Slot
 from cachecast.radio.chunk import Piece
+from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.precoders import Streams
 from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending
@@ -48,7 +49,7 @@ def broadcast(sending: Sending, part: Part, users: list[int]) -> None:
         piece, rest = rest.cut(min(step, rest.size))
         txs, samples = _radiate(sending, [([piece], weights)])
         if radio.air.needs_whole_signal:
-            reception = radio.air.carry(Signal(txs, samples[0], weights), listeners, gains)
+            reception = radio.air.carry(Signal(txs, Rows.of(samples[0]), weights), listeners, gains)
             heard = reception.heard
             known = reception.gains[0]
         else:
@@ -70,7 +71,7 @@ def send(sending: Sending, caches: Caches, slots: Iterable[Slot]) -> None:
     for batch, (txs, samples) in worked_ahead(batches, radiate):
         for stretch, its_samples in zip(batch, samples, strict=True):
             length = stretch.pieces[0].size * sending.points.per_byte
-            _receive(sending, stretch, Signal(txs, its_samples[:, :length], stretch.weights))
+            _receive(sending, stretch, Signal(txs, Rows.of(its_samples[:, :length]), stretch.weights))
 
 
 def _stretches(sending: Sending, caches: Caches, most_bytes: int, slot: Slot) -> Iterator[_Stretch]:

@@ -12,6 +12,7 @@ import numpy as np
 from cachecast.radio.air import Signal
 from cachecast.radio.caches.by_state import StateCaches, check_slots
 from cachecast.radio.chunk import Chunk
+from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
 from cachecast.radio.uncoded.receivers import Hearing, Receivers
@@ -72,7 +73,8 @@ class _WholeSignal:
         listeners = radio.air.listeners(burst.receivers.users)
         steps = burst.receivers.steps[burst.is_on_air]
         is_used = (np.arange(burst.length * per_byte) < steps[:, None] * per_byte).ravel()
-        signal = Signal(list(signals), np.array([samples[is_used] for samples in signals.values()]), burst.weights)
+        used = Rows.of(np.array([samples[is_used] for samples in signals.values()]))
+        signal = Signal(list(signals), used, burst.weights)
         reception = radio.air.carry(signal, listeners, radio.fading.first.gains[listeners])
         heard = np.zeros((len(listeners), len(is_used)), dtype=np.complex64)
         heard[:, is_used] = reception.heard

@@ -1,0 +1,62 @@
+"""Weighted sums of rows of samples. The rows are read where they lie, since to stack them would cost more."""
+
+import ctypes
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from msgspec import Struct
+
+from protocol.array_types import ComplexArray
+from protocol.kernels import Kernels, address_of
+
+_KERNELS = Kernels(__file__)
+_SAMPLE_BYTES = 8
+
+
+class Rows(Struct, frozen=True):
+    """`length` samples at each of some addresses, which the `owner` keeps valid."""
+
+    addresses: list[int]
+    length: int
+    owner: object
+
+    @classmethod
+    def of(cls, samples: ComplexArray) -> "Rows":
+        """From an array by [row, time]."""
+        samples = np.ascontiguousarray(samples, dtype=np.complex64)
+        count, length = samples.shape
+        first = address_of(samples)
+        return cls([first + row * length * _SAMPLE_BYTES for row in range(count)], length, samples)
+
+    def stacked(self) -> ComplexArray:
+        samples = np.empty((len(self.addresses), self.length), dtype=np.complex64)
+        for row, address in zip(samples, self.addresses, strict=True):
+            ctypes.memmove(address_of(row), address, row.nbytes)
+        return samples
+
+
+class Queues:
+    """Each transmitter's samples, which are taken from the front."""
+
+    def __init__(self, samples: Mapping[int, ComplexArray]) -> None:
+        self._arrays = {tx: np.ascontiguousarray(array, dtype=np.complex64) for tx, array in samples.items()}
+        self._fronts = {tx: address_of(array) for tx, array in self._arrays.items()}
+        self._ends = {tx: self._fronts[tx] + array.nbytes for tx, array in self._arrays.items()}
+
+    def take(self, txs: Iterable[int], length: int) -> Rows:
+        addresses = []
+        for tx in txs:
+            addresses.append(self._fronts[tx])
+            self._fronts[tx] += length * _SAMPLE_BYTES
+            if self._fronts[tx] > self._ends[tx]:
+                raise ValueError("there are not so many samples left")
+        return Rows(addresses, length, self._arrays)
+
+
+def add_sums(totals: ComplexArray, gains: ComplexArray, rows: Rows) -> None:
+    """As `totals += gains @ rows`."""
+    outputs, inputs = gains.shape
+    if totals.shape != (outputs, rows.length) or totals.dtype != np.complex64 or inputs != len(rows.addresses):
+        raise ValueError("the totals, the gains and the rows do not match")
+    gains = np.ascontiguousarray(gains, dtype=np.complex64)
+    _KERNELS.call("mix", totals, outputs, rows.length, gains, rows.addresses, inputs)

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from cachecast.radio.fading import gaussian
+from cachecast.radio.mixing import Queues, Rows, add_sums
+
+
+@pytest.mark.parametrize("length", [0, 1, 15, 16, 17, 100])
+@pytest.mark.parametrize(("outputs", "inputs"), [(1, 1), (3, 7), (2, 0)])
+def test_sums_are_those_of_a_matrix_product(outputs, inputs, length):
+    random = np.random.default_rng(0)
+    totals = gaussian(random, (outputs, length))
+    gains = gaussian(random, (inputs, outputs)).T
+    samples = gaussian(random, (inputs, 2 * length))[:, ::2]
+    expected = totals + gains @ samples
+    add_sums(totals, gains, Rows.of(samples))
+    assert totals == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("totals", "gains"), [((2, 4), (2, 3)), ((1, 5), (2, 3)), ((2, 5), (2, 4))])
+def test_sizes_that_do_not_match_never_reach_the_kernel(totals, gains):
+    with pytest.raises(ValueError, match="do not match"):
+        add_sums(np.zeros(totals, np.complex64), np.ones(gains), Rows.of(np.ones((3, 5))))
+
+
+def test_each_queue_goes_on_from_where_it_was_last_taken_until_it_is_empty():
+    queues = Queues({4: np.arange(5), 9: 1j * np.arange(3)})
+    assert queues.take([4], 2).stacked().tolist() == [[0, 1]]
+    assert queues.take([9, 4], 3).stacked().tolist() == [[0, 1j, 2j], [2, 3, 4]]
+    with pytest.raises(ValueError, match="not so many"):
+        queues.take([9], 1)
