@@ -7,20 +7,34 @@ typedef struct {
     int64_t word, start, stop, bits, repeat, at;
 } Burst;
 
-/* A word has a spare byte at its end, since a label is read from two. The last symbol is filled up with zeros. */
-HELPER int64_t label_at(const uint8_t *word, int64_t bit, Burst burst) {
-    int64_t both = word[bit >> 3] << 8 | word[(bit >> 3) + 1];
-    int64_t missing = MOST(0, bit + burst.bits - burst.stop);
-    return (both << (bit & 7) & 0xffff) >> (16 - burst.bits + missing) << missing;
+typedef float Pair __attribute__((vector_size(2 * sizeof(Complex)), aligned(4), may_alias));
+
+/* Labels are taken from a window of 64 bits. It begins within a byte, so only this many can be counted on. */
+#define SURE_BITS 56
+
+/* The bits from this one on, the first of them highest. Those after the burst are zeros, to fill its last symbol. */
+HELPER uint64_t window_at(const uint8_t *word, int64_t bit, Burst burst) {
+    uint64_t bytes;
+    memcpy(&bytes, word + bit / 8, sizeof bytes);
+    return __builtin_bswap64(bytes) << bit % 8 & ~(UINT64_MAX >> LEAST(burst.stop - bit, SURE_BITS));
 }
 
-HELPER void add_burst(Complex *sample, const uint8_t *word, Burst burst, const Complex *points, Complex weight) {
-    Complex turned = {-weight[1], weight[0]};
-    for (int64_t bit = burst.start; bit < burst.stop; bit += burst.bits) {
-        Complex point = points[label_at(word, bit, burst)];
-        Complex symbol = weight * point[0] + turned * point[1];
-        for (int64_t turn = 0; turn < burst.repeat; turn++)
-            *sample++ += symbol;
+HELPER void add_repeated(Complex *sample, Complex symbol, int64_t repeat) {
+    for (; repeat >= 2; repeat -= 2, sample += 2)
+        *(Pair *)sample += (Pair){symbol[0], symbol[1], symbol[0], symbol[1]};
+    if (repeat)
+        *sample += symbol;
+}
+
+HELPER void add_burst(Complex *sample, const uint8_t *word, Burst burst, const Complex *symbols, int64_t repeat) {
+    int64_t bits_at_once = SURE_BITS / burst.bits * burst.bits;
+    for (int64_t bit = burst.start; bit < burst.stop; bit += bits_at_once) {
+        uint64_t window = window_at(word, bit, burst);
+        for (int64_t left = LEAST(bits_at_once, burst.stop - bit); left > 0; left -= burst.bits) {
+            add_repeated(sample, symbols[window >> (64 - burst.bits)], repeat);
+            sample += repeat;
+            window <<= burst.bits;
+        }
     }
 }
 
@@ -31,11 +45,16 @@ KERNEL modulate(Complex *samples, const uint8_t *words, int64_t word_bytes, cons
         Burst burst = bursts[number];
         Complex weight = weights ? weights[number] : (Complex){1, 0};
         const uint8_t *word = words + burst.word * word_bytes;
-        /* The same call twice, so that the compiler makes a version without the inner loop. */
+        Complex symbols[256];
+        for (int64_t label = 0; label < 1 << burst.bits; label++)
+            symbols[label] = times(weight, points[burst.bits][label]);
+        /* The compiler makes a version without the inner loop for the usual cases. */
         if (burst.repeat == 1)
-            add_burst(samples + burst.at, word, burst, points[burst.bits], weight);
+            add_burst(samples + burst.at, word, burst, symbols, 1);
+        else if (burst.repeat == 2)
+            add_burst(samples + burst.at, word, burst, symbols, 2);
         else
-            add_burst(samples + burst.at, word, burst, points[burst.bits], weight);
+            add_burst(samples + burst.at, word, burst, symbols, burst.repeat);
     }
     return 0;
 }

@@ -16,8 +16,9 @@ from protocol.messages import CodeLength, CodeRate, SymbolBits
 CRC_BYTES = 4
 _KERNELS = Kernels(__file__)
 _FIELDS_OF_A_BURST = 6
-# Room for the longest codeword, and the spare byte that the kernel needs.
-_WORD_BYTES = max(get_args(CodeLength)) // 8 + 1
+# The kernel reads eight bytes at a time, so it may look this far past a codeword's end.
+SPARE_BYTES = 7
+_WORD_BYTES = max(get_args(CodeLength)) // 8 + SPARE_BYTES
 # Files with long runs of one byte would otherwise be sent with other than unit power.
 _SCRAMBLER = np.frombuffer(blake3(b"cachecast").digest(256), np.uint8)
 

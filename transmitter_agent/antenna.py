@@ -37,14 +37,15 @@ class Antenna:
         words = fec.encode([(block.rate, block.length, self._payload(block)) for block in order.blocks])
         word_lengths = [block.length for block in order.blocks]
         rows: list[int] = []
+        weights: list[float] = []
         for burst in order.bursts:
-            block, start, stop, bits, repeat, at, _, _ = astuple(burst)
+            block, start, stop, bits, repeat, at, real, imaginary = astuple(burst)
             is_in_word = block < len(words) and start < stop <= word_lengths[block]
             if not is_in_word or at + -(-(stop - start) // bits) * repeat > order.length:
                 raise ValueError("a burst is outside its codeword or its order")
             rows += block, start, stop, bits, repeat, at
-        weights = np.array([complex(burst.real, burst.imaginary) for burst in order.bursts], dtype=np.complex64)
-        return fec.modulate(words, rows, order.length, weights)
+            weights += real, imaginary
+        return fec.modulate(words, rows, order.length, np.array(weights, dtype=np.float32).view(np.complex64))
 
     def _payload(self, block: CodeBlock) -> ByteArray:
         last = block.first + (block.count - 1) * block.stride

@@ -84,6 +84,7 @@ def test_bursts_of_a_codeword_add_up_as_the_protocol_says(size):
     word = bits_of(wimax("1/2", 576).encode(message[None])[0])
     assert word.startswith(bits_of(message))
     bursts = [CodeBurst(0, 0, 576, size, 1, 0, 1, 0), CodeBurst(0, 283, 576, size, 3, 5, 0.5, -2)]
+    bursts += [CodeBurst(0, start, start + 57 + start, size, 2, start, 0, 1) for start in range(8)]
     expected = np.zeros(500, dtype=complex)
     for burst in bursts:
         symbols = np.repeat(symbols_of(word[burst.start : burst.stop], size), burst.repeat)
