@@ -41,7 +41,7 @@ def compare(name, snr_db, blocks):
     with torch.no_grad():
         theirs(batches[0])
         their_seconds, their_bits = timed(lambda: torch.cat([theirs(batch) for batch in batches]).numpy())
-    our_seconds, (our_bits, _) = timed(lambda: decoder.decode(code, soft, ITERATIONS))
+    our_seconds, (our_bits, _) = timed(lambda: decoder.decode(code, [soft], ITERATIONS))
     return {
         "name": f"decode {blocks:,} blocks, {name}",
         "ours": our_seconds,

@@ -27,12 +27,13 @@ class Record:
 
 
 def address_of(array: NDArray[Any]) -> int:
-    if not array.flags.c_contiguous:
-        raise TypeError("a kernel takes only contiguous arrays")
-    if array.flags.writeable and array.size:
-        # Several times as fast.
+    try:
+        # Several times as fast, but only for an array that is contiguous, writable and not empty.
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    return array.ctypes.data
+    except (TypeError, ValueError):
+        if not array.flags.c_contiguous:
+            raise TypeError("a kernel takes only contiguous arrays") from None
+        return array.ctypes.data
 
 
 class Kernels:

@@ -136,7 +136,7 @@ HELPER bool decode_block(const float *soft, uint8_t *restrict message, Layer *la
     return is_sound;
 }
 
-KERNEL decode(const Code *its_code, const float *soft, int64_t blocks, int64_t iterations, uint8_t *messages,
+KERNEL decode(const Code *its_code, const float *const *soft, int64_t blocks, int64_t iterations, uint8_t *messages,
               bool *is_sound) {
     Code code = *its_code;
     Layer layers[MOST_LAYERS];
@@ -150,8 +150,7 @@ KERNEL decode(const Code *its_code, const float *soft, int64_t blocks, int64_t i
         }
     }
     for (int64_t block = 0; block < blocks; block++) {
-        is_sound[block] = decode_block(soft, messages, layers, iterations, code);
-        soft += COLUMNS * code.size;
+        is_sound[block] = decode_block(soft[block], messages, layers, iterations, code);
         messages += (COLUMNS - code.layers) * code.size;
     }
     return 0;

@@ -14,6 +14,7 @@ from cachecast.radio.fec.backlog import Codeword
 from cachecast.radio.fec.demapper import demap
 from cachecast.radio.fec.outlook import bounded
 from cachecast.radio.fec.scheduler import Interval
+from cachecast.radio.mixing import Rows, add_sums
 from protocol import fec
 from protocol.array_types import BoolArray, ByteArray, ComplexArray, FloatArray
 from protocol.ldpc import Code, wimax
@@ -21,8 +22,8 @@ from protocol.messages import CodeLength, CodeRate
 
 # What users remember of failed blocks, to add to the repeats. Past this they start afresh.
 _SOFT_BITS_KEPT = 1 << 26
-# Their soft bits then stay in the processor's cache.
-_WORDS_AT_ONCE = 64
+# Their decoded bits then stay in the processor's cache.
+_WORDS_AT_ONCE = 256
 
 
 class Decoded(NamedTuple):
@@ -103,8 +104,9 @@ class Receivers:
         if not known_bursts:
             return reception.heard
         streams = fec.modulate(self._known_words, known_bursts, served * interval.length).reshape(served, -1)
-        known: ComplexArray = (reception.gains[:, :served] * can_cancel).T @ streams
-        return np.subtract(reception.heard[:served], known, out=known)
+        heard = np.ascontiguousarray(reception.heard[:served])
+        add_sums(heard, -(reception.gains[:, :served] * can_cancel).T, Rows.of(streams))
+        return heard
 
     def _decode_some(self, code: Code, words: list[Codeword]) -> None:
         messages, sound = _decode(code, words)
@@ -159,9 +161,9 @@ def measured_sinr(interval: Interval, reception: Reception) -> FloatArray | None
 def _decode(code: Code, words: list[Codeword]) -> tuple[ByteArray, BoolArray]:
     """Each sending with the one before it, and then alone, since that one may have met interference."""
     heard = [(word.soft, word.earlier) for word in words if word.soft is not None]
-    messages, sound = decoder.decode(code, np.concatenate([new if old is None else new + old for new, old in heard]))
+    messages, sound = decoder.decode(code, [new if old is None else new + old for new, old in heard])
     is_repeat = np.repeat([old is not None for _, old in heard], [len(new) for new, _ in heard])
     again = is_repeat & ~sound
     if again.any():
-        messages[again], sound[again] = decoder.decode(code, np.concatenate([new for new, _ in heard])[again])
+        messages[again], sound[again] = decoder.decode(code, [np.concatenate([new for new, _ in heard])[again]])
     return messages, sound

@@ -32,7 +32,7 @@ def frame_error_rate(code, bits, sinr_db, frames):
     if code is not WIFI:
         words = np.unpackbits(code.encode(random.integers(0, 256, (frames, code.message_bits // 8), np.uint8)), axis=1)
     messages = words[:, : code.message_bits]
-    row = np.append(np.packbits(words), np.uint8(0))[None]
+    row = np.pad(np.packbits(words), (0, fec.SPARE_BYTES))[None]
     sent = fec.modulate(row, [0, 0, words.size, bits, 1, 0], words.size // bits)
     noise = random.standard_normal(2 * len(sent), np.float32).view(np.complex64) * np.float32(
         10 ** (-sinr_db / 20) / 2**0.5
@@ -42,7 +42,7 @@ def frame_error_rate(code, bits, sinr_db, frames):
     demap((sent + noise)[None], np.ones(1), np.array([10 ** (sinr_db / 10)]), [(0, burst)])
     soft = as_one_word.soft.reshape(frames, -1)
     # The Wi-Fi curve was published for ten iterations. Our forty do 0.2 dB better.
-    decoded, sound = decoder.decode(code, soft, 10 if code is WIFI else decoder.ITERATIONS)
+    decoded, sound = decoder.decode(code, [soft], 10 if code is WIFI else decoder.ITERATIONS)
     return np.mean(~sound | (decoded != messages).any(axis=1))
 
 
