@@ -35,7 +35,7 @@ COMMANDS = {
     },
     "Deploy": {
         "controller": "serving",
-        "agent": "serving",
+        "agent": "agent",
         "index": "serving",
         "keys": "serving",
         "backup": "administering",

@@ -13,6 +13,7 @@ from cachecast.cli.flags import common, group, is_given, prefers
 from cachecast.cli.fleet_flags import AccessFlags
 from cachecast.cli.groups import ControllerFlags, NetworkFlags, scheme_option
 from cachecast.cli.input_flags import PopularityFlags, ReaderFlags
+from cachecast.cli.option_types import absolute
 from cachecast.files.plans import load_plan
 from cachecast.files.topologies import fleet_topology
 from cachecast.fleet.client import Client
@@ -98,10 +99,6 @@ def _side_jobs(
             arguments = flags.watch, reading, client, known_files, is_start_file, stop, handled
             threading.Thread(target=watch, args=arguments, daemon=True).start()
         yield page
-
-
-def absolute(path: Path | None) -> str | None:
-    return str(path.absolute()) if path else None
 
 
 def _settings(access: AccessFlags, tuning: dict[str, Any], **rest: Any) -> Settings:

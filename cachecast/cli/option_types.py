@@ -80,3 +80,7 @@ class Numbers(click.ParamType[list[Any]]):
             return [self.kind(word) for word in re.findall(r"[^\s,\[\]]+", str(value))]
         except ValueError:
             self.fail(f"{value!r} is not a list of numbers. Write it like 0,172,665.", param, ctx)
+
+
+def absolute(path: Path | None) -> str | None:
+    return str(path.absolute()) if path else None

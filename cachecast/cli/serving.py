@@ -1,70 +1,43 @@
-"""The commands that run a fleet or one of its members: `up`, `controller`, `agent`, `index` and `keys`."""
+"""The commands that run a fleet or its controller, and prepare for one: `up`, `controller`, `index` and `keys`."""
 
 import contextlib
 import logging
 import math
-import re
 import signal
-import socket
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias
 
 import click
 import msgspec
-from click.core import ParameterSource
 
 from cachecast.cli import output, reports
-from cachecast.cli.controller_options import absolute, controller_options
-from cachecast.cli.flags import common, group, option
-from cachecast.cli.fleet_flags import FleetFlags
+from cachecast.cli.agent import Capacities, capacity_of, capacity_option, scrub_option
+from cachecast.cli.controller_options import controller_options
+from cachecast.cli.flags import common, option
 from cachecast.cli.help import command
-from cachecast.cli.option_types import LIBRARY, PATH, Capacity
+from cachecast.cli.option_types import PATH
 from cachecast.fleet.client import Client, NotConverged
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
 from cachecast.testbed.log_files import Follower
 from cachecast.testbed.own_agent import checked_commands
-from controller.server import addresses, index
+from controller.server import index
 from controller.settings import MAX_AGENTS
 from protocol import keys
-from protocol.errors import InputError
 from protocol.host.process import allow_many_files, run_until_stopped
 from protocol.host.progress import progress, size
-from protocol.location import is_url
 from protocol.messages import agent_name, tx_number
 from protocol.results import Status
-from transmitter_agent import runtime
-from transmitter_agent.runtime import AgentSettings
 
 log = logging.getLogger("cachecast.up")
-
-Capacities: TypeAlias = tuple[tuple[str, int], ...]
-
-_scrub_option = option(
-    "--scrub", click.FloatRange(0), "Seconds between an agent's checks of its disk; 0 for none.", AgentSettings.scrub
-)
-
-
-_capacity_option = option(
-    "--capacity",
-    Capacity(),
-    "The most that an agent will hold, as 2GB for all or tx-3=1GB for one; by default --tx-cache times the library.",
-    multiple=True,
-)
-
-
-def _capacity_of(agent: str, given: Capacities) -> int | None:
-    sizes = dict(given)
-    return sizes.get(agent, sizes.get(""))
 
 
 @command("up")
 @controller_options
-@_capacity_option
-@_scrub_option
+@capacity_option
+@scrub_option
 @option(
     "--agent-command",
     str,
@@ -92,7 +65,7 @@ def up_command(
     transmitters = job.settings.network.transmitters
     for agent in dict(capacity).keys() - {""}:
         tx_number(agent, transmitters)
-    capacities = {tx: size for tx in range(transmitters) if (size := _capacity_of(agent_name(tx), capacity))}
+    capacities = {tx: size for tx in range(transmitters) if (size := capacity_of(agent_name(tx), capacity))}
     named = {name.strip(): line for name, _, line in (text.partition("=") for text in agent_command)}
     commands = checked_commands(named, transmitters)
     options = LaunchOptions(
@@ -153,64 +126,6 @@ def controller_command(job: ControllerJob, dashboard: str | None, as_json: bool)
     """
     allow_many_files()
     run_until_stopped(job.serve())
-
-
-@command("agent")
-@option("--name", str, "Its name, from tx-0; by default the host's name, if that is one.")
-@group("fleet", FleetFlags)
-@option("--store", PATH, "The folder for its cache; by default agents/NAME in --state.")
-@option("--library", LIBRARY, "Fetch from the library at this URL, and not through the controller.", metavar="URL")
-@_capacity_option
-@_scrub_option
-@option("--probe-file", PATH, "Touch this file while alive, for a liveness probe.")
-@option("--ready-file", PATH, "Keep this file only while the controller answers, for a readiness probe.")
-@common
-def agent_command(
-    name: str | None,
-    fleet: FleetFlags,
-    store: Path | None,
-    library: str | None,
-    capacity: Capacities,
-    scrub: float,
-    probe_file: Path | None,
-    ready_file: Path | None,
-    as_json: bool,
-) -> None:
-    """Run one transmitter.
-
-    \b
-    Examples:
-      cachecast agent --name tx-0
-      cachecast agent --name tx-7 --connect tcp://10.0.0.5:7400 --keys keys
-    """
-    name = name or socket.gethostname().partition(".")[0]
-    if not re.fullmatch(r"tx-(0|[1-9][0-9]{0,4})", name):
-        raise InputError(f"{name!r} is not an agent's name. Give --name tx-0, tx-1 and so on.")
-    # A folder in a shared config file or variable is meant for the controller.
-    is_flag = click.get_current_context().get_parameter_source("library") is ParameterSource.COMMANDLINE
-    if is_flag and not is_url(library):
-        raise InputError("An agent's --library is a URL. Leave it out, and the controller sends the folder's files.")
-    if not (address := fleet.connect or addresses.recorded_address(fleet.state)):
-        log.warning(
-            "no controller has run in %s yet, so waiting for one; give --connect if it is elsewhere", fleet.state
-        )
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    while not address:
-        time.sleep(0.1)
-        address = addresses.recorded_address(fleet.state)
-    settings = AgentSettings(
-        name=name,
-        connect=fleet.connect or addresses.from_this_host(address),
-        store=str(store or fleet.state / "agents" / name),
-        capacity=_capacity_of(name, capacity),
-        origin=library if is_url(library) else None,
-        keys=absolute(fleet.keys),
-        insecure=fleet.insecure,
-        scrub=scrub,
-        probe_file=absolute(probe_file),
-        ready_file=absolute(ready_file),
-    )
-    run_until_stopped(runtime.serve(settings))
 
 
 @command("index")
