@@ -6,7 +6,7 @@ import numpy as np
 from blake3 import blake3
 from msgspec import Struct
 
-from controller.popularity.names import NameIndex
+from controller.popularity.names import NameIndex, name_of
 from controller.popularity.table import Popularity, equal_popularity
 from protocol import location
 from protocol.array_types import FloatArray
@@ -34,10 +34,6 @@ class File(Struct, frozen=True, array_like=True, gc=False):
     def is_servable(self) -> bool:
         """Whether an origin can be asked for it by its name."""
         return self.name.encode() == self.path and location.is_servable(self.name)
-
-
-def name_of(path: bytes) -> str:
-    return path.decode(errors="backslashreplace")
 
 
 def digest_of(chunk_hashes: Sequence[bytes]) -> bytes:

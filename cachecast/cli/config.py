@@ -9,7 +9,6 @@ import click
 from cachecast.cli import commands
 from cachecast.cli.option_types import LIBRARY, PATH
 from cachecast.files.toml import name_of, options_in, read_toml
-from controller.delivery.delivery_array import MULTI_SERVER
 from protocol.errors import InputError
 from protocol.location import is_url
 
@@ -64,5 +63,8 @@ def _is_path(parameter: click.Option, value: object) -> bool:
     if parameter.type is LIBRARY:
         return not is_url(value)
     if parameter.name == "array":
+        # Imported late, since it brings NumPy to every command.
+        from controller.delivery.delivery_array import MULTI_SERVER
+
         return value != MULTI_SERVER
     return parameter.type is PATH and value != "-"

@@ -11,7 +11,6 @@ from cachecast.cli.flags import common, group, option
 from cachecast.cli.fleet_flags import FleetFlags, wait_option
 from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH
-from cachecast.fleet import readback
 from cachecast.fleet.client import Client
 from cachecast.fleet.waiting import Accepted
 from cachecast.testbed.corruption import corrupt
@@ -54,6 +53,9 @@ def get_command(name: str, agent: str | None, out: Path, fleet: FleetFlags, as_j
     Example:
       cachecast get pilot.mp4 --from tx-1 --out pilot.mp4
     """
+    # Imported late, since the other commands here start twice as fast without NumPy.
+    from cachecast.fleet import readback
+
     output.check_writable(out)
     if str(out) == "-" or (out.exists() and not out.is_file()):
         raise InputError(f"--out {out} is not an ordinary file, so bad bytes could not be taken back. Name a file.")

@@ -13,9 +13,7 @@ from msgspec.structs import replace
 
 from cachecast.fleet.rpc import Caller, NoAnswer, NoController
 from cachecast.fleet.waiting import Accepted, StallWatch
-from controller.catalog import name_of
-from controller.delivery.topology import Topology, topology_of
-from controller.popularity.table import Popularity
+from controller.popularity.names import name_of
 from protocol import control, keys
 from protocol.errors import FleetError, InputError
 from protocol.host.progress import Advance, progress
@@ -23,9 +21,12 @@ from protocol.messages import Signal, Transmit, TransmitCoded
 from protocol.ranges import Ranges, Span
 from protocol.results import SERVES_ROUNDS, Decision, Event, Status, Verdict, Whereabouts
 
+# These bring NumPy, which would double the time of a command such as `status`.
 if TYPE_CHECKING:
     from cachecast.files.pins import Pin
     from cachecast.files.topologies import Losses
+    from controller.delivery.topology import Topology
+    from controller.popularity.table import Popularity
 
 _STATUS_SECONDS = 10
 # The last look of a wait gets this long, even if less is left.
@@ -54,7 +55,9 @@ class Client(Caller):
         held: dict[str, dict[str, Ranges]] = self.call(control.GetHoldings(), dict[str, dict[str, Ranges]])
         return held
 
-    def topology(self) -> Topology | None:
+    def topology(self) -> "Topology | None":
+        from controller.delivery.topology import topology_of
+
         # An older controller has none, and would refuse the question.
         record = self.call(control.GetTopology(), control.TopologyRecord | None) if self.status().has_topology else None
         return topology_of(record) if record else None
@@ -168,7 +171,7 @@ class Client(Caller):
 
     def update(
         self,
-        popularity: Popularity | None,
+        popularity: "Popularity | None",
         *,
         force: bool = False,
         dry_run: bool = False,

@@ -6,6 +6,10 @@ from collections.abc import Iterable, Iterator
 from urllib.parse import unquote
 
 
+def name_of(path: bytes) -> str:
+    return path.decode(errors="backslashreplace")
+
+
 class NameIndex:
     """Finds a file across Unicode normal forms, and behind a log's leading slash and percent-encoding."""
 

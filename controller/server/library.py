@@ -12,7 +12,8 @@ from typing import TypeAlias
 
 from blake3 import blake3
 
-from controller.catalog import Catalog, File, generated_bytes, name_of
+from controller.catalog import Catalog, File, generated_bytes
+from controller.popularity.names import name_of
 from controller.server import folder
 from protocol import location
 from protocol.host.process import run_together

@@ -3,6 +3,7 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 
 import psutil
 import pytest
@@ -14,6 +15,13 @@ UP = f"up {SMALL_FLAGS} --files 40 --zipf 1"
 
 def table(counts):
     return "name,count\n" + "".join(f"{name},{count}\n" for name, count in counts.items())
+
+
+@pytest.mark.slow
+def test_an_agent_and_the_short_commands_load_no_numpy():
+    code = "import sys\nfrom cachecast.cli import commands, entry, main\n"
+    code += "commands.preload(['agent', 'status', 'where', 'history'])\nprint('numpy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True) == "False\n"
 
 
 def test_the_main_job_on_a_real_folder(cli, tmp_path):
