@@ -49,10 +49,10 @@ def _bare_air(symbols: float, streams: float, transmitters: int, with_noise: boo
 
 
 def _ours_and_released(**case: object) -> list[tuple[dict[str, float], dict[str, float]]]:
-    """For each of the case's deliveries."""
+    """For each of the case's deliveries. Each Python is isolated, or PYTHONPATH could make the release run our code."""
     script = Path(__file__).with_name("rounds.py")
     runs = [
-        subprocess.run([python, "-P", script, json.dumps(case)], check=True, stdout=subprocess.PIPE)
+        subprocess.run([python, "-I", script, json.dumps(case)], check=True, stdout=subprocess.PIPE)
         for python in (sys.executable, RELEASED_PYTHON)
     ]
     return list(zip(*(json.loads(run.stdout) for run in runs), strict=True))

@@ -1,4 +1,4 @@
-"""Times deliveries by the public API alone, so that any release can run it: python -P rounds.py JSON
+"""Times deliveries by the public API alone, so that any release can run it: python -I rounds.py JSON
 
 Its argument has the `network`, `files`, `zipf`, the `testbed`'s keywords and a list of `deliveries`.
 """
