@@ -6,7 +6,7 @@
 #define VECTORS 4
 #define SAMPLES_A_VECTOR 4
 #define SAMPLES_AT_ONCE (VECTORS * SAMPLES_A_VECTOR)
-typedef float Vector __attribute__((vector_size(SAMPLES_A_VECTOR * sizeof(Complex)), aligned(4), may_alias));
+typedef float Vector __attribute__((vector_size(SAMPLES_A_VECTOR * sizeof(Complex)), aligned(1), may_alias));
 
 typedef struct {
     const Complex *const *rows;

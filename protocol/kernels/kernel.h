@@ -19,8 +19,8 @@ _Static_assert(sizeof(void *) == sizeof(int64_t), "cachecast needs a 64-bit mach
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 #define MOST(a, b) ((a) > (b) ? (a) : (b))
 
-/* A complex64 of NumPy: the real part, and then the imaginary one. */
-typedef float Complex __attribute__((vector_size(8), aligned(4), may_alias));
+/* A complex64 of NumPy: the real part, and then the imaginary one. In a message it may lie at any address. */
+typedef float Complex __attribute__((vector_size(8), aligned(1), may_alias));
 
 HELPER Complex times(Complex a, Complex b) {
     return (Complex){a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]};

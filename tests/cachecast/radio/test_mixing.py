@@ -17,6 +17,14 @@ def test_sums_are_those_of_a_matrix_product(outputs, inputs, length):
     assert totals == pytest.approx(expected, abs=1e-5)
 
 
+def test_samples_may_lie_at_any_address_as_they_do_in_a_message():
+    samples = np.arange(21, dtype=np.complex64)
+    totals = np.zeros((1, 21), dtype=np.complex64)
+    in_a_message = np.frombuffer(b"\0" + samples.tobytes(), np.complex64, offset=1)
+    add_sums(totals, np.array([[2j]]), Queues({0: in_a_message}).take([0], 21))
+    assert totals[0].tolist() == [2j * number for number in range(21)]
+
+
 @pytest.mark.parametrize(("totals", "gains"), [((2, 4), (2, 3)), ((1, 5), (2, 3)), ((2, 5), (2, 4))])
 def test_sizes_that_do_not_match_never_reach_the_kernel(totals, gains):
     with pytest.raises(ValueError, match="do not match"):
