@@ -75,6 +75,14 @@ def _points() -> ComplexArray:
 def modulate(words: ByteArray, bursts: list[int], length: int, weights: ComplexArray | None = None) -> ComplexArray:
     """The sum of some bursts, which must fit their words and `length`. Each has the six integers of a `CodeBurst`."""
     samples = np.zeros(length, dtype=np.complex64)
-    count = len(bursts) // _FIELDS_OF_A_BURST
-    _KERNELS.call("modulate", samples, words, words.shape[1], bursts, count, weights, _points())
+    _KERNELS.call(
+        "modulate",
+        samples=samples,
+        words=words,
+        word_bytes=words.shape[1],
+        bursts=bursts,
+        count=len(bursts) // _FIELDS_OF_A_BURST,
+        weights=weights,
+        points=_points(),
+    )
     return samples

@@ -87,7 +87,7 @@ class Code:
         """From bytes by [block, byte] to the bytes of each codeword, which starts with its message."""
         words = np.empty((len(messages), self.length // 8), dtype=np.uint8)
         words[:, : self.message_bits // 8] = messages
-        _KERNELS.call("encode", self.record, self._middle_shift, words, len(words))
+        _KERNELS.call("encode", code=self.record, middle_shift=self._middle_shift, words=words, count=len(words))
         return words
 
 

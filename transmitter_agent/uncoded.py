@@ -48,7 +48,15 @@ def samples_of(order: Transmit, content_of: Callable[[Stream], ByteArray], most_
         points=_points(order.modulation),
     )
     samples = np.empty(slots * width, dtype=np.complex64)
-    _KERNELS.call("transmit", samples, record, order.first, order.last, layout.holders(np.array(order.first)), is_sent)
+    _KERNELS.call(
+        "transmit",
+        samples=samples,
+        order=record,
+        first=order.first,
+        last=order.last,
+        holders=layout.holders(np.array(order.first)),
+        is_sent=is_sent,
+    )
     return samples[: sent * width]
 
 

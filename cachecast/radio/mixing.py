@@ -58,5 +58,12 @@ def add_sums(totals: ComplexArray, gains: ComplexArray, rows: Rows) -> None:
     outputs, inputs = gains.shape
     if totals.shape != (outputs, rows.length) or totals.dtype != np.complex64 or inputs != len(rows.addresses):
         raise ValueError("the totals, the gains and the rows do not match")
-    gains = np.ascontiguousarray(gains, dtype=np.complex64)
-    _KERNELS.call("mix", totals, outputs, rows.length, gains, rows.addresses, inputs)
+    _KERNELS.call(
+        "mix",
+        totals=totals,
+        outputs=outputs,
+        length=rows.length,
+        gains=np.ascontiguousarray(gains, dtype=np.complex64),
+        rows=rows.addresses,
+        count=inputs,
+    )

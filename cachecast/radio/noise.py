@@ -53,5 +53,5 @@ class QuickNoise(Noise):
     def _block(self) -> ComplexArray:
         uniform = self._random.bit_generator.random_raw(_BLOCK)
         samples = np.empty(_BLOCK, dtype=np.complex64)
-        _KERNELS.call("gaussian", samples, uniform, _BLOCK, np.array(self._amplitude))
+        _KERNELS.call("gaussian", samples=samples, uniform=uniform, count=_BLOCK, amplitude=np.array(self._amplitude))
         return samples

@@ -124,5 +124,7 @@ def merged_load(ends: "NDArray[Any]", copies: "Sequence[float] | NDArray[Any]") 
         raise ValueError("the levels of the users are not those of the copies")
     by_plan = np.ascontiguousarray(ends, dtype=np.int32).reshape(levels, plans, -1)
     loads = np.empty(ends.shape[1:])
-    _KERNELS.call("merged_load", by_plan, lanes, levels, plans, by_plan.shape[2], loads)
+    _KERNELS.call(
+        "merged_load", ends=by_plan, lanes=lanes, levels=levels, plans=plans, states=by_plan.shape[2], loads=loads
+    )
     return loads

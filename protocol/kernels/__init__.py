@@ -42,10 +42,11 @@ class Kernels:
     def __init__(self, module_file: str) -> None:
         self._source = Path(module_file).with_suffix(".c")
 
-    def call(self, name: str, *arguments: Argument) -> int:
+    def call(self, name: str, /, **arguments: Argument) -> int:
+        """The arguments go in the order of the C function's. As in a `Record`, their names are for the reader."""
         function = getattr(self._library, name)
         function.restype = ctypes.c_int64
-        result: int = function(*map(_for_c, arguments))
+        result: int = function(*map(_for_c, arguments.values()))
         return result
 
     @cached_property

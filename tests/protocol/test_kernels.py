@@ -23,7 +23,7 @@ def total(folder, base):
     tool("cc")
     (folder / "sums.c").write_text(SOURCE.replace("BASE", base))
     scaled = Record(factor=0.5, values=np.array([2, 1 << 40, 6]))
-    return Kernels(str(folder / "sums.py")).call("total", scaled, [1, 2], 2, None)
+    return Kernels(str(folder / "sums.py")).call("total", scaled=scaled, places=[1, 2], count=2, nothing=None)
 
 
 def test_an_edited_kernel_is_compiled_again_and_the_old_library_goes(tmp_path):

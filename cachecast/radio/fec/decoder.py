@@ -25,5 +25,13 @@ def decode(code: Code, parts: Sequence[SoftBits], iterations: int = ITERATIONS) 
         blocks += range(first, first + soft.nbytes, code.length * soft.itemsize)
     messages = np.empty((len(blocks), code.message_bits), dtype=np.uint8)
     is_sound = np.empty(len(blocks), dtype=bool)
-    _KERNELS.call("decode", code.record, blocks, len(blocks), iterations, messages, is_sound)
+    _KERNELS.call(
+        "decode",
+        code=code.record,
+        soft=blocks,
+        blocks=len(blocks),
+        iterations=iterations,
+        messages=messages,
+        is_sound=is_sound,
+    )
     return messages, is_sound

@@ -36,13 +36,13 @@ def demap(heard: ComplexArray, equalisers: ComplexArray, sinr: FloatArray, burst
         table += address_of(soft) + burst.start * soft.itemsize, word.length
     _KERNELS.call(
         "demap",
-        np.ascontiguousarray(heard, dtype=np.complex64),
-        length,
-        np.ascontiguousarray(equalisers, dtype=np.complex64),
-        np.ascontiguousarray(sinr, dtype=np.float64),
-        table,
-        len(table) // _FIELDS_OF_A_BURST,
-        _soft_tables(),
+        heard=np.ascontiguousarray(heard, dtype=np.complex64),
+        length=length,
+        equalisers=np.ascontiguousarray(equalisers, dtype=np.complex64),
+        sinr=np.ascontiguousarray(sinr, dtype=np.float64),
+        bursts=table,
+        count=len(table) // _FIELDS_OF_A_BURST,
+        tables=_soft_tables(),
     )
 
 

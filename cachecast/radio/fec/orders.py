@@ -41,13 +41,18 @@ class _Draft:
 
     def add(self, bursts: list[Burst], weight: complex) -> None:
         numbers = self.numbers
-        real = weight.real
-        imaginary = weight.imag
         for burst in bursts:
-            number = numbers.setdefault(burst.word, len(numbers))
-            mode = burst.mode
-            at = self.length + burst.at
-            self.bursts.append(CodeBurst(number, burst.start, burst.stop, mode.bits, mode.repeat, at, real, imaginary))
+            on_wire = CodeBurst(
+                block=numbers.setdefault(burst.word, len(numbers)),
+                start=burst.start,
+                stop=burst.stop,
+                bits=burst.mode.bits,
+                repeat=burst.mode.repeat,
+                at=self.length + burst.at,
+                real=weight.real,
+                imaginary=weight.imag,
+            )
+            self.bursts.append(on_wire)
 
 
 def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Signal]:
@@ -59,5 +64,13 @@ def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -
 def _on_wire(word: Codeword) -> CodeBlock:
     piece = word.piece
     part = piece.part
-    first = part.start + piece.offset
-    return CodeBlock(part.digest, part.start, part.stop, first, piece.stride, piece.size, word.rate, word.length)
+    return CodeBlock(
+        digest=part.digest,
+        start=part.start,
+        stop=part.stop,
+        first=part.start + piece.offset,
+        stride=piece.stride,
+        count=piece.size,
+        rate=word.rate,
+        length=word.length,
+    )

@@ -62,7 +62,7 @@ class Receivers:
             lanes=self._lanes,
             steps=self.steps,
         )
-        _KERNELS.call("survey", self._burst, self._busy_slots)
+        _KERNELS.call("survey", burst=self._burst, busy_slots=self._busy_slots)
 
     def decode(self, hearing: Hearing, points: Constellation) -> int:
         """Fills in what users receive, and returns how many bytes that is."""
@@ -100,7 +100,7 @@ class Receivers:
             labels=points.grid_labels,
             points=points.points,
         )
-        return _KERNELS.call("receive", self._burst, listeners, grid)
+        return _KERNELS.call("receive", burst=self._burst, listeners=listeners, grid=grid)
 
     def _gains_for(self, states: range, hearing: Hearing) -> tuple[ComplexArray, ComplexArray]:
         """By [group of lanes, column, lane], and each lane's equaliser."""

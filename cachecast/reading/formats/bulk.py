@@ -55,7 +55,7 @@ class _Names:
 
     def numbers_of(self, text: ByteArray, spans: IntArray) -> IntArray:
         numbers = np.empty(len(spans), dtype=np.int64)
-        _KERNELS.call("number_names", text, spans, len(spans), self._record, numbers)
+        _KERNELS.call("number_names", text=text, spans=spans, rows=len(spans), names=self._record, numbers=numbers)
         edges = self._edges[len(self.names) : self._count.item() + 1]
         letters = self._letters[edges[0] : edges[-1]].tobytes()
         cells = [letters[start:stop].decode() for start, stop in pairwise((edges - edges[0]).tolist())]
@@ -80,7 +80,15 @@ class BulkCounter:
         content = np.frombuffer(text.encode(), np.uint8)
         spans = np.empty((np.count_nonzero(content == ord("\n")), 2), dtype=np.int64)
         width = len(columns.headings)
-        rows = _KERNELS.call("find_names", content, len(content), ord(self.delimiter), width, columns.name, spans)
+        rows = _KERNELS.call(
+            "find_names",
+            text=content,
+            size=len(content),
+            delimiter=ord(self.delimiter),
+            width=width,
+            column=columns.name,
+            spans=spans,
+        )
         if rows == _IRREGULAR or columns.name >= width:
             return False
         if not self._table.has_room(rows, len(content)):
