@@ -17,7 +17,7 @@ from cachecast.radio.chunk import Piece
 from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.precoders import Streams
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending, stream_of
 from controller.delivery.schedule import Part
 from protocol import subfiles
 from protocol.array_types import BoolArray, ComplexArray
@@ -125,8 +125,7 @@ def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]
         for piece, by_tx in zip(pieces, weights.tolist(), strict=True):
             part = piece.part
             for tx in [tx for tx in part.holders if by_tx[tx]] or part.holders[:1]:
-                weight = by_tx[tx]
-                stream = Stream(part.digest, part.start, part.stop, number, piece.offset, weight.real, weight.imag)
+                stream = stream_of(part, state=number, offset=piece.offset, weight=by_tx[tx])
                 streams.setdefault(tx, []).append(stream)
     slots = subfiles.Slots(subfiles.layout(len(stretches), 0), 0, 1)
     longest = max(pieces[0].size for pieces, _ in stretches)

@@ -16,7 +16,7 @@ from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
 from cachecast.radio.uncoded.receivers import Hearing, Receivers
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending, stream_of
 from controller.delivery.schedule import Job, Lane, Tick, ticks_of
 from controller.network import Network
 from protocol import subfiles
@@ -44,8 +44,7 @@ class _Burst:
         lanes = [(state, lane) for state, of_state in enumerate(self.lanes) for lane in of_state]
         for (state, (part, offset)), weights in zip(lanes, self.weights.tolist(), strict=True):
             for tx in part.holders:
-                weight = weights[tx]
-                by_tx[tx].append(Stream(part.digest, part.start, part.stop, state, offset, weight.real, weight.imag))
+                by_tx[tx].append(stream_of(part, state=state, offset=offset, weight=weights[tx]))
         return by_tx
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.orders import radiate
 from cachecast.radio.radio import Radio
+from controller.delivery.schedule import Part
 from protocol.array_types import BoolArray, ComplexArray
 from protocol.messages import Modulation, Stream, Transmit
 from protocol.modulation import Constellation, constellation
@@ -19,6 +20,18 @@ SAMPLES_AT_ONCE = 1 << 21
 
 # Rows begin at an odd number of these, so that their samples of one moment do not compete for a place in the cache.
 _CACHE_LINE_SAMPLES = 8
+
+
+def stream_of(part: Part, *, state: int, offset: int, weight: complex) -> Stream:
+    return Stream(
+        digest=part.digest,
+        start=part.start,
+        stop=part.stop,
+        state=state,
+        offset=offset,
+        real=weight.real,
+        imaginary=weight.imag,
+    )
 
 
 class Room:
