@@ -72,8 +72,8 @@ class Air:
     def hear(self, gains: ComplexArray, signals: ComplexArray) -> ComplexArray:
         """The quick way, for any part of a signal: from samples by [sender, time] to what is heard by [time, user]."""
         heard: ComplexArray = signals.T @ gains.T
-        if self.noise_amplitude:
-            heard += self._noise.draw(heard.size).reshape(heard.shape)
+        if (noise := self.noise(heard.size)) is not None:
+            heard += noise.reshape(heard.shape)
         return heard
 
     def noise(self, samples: int) -> ComplexArray | None:
@@ -90,11 +90,11 @@ class Air:
         streams = int(is_sent.sum())
         length = max(least_pilots, self.pilots_a_stream * streams or pilots.free_length(streams))
         preamble = pilots.samples(signal.weights[is_sent][:, signal.txs], length)
-        samples = np.hstack([preamble, signal.samples.stacked()])
-        heard = self._through(signal.txs, Rows.of(samples), gains)
+        samples = Rows.of(np.hstack([preamble, signal.samples.stacked()]))
+        heard = self._through(signal.txs, samples, gains)
         free = 0 if self.pilots_a_stream else length
         self.pilot_symbols += length - free
-        self._record(signal.txs, Rows.of(samples[:, free:]), users, heard[:, free:])
+        self._record(signal.txs, samples, users, heard, first=free)
         learned = np.zeros((len(signal.weights), len(users)), dtype=np.complex64)
         learned[is_sent], noise = pilots.learn(heard[:, :length], streams)
         return Reception(heard[:, length:], learned, noise)
@@ -110,10 +110,12 @@ class Air:
         everyone[txs] = samples.stacked()
         return _checked(self._channel(everyone, gains.copy()), shape)
 
-    def _record(self, txs: list[int], samples: Rows, users: list[int], heard: ComplexArray) -> None:
+    def _record(self, txs: list[int], samples: Rows, users: list[int], heard: ComplexArray, *, first: int = 0) -> None:
+        """From the `first` sample on."""
         if self._recorder:
-            sent = dict(zip(txs, samples.stacked(), strict=True))
-            self._recorder.add(sent, dict(zip(users, heard, strict=True)), samples.length)
+            by_tx = dict(zip(txs, samples.stacked()[:, first:], strict=True))
+            by_user = dict(zip(users, heard[:, first:], strict=True))
+            self._recorder.add(by_tx, by_user, samples.length - first)
 
 
 def equaliser(gains: ComplexArray) -> ComplexArray:
