@@ -7,10 +7,10 @@ import numpy as np
 from msgspec import Struct
 
 from protocol.array_types import ComplexArray
-from protocol.kernels import Kernels, address_of
+from protocol.kernels import Kernels, address_of, row_addresses
 
 _KERNELS = Kernels(__file__)
-_SAMPLE_BYTES = 8
+SAMPLE_BYTES = 8
 
 
 class Rows(Struct, frozen=True):
@@ -24,9 +24,7 @@ class Rows(Struct, frozen=True):
     def of(cls, samples: ComplexArray) -> "Rows":
         """From an array by [row, time]."""
         samples = np.ascontiguousarray(samples, dtype=np.complex64)
-        count, length = samples.shape
-        first = address_of(samples)
-        return cls([first + row * length * _SAMPLE_BYTES for row in range(count)], length, samples)
+        return cls(row_addresses(samples), samples.shape[1], samples)
 
     def stacked(self) -> ComplexArray:
         samples = np.empty((len(self.addresses), self.length), dtype=np.complex64)
@@ -47,7 +45,7 @@ class Queues:
         addresses = []
         for tx in txs:
             addresses.append(self._fronts[tx])
-            self._fronts[tx] += length * _SAMPLE_BYTES
+            self._fronts[tx] += length * SAMPLE_BYTES
             if self._fronts[tx] > self._ends[tx]:
                 raise ValueError("there are not so many samples left")
         return Rows(addresses, length, self._arrays)

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from cachecast.radio.agents import Agents
+from cachecast.radio.mixing import SAMPLE_BYTES
 from protocol.array_types import ComplexArray
 from protocol.messages import Transmit, TransmitCoded
 
@@ -16,7 +17,6 @@ R = TypeVar("R")
 
 # A larger answer would not fit the memory that the allocator keeps, and the kernel would have to map it anew.
 _SAMPLES_A_CALL = 450_000
-_SAMPLE_BYTES = 8
 
 
 class Silence(Exception):
@@ -41,7 +41,7 @@ def radiate(
 
     def call(group: list[int]) -> None:
         for tx, signal in agents.radiate({tx: orders[tx] for tx in group}).items():
-            if signal.problem or len(signal.samples) not in (_SAMPLE_BYTES * lengths[tx], _SAMPLE_BYTES * in_full):
+            if signal.problem or len(signal.samples) not in (SAMPLE_BYTES * lengths[tx], SAMPLE_BYTES * in_full):
                 silent[tx] = signal.problem or "its signal is cut short"
             else:
                 signals[tx] = keep(tx, np.frombuffer(signal.samples, "<c8"))

@@ -36,6 +36,12 @@ def address_of(array: NDArray[Any]) -> int:
         return array.ctypes.data
 
 
+def row_addresses(array: NDArray[Any]) -> list[int]:
+    first = address_of(array)
+    row_bytes = array.shape[1] * array.itemsize
+    return [first + row * row_bytes for row in range(len(array))]
+
+
 class Kernels:
     """The C code trusts its arguments, so the caller checks every size and position first."""
 

@@ -26,6 +26,15 @@ HELPER Complex times(Complex a, Complex b) {
     return (Complex){a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]};
 }
 
+/* So many of them side by side, to be worked on at once. */
+#define GROUP 4
+typedef float Group __attribute__((vector_size(GROUP * sizeof(Complex)), aligned(1), may_alias));
+
+/* Each times i. */
+HELPER Group times_i(Group a) {
+    return (Group){a[1], a[0], a[3], a[2], a[5], a[4], a[7], a[6]} * (Group){-1, 1, -1, 1, -1, 1, -1, 1};
+}
+
 /* The whole part of a value, kept from 0 to `highest`. What is not a number becomes 0. */
 HELPER int32_t clipped(float value, float highest) {
     float above_zero = MOST(value, 0.0f);

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.array_types import BoolArray, ByteArray
-from protocol.kernels import Kernels, address_of
+from protocol.kernels import Kernels, row_addresses
 from protocol.ldpc import Code
 
 SoftBits = NDArray[np.float32]
@@ -21,8 +21,7 @@ def decode(code: Code, parts: Sequence[SoftBits], iterations: int = ITERATIONS) 
     for soft in parts:
         if soft.shape[1:] != (code.length,) or soft.dtype != np.float32:
             raise ValueError("these soft bits are not of this code")
-        first = address_of(soft)
-        blocks += range(first, first + soft.nbytes, code.length * soft.itemsize)
+        blocks += row_addresses(soft)
     messages = np.empty((len(blocks), code.message_bits), dtype=np.uint8)
     is_sound = np.empty(len(blocks), dtype=bool)
     _KERNELS.call(

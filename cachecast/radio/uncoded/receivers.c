@@ -2,9 +2,7 @@
 
 #include "kernel.h"
 
-/* So many users are worked out at once. A state's lanes are padded to a multiple of it. */
-#define GROUP 4
-typedef float Group __attribute__((vector_size(GROUP * sizeof(Complex)), aligned(4), may_alias));
+/* A GROUP of users is worked out at once, so a state's lanes are padded to whole groups. */
 
 typedef struct {
     /* It has `size` bytes from these places in the library and in what is received. The first is of `leading`. */
@@ -136,7 +134,7 @@ HELPER void hear(Complex heard[GROUP], Burst burst, Listeners listeners, Moment 
     }
     Group a = (sums[0].by_real + sums[1].by_real) + (sums[2].by_real + sums[3].by_real);
     Group b = (sums[0].by_imaginary + sums[1].by_imaginary) + (sums[2].by_imaginary + sums[3].by_imaginary);
-    *(Group *)heard = a + (Group){b[1], b[0], b[3], b[2], b[5], b[4], b[7], b[6]} * (Group){-1, 1, -1, 1, -1, 1, -1, 1};
+    *(Group *)heard = a + times_i(b);
 }
 
 HELPER uint8_t nearest_label(Complex symbol, Constellation grid) {
