@@ -159,16 +159,20 @@ def coded_delay(network: Network, mass: float, copies: float, cached: float | No
         return 0.0
     if cached is not None:
         network = caching(network, cached)
-    return max(network.pass_delay, network.single_antenna_delay * mass / copies)
+    return _total_delay(network, [mass], [copies])
+
+
+def _total_delay(network: Network, masses: Sequence[float], copies: Sequence[float]) -> float:
+    """Of sub-libraries that receivers cache alike. Searches come here millions of times."""
+    least = network.pass_delay
+    alone = network.single_antenna_delay
+    return sum([max(least, alone * mass / count) for mass, count in zip(masses, copies, strict=True)])
 
 
 def delay(
     network: Network, broadcast: float, masses: Sequence[float], copies: Sequence[float], cached: Sequence[float] = ()
 ) -> float:
     if not cached:
-        # Searches come here millions of times.
-        least = network.pass_delay
-        alone = network.single_antenna_delay
-        return broadcast + sum([max(least, alone * mass / count) for mass, count in zip(masses, copies, strict=True)])
+        return broadcast + _total_delay(network, masses, copies)
     parts = zip(masses, copies, cached, strict=True)
     return broadcast + sum(coded_delay(network, mass, count, share) for mass, count, share in parts)
