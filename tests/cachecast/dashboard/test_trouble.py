@@ -133,7 +133,8 @@ def test_the_timeline_of_fifty_outlasts_a_restart_and_polling_outlasts_an_error(
     expect(page.locator("#moves")).to_contain_text(f"{bed.history().replacements[1].realised_gain:.1%}")
     lefts = "cells => cells.slice(0, 4).map(cell => cell.getBoundingClientRect().left)"
     headings, figures = (page.eval_on_selector_all(cells, lefts) for cells in ("table:has(#moves) th.n", "#moves .n"))
-    assert (len(figures), figures) == (4, pytest.approx(headings, abs=1))
+    assert len(figures) == 4
+    assert figures == pytest.approx(headings, abs=1)
     expect(page.locator("#place [data-agent=tx-50]")).to_be_visible()
     expect(page.locator("#place [data-agent=tx-2]")).to_be_hidden()
     page.screenshot(path=os.environ.get("SHOT"), full_page=True)

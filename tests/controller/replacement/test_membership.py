@@ -38,7 +38,8 @@ def test_names_run_out():
 def test_an_agent_beside_another_has_its_losses_unless_it_is_given_its_own():
     assert added_to(TOWN, position=[30, 5]).loss_db[:, 4] == pytest.approx(TOWN.loss_db[:, 1])
     own = added_to(TOWN, position=[30, 5], losses=[80.0] * 12)
-    assert (own.loss_db[:, 4].tolist(), own.transmitter_positions[4, :2].tolist()) == ([80] * 12, [30, 5])
+    assert own.loss_db[:, 4].tolist() == [80] * 12
+    assert own.transmitter_positions[4, :2].tolist() == [30, 5]
 
 
 def test_an_agent_with_no_position_is_shown_beside_the_user_who_hears_it_best():

@@ -46,9 +46,12 @@ def test_decisions_on_reported_requests_are_a_second_apart(bench):
     bench.report(ROUND)
     bench.report(ROUND)
     bench.wait(0.5)
-    assert (bench.loop.notes.decided_seen, bench.loop.is_planning, bench.loop.next_tick(0.5)) == (12, True, 1)
+    assert bench.loop.notes.decided_seen == 12
+    assert bench.loop.is_planning is True
+    assert bench.loop.next_tick(0.5) == 1
     bench.wait(0.5)
-    assert (bench.loop.notes.decided_seen, bench.loop.is_planning) == (24, False)
+    assert bench.loop.notes.decided_seen == 24
+    assert bench.loop.is_planning is False
 
 
 def test_every_eleventh_look_is_thorough_and_a_move_starts_the_count_again():
@@ -63,7 +66,8 @@ def test_every_eleventh_look_is_thorough_and_a_move_starts_the_count_again():
 def test_requests_are_no_news_to_a_pinned_fleet(bench):
     bench.ask(PIN)
     bench.report(ROUND)
-    assert (bench.loop.notes.decided_seen, bench.loop.is_planning) == (0, False)
+    assert bench.loop.notes.decided_seen == 0
+    assert bench.loop.is_planning is False
 
 
 def test_requests_that_nobody_waits_for_are_saved_once_a_second(bench):
@@ -83,7 +87,8 @@ def test_a_report_that_cannot_be_saved_gets_the_error_and_is_saved_later(bench):
     assert [list(write.records) for write in loop.on_tick(1)] == [["observed"]]
     assert loop.on_written(FULL, 1) == []
     assert len(loop.on_tick(2)) == 1
-    assert (loop.on_written(None, 2), loop.problem) == ([], "")
+    assert loop.on_written(None, 2) == []
+    assert loop.problem == ""
 
 
 def test_a_forced_update_whose_decision_failed_still_skips_the_cooldown():
@@ -93,14 +98,18 @@ def test_a_forced_update_whose_decision_failed_still_skips_the_cooldown():
     bench.loop.on_written(FULL, 0)
     assert bench.loop.notes.owed is Pending.FORCED
     bench.wait(1)
-    assert (bench.target.epoch, bench.loop.notes.owed) == (3, Pending.NOTHING)
+    assert bench.target.epoch == 3
+    assert bench.loop.notes.owed == Pending.NOTHING
 
 
 def test_of_two_waiting_tables_only_the_later_is_decided_on(bench):
     actions = bench.loop.on_request(1, update(FLIPPED), 0) + bench.loop.on_request(2, update(COUNTS), 0)
     first, second = (action.result for action in said(bench, actions) if isinstance(action, Answer))
-    assert ("supersedes" in first.reason, first.deferred, second.deferred) == (True, True, False)
-    assert (second.table_serial - first.table_serial, bench.target.epoch) == (1, 1)
+    assert "supersedes" in first.reason
+    assert first.deferred is True
+    assert second.deferred is False
+    assert second.table_serial - first.table_serial == 1
+    assert bench.target.epoch == 1
 
 
 def test_the_start_up_file_is_not_taken_twice(bench):
@@ -122,7 +131,8 @@ def test_a_new_identity_is_journalled_by_itself_but_not_before_its_agents_are_ad
     fleet.identity = dataclasses.replace(fleet.identity, may_inherit=False)
     assert bench.loop.has_fleet_news(0)
     bench.wait(0)
-    assert (bench.loop.notes.identity.may_inherit, bench.loop.has_fleet_news(0)) == (False, False)
+    assert bench.loop.notes.identity.may_inherit is False
+    assert bench.loop.has_fleet_news(0) is False
 
     fleet.identity = dataclasses.replace(fleet.identity, inherited="older")
     fleet.adopting_since = 0
@@ -140,7 +150,8 @@ def test_a_setting_takes_effect_at_once_and_keeps_what_the_options_said():
     assert bench.ask(update(FLIPPED)).replaced
     bench.ask(Tune({"cooldown": 50}))
     assert news(bench, Tune({"cooldown": 0, "grace": 7}), Steered)[0].kind == "set"
-    assert (bench.loop.notes.tuning["cooldown"], bench.loop.fleet.grace) == ((100, 0), 7)
+    assert bench.loop.notes.tuning["cooldown"] == (100, 0)
+    assert bench.loop.fleet.grace == 7
     assert bench.ask(update(COUNTS)).replaced
     assert all("--grace" in str(bench.ask(Tune(values))) for values in ({}, {"speed": 1}))
 
@@ -166,7 +177,9 @@ def test_a_move_is_judged_on_whole_rounds_of_the_requests_that_followed_it(bench
     hindsight = bench.loop.hindsights[-1]
     bench.loop.on_observed(1, ["f"] * 29, False, 0)
     costs = hindsight.take(everything=False)()
-    assert (costs.epoch, costs.requests, costs.after < costs.before) == (2, 24, True)
+    assert costs.epoch == 2
+    assert costs.requests == 24
+    assert costs.after < costs.before
     assert hindsight.take(everything=False) is None
     assert hindsight.take(everything=True)().requests == 5
 
@@ -182,7 +195,8 @@ def test_a_decision_is_journalled_with_the_requests_that_it_was_made_on(bench):
     bench.loop.on_observed(1, ROUND, False, 0)
     bench.wait(0)
     bench.start(is_restart=True)
-    assert (bench.loop.demand.estimator.seen, bench.loop.notes.decided_seen) == (13, 13)
+    assert bench.loop.demand.estimator.seen == 13
+    assert bench.loop.notes.decided_seen == 13
 
 
 def test_a_new_table_ends_the_wait_for_older_requests(bench):
