@@ -10,3 +10,6 @@ IntArray: TypeAlias = NDArray[np.int64]
 BoolArray: TypeAlias = NDArray[np.bool_]
 ByteArray: TypeAlias = NDArray[np.uint8]
 ComplexArray: TypeAlias = NDArray[np.complex64]
+
+# The logarithm of how much likelier 0 is than 1, for each bit.
+SoftBits: TypeAlias = NDArray[np.float32]

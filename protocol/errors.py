@@ -14,7 +14,7 @@ class Unavailable(InputError):
 
 
 def release_frames(error: BaseException) -> None:
-    """For an error that has been dealt with.
+    """Drops the traceback of an error that has been dealt with.
 
     Its traceback holds the frames that it passed, and those hold the future or the variable that carried it. That
     cycle would keep all their data until the next full collection.

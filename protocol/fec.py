@@ -29,7 +29,10 @@ def payload_bytes(rate: CodeRate, length: CodeLength) -> int:
 
 
 def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> ByteArray:
-    """Each payload is padded with zeros, given its CRC-32, scrambled and encoded. Each row begins with a codeword."""
+    """Encodes blocks.
+
+    Each payload is padded with zeros, given its CRC-32, scrambled and encoded. Each row begins with a codeword.
+    """
     by_code: dict[tuple[CodeRate, CodeLength], list[int]] = {}
     for at, (rate, length, _) in enumerate(blocks):
         by_code.setdefault((rate, length), []).append(at)
@@ -43,7 +46,7 @@ def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> ByteArra
 
 
 def checked_payloads(messages: ByteArray) -> list[ByteArray | None]:
-    """From bits by [block, bit] to each block's payload with its padding, or None if it fails its CRC."""
+    """Each block's payload with its padding, or None if it fails its CRC, from bits by [block, bit]."""
     frames = np.packbits(messages, axis=1) ^ _SCRAMBLER[: messages.shape[1] // 8]
     payloads = frames[:, :-CRC_BYTES]
     crcs = np.ascontiguousarray(frames[:, -CRC_BYTES:]).view(">u4")[:, 0].tolist()
@@ -56,7 +59,7 @@ def _crc(data: bytes) -> bytes:
 
 @cache
 def levels(bits: int) -> FloatArray:
-    """For square QAM of so many bits and unit power: one axis's level for each Gray label."""
+    """One axis's level for each Gray label, in square QAM of so many bits and unit power."""
     count = 1 << bits // 2
     order = np.arange(count)
     found: FloatArray = (2 * order - (count - 1))[np.argsort(order ^ order >> 1)] / np.sqrt(2 * (count**2 - 1) / 3)
@@ -65,7 +68,7 @@ def levels(bits: int) -> FloatArray:
 
 @cache
 def _points() -> ComplexArray:
-    """By [bits a symbol, label]."""
+    """The constellation points by [bits a symbol, label]."""
     points = np.zeros((9, 256), dtype=np.complex64)
     for bits in get_args(SymbolBits):
         points[bits, : 1 << bits] = (levels(bits)[:, None] + 1j * levels(bits)).ravel()

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from protocol.array_types import ByteArray, IntArray
-from protocol.kernels import Kernels, Record
+from protocol.kernels import Kernels
 from protocol.messages import CodeLength, CodeRate
 
 _KERNELS = Kernels(__file__)
@@ -56,8 +56,11 @@ _SHIFTS: dict[CodeRate, str] = {
 }
 
 
-class Code:
-    """`shifts` go up to the first parity column, with None for a zero block. `record` is the code for a kernel."""
+class LdpcCode:
+    """One LDPC code.
+
+    `shifts` go up to the first parity column, with None for a zero block. `record` is the code for a kernel.
+    """
 
     def __init__(self, shifts: list[list[int | None]], circulant: int) -> None:
         layers = len(shifts)
@@ -72,7 +75,7 @@ class Code:
         for layer in range(1, layers):
             self._shifts[layer - 1 : layer + 1, first_parity + layer] = 0
         self._middle_shift = int(self._shifts[1:-1, first_parity].max())
-        self.record = Record(layers=layers, size=circulant, shifts=self._shifts)
+        self.record = _KERNELS.record("Code", layers=layers, size=circulant, shifts=self._shifts)
 
     def checks(self) -> list[IntArray]:
         """The bits in each parity check."""
@@ -84,7 +87,7 @@ class Code:
         return found
 
     def encode(self, messages: ByteArray) -> ByteArray:
-        """From bytes by [block, byte] to the bytes of each codeword, which starts with its message."""
+        """Encodes from bytes by [block, byte] to the bytes of each codeword, which starts with its message."""
         words = np.empty((len(messages), self.length // 8), dtype=np.uint8)
         words[:, : self.message_bits // 8] = messages
         _KERNELS.call("encode", code=self.record, middle_shift=self._middle_shift, words=words, count=len(words))
@@ -92,9 +95,9 @@ class Code:
 
 
 @cache
-def wimax(rate: CodeRate, length: CodeLength) -> Code:
+def wimax(rate: CodeRate, length: CodeLength) -> LdpcCode:
     size = length // _COLUMNS
     rows = _SHIFTS[rate].strip().split("\n")
-    return Code(
+    return LdpcCode(
         [[None if s == "." else int(s) * size // _LARGEST_CIRCULANT for s in row.split()] for row in rows], size
     )

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from protocol import ranges
 from protocol.errors import InputError
-from protocol.ranges import CHUNK_BYTES, Holdings
+from protocol.ranges import CHUNK_BYTES, Holdings, Ranges
 
 Count: TypeAlias = Annotated[int, Meta(ge=0, le=1 << 62)]
 Token: TypeAlias = Annotated[str, Meta(max_length=64, pattern=r"\A[\w.-]*\Z")]
@@ -24,6 +24,7 @@ SymbolBits: TypeAlias = Literal[2, 4, 6, 8]
 FEC = "fec"
 # The feature of an agent that was started with an origin, and takes `Directions`.
 ORIGIN = "origin"
+MAX_AGENTS = 10_000
 MAX_REPEAT = 32
 # An agent has at most this many fetches unanswered or unwritten, each within these two limits.
 FETCH_WINDOW = 4
@@ -33,6 +34,8 @@ MAX_SPANS_PER_FETCH = 1024
 
 # How a report's problem begins when the agent's disk takes nothing.
 CANNOT_WRITE = "cannot write to its store"
+# The problem of a signal whose agent is connected but silent.
+NO_ANSWER = "it does not answer, so it may be frozen"
 
 
 class Message(Struct, frozen=True, tag=str.lower):
@@ -63,6 +66,9 @@ class Report(Message, frozen=True, kw_only=True):
     features: Annotated[list[Token], Meta(max_length=32)] = []
     # As much of `fetched` as came from the origin.
     from_origin: Count = 0
+    # The listing that it is being sent in parts, and how much of that it has. None says that it takes no parts.
+    listing: Annotated[bytes, Meta(max_length=32)] = b""
+    listed: Count | None = None
 
     def __post_init__(self) -> None:
         ranges.check(self.held or {})
@@ -78,6 +84,16 @@ class Ack(Message, frozen=True):
 
 class Refusal(Message, frozen=True):
     reason: Text
+    # Whether the agent has left the fleet for good, and so has nothing more to do.
+    retired: bool = False
+
+
+class Reuse(Struct, frozen=True, array_like=True, gc=False):
+    """The file `new` has the same bytes as the file `old` in these ranges."""
+
+    old: Hash
+    new: Hash
+    same: Ranges
 
 
 class Manifest(Message, frozen=True, kw_only=True):
@@ -90,9 +106,22 @@ class Manifest(Message, frozen=True, kw_only=True):
     capacity: Count
     holdings: Holdings
     fetch_bytes: Annotated[int, Meta(ge=1, le=MAX_FETCH_BYTES)] = MAX_FETCH_BYTES
+    reuse: list[Reuse] = []
 
     def __post_init__(self) -> None:
         ranges.check(self.holdings)
+        for reuse in self.reuse:
+            ranges.check({reuse.new: reuse.same})
+
+
+class ManifestPart(Message, frozen=True, kw_only=True):
+    """A manifest whose holdings and reuse are left out of its `head`, and bytes of their `listing` from `start` on."""
+
+    head: Manifest
+    listing: Hash
+    size: Count
+    start: Count
+    content: bytes
 
 
 class Fetch(Message, frozen=True):
@@ -196,7 +225,7 @@ class Transmit(Message, frozen=True, kw_only=True):
 
 
 class CodeBlock(Struct, frozen=True, array_like=True, gc=False):
-    """`count` bytes out of `start..stop` of a file, every `stride`-th from byte `first`, and their code."""
+    """One block: `count` bytes out of `start..stop` of a file, every `stride`-th from byte `first`, and their code."""
 
     digest: Hash
     start: Count
@@ -239,7 +268,7 @@ class Signal(Message, frozen=True):
 
 
 FromAgent: TypeAlias = Report | Fetch | Findings | Signal
-ToAgent: TypeAlias = Ack | Refusal | Manifest | Data | Directions | Audit | Transmit | TransmitCoded
+ToAgent: TypeAlias = Ack | Refusal | Manifest | ManifestPart | Data | Directions | Audit | Transmit | TransmitCoded
 
 
 def agent_name(tx: int) -> str:
@@ -251,9 +280,15 @@ def agent_names(txs: list[int], most: int = 8) -> str:
     return ", ".join(map(agent_name, txs[:most])) + more
 
 
+def number_in(name: str) -> int | None:
+    """The inverse of `agent_name`, or None for any other text."""
+    found = re.fullmatch(r"tx-(0|[1-9][0-9]{0,5})", name)
+    return int(found[1]) if found else None
+
+
 def tx_number(name: str, transmitters: int) -> int:
-    """The inverse of `agent_name`, for a name that a user typed."""
-    found = re.fullmatch(r"tx-(0|[1-9][0-9]{0,5})", str(name))
-    if not found or int(found[1]) >= transmitters:
+    """The number of an agent whose name a user typed."""
+    number = number_in(str(name))
+    if number is None or number >= transmitters:
         raise InputError(f"This fleet has no agent named {name!r}. Its agents are tx-0 to tx-{transmitters - 1}.")
-    return int(found[1])
+    return number

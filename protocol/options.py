@@ -6,7 +6,10 @@ from typing import Any
 
 
 def option(default: Any, help: str, *, kind: str | None = None, choices: Sequence[str] = (), **click: Any) -> Any:
-    """`kind` is `bytes`, `hertz`, `path` or `library` where the field's type does not say how it is written."""
+    """A field that is also a flag.
+
+    `kind` is `bytes`, `rate`, `hertz`, `path` or `library` where the field's type does not say how it is written.
+    """
     return dataclasses.field(default=default, metadata={"help": help, "kind": kind, "choices": choices, "click": click})
 
 

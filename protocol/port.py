@@ -43,7 +43,10 @@ class Port:
         return frames
 
     def send(self, *frames: bytes | memoryview) -> bool:
-        """Never waits: with a full queue the message is lost. False means that a ROUTER's peer is gone."""
+        """Sends a message.
+
+        Never waits: with a full queue the message is lost. False means that a ROUTER's peer is gone.
+        """
         try:
             with contextlib.suppress(zmq.Again):
                 for frame in frames[:-1]:
@@ -58,7 +61,7 @@ class Port:
 
     @property
     def is_writable(self) -> bool:
-        """With ZMQ_IMMEDIATE, whether there is a connection with room in its queue."""
+        """Whether there is a connection with room in its queue, given ZMQ_IMMEDIATE."""
         events = self.socket.get(_EVENTS)
         self._check()
         return isinstance(events, int) and bool(events & zmq.POLLOUT)

@@ -77,6 +77,16 @@ def spans(holdings: Holdings) -> Iterator[Span]:
     return ((digest, start, stop) for digest, ranges in holdings.items() for start, stop in ranges)
 
 
+def first(holdings: Holdings, amount: int) -> Holdings:
+    """The first `amount` bytes of the holdings."""
+    found: Holdings = {}
+    for digest, start, stop in spans(holdings):
+        if amount > 0:
+            add(found, [(digest, start, min(stop, start + amount))])
+            amount -= stop - start
+    return found
+
+
 def batches(whole: Iterable[Span], most_bytes: int) -> Iterator[list[Span]]:
     waiting = deque(whole)
     while batch := next_batch(waiting, most_bytes):

@@ -22,6 +22,8 @@ HEALTHS = ("converged", "migrating", "degraded", "stuck")
 # The feature of a controller that says how a round is served, and gives advice on it.
 SERVES_ROUNDS = "serve"
 
+SERVES_SEGMENTS = "segments"
+
 
 class Decision(Struct, frozen=True, kw_only=True):
     """Whether the fleet was given a new placement, and why.
@@ -74,7 +76,7 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
 
     Attributes:
         name: `tx-0`, `tx-1` and so on.
-        pid: Its process, on its own host.
+        pid: Its process, on its own host, or None on a virtual clock.
         online: Whether it is connected.
         state: `ready`, `filling`, `waiting`, `refused`, `offline`, `out`, `full`, `draining` or `drained`.
         epoch: The epoch of the last manifest that it accepted.
@@ -130,6 +132,8 @@ class PlanStatus(Struct, frozen=True, kw_only=True):
         uniform_seconds: The same under uniform placement.
         unreachable: The share of requests that the seconds leave out, since no rate would reach their users.
         power: The limit that the fleet plans for: `total` or `each`.
+        fec: Whether the seconds are those of real codes, and not ideal ones.
+        suggestions: Those of the notes that name a faster scheme or delivery.
     """
 
     scheme: str
@@ -148,6 +152,8 @@ class PlanStatus(Struct, frozen=True, kw_only=True):
     uniform_seconds: float | None = None
     unreachable: float = 0.0
     power: str = "total"
+    suggestions: list[str] = []
+    fec: bool = False
 
 
 class Status(Struct, frozen=True, kw_only=True):
@@ -168,7 +174,7 @@ class Status(Struct, frozen=True, kw_only=True):
         refused_messages: Messages and keys that were turned down.
         network: The fields of the `Network`.
         address: Where agents reach the controller.
-        pid: The controller's process.
+        pid: The controller's process, or None on a virtual clock.
         least_copies: The fewest live holders that any byte of the library has.
         pinned: Whether a user's own placement is being held.
         drained: The agents that are drained, or being drained.
@@ -176,12 +182,16 @@ class Status(Struct, frozen=True, kw_only=True):
         table_serial: Rises with every popularity that is accepted.
         features: The optional requests that the controller answers.
         has_topology: Whether holders are chosen by a topology, which deliveries then use.
-        origin_bytes: What agents have fetched from the origin themselves. It never falls while the controller runs.
+        origin_bytes: What agents have fetched from the origin themselves. It never falls, except to 0 when `up` or a
+            testbed starts the whole fleet anew.
         health: `converged` or `migrating` if nothing is wrong, and otherwise `degraded`, or `stuck` if a migration
             cannot go on. The causes are in `problems`, and in each agent's `trouble`.
         arrived_bytes: As much of `moved_bytes` as agents have.
         slots: How many agents' names have been given out, retired ones included.
         tuning: The `max_rate`, `threshold`, `cooldown` and `grace` in force. A `max_rate` of 0 is no limit.
+        power_shares: Under `--power each`, a transmitter has one part in so many of the total power. It is the
+            `--transmitters` that the fleet was started with, whoever has been added or retired since.
+        snr_db: The SNR that the fleet plans for, or None.
         first_serial: No event of this run of the controller has a lower serial number.
     """
 
@@ -199,7 +209,7 @@ class Status(Struct, frozen=True, kw_only=True):
     refused_messages: int
     network: dict[str, int | float]
     address: str
-    pid: int
+    pid: int | None
     least_copies: int | None = None
     pinned: bool = False
     drained: list[str] = []
@@ -213,6 +223,8 @@ class Status(Struct, frozen=True, kw_only=True):
     slots: int = 0
     tuning: dict[str, float] = {}
     first_serial: int = 0
+    power_shares: int = 0
+    snr_db: float | None = None
 
     def obstacles(self) -> list[str]:
         """What stands between the fleet and convergence."""
@@ -255,9 +267,10 @@ class Replacement(Struct, frozen=True):
         seconds: How long the fleet took to converge on it, or None if it has not.
         predicted_gain: The share of the objective that it was expected to save, or None if it had another cause.
         realised_gain: The share of the time on the air that it saved over the placement before, on the requests
-            that were reported while it was in force. None if there were none.
+            that were reported while it was in force, served by what was held then. None if there were none.
         requests: How many requests that was judged on.
-        airtime: The mean time of a random round that it predicted, in files.
+        airtime: The mean time of a random round that it predicted, in files. Where sizes differ, the unit is the mean
+            request of its own estimate, so it changes from one epoch to the next.
         round_seconds: The same in seconds, where there is an SNR.
     """
 
@@ -310,9 +323,10 @@ class Whereabouts(Struct, frozen=True, kw_only=True):
         size: In bytes.
         rank: Its place by estimated popularity, from 1.
         copies: The bytes of it that live agents hold, over its size.
-        holders: By live agent, the `(start, stop)` ranges of it that the agent holds.
+        holders: By live agent, the `(start, stop)` ranges of it that the agent holds, and has not been told to drop.
         planned_copies: The copies that it has once the fleet has converged.
         digest: The hash of its content, in hexadecimal.
+        is_outdated: Whether the file was edited, and this is the version that readers get until the new one is covered.
     """
 
     size: int
@@ -321,3 +335,5 @@ class Whereabouts(Struct, frozen=True, kw_only=True):
     holders: dict[str, Ranges]
     planned_copies: float
     digest: str
+
+    is_outdated: bool = False

@@ -1,7 +1,10 @@
 """ZeroMQ sockets with safe settings, closed to other hosts unless told otherwise."""
 
+import contextlib
 import ipaddress
+import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from socket import AF_INET, AF_INET6, SOCK_STREAM, getaddrinfo
 
@@ -10,9 +13,14 @@ import zmq
 from protocol import keys
 from protocol.codec import MAX_MESSAGE_BYTES
 from protocol.errors import InputError, Unavailable
+from protocol.port import Port
 
 # High-water marks count messages. This many leaves ample room for a window of data.
 _QUEUED_MESSAGES = 32
+# A handshake with keys takes five round trips, and a link over a satellite may take seconds for each.
+_HANDSHAKE_SECONDS = 60
+_CONNECT_SECONDS = 10
+_monitors = itertools.count()
 
 
 def check_address(address: str, key_folder: Path | str | None, insecure: bool) -> None:
@@ -62,6 +70,7 @@ def _configure(socket: zmq.Socket[bytes], ipv6: bool) -> None:
     socket.sndhwm = _QUEUED_MESSAGES
     socket.rcvhwm = _QUEUED_MESSAGES
     socket.ipv6 = ipv6
+    socket.handshake_ivl = _HANDSHAKE_SECONDS * 1000
     # The kernel notices a peer that has vanished without a word, at no cost to an idle fleet.
     socket.tcp_keepalive = 1
     socket.tcp_keepalive_idle = 10
@@ -83,7 +92,7 @@ def connect(
     socket.immediate = 1
     socket.reconnect_ivl = 50
     socket.reconnect_ivl_max = 500
-    socket.connect_timeout = 3000
+    socket.connect_timeout = _CONNECT_SECONDS * 1000
     if key_folder:
         socket.curve_serverkey = keys.public(key_folder, keys.CONTROLLER)
         secret = keys.secret(key_folder, name)
@@ -93,6 +102,16 @@ def connect(
         socket.connect(address)
     except zmq.ZMQError as error:
         raise InputError(f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Check it.") from None
+
+
+@contextlib.contextmanager
+def monitoring(socket: zmq.Socket[bytes], events: int) -> Iterator[Port]:
+    """A port that gets a message for each of these events of the socket."""
+    with Port(socket.get_monitor_socket(events, f"inproc://socket-events-{next(_monitors)}")) as monitor:
+        try:
+            yield monitor
+        finally:
+            socket.disable_monitor()
 
 
 def listen(socket: zmq.Socket[bytes], address: str, key_folder: Path | None, insecure: bool) -> str:

@@ -18,8 +18,9 @@ import scipy.io
 with atheris.instrument_imports(include=["protocol", "controller", "transmitter_agent", "cachecast.reading"]):
     from cachecast.reading import reader
     from cachecast.reading.options import Options
+    from controller.fleet.identity import Identity
     from controller.fleet.state import FleetState
-    from controller.fleet.target import Identity, Target
+    from controller.fleet.target import Target
     from controller.members import Members
     from protocol import codec, control, messages
     from protocol.errors import InputError

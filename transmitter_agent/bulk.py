@@ -85,7 +85,7 @@ class BulkFile:
             os.close(descriptor)
 
     def write(self, contents: Sequence[bytes | memoryview]) -> list[Extents]:
-        """Each is at most a chunk. All are on the disk when this returns."""
+        """Writes contents of at most a chunk each, and gives where they lie. All are on the disk when this returns."""
         if not contents:
             return []
         with contextlib.ExitStack() as stack:
@@ -104,7 +104,7 @@ class BulkFile:
         return written
 
     def _write_some(self, descriptor: int, contents: Sequence[bytes | memoryview]) -> list[Extents]:
-        """As many as fit the staging buffer, which is a mapping because direct writes need aligned memory."""
+        """Writes as many as fit the staging buffer, which is a mapping because direct writes need aligned memory."""
         self._staging = self._staging or mmap.mmap(-1, CHUNK_BYTES, mmap.MAP_PRIVATE)
         staging = memoryview(self._staging)
         places = []

@@ -2,16 +2,17 @@
 
 import asyncio
 import contextlib
-import logging
 import socket
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 import zmq
+from zmq.utils.monitor import parse_monitor_message
 
 from protocol import sockets
 from protocol.errors import InputError
+from protocol.host import clock
+from protocol.host.logs import MemberLogger
 from protocol.host.process import in_daemon_thread
 from protocol.port import Port
 
@@ -23,29 +24,52 @@ _WARN_EVERY = 60.0
 
 
 class Contact:
-    """`ready_file` exists while the agent is admitted and the controller answers."""
+    """Watches an agent's contact with its controller.
+
+    `ready_file` exists while the agent is admitted and the controller answers, or the agent is retired.
+    """
 
     def __init__(
-        self, port: Port, address: str, dial: Callable[[bool], None], ready_file: str | None, log: logging.Logger
+        self,
+        port: Port,
+        monitor: Port,
+        address: str,
+        dial: Callable[[bool], None],
+        ready_file: str | None,
+        log: MemberLogger,
     ) -> None:
         self._port = port
+        self._monitor = monitor
+        # Whether there is a connection, whose handshake may still be under way.
+        self._is_connected = False
+        self._is_retired = False
         self._address = address
         self._dial = dial
         self._log = log
         self._ready_file = Path(ready_file) if ready_file else None
         self._is_ready = True
-        self._heard_at = time.monotonic()
+        self._heard_at = clock.now()
         self._dialled_at = self._heard_at
         self._warned_at: float | None = None
         self.set_ready(False)
 
     def on_message(self) -> None:
-        self._heard_at = time.monotonic()
+        self._heard_at = clock.now()
         if self._warned_at is not None:
             self._log.info("reached the controller at %s", self._address)
             self._warned_at = None
 
+    def set_retired(self, is_retired: bool) -> None:
+        self._is_retired = is_retired
+        self.set_ready(is_retired)
+
+    async def follow_connection(self) -> None:
+        while True:
+            frames = [frame.bytes for frame in await self._monitor.receive()]
+            self._is_connected = parse_monitor_message(frames)["event"] == zmq.EVENT_CONNECTED
+
     def set_ready(self, ready: bool) -> None:
+        ready = ready or self._is_retired
         if self._ready_file and ready != self._is_ready:
             with contextlib.suppress(OSError):
                 if ready:
@@ -59,28 +83,28 @@ class Contact:
         try:
             while True:
                 # On a multiple of the period, so that the agents of one machine wake it once.
-                before = time.monotonic()
+                before = clock.now()
                 await asyncio.sleep(_CHECK_SECONDS - before % _CHECK_SECONDS)
                 await awake.wait()
-                now = time.monotonic()
+                now = clock.now()
                 if now > before + 2 * _CHECK_SECONDS:
                     self._heard_at = max(self._heard_at, now - _ASK_AFTER)  # It was the agent that was frozen.
                 if now < self._heard_at + _ASK_AFTER:
                     continue
                 if self._port.is_writable:
                     self._port.send(b"")
-                elif now >= self._dialled_at + _ASK_AFTER:
+                elif not self._is_connected and now >= self._dialled_at + _ASK_AFTER:
                     dials += 1
                     await self._redial(dials)
-                if now >= self._heard_at + _WARN_AFTER:
+                if now >= self._heard_at + _WARN_AFTER and not self._is_retired:
                     await self._warn(now)
         finally:
-            self.set_ready(False)
+            self.set_retired(False)
 
     async def _redial(self, attempt: int) -> None:
         """libzmq gives up for good after a refused handshake, though the key may be allowed later."""
         ipv6 = await in_daemon_thread(lambda: sockets.needs_ipv6(self._address, attempt))
-        self._dialled_at = time.monotonic()
+        self._dialled_at = clock.now()
         with contextlib.suppress(zmq.ZMQError):
             self._port.socket.disconnect(self._address)
         with contextlib.suppress(InputError):
@@ -90,14 +114,14 @@ class Contact:
         self.set_ready(False)
         if self._warned_at is None or now >= self._warned_at + _WARN_EVERY:
             self._warned_at = now
-            connected = self._port.is_writable
+            connected = self._is_connected
             cause = await in_daemon_thread(lambda: _likely_cause(self._address, connected))
             self._log.warning("cannot reach the controller at %s: %s. Still trying.", self._address, cause)
 
 
 def _likely_cause(address: str, connected: bool) -> str:
     if connected:
-        return "it is connected but silent, so it may be frozen or starting, or the link may be down"
+        return "it is connected but silent, so it may be frozen or starting, or the link may be slow or down"
     if not address.startswith("tcp://"):
         return "no controller seems to be running there"
     try:

@@ -18,7 +18,7 @@ _FAILURES_IN_A_ROW = 16
 
 
 async def download(server: Origin, wanted: Download, on_progress: Callable[[Progress], None]) -> None:
-    """After a failure of the server itself it asks no further."""
+    """Downloads the wanted chunks. After a failure of the server itself it asks no further."""
     waiting = deque(wanted.sources)
     news = Progress(wanted.id)
     in_a_row = 0

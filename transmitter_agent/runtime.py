@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import errno
-import logging
 import os
 import sqlite3
 from collections.abc import Awaitable, Callable, Iterator
@@ -19,7 +18,8 @@ from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
 from protocol.fetch_size import FIRST_FETCH_BYTES
 from protocol.host import clock
-from protocol.host.process import run_together, to_thread_uninterrupted, wait_for_event
+from protocol.host.logs import MemberLogger
+from protocol.host.process import own_pid, run_together, to_thread_uninterrupted, wait_for_event
 from protocol.messages import (
     FETCH_WINDOW,
     Ack,
@@ -29,6 +29,7 @@ from protocol.messages import (
     Findings,
     FromAgent,
     Manifest,
+    ManifestPart,
     Refusal,
     Signal,
     ToAgent,
@@ -52,6 +53,8 @@ _REFUSALS_BEFORE_LEAVING = 6
 # A large store is scrubbed less often, so that it takes no more of the disk's time than this.
 _SHARE_FOR_SCRUBBING = 0.02
 _WAITING_ORDERS = 64
+# In the store's folder, since a retired agent's key may no longer get it as far as the controller.
+_RETIRED_MARKER = "retired"
 _TOO_BUSY = f"it has over {_WAITING_ORDERS} orders waiting, so ask again later"
 _NO_SPACE = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 _DISK_ERRORS = (OSError, sqlite3.Error, Damaged, InputError)
@@ -86,6 +89,8 @@ class Line(Protocol):
 
     def on_message(self, *, is_admitted: bool) -> None: ...
 
+    def set_retired(self, is_retired: bool) -> None: ...
+
 
 class SocketLine:
     def __init__(self, settings: AgentSettings, context: zmq.Context[zmq.Socket[bytes]]) -> None:
@@ -95,18 +100,24 @@ class SocketLine:
     @contextlib.contextmanager
     def opened(self) -> Iterator[Port]:
         settings = self._settings
-        with Port(self._context.socket(zmq.DEALER)) as port:
+        with (
+            Port(self._context.socket(zmq.DEALER)) as port,
+            sockets.monitoring(port.socket, zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED) as monitor,
+        ):
             # An empty message on every new connection has the controller ask who this is.
             port.socket.probe_router = 1
             keys = Path(settings.keys) if settings.keys else None
             dial = partial(sockets.connect, port.socket, settings.connect, settings.name, keys, settings.insecure)
             dial()
-            log = logging.getLogger(f"cachecast.agent.{settings.name}")
-            self._contact = Contact(port, settings.connect, dial, settings.ready_file, log)
+            log = MemberLogger(f"cachecast.agent.{settings.name}")
+            self._contact = Contact(port, monitor, settings.connect, dial, settings.ready_file, log)
             yield port
 
     async def keep(self, awake: asyncio.Event) -> None:
-        await self._contact.keep(awake)
+        await run_together(self._contact.keep(awake), self._contact.follow_connection())
+
+    def set_retired(self, is_retired: bool) -> None:
+        self._contact.set_retired(is_retired)
 
     def on_message(self, *, is_admitted: bool) -> None:
         self._contact.on_message()
@@ -121,13 +132,14 @@ class Runtime:
         self._line = line
         self.awake = asyncio.Event()
         self.awake.set()
-        self._log = logging.getLogger(f"cachecast.agent.{settings.name}")
+        self._log = MemberLogger(f"cachecast.agent.{settings.name}")
         self._changed = asyncio.Event()
         self._disk_jobs: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
         self._antenna: Antenna | None = None
         self._origin = Origin(settings.origin, settings.origin_relay) if settings.origin else None
         self._downloads: asyncio.Queue[Download] = asyncio.Queue()
         self._refusals = 0
+        self._is_retired = False
         self._last_warning = ""
 
     async def run(self) -> None:
@@ -146,13 +158,14 @@ class Runtime:
                 session,
                 stored,
                 settings.capacity,
-                os.getpid(),
+                own_pid() or 0,
                 has_origin=bool(self._origin),
                 first_fetch_bytes=settings.first_fetch_bytes,
             )
             self._log.info("started with %s bytes of epoch %d", f"{self._agent.used:,}", stored.epoch)
             if stored.trouble:
                 self._warn(stored.trouble)
+            self._set_retired(Path(settings.store, _RETIRED_MARKER).exists())
             jobs = [self._listen(), self._keep_time(), self._work_disk(), self._scrub()]
             if self._origin:
                 jobs.append(self._use_origin(self._origin))
@@ -179,13 +192,18 @@ class Runtime:
             case Ack():
                 if message.ticket:
                     self._refusals = 0
+                    self._set_retired(False)
                 self._perform(self._agent.on_ack(message, now))
             case Manifest():
                 self._perform(self._agent.on_manifest(message, now))
+            case ManifestPart():
+                self._perform(self._agent.on_manifest_part(message, now))
             case Data():
                 self._perform(self._agent.on_data(message, now))
             case Directions():
                 self._perform(self._agent.on_directions(message, now))
+            case Refusal() if message.retired or self._is_retired:
+                self._set_retired(True)
             case Refusal():
                 self._refusals += 1
                 self._warn(f"the controller refuses this agent: {message.reason}")
@@ -199,6 +217,20 @@ class Runtime:
                 self._disk_jobs.put_nowait(partial(self._answer_audit, message))
             case Transmit() | TransmitCoded():
                 self._disk_jobs.put_nowait(partial(self._transmit, message))
+
+    def _set_retired(self, is_retired: bool) -> None:
+        """A retired agent stays idle and ready, since a supervisor would only start it again if it ended."""
+        if is_retired == self._is_retired:
+            return
+        self._is_retired = is_retired
+        self._line.set_retired(is_retired)
+        marker = Path(self.settings.store, _RETIRED_MARKER)
+        with contextlib.suppress(OSError):
+            if is_retired:
+                self._log.warning("%s is retired, so it stays idle. It can be stopped for good.", self.settings.name)
+                marker.touch()
+            else:
+                marker.unlink()
 
     def _perform(self, actions: list[Action]) -> None:
         for action in actions:
@@ -259,7 +291,8 @@ class Runtime:
                 stored = await to_thread_uninterrupted(partial(self._store.write, change.pieces))
                 self._perform(self._agent.on_written(stored, clock.now()))
             else:
-                await to_thread_uninterrupted(partial(self._store.commit, change.fleet, change.epoch, change.keep))
+                commit = partial(self._store.commit, change.fleet, change.epoch, change.keep, change.reused)
+                await to_thread_uninterrupted(commit)
                 self._log.info("accepted a manifest of epoch %d", change.epoch)
                 self._perform(self._agent.on_committed(clock.now()))
         except _DISK_ERRORS as error:

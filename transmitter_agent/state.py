@@ -39,11 +39,14 @@ from protocol.messages import (
     Directions,
     Fetch,
     Manifest,
+    ManifestPart,
     Piece,
     Report,
+    Reuse,
 )
 from protocol.ranges import Holdings, Span
 from transmitter_agent.downloads import Download, Downloads, Progress
+from transmitter_agent.listing import Listing
 
 _RETRY_SECONDS = 2.0
 _SILENCE_SECONDS = 5.0
@@ -55,11 +58,12 @@ _UNREADABLE = "the controller cannot read a file of its library"
 
 @dataclass(frozen=True)
 class Commit:
-    """Record the fleet and the epoch, and drop every byte outside `keep`, all at once."""
+    """Record the fleet and the epoch, take over the `reused` bytes, and drop every byte outside `keep`, all at once."""
 
     fleet: str
     epoch: int
     keep: Holdings
+    reused: list[Reuse] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,8 @@ class Agent:
         self._manifest: Manifest | None = None
         self._next: Manifest | None = None
         self._committing: Manifest | None = None
+        self._listing = Listing()
+        self._reused: list[Reuse] = []
         self._wanted_bytes = 0
         self._writing: list[Piece] = []
         # What is still to be asked for, or None when that must be worked out afresh.
@@ -148,7 +154,7 @@ class Agent:
 
     @property
     def _next_beat(self) -> float:
-        """On a multiple of the heartbeat, so that the agents of one machine wake it once and not each in turn."""
+        """The time of the next report, on a multiple of the heartbeat so that a machine's agents wake it together."""
         return (self._reported_at // self.heartbeat + 1) * self.heartbeat
 
     def next_tick(self) -> float:
@@ -190,6 +196,14 @@ class Agent:
             self._report_due = True
         else:
             self._next = manifest
+        return self._reconcile(now)
+
+    def on_manifest_part(self, part: ManifestPart, now: float) -> list[Action]:
+        if part.head.ticket != self._ticket:
+            return []
+        if manifest := self._listing.add(part):
+            return self.on_manifest(manifest, now)
+        self._report_due = True
         return self._reconcile(now)
 
     def on_data(self, data: Data, now: float) -> list[Action]:
@@ -237,7 +251,9 @@ class Agent:
         self.downloads.forget_all_but(manifest.holdings)
         if self._refused_step <= manifest.step:
             self._refusal = ""
-        return self.on_rescanned(ranges.intersection(self.held, manifest.holdings), now)
+        held = ranges.intersection(self.held, manifest.holdings)
+        ranges.add(held, ((reuse.new, *part) for reuse in self._reused for part in reuse.same))
+        return self.on_rescanned(held, now)
 
     def on_written(self, stored: list[Span], now: float) -> list[Action]:
         if len(stored) < len(self._writing):
@@ -292,7 +308,7 @@ class Agent:
         self._arrived.append(pieces)
 
     def _give_up(self, lost: list[int]) -> None:
-        """These fetches will get no answer, so their spans are the next to be asked for."""
+        """Gives up fetches that will get no answer, so that their spans are the next to be asked for."""
         if lost:
             self._fetch_size.on_loss()
         for number in reversed(lost):
@@ -312,7 +328,10 @@ class Agent:
         return ""
 
     def _leads_down(self, manifest: Manifest, size: int) -> bool:
-        """After its capacity was lowered, it takes steps that only drop. A new epoch may have to begin with a wait."""
+        """Whether a manifest only drops.
+
+        After its capacity was lowered, it takes steps that only drop. A new epoch may have to begin with a wait.
+        """
         is_progress = size < self.used or manifest.epoch > self.epoch
         return is_progress and not ranges.difference(manifest.holdings, self.held)
 
@@ -325,6 +344,7 @@ class Agent:
             self._step = 0
             self._refused_step = 0
             self._known_revision = 0
+            self._listing.on_new_ticket()
             self._give_up(list(self._asked))
             self._probe = None
             self._probe_at = now + _SILENCE_SECONDS
@@ -340,11 +360,25 @@ class Agent:
         if self._next:
             self._committing = self._next
             self._next = None
-            return [Commit(self._committing.fleet, self._committing.epoch, self._committing.holdings)]
+            self._reused = self._reusable(self._committing)
+            return [Commit(self._committing.fleet, self._committing.epoch, self._committing.holdings, self._reused)]
         self._writing = [piece for piece in chain(*self._arrived) if self._is_needed(*piece.span)]
         self._unwritten = len(self._arrived) if self._writing else 0
         self._arrived = []
         return [Write(self._writing)] if self._writing else []
+
+    def _reusable(self, manifest: Manifest) -> list[Reuse]:
+        """What it lacks of the manifest, and holds as part of another file."""
+        found = []
+        lacking: Holdings = {}
+        for reuse in manifest.reuse:
+            if reuse.new not in lacking:
+                lacking[reuse.new] = ranges.without(manifest.holdings.get(reuse.new, ()), self.held.get(reuse.new, ()))
+            at_hand = ranges.within(reuse.same, self.held.get(reuse.old, ()))
+            if taken := ranges.within(at_hand, lacking[reuse.new]):
+                found.append(Reuse(reuse.old, reuse.new, taken))
+                lacking[reuse.new] = ranges.without(lacking[reuse.new], taken)
+        return found
 
     def _is_needed(self, digest: bytes, start: int, stop: int) -> bool:
         wanted = self._manifest.holdings.get(digest, ()) if self._manifest else ()
@@ -374,7 +408,10 @@ class Agent:
         return fetches
 
     def _window(self) -> int:
-        """Only whole chunks come from an origin. On a slow link several at once would all end late."""
+        """How many fetches may be open.
+
+        Only whole chunks come from an origin. On a slow link several at once would all end late.
+        """
         sources = (source for download in self.downloads.under_way.values() for source in download.sources)
         on_their_way = sum(source.stop - source.start for source in sources)
         return 0 if on_their_way > FETCH_WINDOW * self._fetch_size.bytes else FETCH_WINDOW
@@ -426,4 +463,6 @@ class Agent:
             bad_messages=self.bad_messages,
             features=[FEC, ORIGIN] if self.has_origin else [FEC],
             from_origin=self.downloads.bytes,
+            listing=self._listing.hash,
+            listed=len(self._listing.content),
         )

@@ -5,7 +5,7 @@ A small piece lies in its row, so that thousands cost one sync. A large one lies
 
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -15,7 +15,7 @@ from blake3 import blake3
 
 from protocol import ranges
 from protocol.host.storage import FolderLock, is_damage, is_lack_of_room, open_database
-from protocol.messages import CANNOT_WRITE, Piece
+from protocol.messages import CANNOT_WRITE, Piece, Reuse
 from protocol.ranges import CHUNK_BYTES, Holdings, Span
 from transmitter_agent.bulk import BulkFile, Extents, part_of
 from transmitter_agent.state import Stored
@@ -64,7 +64,7 @@ class _Row(msgspec.Struct, frozen=True, order=True, gc=False):
 _Index: TypeAlias = dict[bytes, tuple[_Row, ...]]
 
 
-class _Entry(msgspec.Struct, frozen=True, gc=False):
+class _NewRow(msgspec.Struct, frozen=True, gc=False):
     """A row that is yet to be inserted."""
 
     span: Span
@@ -125,17 +125,19 @@ class Store:
     def holdings(self) -> Holdings:
         return {digest: ranges.merged(row.range for row in rows) for digest, rows in self._rows.items()}
 
-    def commit(self, fleet: str, epoch: int, keep: Holdings) -> None:
+    def commit(self, fleet: str, epoch: int, keep: Holdings, reused: Sequence[Reuse] = ()) -> None:
         with self._changing() as (database, changed):
             self._write_identity(database, fleet, epoch)
+            for reuse in reused:
+                self._replace([], list(self._taken_over(reuse)), changed)
             doomed: list[int] = []
-            remnants: list[_Entry] = []
+            remnants: list[_NewRow] = []
             for digest, rows in self._rows.items():
                 kept = keep.get(digest, ())
                 left_of = {row: ranges.within((row.range,), kept) for row in rows}
                 cut = {row: left for row, left in left_of.items() if left != (row.range,)}
                 if cut:
-                    changed[digest] = tuple(row for row in rows if row not in cut)
+                    changed[digest] = tuple(row for row in changed.get(digest, rows) if row not in cut)
                     for row, left in cut.items():
                         doomed.append(row.id)
                         remnants += self._remnants(digest, row, left)
@@ -149,6 +151,15 @@ class Store:
         # The commit stands even if the disk has no room for this. Damage is found by the next read or scrub.
         with suppress(sqlite3.Error, OSError, Damaged):
             self._give_back_room(ranges.total(keep))
+
+    def _taken_over(self, reuse: Reuse) -> Iterator[_NewRow]:
+        """Rows for the new file. A large piece is not copied, since two rows can name the same place in the bulk."""
+        for row in self._rows.get(reuse.old, ()):
+            shared = ranges.within((row.range,), reuse.same)
+            if shared == (row.range,) and row.extents:
+                yield _NewRow((reuse.new, *row.range), row.hash, row.extents)
+            else:
+                yield from self._remnants(reuse.new, row, shared)
 
     def _give_back_room(self, content_bytes: int) -> None:
         """Shrinks files that are far larger than all that the store is to hold. Otherwise free space is reused."""
@@ -291,14 +302,14 @@ class Store:
         values = fleet, epoch, self._session
         database.execute("REPLACE INTO identity VALUES (1, ?, ?, ?, ?)", (*values, _seal(*values)))
 
-    def _lay_out(self, pieces: list[Piece]) -> list[_Entry]:
+    def _lay_out(self, pieces: list[Piece]) -> list[_NewRow]:
         """Puts the large ones in the bulk file."""
         large = [piece for piece in pieces if len(piece.content) >= _LARGE_PIECE]
         places = self._bulk.write([piece.content for piece in large])
-        entries = [_Entry(piece.span, piece.hash, extents) for piece, extents in zip(large, places, strict=True)]
-        return entries + [_Entry(p.span, p.hash, (), p.content) for p in pieces if len(p.content) < _LARGE_PIECE]
+        entries = [_NewRow(piece.span, piece.hash, extents) for piece, extents in zip(large, places, strict=True)]
+        return entries + [_NewRow(p.span, p.hash, (), p.content) for p in pieces if len(p.content) < _LARGE_PIECE]
 
-    def _remnants(self, digest: bytes, row: _Row, left: ranges.Ranges) -> Iterator[_Entry]:
+    def _remnants(self, digest: bytes, row: _Row, left: ranges.Ranges) -> Iterator[_NewRow]:
         """What is left of a piece. A large part stays where it lies."""
         if not left:
             return
@@ -315,11 +326,11 @@ class Store:
             span = (digest, start, stop)
             own_hash = blake3(content[low:high]).digest() if low else head_hash
             if row.extents and high - low >= _LARGE_PIECE:
-                yield _Entry(span, own_hash, part_of(row.extents, low, high))
+                yield _NewRow(span, own_hash, part_of(row.extents, low, high))
             else:
-                yield _Entry(span, own_hash, (), content[low:high])
+                yield _NewRow(span, own_hash, (), content[low:high])
 
-    def _replace(self, doomed: list[int], entries: list[_Entry], changed: _Index) -> None:
+    def _replace(self, doomed: list[int], entries: list[_NewRow], changed: _Index) -> None:
         """Many rows a statement: each statement gives up the interpreter lock, and must win it back."""
         database = self._connect()
         for at in range(0, len(doomed), _ROWS_A_STATEMENT):

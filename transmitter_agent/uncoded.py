@@ -1,6 +1,5 @@
 """One antenna's samples for an order without a code."""
 
-import struct
 from collections.abc import Callable
 from functools import cache
 from operator import attrgetter
@@ -9,16 +8,15 @@ import numpy as np
 
 from protocol import subfiles
 from protocol.array_types import ByteArray, ComplexArray
-from protocol.kernels import Kernels, Record, address_of
+from protocol.kernels import Kernels, address_of
 from protocol.messages import Modulation, Stream, Transmit
 from protocol.modulation import constellation
 
 _KERNELS = Kernels(__file__)
-_STREAM = struct.Struct("P3q2d")
 
 
 def samples_of(order: Transmit, content_of: Callable[[Stream], ByteArray], most_samples: int) -> ComplexArray:
-    """`content_of` gives all the bytes of a stream's range."""
+    """The samples for an order. `content_of` gives all the bytes of a stream's range."""
     layout = subfiles.layout(order.states, order.states_per_subfile)
     slots = len(subfiles.Slots(layout, order.first, order.last))
     per_byte = constellation(order.modulation).per_byte
@@ -35,15 +33,16 @@ def samples_of(order: Transmit, content_of: Callable[[Stream], ByteArray], most_
     streams = sorted(order.streams, key=attrgetter("state"))
     # The table below has only their addresses.
     contents = list(map(content_of, streams))
-    rows = [_packed(*pair, layout.subfiles) for pair in zip(streams, contents, strict=True)]
-    record = Record(
+    rows = [_row_of(*pair, layout.subfiles) for pair in zip(streams, contents, strict=True)]
+    record = _KERNELS.record(
+        "Order",
         states=layout.states,
         per_subfile=layout.per_subfile,
         subfiles=layout.subfiles,
         length=order.length,
         per_byte=per_byte,
         binomials=layout.binomials,
-        streams=np.frombuffer(b"".join(rows), np.uint8),
+        streams=np.array(rows, dtype=_KERNELS.dtype_of("Stream")),
         first_stream=np.searchsorted([stream.state for stream in streams], np.arange(layout.states + 1)),
         points=_points(order.modulation),
     )
@@ -60,11 +59,11 @@ def samples_of(order: Transmit, content_of: Callable[[Stream], ByteArray], most_
     return samples[: sent * width]
 
 
-def _packed(stream: Stream, content: ByteArray, subfiles: int) -> bytes:
+def _row_of(stream: Stream, content: ByteArray, subfiles: int) -> tuple[int, int, int, int, float, float]:
     skipped = stream.offset * subfiles
     address = address_of(content) + skipped
     leading = stream.start % subfiles
-    return _STREAM.pack(address, len(content) - skipped, leading, stream.state, stream.real, stream.imaginary)
+    return address, len(content) - skipped, leading, stream.state, stream.real, stream.imaginary
 
 
 @cache

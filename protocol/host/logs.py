@@ -5,11 +5,17 @@ import json
 import logging
 import re
 import sys
-import time
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
 
 from protocol.host import clock
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+# Takes the lines of a fleet's member that runs inside another program's process.
+member_log: ContextVar[Callable[[str], None] | None] = ContextVar("member's log", default=None)
 
 
 def printable(text: str) -> str:
@@ -28,11 +34,11 @@ class Throttle:
     def add(self, count: int) -> int:
         """How many to tell of now, which is often none."""
         self.untold += count
-        if not count or time.monotonic() < self._quiet_until:
+        if not count or clock.now() < self._quiet_until:
             return 0
         due = self.untold
         self.untold = 0
-        self._quiet_until = time.monotonic() + self._seconds
+        self._quiet_until = clock.now() + self._seconds
         return due
 
 
@@ -49,9 +55,30 @@ class _Formatter(logging.Formatter):
         if self.as_json:
             fields = {"time": record.created, "level": level, "source": record.name, "message": message}
             return json.dumps(fields | ({"traceback": trace} if trace else {}))
-        clock = time.strftime("%Y-%m-%d %H:%M:%S ", time.localtime(record.created)) if self.timed else ""
+        date = clock.date_of(record.created) + " " if self.timed else ""
         label = f"{level}: " if record.levelno >= logging.WARNING else ""
-        return clock + label + printable(message) + (trace and "\n" + trace)
+        return date + label + printable(message) + (trace and "\n" + trace)
+
+
+class MemberLogger(logging.LoggerAdapter[logging.Logger]):
+    """The logger of a controller or an agent. It fills `member_log`, whatever levels the host program has set."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(logging.getLogger(name))
+
+    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
+        write = member_log.get()
+        if write and level >= logging.INFO:
+            write(self._line(level, msg, args, options.get("exc_info")))
+        if not write or self.logger.hasHandlers():
+            super().log(level, msg, *args, **options)
+
+    def _line(self, level: int, message: object, args: tuple[object, ...], cause: object) -> str:
+        error = sys.exception() if cause is True else cause
+        trace = (type(error), error, error.__traceback__) if isinstance(error, BaseException) else None
+        record = logging.LogRecord(self.name, level, "", 0, message, args, trace)
+        record.created = clock.wall_time()
+        return _Formatter(as_json=False, timed=True).format(record)
 
 
 class _Handler(logging.Handler):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextvars
 import gc
 import os
 import resource
@@ -51,7 +52,7 @@ def rarer_collections() -> Iterator[None]:
 
 
 async def run_together(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Like a task group, but the first failure is raised as itself."""
+    """Runs jobs as a task group does, but raises the first failure as itself."""
     try:
         async with asyncio.TaskGroup() as group:
             for job in jobs:
@@ -61,7 +62,7 @@ async def run_together(*jobs: Coroutine[Any, Any, None]) -> None:
 
 
 async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
-    """Until it is set or the time is up. It is clear afterwards."""
+    """Waits until the event is set or the time is up. It is clear afterwards."""
     timer = asyncio.get_running_loop().call_later(seconds, event.set)
     try:
         await event.wait()
@@ -71,7 +72,7 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
 
 
 async def in_daemon_thread(work: Callable[[], T]) -> T:
-    """For work that may be abandoned. Unlike `asyncio.to_thread`, it does not hold up the end of the process."""
+    """Runs work that may be abandoned. Unlike `asyncio.to_thread`, it does not hold up the end of the process."""
     if clock.virtual.get():
         return await asyncio.to_thread(work)
     result: Future[T] = Future()
@@ -83,13 +84,16 @@ async def in_daemon_thread(work: Callable[[], T]) -> T:
             except BaseException as error:
                 result.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
     return await asyncio.wrap_future(result)
 
 
 async def to_thread_uninterrupted(work: Callable[[], T]) -> T:
-    """Even if cancelled it waits for the work, so that a database is not closed under a thread that uses it."""
-    future = asyncio.get_running_loop().run_in_executor(None, work)
+    """Runs work on a thread.
+
+    Even if cancelled it waits for the work, so that a database is not closed under a thread that uses it.
+    """
+    future = asyncio.get_running_loop().run_in_executor(None, contextvars.copy_context().run, work)
     try:
         return await asyncio.shield(future)
     except asyncio.CancelledError:
@@ -97,13 +101,25 @@ async def to_thread_uninterrupted(work: Callable[[], T]) -> T:
         raise
 
 
+class RealTimeLoop(asyncio.SelectorEventLoop):
+    """An event loop for a thread of a test's process, whose timers fire even if the test has frozen `time`."""
+
+    def time(self) -> float:
+        return clock.real()
+
+
+def own_pid() -> int | None:
+    """The process of this member of a fleet. On a virtual clock it has none."""
+    return None if clock.virtual.get() else os.getpid()
+
+
 def allow_many_files() -> None:
-    """Each agent costs a few descriptors, and the usual soft limit is a thousand."""
+    """Raises the limit on open files. Each agent costs a few descriptors, and the usual soft limit is a thousand."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(65536, hard % (1 << 63))), hard))
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -46,7 +46,7 @@ def _bar(label: str, in_bytes: bool) -> Iterator[Advance]:
 
 @contextmanager
 def _lines(label: str, in_bytes: bool) -> Iterator[Advance]:
-    """From a thread, so that one long step with no news still shows that it is alive."""
+    """Prints progress lines from a thread, so that one long step with no news still shows that it is alive."""
     latest: list[tuple[int, int | None]] = [(0, None)]
     ended = threading.Event()
     started = time.monotonic()

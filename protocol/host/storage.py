@@ -46,7 +46,10 @@ def is_locked(folder: Path) -> bool:
 
 
 def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
-    """Each commit is on the disk when it returns. The caller uses it from one thread at a time."""
+    """Opens or creates a database.
+
+    Each commit is on the disk when it returns. The caller uses it from one thread at a time.
+    """
     database = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
     try:
         # A rollback journal writes new content once, where a write-ahead log would write it twice.
@@ -77,13 +80,25 @@ def open_database(path: Path, version: int, schema: str) -> sqlite3.Connection:
 
 
 def sync(descriptor: int) -> None:
-    """On macOS only F_FULLFSYNC makes the drive write its cache out. Not every file system has it."""
+    """Puts a file's writes on the disk.
+
+    On macOS only F_FULLFSYNC makes the drive write its cache out. Not every file system has it.
+    """
     if clock.virtual.get():
         return
     try:
         fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined, unused-ignore]
     except (AttributeError, OSError):
         os.fsync(descriptor)
+
+
+def sync_file(path: Path) -> None:
+    """Puts a file's content on the disk, or a folder's names."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def is_lack_of_room(error: Exception) -> bool:
@@ -104,19 +119,23 @@ def is_damage(error: Exception, path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, *, durable: bool = False) -> Iterator[Path]:
     """Where to write a file that takes this one's place only once it is whole.
 
-    A device or a pipe is written as it is.
+    A `durable` one is on the disk before it does. A device or a pipe is written as it is.
     """
     if path.exists() and not path.is_file():
         yield path
         return
     real = path.resolve()
-    draft = real.with_name(f".cachecast-{os.getpid()}.part")
+    draft = real.with_name(f".cachecast-{os.urandom(8).hex()}.part")
     try:
         yield draft
+        if durable:
+            sync_file(draft)
         draft.replace(real)
+        if durable:
+            sync_file(real.parent)
     except OSError as error:
         error.filename = error.filename and str(path)
         raise

@@ -1,29 +1,34 @@
-"""Calls a module's inner loops, which are in the C file of the same name. They run without Python's lock."""
+"""Calls a module's inner loops, which are in the C file of the same name. They run without Python's lock.
+
+The C source is the one declaration of a kernel: the name and the type of each argument are checked against it.
+"""
 
 import ctypes
+import operator
 import struct
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import FleetError
 from protocol.kernels import compiler
+from protocol.kernels.declarations import Declarations, Declared, declarations_in
 
-# In C an int is an int64_t, and None is NULL. An array, a list of ints or a record is a pointer.
-Argument: TypeAlias = "NDArray[Any] | list[int] | Record | int | None"
+# None is NULL. A list of ints is for a pointer to int64_t, to pointers, or to structs that have only those.
+Argument: TypeAlias = "NDArray[Any] | list[int] | Record | int | float | None"
+
+_WORDS = np.dtype(np.int64)
 
 
-class Record:
-    """A C struct with these fields in this order. Their names are for the reader. It keeps its arrays alive."""
+class Record(NamedTuple):
+    """A C struct. It keeps the arrays that it points to alive."""
 
-    def __init__(self, **fields: "NDArray[Any] | int | float | None") -> None:
-        self._arrays = fields
-        layout = "".join("d" if isinstance(value, float) else "q" for value in fields.values())
-        values = (address_of(value) if isinstance(value, np.ndarray) else value or 0 for value in fields.values())
-        self.packed = struct.pack(layout, *values)
+    kind: str
+    packed: bytes
+    fields: object
 
 
 def address_of(array: NDArray[Any]) -> int:
@@ -43,35 +48,101 @@ def row_addresses(array: NDArray[Any]) -> list[int]:
 
 
 class Kernels:
-    """The C code trusts its arguments, so the caller checks every size and position first."""
+    """The kernels of one module. The C code trusts sizes and positions, so the caller checks those first."""
 
     def __init__(self, module_file: str) -> None:
         self._source = Path(module_file).with_suffix(".c")
 
     def call(self, name: str, /, **arguments: Argument) -> int:
-        """The arguments go in the order of the C function's. As in a `Record`, their names are for the reader."""
         function = getattr(self._library, name)
-        function.restype = ctypes.c_int64
-        result: int = function(*map(_for_c, arguments.values()))
+        values = []
+        for declared, value in _paired(self._declared.kernels[name], arguments):
+            if not declared.stars:
+                values.append(_C_VALUES[declared.kind](value))
+            elif isinstance(value, Record) and value.kind == declared.kind:
+                values.append(value.packed)
+            elif isinstance(value, list) and declared.is_const and self._takes_words(declared, len(value)):
+                values.append(struct.pack(f"{len(value)}q", *value))
+            else:
+                values.append(ctypes.c_void_p(self._address(declared, value)))
+        result: int = function(*values)
         return result
+
+    def record(self, kind: str, /, **fields: "NDArray[Any] | int | float | None") -> Record:
+        layout = ""
+        values = []
+        for declared, value in _paired(self._declared.structs[kind], fields):
+            layout += "d" if _is_double(declared) else "q"
+            values.append(self._address(declared, value) if declared.stars else _C_VALUES[declared.kind](value).value)
+        return Record(kind, struct.pack(layout, *values), fields)
+
+    def dtype_of(self, kind: str) -> np.dtype[Any]:
+        """The dtype of an array of this struct, in which a pointer is its address."""
+        return self._struct_dtypes[kind]
+
+    def _address(self, declared: Declared, value: object) -> int:
+        if value is None:
+            return 0
+        if not isinstance(value, np.ndarray) or not self._takes(declared, value):
+            given = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
+            raise TypeError(f"{declared.name} is a {declared.kind} {'*' * declared.stars}, but was given {given}")
+        if not (declared.is_const or value.flags.writeable):
+            raise TypeError(f"a kernel writes to {declared.name}, but was given a read-only array")
+        return address_of(value)
+
+    def _takes(self, declared: Declared, array: NDArray[Any]) -> bool:
+        if declared.stars == 1 and declared.dtype is not None:
+            return bool(array.dtype == declared.dtype)
+        if array.dtype == _WORDS:
+            return self._takes_words(declared, array.size)
+        return declared.stars == 1 and bool(array.dtype == self.dtype_of(declared.kind))
+
+    def _takes_words(self, declared: Declared, count: int) -> bool:
+        if declared.stars > 1 or declared.dtype is not None:
+            return declared.stars > 1 or declared.dtype == _WORDS
+        fields = self._declared.structs[declared.kind]
+        return count % len(fields) == 0 and declared.kind not in self._structs_with_doubles
+
+    @cached_property
+    def _declared(self) -> Declarations:
+        return declarations_in(compiler.HEADER.read_text() + self._source.read_text())
+
+    @cached_property
+    def _structs_with_doubles(self) -> set[str]:
+        return {kind for kind, fields in self._declared.structs.items() if any(map(_is_double, fields))}
+
+    @cached_property
+    def _struct_dtypes(self) -> dict[str, np.dtype[Any]]:
+        return {
+            kind: np.dtype([(field.name, np.float64 if _is_double(field) else np.int64) for field in fields])
+            for kind, fields in self._declared.structs.items()
+        }
 
     @cached_property
     def _library(self) -> ctypes.CDLL:
-        """An install has compiled it already. In a checkout, it is compiled whenever its source has changed."""
-        library = self._source.with_name(compiler.library_name(self._source))
+        """The compiled code. An install has built it, and a checkout builds it whenever its source has changed."""
+        path = self._source.with_name(compiler.library_name(self._source))
         try:
-            if not library.exists():
-                compiler.build(self._source, library.parent)
-            return ctypes.CDLL(str(library))
+            if not path.exists():
+                compiler.build(self._source, path.parent)
+            library = ctypes.CDLL(str(path))
         except OSError as error:
-            raise FleetError(f"Cannot load {library.name}: {error} Install cachecast again, with pip.") from None
+            raise FleetError(f"Cannot load {path.name}: {error} Install cachecast again, with pip.") from None
+        for name in self._declared.kernels:
+            getattr(library, name).restype = ctypes.c_int64
+        return library
 
 
-def _for_c(argument: Argument) -> object:
-    if isinstance(argument, np.ndarray):
-        return ctypes.c_void_p(address_of(argument))
-    if isinstance(argument, Record):
-        return argument.packed
-    if isinstance(argument, list):
-        return struct.pack(f"{len(argument)}q", *argument)
-    return None if argument is None else ctypes.c_int64(argument)
+# The only types that are passed by value, or that a struct may have beside pointers.
+_C_VALUES: dict[str, Any] = {"int64_t": lambda value: ctypes.c_int64(operator.index(value)), "double": ctypes.c_double}
+
+
+def _is_double(declared: Declared) -> bool:
+    return declared.kind == "double" and not declared.stars
+
+
+def _paired(declarations: list[Declared], given: dict[str, Any]) -> list[tuple[Declared, Any]]:
+    pairs = [(declared, given[declared.name]) for declared in declarations if declared.name in given]
+    if not len(pairs) == len(declarations) == len(given):
+        raise TypeError(f"the C code takes {[declared.name for declared in declarations]}, and not {list(given)}")
+    return pairs

@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 import re
 import socket
-import time
 import zlib
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any, Self
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote, urljoin, urlsplit
 
 from protocol.fetch_size import FetchSize
+from protocol.host import clock
 from protocol.location import USER_AGENT, checked_url, is_servable
 from protocol.origin import failures
 from protocol.origin.bucket import Bucket
@@ -33,6 +33,10 @@ _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _CONTENT_RANGE = re.compile(r"bytes[ =](\d{1,19})-\d+/(\d{1,19}|\*)", re.I)
 _CUT_SHORT = "cut an answer short"
+_REDIRECTS = (301, 302, 303, 307, 308)
+_MOST_REDIRECTS = 10
+# A signature covers a URL as it is spelled, so only what can be no part of a URL is escaped.
+_URL_CHARACTERS = "%/:?#[]@!$&'()*+,;="
 
 
 class _CutShort(OriginError):
@@ -52,7 +56,7 @@ class _Body:
 
 
 class Origin:
-    """For one event loop at a time. Leaving its `async with` block closes its connections.
+    """A client of an origin, for one event loop at a time. Leaving its `async with` block closes its connections.
 
     `relay` is a port on loopback to connect to in the origin's place.
     """
@@ -106,7 +110,7 @@ class Origin:
                 try:
                     await self._go_on(body, name, file_size, start, stop)
                     if self._range_size:
-                        self._range_size.on_arrival(body.size - before, time.monotonic())
+                        self._range_size.on_arrival(body.size - before, clock.now())
                 except _CutShort:
                     if body.size > before:
                         self._range_size = self._range_size or FetchSize(_RANGE_AFTER_A_CUT)
@@ -162,6 +166,36 @@ class Origin:
     ) -> AsyncIterator[tuple["ClientResponse", asyncio.Timeout]]:
         # Imported late, for the sake of agents that have no origin.
         import aiohttp
+
+        try:
+            async with asyncio.timeout(PATIENCE_SECONDS) as deadline, await self._get(name, headers) as answer:
+                if answer.status not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
+                    text = await answer.content.read(_ERROR_BODY_BYTES)
+                    raise failures.of_answer(name, answer.status, answer.headers, text, clock.wall_time())
+                yield answer, deadline
+        except TimeoutError:
+            raise OriginError(
+                f"is slow, and sent next to nothing of {name!r:.200} for {PATIENCE_SECONDS:g} s"
+            ) from None
+        except (aiohttp.ClientError, ConnectionError, ValueError) as error:
+            raise _explained(error) from None
+
+    async def _get(self, name: str, headers: dict[str, str]) -> "ClientResponse":
+        """The first answer that is no redirect. aiohttp would spell a redirect's URL anew, and keep the first proxy."""
+        first = await self._address_of(name)
+        address = first
+        for _ in range(_MOST_REDIRECTS):
+            is_relayed = bool(self._relay) and urlsplit(address)[:2] == urlsplit(first)[:2]
+            answer = await self._get_once(address, headers, is_relayed=is_relayed)
+            location = answer.headers.get("Location")
+            if answer.status not in _REDIRECTS or not location:
+                return answer
+            answer.release()
+            address = urljoin(address, quote(location, safe=_URL_CHARACTERS, errors="surrogateescape"))
+        raise OriginError(f"redirects {name!r:.200} without end")
+
+    async def _get_once(self, url: str, headers: dict[str, str], *, is_relayed: bool) -> "ClientResponse":
+        import aiohttp
         from yarl import URL
 
         self._session = self._session or aiohttp.ClientSession(
@@ -172,35 +206,13 @@ class Origin:
             max_field_size=_LONGEST_HEADER,
             cookie_jar=aiohttp.DummyCookieJar(),
         )
-        try:
-            async with asyncio.timeout(PATIENCE_SECONDS) as deadline:
-                address = URL(await self._address_of(name), encoded=True)
-                route: dict[str, Any] = {"proxy": self._proxy_for(str(address.origin()))}
-                if self._relay:
-                    route = {"server_hostname": address.host} if address.scheme == "https" else {}
-                    headers = headers | {"Host": address.raw_authority}
-                    address = address.with_host("127.0.0.1").with_port(self._relay)
-                async with self._session.get(address, headers=headers, **route) as answer:
-                    if answer.status not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
-                        text = await answer.content.read(_ERROR_BODY_BYTES)
-                        raise failures.of_answer(name, answer.status, answer.headers, text)
-                    yield answer, deadline
-        except TimeoutError:
-            raise OriginError(
-                f"is slow, and sent next to nothing of {name!r:.200} for {PATIENCE_SECONDS:g} s"
-            ) from None
-        except aiohttp.ClientSSLError:
-            raise OriginError("has a certificate that is not trusted", is_of_server=True) from None
-        except aiohttp.ClientConnectorError as error:
-            is_unknown = isinstance(error.os_error, socket.gaierror)
-            cause = "has a host name that does not resolve" if is_unknown else "is down, or cannot be reached"
-            raise OriginError(cause, is_of_server=True) from None
-        except aiohttp.TooManyRedirects:
-            raise OriginError(f"redirects {name!r:.200} without end") from None
-        except (aiohttp.ClientPayloadError, aiohttp.ClientConnectionError, ConnectionError):
-            raise _CutShort(_CUT_SHORT) from None
-        except (aiohttp.ClientError, ValueError):
-            raise OriginError("does not answer in HTTP; check the URL's scheme and port", is_of_server=True) from None
+        address = URL(url, encoded=True)
+        route: dict[str, Any] = {"proxy": self._proxy_for(str(address.origin()))}
+        if is_relayed:
+            route = {"server_hostname": address.host} if address.scheme == "https" else {}
+            headers = headers | {"Host": address.raw_authority}
+            address = address.with_host("127.0.0.1").with_port(self._relay)
+        return await self._session.get(address, headers=headers, allow_redirects=False, **route)
 
     async def _address_of(self, name: str) -> str:
         if self._bucket:
@@ -211,7 +223,10 @@ class Origin:
         return f"{base.scheme}://{host}{quote(base.path, safe='/%')}/{quote(name)}"
 
     def _proxy_for(self, site: str) -> str | None:
-        """As the usual variables say. aiohttp would look them up on a thread, for every request."""
+        """The proxy for a site, as the usual variables say.
+
+        aiohttp would look them up on a thread, for every request.
+        """
         from urllib.request import getproxies, proxy_bypass
 
         if site not in self._proxies:
@@ -220,6 +235,30 @@ class Origin:
             proxy = None if proxy_bypass(parts.netloc) else proxies.get(parts.scheme, proxies.get("all"))
             self._proxies[site] = proxy if proxy is None or "://" in proxy else f"http://{proxy}"
         return self._proxies[site]
+
+
+def _explained(error: Exception) -> OriginError:
+    """The cause of a request that got no answer, or only part of one."""
+    import aiohttp
+
+    match error:
+        case aiohttp.ClientHttpProxyError():
+            return failures.of_proxy(error.status)
+        case aiohttp.ClientProxyConnectionError():
+            return failures.of_proxy(None)
+        case aiohttp.ClientConnectorCertificateError():
+            cause = "has a certificate that is not trusted"
+        case aiohttp.ClientSSLError():
+            cause = "does not answer in TLS; check that the URL's https and its port belong together"
+        case aiohttp.ClientConnectorError() if isinstance(error.os_error, socket.gaierror):
+            cause = "has a host name that does not resolve"
+        case aiohttp.ClientConnectorError():
+            cause = "is down, or cannot be reached"
+        case aiohttp.ClientPayloadError() | aiohttp.ClientConnectionError() | ConnectionError():
+            return _CutShort(_CUT_SHORT)
+        case _:
+            cause = "does not answer in HTTP; check the URL's scheme and port"
+    return OriginError(cause, is_of_server=True)
 
 
 def _extent(answer: "ClientResponse", first: int, stop: int) -> tuple[int, int | None]:
@@ -233,7 +272,7 @@ def _extent(answer: "ClientResponse", first: int, stop: int) -> tuple[int, int |
 
 
 async def _receive(answer: "ClientResponse", deadline: asyncio.Timeout, body: _Body, most_bytes: int) -> None:
-    """To its end, or until it is past `most_bytes`."""
+    """Receives a body to its end, or until it is past `most_bytes`."""
     expected = body.size + _REAL_PROGRESS_BYTES
     while body.size <= most_bytes and (part := await answer.content.readany()):
         body.parts.append(part)
@@ -244,7 +283,7 @@ async def _receive(answer: "ClientResponse", deadline: asyncio.Timeout, body: _B
 
 
 def _inflated(content: bytes, most_bytes: int) -> bytes:
-    """Up to one byte more than is allowed. What is not gzip stays as it is."""
+    """The plain content, up to one byte more than is allowed. What is not gzip stays as it is."""
     if content.startswith(_GZIP_MAGIC):
         with contextlib.suppress(zlib.error):
             return zlib.decompressobj(_GZIP_WINDOW).decompress(content, most_bytes + 1)

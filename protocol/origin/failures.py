@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from http import HTTPStatus
 
-_LONGEST_RETRY_AFTER = 3600.0
+LONGEST_RETRY_AFTER = 3600.0
 _KEYS = "the keys in AWS_* variables"
 _WRONG_REGION = "is a bucket of another region; set AWS_REGION"
 _EXPIRED = f"says that the keys have expired; renew {_KEYS}"
@@ -27,7 +27,7 @@ _S3_CAUSES = {
 
 
 class OriginError(Exception):
-    """Its message completes a sentence that begins with "the origin"."""
+    """A failure of the origin. Its message completes a sentence that begins with "the origin"."""
 
     def __init__(self, message: str, *, is_of_server: bool = False, retry_after: float = 0.0) -> None:
         super().__init__(message)
@@ -51,8 +51,23 @@ def changed(name: str) -> OriginError:
     )
 
 
-def of_answer(name: str, status: int, headers: Mapping[str, str], body: bytes) -> OriginError:
-    """For an answer that is no success."""
+def of_proxy(status: int | None) -> OriginError:
+    """The failure of a proxy that answered with this status, or not at all."""
+    if status is None:
+        trouble = "is down"
+    elif status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+        trouble = "wants a user and a password (407)"
+    else:
+        trouble = f"answers {status}"
+    return OriginError(
+        f"cannot be reached, as the proxy {trouble}; check http_proxy, https_proxy and no_proxy", is_of_server=True
+    )
+
+
+def of_answer(name: str, status: int, headers: Mapping[str, str], body: bytes, wall_time: float) -> OriginError:
+    """The error for an answer that is no success."""
+    if status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+        return of_proxy(status)
     found = re.search(rb"<Code>(\w{1,60})</Code>", body)
     cause = _S3_CAUSES.get(found[1].decode()) if found else None
     region = _region_in(headers, body)
@@ -73,7 +88,7 @@ def of_answer(name: str, status: int, headers: Mapping[str, str], body: bytes) -
     return OriginError(
         message,
         is_of_server=status == HTTPStatus.TOO_MANY_REQUESTS,
-        retry_after=_retry_after(headers.get("Retry-After", "")),
+        retry_after=_retry_after(headers.get("Retry-After", ""), headers.get("Date"), wall_time),
     )
 
 
@@ -83,14 +98,19 @@ def _region_in(headers: Mapping[str, str], body: bytes) -> str:
     return region if re.fullmatch(r"[a-z]{2,4}(-[a-z]+)+-\d", region) else ""
 
 
-def _retry_after(text: str) -> float:
-    """Seconds, or a date in any of the three forms of RFC 9110."""
+def _retry_after(text: str, sent_on: str | None, wall_time: float) -> float:
+    """The seconds to wait. A date counts from the server's own, since our clock may be wrong or virtual."""
     try:
         if text.strip().isdecimal():
             seconds = float(text)
         else:
-            date = parsedate_to_datetime(text)
-            seconds = (date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds()
+            seconds = _moment_of(text) - (_moment_of(sent_on) if sent_on else wall_time)
     except (ValueError, OverflowError):
         return 0.0
-    return min(max(0.0, seconds), _LONGEST_RETRY_AFTER)
+    return min(max(0.0, seconds), LONGEST_RETRY_AFTER)
+
+
+def _moment_of(text: str) -> float:
+    """Seconds since 1970, from a date in any of the three forms of RFC 9110."""
+    date = parsedate_to_datetime(text)
+    return date.replace(tzinfo=date.tzinfo or UTC).timestamp()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from protocol.errors import FleetError
-from protocol.kernels import Kernels, Record
+from protocol.kernels import Kernels
 from tests.helpers import tool
 
 pytestmark = pytest.mark.slow
@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 SOURCE = """
 #include "kernel.h"
 typedef struct { double factor; const int64_t *values; } Scaled;
-KERNEL total(const Scaled *scaled, const int64_t *places, int64_t count, const void *nothing) {
+KERNEL total(const Scaled *scaled, const int64_t *places, int64_t count, const int32_t *nothing) {
     int64_t sum = nothing ? -1 : BASE;
     while (count--)
         sum += scaled->factor * scaled->values[*places++];
@@ -19,11 +19,16 @@ KERNEL total(const Scaled *scaled, const int64_t *places, int64_t count, const v
 """
 
 
-def total(folder, base):
+def kernels_in(folder, base="0"):
     tool("cc")
     (folder / "sums.c").write_text(SOURCE.replace("BASE", base))
-    scaled = Record(factor=0.5, values=np.array([2, 1 << 40, 6]))
-    return Kernels(str(folder / "sums.py")).call("total", scaled=scaled, places=[1, 2], count=2, nothing=None)
+    return Kernels(str(folder / "sums.py"))
+
+
+def total(folder, base, **changes):
+    kernels = kernels_in(folder, base)
+    scaled = kernels.record("Scaled", factor=0.5, values=np.array([2, 1 << 40, 6]))
+    return kernels.call("total", **{"scaled": scaled, "places": [1, 2], "count": 2, "nothing": None} | changes)
 
 
 def test_an_edited_kernel_is_compiled_again_and_the_old_library_goes(tmp_path):
@@ -34,3 +39,25 @@ def test_an_edited_kernel_is_compiled_again_and_the_old_library_goes(tmp_path):
 def test_a_kernel_that_does_not_compile_is_named(tmp_path):
     with pytest.raises(FleetError, match=r"sums\.c does not compile"):
         total(tmp_path, "unknown")
+
+
+@pytest.mark.parametrize(
+    ("changes", "complaint"),
+    [
+        ({"nothing": np.zeros(1, dtype=np.int64)}, "nothing is a int32_t"),
+        ({"nothing": [1]}, "nothing is a int32_t"),
+        ({"places": np.array([1, 2], dtype=np.int32)}, "places is a int64_t"),
+        ({"places": np.arange(4)[::2]}, "contiguous"),
+        ({"scaled": np.zeros(2, dtype=np.int64)}, "scaled is a Scaled"),
+        ({"count": 2.0}, "integer"),
+        ({"extra": 1}, "takes"),
+    ],
+)
+def test_an_argument_of_another_type_than_the_c_code_declares_is_refused(tmp_path, changes, complaint):
+    with pytest.raises(TypeError, match=complaint):
+        total(tmp_path, "0", **changes)
+
+
+def test_a_field_of_another_type_is_refused(tmp_path):
+    with pytest.raises(TypeError, match="values is a int64_t"):
+        kernels_in(tmp_path).record("Scaled", factor=0.5, values=np.zeros(3))

@@ -1,5 +1,6 @@
 """Answers that RFC 9110 allows, and those that S3 documents."""
 
+import asyncio
 import gzip
 import re
 from datetime import UTC, datetime, timedelta
@@ -12,6 +13,7 @@ from protocol.origin import client
 from protocol.origin.client import Origin
 from protocol.origin.failures import OriginError
 from tests import origins
+from tests.helpers import free_port
 
 SMALL = bytes(range(256)) * 4
 LARGE = bytes(range(251)) * 6000
@@ -114,3 +116,50 @@ def test_what_s3_says_is_wrong_is_told(monkeypatch, status, code, advice):
             index.read("s3://bucket/videos")
     assert "cachecast index" not in str(refusal.value)
     assert "made-up" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("location", "asked"),
+    [("/signed/a%2Fb?sig=x%2Fy%3D&t=1:2", "/signed/a%2Fb?sig=x%2Fy%3D&t=1:2"), ("/signed/é b", "/signed/%C3%A9%20b")],
+)
+async def test_a_redirect_is_followed_as_it_is_spelled(location, asked):
+    def answer(request):
+        if request.startswith("GET /a "):
+            return http("302 Found", b"", f"Location: {location}")
+        return http("200 OK", SMALL) if request.startswith(f"GET {asked} ") else http("403 Forbidden")
+
+    content, _ = await chunk_from(answer)
+    assert content == SMALL
+
+
+@pytest.fixture
+def proxy(monkeypatch):
+    def use(url):
+        for name in "no_proxy", "NO_PROXY":
+            monkeypatch.delenv(name, raising=False)
+        for name in "http_proxy", "https_proxy":
+            monkeypatch.setenv(name, url)
+
+    return use
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+async def test_a_proxy_that_is_down_or_wants_a_password_is_named(proxy, scheme):
+    with origins.scripted(lambda request: http("407 Proxy Authentication Required")) as (strict, _):
+        for url, cause in (f"http://127.0.0.1:{free_port()}", "proxy is down"), (strict, "proxy wants a user"):
+            proxy(url)
+            with pytest.raises(OriginError, match=cause):
+                async with Origin(f"{scheme}://127.0.0.1:{free_port()}") as origin:
+                    await origin.read_chunk("a", 1024, 0)
+
+
+async def test_https_to_a_plain_port_is_not_blamed_on_a_certificate():
+    async def answer(reader, writer):
+        await reader.read(1)
+        writer.write(http("400 Bad Request"))
+        writer.close()
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
+        with pytest.raises(OriginError, match="does not answer in TLS"):
+            async with Origin(f"https://127.0.0.1:{server.sockets[0].getsockname()[1]}") as origin:
+                await origin.read_chunk("a", 1024, 0)

@@ -30,7 +30,9 @@ def test_agent_keeps_its_cache_when_it_refuses_a_manifest(changes, why):
     agent = admitted(capacity=20)
     (report,) = agent.on_manifest(manifest({B: ((0, 30),)}, **changes), 0)
     assert why in report.problem
-    assert (report.used, report.epoch, report.refused_step) == (10, 3, 6)
+    assert report.used == 10
+    assert report.epoch == 3
+    assert report.refused_step == 6
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,9 @@ def test_a_reopened_store_has_what_was_kept(store, tmp_path):
     store.close()
     with closing(Store(tmp_path, "second")) as again:
         stored = again.open()
-        assert (stored.fleet, stored.epoch, stored.session) == ("fleet", 8, "first")
+        assert stored.fleet == "fleet"
+        assert stored.epoch == 8
+        assert stored.session == "first"
         assert stored.held == {A: ((5, 50), (70, 10_000))}
         assert again.read(A, 80, 900) == CONTENT[80:900]
         assert again.read(A, 40, 80) is None
@@ -127,7 +129,8 @@ def test_bytes_that_a_crash_left_outside_the_index_are_given_back(store, tmp_pat
     bulk.write_bytes(bulk.read_bytes() + bytes(50_000))
     with closing(Store(tmp_path, "second")) as again:
         again.open()
-        assert (bulk.stat().st_size, again.read(A, 100_000, 200_000)) == (size, CONTENT[100_000:200_000])
+        assert bulk.stat().st_size == size
+        assert again.read(A, 100_000, 200_000) == CONTENT[100_000:200_000]
 
 
 def test_a_store_has_one_owner_and_a_newer_format_is_left_alone(store, tmp_path):
