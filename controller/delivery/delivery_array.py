@@ -29,7 +29,10 @@ _SLACK = 2e-6
 
 
 class DeliveryArray:
-    """`cells[row, user]` is a slot or `STAR`. Messages count rows from 1, and users from 0 as reports do."""
+    """A delivery array.
+
+    `cells[row, user]` is a slot or `STAR`. Messages count rows from 1, and users from 0 as reports do.
+    """
 
     def __init__(self, cells: IntArray) -> None:
         self.cells = cells
@@ -91,7 +94,10 @@ class DeliveryArray:
                 )
 
     def check_holders(self, names: Sequence[str | None], holders: dict[int, int]) -> None:
-        """`holders` has, for each user who is to be served, the fewest that any byte of its file has."""
+        """Refuses an array that needs more holders than the files have.
+
+        `holders` has, for each user who is to be served, the fewest that any byte of its file has.
+        """
         for slot, streams in self.slots.items():
             served = [(row, user) for row, user in streams if user in holders]
             listeners = [user for _, user in served]
@@ -112,7 +118,7 @@ def multi_server_terms(network: Network, copies: int) -> tuple[int, int]:
 
 
 def multi_server_airtime(network: Network, copies: int) -> float | None:
-    """None where the array would be past the limits."""
+    """The airtime of the multi-server scheme, or None where its array would be past the limits."""
     cached, antennas = multi_server_terms(network, copies)
     if not _is_within_limits(_multi_server_rows(network.users, cached, antennas), network.users):
         return None
@@ -140,7 +146,7 @@ def multi_server(network: Network, copies: int) -> DeliveryArray:
 
 
 def _multi_server_rows(users: int, cached: int, antennas: int) -> int:
-    """With more users than a row may have cells, the exact number is of no use, and slow to work out."""
+    """The rows of the multi-server array, or just a number over the limit where the exact one is slow to work out."""
     if users > MAX_CELLS or (cached and users > MAX_ROWS):
         return MAX_ROWS + 1
     return math.comb(users, cached) * math.comb(users - cached - 1, antennas - 1)
@@ -163,7 +169,7 @@ def _named(user: int) -> str:
 
 
 def is_star(value: object, star: str | None) -> bool:
-    """`star` is a user's own mark, which counts beside the usual ones."""
+    """Whether a cell means cached. `star` is a user's own mark, which counts beside the usual ones."""
     text = str(value).strip().casefold().replace("−", "-")
     if text in _STARS or star is None:
         return text in _STARS

@@ -3,21 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from numbers import Real
 
 import numpy as np
 
-from controller.delivery.airtime import cheapest_cuts, memory_sharing, pass_airtime
-from controller.delivery.service import Headcount
+from controller.delivery import broadcast
+from controller.delivery.runs import RunCosts, loads_of_counts
+from controller.delivery.stream_rate import LADDER, SHANNON, StreamRate
 from controller.network import Network
 from protocol.array_types import FloatArray, IntArray
 from protocol.errors import InputError
+from protocol.quantities import DEFAULT_BANDWIDTH
 
-DEFAULT_BANDWIDTH = 20e6
 POWER_RULES = ("total", "each")
-# Where a rate is integrated, in deviations around the mean. Deep fades give the long tail below.
-_LOG_GAINS = np.linspace(-22, 7, 175)
 
 
 def check_power(power: object) -> None:
@@ -25,13 +24,23 @@ def check_power(power: object) -> None:
         raise InputError(f"--power is {' or '.join(POWER_RULES)}, not {power!r}.")
 
 
+def check_has_snr(fec: bool, has_snr: bool) -> None:
+    if fec and not has_snr:
+        raise InputError("--fec gives seconds, which need an SNR. Give --snr-db too, or a --topology.")
+
+
 @dataclass(frozen=True)
 class Link:
-    """The total transmit power is 1. `csi_error` is the power of the error in the precoders' channel estimate."""
+    """The air, with a total transmit power of 1.
+
+    `csi_error` is the power of the error in the precoders' channel estimate. With `fec`, rates are those of the radio's
+    real codes, and otherwise they are ideal.
+    """
 
     snr_db: float
     bandwidth: float = DEFAULT_BANDWIDTH
     csi_error: float = 0.0
+    fec: bool = False
 
     def __post_init__(self) -> None:
         for flag, value, low, high in (
@@ -46,43 +55,34 @@ class Link:
     def snr(self) -> float:
         return float(10 ** (self.snr_db / 10))
 
+    @property
+    def rate(self) -> StreamRate:
+        return LADDER if self.fec else SHANNON
+
+    def broadcast_costs(self, snr: FloatArray, listeners: IntArray, bits: FloatArray | float = math.inf) -> FloatArray:
+        """The symbols a bit of broadcasts, each to so many listeners at a mean SNR. Ideal ones go by the SNR alone."""
+        if self.fec:
+            return broadcast.costs(snr, listeners, bits)
+        grid, log_rates = _ideal_broadcast_rates()
+        costs: FloatArray = np.exp(-np.interp(np.log(snr.clip(grid[0])), np.log(grid), log_rates))
+        return costs
+
     def seconds(self, symbols_a_bit: float, file_bytes: float) -> float:
         return symbols_a_bit * 8 * file_bytes / self.bandwidth
 
-    @property
-    def broadcast_cost(self) -> float:
-        return 1 / float(mean_rate(np.array([self.snr]), np.array([1]))[0])
-
-    def coded_symbols(self, headcount: Headcount) -> FloatArray:
-        """For each round."""
-        total = np.zeros(len(headcount.broadcast))
-        for (network, _, copies), asked in headcount.passes():
-            if len(copies) > 1:
-                total += pass_airtime(network, self.merged_loads(network, asked, copies))
-                continue
-            for share, holders in memory_sharing(copies[0]):
-                total += share * pass_airtime(network, run_cost(self, network, holders, asked[0]))
-        return total
-
     def merged_loads(self, network: Network, asked: IntArray, copies: Sequence[float]) -> FloatArray:
         order = np.argsort(copies)[::-1]
-        falling = [int(copies[level]) for level in order]
-        streams = max(len(costs_by_streams(self, network.states_per_subfile + 1, holders)) for holders in falling)
+        return loads_of_counts(asked[order], self.run_costs(network, [int(copies[level]) for level in order]))
 
-        def run_costs(users: IntArray) -> FloatArray:
-            return np.array([run_cost(self, network, holders, users) for holders in falling]).T
-
-        return cheapest_cuts(asked[order], streams, run_costs)
+    def run_costs(self, network: Network, holders: Sequence[int]) -> RunCosts:
+        """The symbols a bit of runs, for levels with so many holders."""
+        return RunCosts.by_streams([costs_by_streams(self, network.states_per_subfile + 1, count) for count in holders])
 
 
-def mean_rate(snr: FloatArray, shape: IntArray) -> FloatArray:
-    """E log2(1 + snr · g), for g ~ Gamma(shape), by the trapezoid rule in log g, where it converges fast."""
-    spread = 1 / np.sqrt(shape)[:, None]
-    offsets = _LOG_GAINS * spread
-    density = np.exp(shape[:, None] * (offsets - np.expm1(offsets)))
-    rates = np.log1p(snr[:, None] * shape[:, None] * np.exp(offsets)) / math.log(2)
-    mean: FloatArray = (rates * density).sum(axis=1) / density.sum(axis=1)
-    return mean
+@cache
+def _ideal_broadcast_rates() -> tuple[FloatArray, FloatArray]:
+    grid = np.geomspace(1e-12, 1e30, 421)
+    return grid, np.log(SHANNON.mean(grid, np.ones(len(grid), dtype=np.int64)))
 
 
 @lru_cache(maxsize=1024)
@@ -94,7 +94,7 @@ def costs_by_streams(link: Link, states_at_once: int, holders: int) -> FloatArra
     # What the precoder does not know of a channel is neither beamed at its user nor nulled at the others.
     shape = holders - streams + 1
     sinr = power * (1 - missed + missed / shape) / (1 / link.snr + (streams - 1) * power * missed)
-    costs = np.minimum.accumulate(1 / (streams * mean_rate(sinr, shape)))
+    costs = np.minimum.accumulate(1 / (streams * link.rate.mean(sinr, shape)))
     best: FloatArray = costs[: int(costs.argmin()) + 1]
     return best
 

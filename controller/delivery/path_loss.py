@@ -4,6 +4,7 @@ A state's requests take the sum of their costs, each at the number of streams th
 slowest would take alone. With equal losses this is the closed form of `Link`.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -12,153 +13,211 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from controller.delivery import reach
-from controller.delivery.airtime import memory_sharing, pass_airtime
+from controller.delivery.airtime import memory_sharing
 from controller.delivery.link import Link, run_cost
-from controller.delivery.medium import Medium, Timed
-from controller.delivery.placed import Placement
+from controller.delivery.medium import NoisyMedium, PassLoads
+from controller.delivery.placement import Placement
 from controller.delivery.power_control import usual_shares
-from controller.delivery.request_costs import RequestCosts, broadcast_costs, unevenness_of
-from controller.delivery.service import Level, Pass, Service
+from controller.delivery.request_costs import RequestCosts
+from controller.delivery.served import Level, Pass, ServedRounds
 from controller.network import Network
-from protocol.array_types import FloatArray, IntArray
+from protocol.array_types import BoolArray, FloatArray, IntArray
 
 # For a number of copies, the sets of transmitters that such files are dealt to.
 HolderSets: TypeAlias = Callable[[int], Sequence[tuple[int, ...]]]
 
-# A user who is left out is charged as two at the very edge of reach.
-_PENALTY = 2 / math.log2(1 + 10 ** (reach.LEAST_SINR_DB / 10))
-
-
-# Where users differ and a level has more of them than lanes, a scheduler chooses who shares the air. This is the most
-# that it saves. Both numbers are fitted to the radio, on other topologies than the benchmark that checks them.
-_SAVED_BY_CHOICE = 0.15
-_SAVED_BY_CHOICE_UNDER_EACH = 0.22
-# A stream's rate follows its fading, but a broadcast needs a margin for it. On the radio it falls so much further short
-# of its ideal rate than a stream does. It is fitted in the same way.
-_BROADCAST_SHORTFALL = 0.2
-# To a weak user a broadcast repeats its symbols, so its cost a bit is this over the SNR: four times the ideal.
-_REPEATED_AT_0_DB = 3.0
-_FAINTEST_SNR = 1e-12
 _ROUGH_PAIRS = 2000
 _CROWD_SIZES = 24
+# A rate is scaled to another power along its curve for a beam with this gain, over these SNRs.
+_TYPICAL_SHAPE = 2
+_SCALING_SNRS = np.geomspace(1e-3, 1e6, 181)
 
 
 class _Load(NamedTuple):
-    """Of a share of some files, by [round, state]: all its requests at their best streams, and the slowest alone."""
+    """The load of a share of some files by [round, state]: all at their best streams, and the slowest alone."""
 
     share: float
+    holders: int
     together: FloatArray
     alone: FloatArray
     # By round.
     left_out: IntArray
 
 
-class PathLoss(Medium):
-    link: Link
+class PathLoss(NoisyMedium):
+    power: FloatArray
     tells_users_apart = True
-    penalty = _PENALTY
 
     def __init__(
         self, power: FloatArray, link: Link, holder_sets: HolderSets, network: Network, *, limits_each: bool = False
     ) -> None:
         self._network = network
         self.link = link
-        self.limits_each = limits_each
-        self._saved_by_choice = _SAVED_BY_CHOICE_UNDER_EACH if limits_each else _SAVED_BY_CHOICE
-        self._snr = power * link.snr
+        self.power = power
+        # Agents that are added or retired change the columns of `power`, but not what each transmitter may radiate.
+        self.power_shares = network.transmitters if limits_each else None
+        # A user who is left out is charged as two at the very edge of reach.
+        edge = np.array([10 ** (reach.LEAST_SINR_DB / 10)])
+        self.penalty = 2 / link.rate.mean(edge, np.ones(1, dtype=np.int64)).item()
         self._holder_sets = holder_sets
         self._costs: dict[tuple[int, int], RequestCosts] = {}
+        self._broadcast_snrs: dict[int, FloatArray] = {}
         self._broadcast_tables: dict[int, FloatArray] = {}
 
-    def time(self, service: Service) -> Timed:
-        time, unreachable = self._broadcasts(service)
-        turns = _turns(service.placement)
-        for its_pass, asked in service.headcount.passes():
-            time += self._of_pass(service, its_pass, asked, turns, unreachable)
-        return Timed(time, unreachable)
+    @cached_property
+    def with_real_codes(self) -> "PathLoss":
+        if self.link.fec:
+            return self
+        link = dataclasses.replace(self.link, fec=True)
+        return PathLoss(self.power, link, self._holder_sets, self._network, limits_each=self._limits_each)
 
-    def _of_pass(
-        self, service: Service, its_pass: Pass, asked: IntArray, turns: IntArray, unreachable: FloatArray
-    ) -> FloatArray:
-        """It adds those who are left out to `unreachable`."""
-        network = its_pass.network
-        users = asked.sum(axis=0)
-        parts = [part for number in its_pass.levels for part in self._loads(service, number, users, turns)]
-        unreachable += sum(part.share * part.left_out for part in parts)
-        if len(its_pass.levels) == 1:
-            apart: FloatArray = np.sum(
-                [part.share * pass_airtime(network, np.maximum(part.together, part.alone)) for part in parts], axis=0
-            )
-            return apart
-        together = np.sum([part.together for part in parts], axis=0) * self._lost_in_mixed_runs(its_pass, asked)
-        return pass_airtime(network, np.maximum(together, np.max([part.alone for part in parts], axis=0)))
+    @property
+    def _limits_each(self) -> bool:
+        return self.power_shares is not None
+
+    @cached_property
+    def _snr(self) -> FloatArray:
+        return self.power * self.link.snr
+
+    def loads(self, served: ServedRounds) -> tuple[list[PassLoads], FloatArray]:
+        passes = []
+        unreachable = np.zeros(len(served.requests))
+        turns = served.placement.turns
+        for its_pass, asked in served.request_counts.passes():
+            users = asked.sum(axis=0)
+            parts = [part for number in its_pass.levels for part in self._loads(served, number, users, turns)]
+            unreachable += sum(part.share * part.left_out for part in parts)
+            if len(its_pass.levels) == 1:
+                passes += [PassLoads(its_pass, p.share, p.holders, np.maximum(p.together, p.alone)) for p in parts]
+                continue
+            together = np.sum([part.together for part in parts], axis=0) * self._lost_in_mixed_runs(its_pass, asked)
+            alone = np.max([part.alone for part in parts], axis=0)
+            passes.append(PassLoads(its_pass, 1.0, None, np.maximum(together, alone)))
+        return passes, unreachable
+
+    def holders(self, served: ServedRounds, its_round: int, users: IntArray, count: int) -> list[tuple[int, ...]]:
+        costs = self._table(served.levels[served.level_of[its_round, users[0]]].network, count)
+        choices = costs.choices(users, served.placement.turns[served.requests.files[its_round, users]])
+        sets = self._holder_sets(count)
+        return [sets[number] for number in costs.set_of[users, choices].tolist()]
+
+    def left_out(self, served: ServedRounds) -> BoolArray:
+        found = np.zeros(served.pass_numbers.shape, dtype=bool)
+        for rounds, users, costs, choices in self._coded_requests(served):
+            found[rounds, users] = costs.is_unreachable[users, choices]
+        rounds, files, users = served.broadcasts
+        found[rounds, users] = self.listener_snr(served.placement, files, users) == 0
+        return found
 
     def request_cost(self, network: Network, copies: float) -> float:
-        """It is the yardstick for holders too."""
+        """The mean load of a request on its state, which is the yardstick for holders too."""
         most_streams = _most_streams(network)
         parts = memory_sharing(copies)
         return sum(share * float(self._table(network, holders).means[:most_streams].min()) for share, holders in parts)
 
     def rough_cost(self, network: Network, copies: int) -> float:
-        """For other receiver caches than its own network's, it scales each SINR to their share of the power."""
+        """A quick mean load, with the penalty.
+
+        For other receiver caches than its own network's, it scales each SINR to their share of the power.
+        """
         at_once = network.states_per_subfile + 1
         own_at_once = self._network.states_per_subfile + 1
         costs = self._table(self._network, copies)
+        left_out = costs.is_unreachable.mean()
         if at_once == own_at_once:
-            return float(costs.means_among[: _most_streams(network)][-1] + self.penalty * costs.is_unreachable.mean())
+            return float(costs.means_among[: _most_streams(network)][-1] + self.penalty * left_out)
         streams = np.arange(1, len(costs.means) + 1)[: _most_streams(network)]
         sample = costs.table[~costs.is_unreachable][:_ROUGH_PAIRS, : len(streams)]
-        sinr = np.expm1(np.log(2) / (streams * sample)) * own_at_once / at_once
-        cost = (np.log(2) / (streams * np.log1p(sinr))).min(axis=1).sum() / max(1, len(sample))
-        left_out = costs.is_unreachable.mean()
+        snr = np.interp(1 / (streams * sample), self._rate_curve, _SCALING_SNRS) * own_at_once / at_once
+        rates = np.interp(snr, _SCALING_SNRS, self._rate_curve)
+        cost = (1 / (streams * rates)).min(axis=1).sum() / max(1, len(sample))
         return float(cost * (1 - left_out) + self.penalty * left_out)
 
+    @cached_property
+    def _rate_curve(self) -> FloatArray:
+        return self.link.rate.mean(_SCALING_SNRS, np.full(len(_SCALING_SNRS), _TYPICAL_SHAPE))
+
     def crowd_cost(self, copies: int, crowds: FloatArray) -> FloatArray:
-        """A broadcast goes at the rate of its weakest user."""
-        table = self._broadcast_table(copies)
-        costs = np.sort(np.where(np.isfinite(table), table, 0), axis=1).mean(axis=0)
+        """The mean time of a broadcast to so many random users, which goes at the rate of the weakest."""
+        snr = self._broadcast_snr(copies)
+        if copies not in self._broadcast_tables:
+            alone = self.link.broadcast_costs(snr, np.ones(snr.shape, dtype=np.int64)) * (snr > 0)
+            self._broadcast_tables[copies] = np.sort(alone, axis=1).mean(axis=0)
+        costs = self._broadcast_tables[copies]
         ranks = np.linspace(0, 1, len(costs) + 1)
         sizes = np.geomspace(1, max(2, crowds.max()), _CROWD_SIZES)
         slowest = np.interp(crowds, sizes, [np.diff(ranks**size) @ costs for size in sizes])
-        found: FloatArray = slowest + self.penalty * np.isinf(table).mean() * crowds
+        found: FloatArray = slowest + self.penalty * (snr == 0).mean() * crowds
         return found
 
-    def request_costs(self, service: Service) -> FloatArray:
-        found = np.zeros(service.ways.shape)
-        turns = _turns(service.placement)
-        for number, level in enumerate(service.levels):
-            rounds, users = np.nonzero(service.level_of == number)
-            costs = self._table(level.network, math.floor(level.copies))
+    def request_costs(self, served: ServedRounds) -> FloatArray:
+        found = np.zeros(served.pass_numbers.shape)
+        for level, (rounds, users, costs, choices) in zip(served.levels, self._coded_requests(served), strict=True):
             column = min(_most_streams(level.network), len(costs.means)) - 1
-            choices = costs.choices(users, turns[service.requests.files[rounds, users]])
             found[rounds, users] = costs.among[users, choices, column]
         return found
 
-    def broadcast_costs(self, service: Service, wishes: IntArray) -> FloatArray:
-        all_wishes = service.requests.wishes
-        owners, places = all_wishes.requests_of(wishes)
-        users = places % service.ways.shape[1]
-        costs = self._listener_costs(service.placement, all_wishes.files[wishes][owners], users)
-        return np.maximum.reduceat(costs, np.flatnonzero(np.diff(owners, prepend=-1))) if len(wishes) else costs
+    def _coded_requests(self, served: ServedRounds) -> Iterator[tuple[IntArray, IntArray, RequestCosts, IntArray]]:
+        """For each level: its requests' rounds and users, the costs for its fewest holders, and their columns there."""
+        turns = served.placement.turns
+        for number, level in enumerate(served.levels):
+            rounds, users = np.nonzero(served.level_of == number)
+            costs = self._table(level.network, math.floor(level.copies))
+            yield rounds, users, costs, costs.choices(users, turns[served.requests.files[rounds, users]])
+
+    def broadcast_costs(self, served: ServedRounds, repeats: IntArray) -> FloatArray:
+        if not len(repeats):
+            return np.zeros(0)
+        snr, first = self._snr_of_repeats(served, repeats)
+        return np.where(np.minimum.reduceat(snr, first) > 0, self._costs_to_all(snr, first), np.inf)
+
+    def may_broadcast(self, served: ServedRounds, repeats: IntArray) -> BoolArray:
+        snr, first = self._snr_of_repeats(served, repeats)
+        return np.minimum.reduceat(snr, first) > 0
+
+    def _snr_of_repeats(self, served: ServedRounds, repeats: IntArray) -> tuple[FloatArray, IntArray]:
+        """The SNR of each listener if these distinct requests were broadcast, and where each one's listeners begin."""
+        distinct = served.requests.distinct
+        owners, places = distinct.requests_of(repeats)
+        users = places % served.pass_numbers.shape[1]
+        snr = self.listener_snr(served.placement, distinct.files[repeats][owners], users)
+        return snr, np.flatnonzero(np.diff(owners, prepend=-1))
+
+    def listener_snr(self, placement: Placement, files: IntArray, users: IntArray) -> FloatArray:
+        copies = placement.file_copies()[files].astype(np.int64)
+        turns = placement.turns[files]
+        snr = np.empty(len(files))
+        for count in np.flatnonzero(np.bincount(copies)).tolist():
+            table = self._broadcast_snr(count)
+            has_count = copies == count
+            snr[has_count] = table[turns[has_count] % len(table), users[has_count]]
+        return snr
 
     def _table(self, network: Network, holders: int) -> RequestCosts:
         at_once = network.states_per_subfile + 1
         if (at_once, holders) not in self._costs:
             sets = self._holder_sets(holders)
-            if self.limits_each:
-                shares = usual_shares(self._snr, sets, at_once)
+            if self.power_shares:
+                shares = usual_shares(self._snr, sets, at_once, self.power_shares)
             else:
                 shares = 1 / (at_once * np.arange(1, holders + 1))
-            self._costs[at_once, holders] = RequestCosts.sample(self._snr, sets, shares, limits_each=self.limits_each)
+            self._costs[at_once, holders] = RequestCosts.sample(
+                self.link.rate,
+                self._snr,
+                sets,
+                shares,
+                power_shares=self.power_shares or 1,
+                limits_each=self._limits_each,
+            )
         return self._costs[at_once, holders]
 
-    def _loads(self, service: Service, number: int, counts: IntArray, turns: IntArray) -> Iterator[_Load]:
-        """For each part of a level's files. `counts` is the users of each state in the whole pass."""
-        level: Level = service.levels[number]
-        rounds, users = np.nonzero(service.level_of == number)
-        files = service.requests.files[rounds, users]
-        sizes = 1.0 if service.requests.own_sizes is None else service.requests.own_sizes[files]
-        cells = rounds * level.network.states + service.state_of[rounds, users]
+    def _loads(self, served: ServedRounds, number: int, counts: IntArray, turns: IntArray) -> Iterator[_Load]:
+        """The loads for each part of a level's files. `counts` is the users of each state in the whole pass."""
+        level: Level = served.levels[number]
+        rounds, users = np.nonzero(served.level_of == number)
+        files = served.requests.files[rounds, users]
+        sizes = 1.0 if served.requests.own_sizes is None else served.requests.own_sizes[files]
+        cells = rounds * level.network.states + served.state_of[rounds, users]
         for share, holders in memory_sharing(level.copies):
             costs = self._table(level.network, holders)
             choices = costs.choices(users, turns[files])
@@ -166,19 +225,17 @@ class PathLoss(Medium):
             in_company = costs.among[users, choices, columns] * sizes
             by_itself = costs.table[users, choices, 0] * sizes
             loads = np.bincount(cells, in_company, counts.size).astype(float)
-            spare_users = (1 - holders / np.bincount(cells, minlength=counts.size).clip(1)).clip(0)
-            loads *= 1 - self._saved_by_choice * costs.unevenness * spare_users
             alone = np.zeros(counts.size)
             np.maximum.at(alone, cells, by_itself)
             left_out = np.bincount(rounds[costs.is_unreachable[users, choices]], minlength=len(counts))
-            yield _Load(share, loads.reshape(counts.shape), alone.reshape(counts.shape), left_out)
+            yield _Load(share, holders, loads.reshape(counts.shape), alone.reshape(counts.shape), left_out)
 
     @cached_property
     def _typical_link(self) -> Link:
-        return typical_link(self._snr)
+        return dataclasses.replace(typical_link(self._snr), fec=self.link.fec)
 
     def _lost_in_mixed_runs(self, its_pass: Pass, asked: IntArray) -> FloatArray:
-        """By [round, state], the factor that it costs to have too few users of a level for a run, with equal losses."""
+        """The factor by [round, state] that it costs to have too few users of a level for a run, with equal losses."""
         link = self._typical_link
         network, _, copies = its_pass
         users = asked.sum(axis=0).clip(1)
@@ -187,55 +244,20 @@ class PathLoss(Medium):
         factors: FloatArray = link.merged_loads(network, asked, copies) / np.maximum(among_equals, np.finfo(float).tiny)
         return factors
 
-    def _broadcasts(self, service: Service) -> Timed:
-        rounds, files, users = service.broadcasts
-        count = len(service.requests)
-        if not len(rounds):
-            return Timed(np.zeros(count), np.zeros(count))
-        costs = self._listener_costs(service.placement, files, users)
-        is_left_out = np.isinf(costs)
-        first = service.first_listeners
-        slowest = np.maximum.reduceat(np.where(is_left_out, 0, costs), first)
-        time = np.bincount(rounds[first], slowest * service.requests.sizes_of(files[first]), count)
-        return Timed(time.astype(float), np.bincount(rounds, is_left_out, count).astype(float))
-
-    def _listener_costs(self, placement: Placement, files: IntArray, users: IntArray) -> FloatArray:
-        copies = placement.file_copies()[files].astype(np.int64)
-        turns = _turns(placement)[files]
-        costs = np.empty(len(files))
-        for count in np.unique(copies).tolist():
-            table = self._broadcast_table(count)
-            has_count = copies == count
-            costs[has_count] = table[turns[has_count] % len(table), users[has_count]]
-        return costs
-
-    def _broadcast_table(self, holders: int) -> FloatArray:
-        """By [set of holders, user]. It is infinite for a user whom a broadcast cannot reach."""
-        if holders not in self._broadcast_tables:
-            transmitters = self._snr.shape[1]
+    def _broadcast_snr(self, holders: int) -> FloatArray:
+        """The mean SNR of a broadcast by [set of holders, user]. It is 0 for a user whom it cannot reach."""
+        if holders not in self._broadcast_snrs:
             sets = self._holder_sets(holders)
-            is_member = np.zeros((len(sets), transmitters))
+            is_member = np.zeros((len(sets), self._snr.shape[1]))
             np.put_along_axis(is_member, np.array(sets), 1, axis=1)
-            snr = reach.broadcast_snr(is_member @ self._snr.T, holders, transmitters, limits_each=self.limits_each)
-            is_reached = reach.is_reached(snr, reach.LEAST_BROADCAST_DB)
-            costs = broadcast_costs(snr)
-            on_the_radio = np.maximum(costs * (1 + _BROADCAST_SHORTFALL), _REPEATED_AT_0_DB / snr.clip(_FAINTEST_SNR))
-            costs = costs + (on_the_radio - costs) * unevenness_of(costs[is_reached])
-            self._broadcast_tables[holders] = np.where(is_reached, costs, np.inf)
-        return self._broadcast_tables[holders]
+            summed = is_member @ self._snr.T
+            snr = reach.broadcast_snr(summed, holders, self.power_shares or 1, limits_each=self._limits_each)
+            self._broadcast_snrs[holders] = snr * reach.is_reached(snr, reach.LEAST_BROADCAST_DB)
+        return self._broadcast_snrs[holders]
 
 
 def _most_streams(network: Network) -> int:
     return -(-network.users // network.states)
-
-
-def _turns(placement: Placement) -> IntArray:
-    """By file, its place in its group. Files are dealt to the sets of holders in that order."""
-    ranks = placement.ranks()
-    firsts = np.full(len(placement.copies), ranks.max())
-    np.minimum.at(firsts, placement.groups, ranks)
-    found: IntArray = ranks - firsts[placement.groups]
-    return found
 
 
 def typical_link(snr: FloatArray) -> Link:

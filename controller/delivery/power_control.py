@@ -19,8 +19,8 @@ _SLOTS_DRAWN = 24
 _STREAM_COUNTS = 6
 
 
-def powers_by_price(usage: FloatArray, merits: FloatArray) -> FloatArray:
-    """The streams' powers, with which the busiest transmitter just has its share.
+def powers_by_price(usage: FloatArray, merits: FloatArray, power_shares: int) -> FloatArray:
+    """The streams' powers, with which the busiest transmitter just has its one of so many `power_shares`.
 
     `usage[..., stream, transmitter]` is what a unit of a stream's power takes. The powers come near to the highest sum
     of `merits` times their logarithms.
@@ -33,20 +33,22 @@ def powers_by_price(usage: FloatArray, merits: FloatArray) -> FloatArray:
         busiest = loads.max(axis=-1, keepdims=True) + _TINY
         prices = prices * loads
         prices = np.maximum(prices / (prices.max(axis=-1, keepdims=True) + _TINY), _LOWEST_PRICE)
-    fitted: FloatArray = powers / (transmitters * busiest)
-    return fitted
+    limited: FloatArray = powers / (power_shares * busiest)
+    return limited
 
 
-def usual_shares(snr: FloatArray, sets: Sequence[tuple[int, ...]], states_at_once: int) -> FloatArray:
-    """By the streams of each state less one: the typical share of the total power that a stream then gets."""
+def usual_shares(
+    snr: FloatArray, sets: Sequence[tuple[int, ...]], states_at_once: int, power_shares: int
+) -> FloatArray:
+    """The typical share of the total power that a stream gets, by the number of streams of each state less one."""
     holders = len(sets[0])
     counts = np.unique(np.geomspace(1, holders, _STREAM_COUNTS).round().astype(np.int64))
-    drawn = [_usual_power(snr, np.array(sets), states_at_once, streams) for streams in counts.tolist()]
+    drawn = [_usual_power(snr, np.array(sets), states_at_once, streams, power_shares) for streams in counts.tolist()]
     shares: FloatArray = np.exp(np.interp(np.log(np.arange(1, holders + 1)), np.log(counts), np.log(drawn)))
     return shares
 
 
-def _usual_power(snr: FloatArray, sets: IntArray, states_at_once: int, streams: int) -> float:
+def _usual_power(snr: FloatArray, sets: IntArray, states_at_once: int, streams: int, power_shares: int) -> float:
     """The geometric mean, over slots of random users whose streams are zero-forced."""
     random = np.random.default_rng([streams, states_at_once, sets.shape[1]])
     shape = (_SLOTS_DRAWN, states_at_once, streams)
@@ -63,5 +65,5 @@ def _usual_power(snr: FloatArray, sets: IntArray, states_at_once: int, streams: 
     usage = np.zeros((*shape, snr.shape[1]))
     np.put_along_axis(usage, held, beams / beams.sum(axis=-1, keepdims=True), axis=-1)
     by_stream = usage.reshape(_SLOTS_DRAWN, -1, snr.shape[1])
-    powers = powers_by_price(by_stream, np.ones(by_stream.shape[:2]))
+    powers = powers_by_price(by_stream, np.ones(by_stream.shape[:2]), power_shares)
     return float(np.exp(np.log(powers).mean()))

@@ -9,14 +9,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from controller.delivery.link import mean_rate
+from controller.delivery.stream_rate import StreamRate
 from protocol.array_types import ComplexArray, FloatArray, IntArray
 
 _GRID_DB = np.arange(-60.0, 121, 2.5)
 _VALUES_AT_ONCE = 1 << 20
 
 
-def mean_rates(snr: FloatArray, users: IntArray, holders: Sequence[int], shares: FloatArray, draws: int) -> FloatArray:
+def mean_rates(
+    rate: StreamRate, snr: FloatArray, users: IntArray, holders: Sequence[int], shares: FloatArray, draws: int
+) -> FloatArray:
     """Bits a symbol by [user, n], for a stream that has `shares[n]` of the power and is nulled at n other users.
 
     `snr[user, transmitter]` is what each link would have with all the power.
@@ -27,10 +29,10 @@ def mean_rates(snr: FloatArray, users: IntArray, holders: Sequence[int], shares:
     weights = _beam_weights(np.sqrt(snr[others[..., None], columns]), draws)
     its_snr = snr[users[:, None], columns]
     step = max(1, _VALUES_AT_ONCE // weights.shape[1])
-    batches = (_sampled_rates(its_snr[at : at + step], weights, shares) for at in range(0, len(users), step))
+    batches = (_sampled_rates(rate, its_snr[at : at + step], weights, shares) for at in range(0, len(users), step))
     rates = np.concatenate(list(batches))
 
-    corrections = _corrections(len(holders), draws)
+    corrections = _corrections(rate, len(holders), draws)
     mean_db = 10 * np.log10(its_snr.mean(axis=1).clip(1e-30))
     for nulls, share in enumerate(shares):
         rates[:, nulls] *= np.interp(mean_db + 10 * np.log10(share), _GRID_DB, corrections[:, nulls])
@@ -49,7 +51,10 @@ def _fading(holders: int, draws: int) -> tuple[ComplexArray, ComplexArray]:
 
 
 def _beam_weights(other_amplitudes: FloatArray, draws: int) -> ComplexArray:
-    """By [holder, draw and direction]. The directions from the n-th on are those that n other users cannot hear."""
+    """Weights by [holder, draw and direction].
+
+    The directions from the n-th on are those that n other users cannot hear.
+    """
     holders = other_amplitudes.shape[-1]
     its_fading, others = _fading(holders, draws)
     directions = np.linalg.qr((others * other_amplitudes).conj().swapaxes(1, 2))[0]
@@ -59,21 +64,21 @@ def _beam_weights(other_amplitudes: FloatArray, draws: int) -> ComplexArray:
     return np.ascontiguousarray(weights)
 
 
-def _sampled_rates(snr: FloatArray, weights: ComplexArray, shares: FloatArray) -> FloatArray:
+def _sampled_rates(rate: StreamRate, snr: FloatArray, weights: ComplexArray, shares: FloatArray) -> FloatArray:
     users, holders = snr.shape
     parts = np.square(np.sqrt(snr).astype(np.float32) @ weights.view(np.float32))
     by_direction = (parts[:, ::2] + parts[:, 1::2]).reshape(-1, holders)
     usable = (np.tri(holders)[:, : len(shares)] * shares).astype(np.float32)
-    nats = np.log1p(by_direction @ usable).reshape(users, -1, len(shares))
-    rates: FloatArray = nats.mean(axis=1).astype(float) / np.log(2)
+    rates: FloatArray = rate.at(by_direction @ usable).reshape(users, -1, len(shares)).mean(axis=1).astype(float)
     return rates
 
 
 @lru_cache(maxsize=64)
-def _corrections(holders: int, draws: int) -> FloatArray:
-    """By [SNR of the grid, nulls]: the exact rate with equal losses, over the sampled one."""
+def _corrections(rate: StreamRate, holders: int, draws: int) -> FloatArray:
+    """The exact rate with equal losses over the sampled one, by [SNR of the grid, nulls]."""
     snr = 10 ** (_GRID_DB / 10)
     weights = _beam_weights(np.ones((draws, holders, holders)), draws)
-    sampled = _sampled_rates(np.outer(snr, np.ones(holders)), weights, np.ones(holders))
-    exact = np.column_stack([mean_rate(snr, np.full(len(snr), holders - nulls)) for nulls in range(holders)])
-    return exact / sampled
+    sampled = _sampled_rates(rate, np.outer(snr, np.ones(holders)), weights, np.ones(holders))
+    exact = np.column_stack([rate.mean(snr, np.full(len(snr), holders - nulls)) for nulls in range(holders)])
+    corrections: FloatArray = np.divide(exact, sampled, out=np.ones_like(exact), where=sampled > 0)
+    return corrections

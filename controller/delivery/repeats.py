@@ -11,12 +11,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from controller.delivery.airtime import air_share, lane_time
-from controller.delivery.service import Headcount, Level, Service
+from controller.delivery.medium import Medium
+from controller.delivery.served import Level, RequestCounts, ServedRounds
 from protocol.array_types import BoolArray, FloatArray, IntArray
 
 # Bounds the memory for one round's choices. Only networks with thousands of states come near it.
 _ENTRIES_A_ROUND = 4_000_000
 _ROUNDING = 1e-9
+# A coded request costs more than its even share of a pass, since every slot waits for its slowest state.
+_UNEVENNESS = 1.1
 
 
 def least_costs(levels: Sequence[Level]) -> FloatArray:
@@ -24,53 +27,72 @@ def least_costs(levels: Sequence[Level]) -> FloatArray:
     return np.array([air_share(level.network) * lane_time(level.copies) for level in levels])
 
 
-def repeated_wishes(service: Service) -> tuple[IntArray, IntArray]:
-    """Those that are coded for several users, and their levels. For one user, coding costs a file at most."""
-    wishes = service.requests.wishes
-    repeated = np.flatnonzero(wishes.counts > 1)
-    levels = service.level_of.ravel()[wishes.places[wishes.starts[repeated]]]
+def repeated_requests(served: ServedRounds) -> tuple[IntArray, IntArray]:
+    """The distinct requests that are coded for several users, and their levels."""
+    repeats = served.requests.distinct
+    repeated = np.flatnonzero(repeats.counts > 1)
+    levels = served.level_of.ravel()[repeats.places[repeats.starts[repeated]]]
     return repeated[levels >= 0], levels[levels >= 0]
 
 
-def with_repeats_once(service: Service, may_broadcast: Callable[[Service, IntArray], BoolArray]) -> Service:
-    """`may_broadcast` says for which wishes a broadcast would reach everyone."""
-    wishes, levels = repeated_wishes(service)
-    if not len(wishes):
-        return service
-    allowed = may_broadcast(service, wishes)
-    wishes = wishes[allowed]
+def with_repeats_once(
+    served: ServedRounds, may_broadcast: Callable[[ServedRounds, IntArray], BoolArray]
+) -> ServedRounds:
+    """The same rounds, with repeated files broadcast where that saves airtime.
+
+    `may_broadcast` says for which distinct requests a broadcast would reach everyone.
+    """
+    repeats, levels = repeated_requests(served)
+    if not len(repeats):
+        return served
+    allowed = may_broadcast(served, repeats)
+    repeats = repeats[allowed]
     levels = levels[allowed]
-    chosen = service.broadcasting(wishes[_best_choice(service, wishes, levels)])
-    if service.requests.own_sizes is None:
+    chosen = served.broadcasting(repeats[_best_choice(served, repeats, levels)])
+    if served.requests.own_sizes is None:
         return chosen
     # That choice took files to be equal, so it is checked against their real sizes.
-    worthwhile = service.requests.wishes.counts[wishes] * least_costs(service.levels)[levels] > 1
-    return quickest([service, chosen, service.broadcasting(wishes[worthwhile])], Service.airtime)
+    worthwhile = served.requests.distinct.counts[repeats] * least_costs(served.levels)[levels] > 1
+    return quickest([served, chosen, served.broadcasting(repeats[worthwhile])], ServedRounds.airtime)
 
 
-def quickest(services: Sequence[Service], time: Callable[[Service], FloatArray]) -> Service:
-    """Each round from the service in which it is quickest. Ties go to the first."""
-    distinct = list({id(service): service for service in services}.values())
+def with_cheaper_broadcasts(coded: ServedRounds, medium: Medium) -> ServedRounds:
+    """The same rounds, with each file broadcast whose requests would add more than a broadcast to their passes."""
+    repeats, levels = repeated_requests(coded)
+    if not len(repeats):
+        return coded
+    owners, places = coded.requests.distinct.requests_of(repeats)
+    loads = np.bincount(owners, medium.request_costs(coded).ravel()[places])
+    savings = loads * np.array([air_share(level.network) for level in coded.levels])[levels] * _UNEVENNESS
+    costs = medium.broadcast_costs(coded, repeats)
+    if coded.requests.is_by_bytes:
+        costs = costs * coded.requests.sizes_of(coded.requests.distinct.files[repeats])
+    return coded.broadcasting(repeats[costs < savings])
+
+
+def quickest(choices: Sequence[ServedRounds], time: Callable[[ServedRounds], FloatArray]) -> ServedRounds:
+    """The rounds, each served as in the choice in which it is quickest. Ties go to the first."""
+    distinct = list({id(served): served for served in choices}.values())
     if len(distinct) == 1:
         return distinct[0]
-    times = np.array([time(service) for service in distinct])
+    times = np.array([time(served) for served in distinct])
     best = (times <= times.min(axis=0) * (1 + _ROUNDING)).argmax(axis=0)
-    ways = np.array([service.ways for service in distinct])[best, np.arange(len(best))]
-    return dataclasses.replace(distinct[0], ways=ways)
+    pass_numbers = np.array([served.pass_numbers for served in distinct])[best, np.arange(len(best))]
+    return dataclasses.replace(distinct[0], pass_numbers=pass_numbers)
 
 
-def _best_choice(service: Service, wishes: IntArray, levels: IntArray) -> BoolArray:
-    """Which of the wishes to broadcast."""
-    planned = service.headcount
-    requests = service.requests
-    rounds = requests.wishes.rounds[wishes]
-    counts = requests.wishes.counts[wishes]
+def _best_choice(served: ServedRounds, repeats: IntArray, levels: IntArray) -> BoolArray:
+    """Whether to broadcast each of the repeated requests."""
+    planned = served.request_counts
+    requests = served.requests
+    rounds = requests.distinct.rounds[repeats]
+    counts = requests.distinct.counts[repeats]
     each = least_costs(planned.levels)
-    costs = requests.sizes_of(requests.wishes.files[wishes]) if requests.is_by_bytes else np.ones(len(wishes))
+    costs = requests.sizes_of(requests.distinct.files[repeats]) if requests.is_by_bytes else np.ones(len(repeats))
     savings = counts * each[levels]
     best = planned.coded_airtime()
     least = each @ planned.asked.sum(axis=2)
-    chosen = np.zeros(len(wishes), dtype=bool)
+    chosen = np.zeros(len(repeats), dtype=bool)
     # With one level, both give the same order.
     merits = [savings / costs, counts / costs] if len(each) > 1 else [savings / costs]
     first = np.searchsorted(rounds, rounds)
@@ -86,8 +108,8 @@ def _best_choice(service: Service, wishes: IntArray, levels: IntArray) -> BoolAr
             continue
 
         at = np.flatnonzero(may_win)
-        left = _left_to_code(service, wishes[order], rounds, at)
-        totals = Headcount(planned.levels, left, spent[at]).airtime()
+        left = _left_to_code(served, repeats[order], rounds, at)
+        totals = RequestCounts(planned.levels, left, spent[at]).airtime()
 
         # Each round takes its quickest choice, if that beats what it has.
         ranked = np.lexsort((totals, rounds[at]))
@@ -102,26 +124,26 @@ def _best_choice(service: Service, wishes: IntArray, levels: IntArray) -> BoolAr
     return chosen
 
 
-def _left_to_code(service: Service, wishes: IntArray, rounds: IntArray, choices: IntArray) -> IntArray:
-    """By [level, choice, state]. A choice is the position of the last of its round's wishes that is broadcast."""
-    last = np.full(len(service.requests), -1)
+def _left_to_code(served: ServedRounds, repeats: IntArray, rounds: IntArray, choices: IntArray) -> IntArray:
+    """The users who stay coded, by [level, choice, state]. A choice is the position of a round's last broadcast."""
+    last = np.full(len(served.requests), -1)
     last[rounds[choices]] = choices
-    needed = np.flatnonzero(np.arange(len(wishes)) <= last[rounds])
-    # With a leading zero, so that the users of any stretch of wishes are one difference.
-    users_before = np.pad(_users_of(service, wishes[needed]), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
+    needed = np.flatnonzero(np.arange(len(repeats)) <= last[rounds])
+    # With a leading zero, so that the users of any stretch of repeats are one difference.
+    users_before = np.pad(_users_of(served, repeats[needed]), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
     begins = np.searchsorted(rounds[needed], rounds[choices])
     ends = np.searchsorted(needed, choices) + 1
-    left: IntArray = service.headcount.asked[:, rounds[choices]] - users_before[:, ends] + users_before[:, begins]
+    left: IntArray = served.request_counts.asked[:, rounds[choices]] - users_before[:, ends] + users_before[:, begins]
     return left
 
 
-def _users_of(service: Service, wishes: IntArray) -> IntArray:
-    """By [level, wish, state]."""
-    levels, _, states = service.headcount.asked.shape
-    owners, places = service.requests.wishes.requests_of(wishes)
-    at = np.divmod(places, service.ways.shape[1])
-    cells = (service.level_of[at] * len(wishes) + owners) * states + service.state_of[at]
-    shape = (levels, len(wishes), states)
+def _users_of(served: ServedRounds, repeats: IntArray) -> IntArray:
+    """How many users make each distinct request, by [level, distinct request, state]."""
+    levels, _, states = served.request_counts.asked.shape
+    owners, places = served.requests.distinct.requests_of(repeats)
+    at = np.divmod(places, served.pass_numbers.shape[1])
+    cells = (served.level_of[at] * len(repeats) + owners) * states + served.state_of[at]
+    shape = (levels, len(repeats), states)
     return np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
 
 

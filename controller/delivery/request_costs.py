@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from controller.delivery import reach
-from controller.delivery.link import mean_rate
 from controller.delivery.rates import mean_rates
+from controller.delivery.stream_rate import StreamRate
 from protocol.array_types import BoolArray, FloatArray, IntArray
 
 # Pairs of a user and a set of holders that stand for all such pairs, and the draws of fading for all of them.
@@ -19,25 +19,35 @@ _FEWEST_DRAWS = 24
 _MOST_DRAWS = 400
 # Past so many holders, fewer draws will do, since a beam's gain varies little.
 _FEW_HOLDERS = 16
-# Of the logarithms of requests' costs. The standard topology has this much or more.
-_UNEVEN_DEVIATION = 0.25
 _FEWEST_DRAWS_OF_MANY = 8
 
 
 @dataclass(frozen=True)
 class RequestCosts:
-    """`table[user, choice, s - 1]` is the symbols a bit of a request beside s - 1 others. It is 0 if unreachable."""
+    """What requests cost.
+
+    `table[user, choice, s - 1]` is the symbols a bit of a request beside s - 1 others. It is 0 if unreachable.
+    """
 
     table: FloatArray
     is_unreachable: BoolArray
+    # By [user, choice], the position of the set of holders that it stands for.
+    set_of: IntArray
     sets: int
 
     @classmethod
     def sample(
-        cls, snr: FloatArray, sets: Sequence[tuple[int, ...]], shares: FloatArray, *, limits_each: bool
+        cls,
+        rate: StreamRate,
+        snr: FloatArray,
+        sets: Sequence[tuple[int, ...]],
+        shares: FloatArray,
+        *,
+        power_shares: int,
+        limits_each: bool,
     ) -> "RequestCosts":
-        """`shares[n]` is the power of a stream that is nulled at n other users."""
-        users, transmitters = snr.shape
+        """Samples the costs. `shares[n]` is the power of a stream that is nulled at n other users."""
+        users = len(snr)
         choices = min(len(sets), math.ceil(_PAIRS / users))
         fewest = _FEWEST_DRAWS if len(sets[0]) <= _FEW_HOLDERS else _FEWEST_DRAWS_OF_MANY
         draws = min(_MOST_DRAWS, max(fewest, _DRAWS_IN_ALL // (users * choices)))
@@ -45,13 +55,16 @@ class RequestCosts:
         rates = np.zeros((users, choices, len(shares)))
         for number in np.unique(set_of).tolist():
             user, choice = np.nonzero(set_of == number)
-            beamed = reach.beamed_snr(snr[np.ix_(user, sets[number])], transmitters, limits_each=limits_each)
+            beamed = reach.beamed_snr(snr[np.ix_(user, sets[number])], power_shares, limits_each=limits_each)
             is_reached = reach.is_reached(beamed, reach.LEAST_SINR_DB)
-            rates[user, choice] = mean_rates(snr, user, sets[number], shares, draws) * is_reached[:, None]
-        return cls(costs_of_rates(rates), is_unreachable=rates[..., 0] == 0, sets=len(sets))
+            rates[user, choice] = mean_rates(rate, snr, user, sets[number], shares, draws) * is_reached[:, None]
+        return cls(costs_of_rates(rates), is_unreachable=rates[..., 0] == 0, set_of=set_of, sets=len(sets))
 
     def choices(self, users: IntArray, turns: IntArray) -> IntArray:
-        """For files that were dealt to the sets in these turns. It is their very set, where the table has them all."""
+        """The table's column for files that were dealt in these turns.
+
+        It is their very set, where the table has them all.
+        """
         found: IntArray = (turns - users) % self.sets % self.table.shape[1]
         return found
 
@@ -62,13 +75,8 @@ class RequestCosts:
 
     @cached_property
     def among(self) -> FloatArray:
-        """Like the table, for a state with s users. A scheduler serves each with as many others as suits it best."""
+        """The costs in a state with s users, where a scheduler serves each with as many others as suits it best."""
         return np.minimum.accumulate(self.table, axis=-1)
-
-    @cached_property
-    def unevenness(self) -> float:
-        """From 0, where all requests cost the same or none can share the air, to 1."""
-        return unevenness_of(self.among[..., -1][~self.is_unreachable]) if len(self.means) > 1 else 0.0
 
     @cached_property
     def means_among(self) -> FloatArray:
@@ -82,20 +90,3 @@ def costs_of_rates(rates: FloatArray) -> FloatArray:
     best = np.maximum(together, together[..., :1])
     costs: FloatArray = np.divide(1, best, out=np.zeros(best.shape), where=best > 0)
     return costs
-
-
-def unevenness_of(costs: FloatArray) -> float:
-    return min(1.0, float(np.log(costs).std()) / _UNEVEN_DEVIATION) if len(costs) else 0.0
-
-
-def broadcast_costs(snr: FloatArray) -> FloatArray:
-    """The symbols a bit that each user needs of a broadcast at its mean SNR. It is 0 for one who hears nothing."""
-    grid, log_rates = _broadcast_rates()
-    costs: FloatArray = np.exp(-np.interp(np.log(snr.clip(grid[0])), np.log(grid), log_rates)) * (snr > 0)
-    return costs
-
-
-@cache
-def _broadcast_rates() -> tuple[FloatArray, FloatArray]:
-    grid = np.geomspace(1e-12, 1e30, 421)
-    return grid, np.log(mean_rate(grid, np.ones(len(grid), dtype=np.int64)))

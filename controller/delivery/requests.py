@@ -12,26 +12,26 @@ NOTHING = -1
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """A wish is one file in one round, however many ask for it. They come by round, and then by file."""
+class DistinctRequests:
+    """One entry for each file in each round, however many ask for it. They come by round, and then by file."""
 
     rounds: IntArray
     files: IntArray
     counts: IntArray
-    # Their requests are `places[starts[wish]:][:counts[wish]]`, as positions in the flattened [round, user].
+    # Entry i's requests are `places[starts[i]:][:counts[i]]`, as positions in the flattened [round, user].
     starts: IntArray
     places: IntArray
 
-    def requests_of(self, wishes: IntArray) -> tuple[IntArray, IntArray]:
-        """For each request of these wishes: which of them it belongs to, and its place."""
-        counts = self.counts[wishes]
-        owners = np.repeat(np.arange(len(wishes)), counts)
-        return owners, self.places[np.arange(len(owners)) + (self.starts[wishes] - (counts.cumsum() - counts))[owners]]
+    def requests_of(self, repeats: IntArray) -> tuple[IntArray, IntArray]:
+        """For each request behind these distinct requests: which of them it belongs to, and its place."""
+        counts = self.counts[repeats]
+        owners = np.repeat(np.arange(len(repeats)), counts)
+        return owners, self.places[np.arange(len(owners)) + (self.starts[repeats] - (counts.cumsum() - counts))[owners]]
 
 
 @dataclass(frozen=True)
 class Requests:
-    """`files[round, user]` is the file asked for, or NOTHING."""
+    """Rounds of requests. `files[round, user]` is the file asked for, or NOTHING."""
 
     network: Network
     files: IntArray
@@ -45,14 +45,14 @@ class Requests:
 
     @property
     def own_sizes(self) -> FloatArray | None:
-        """By file, where each coded request counts for its own size."""
+        """The sizes by file where each coded request counts for its own size, and otherwise None."""
         return None if self.is_by_bytes else self.sizes
 
     def sizes_of(self, files: IntArray) -> FloatArray:
         return np.ones(files.shape) if self.sizes is None else self.sizes[files]
 
     @cached_property
-    def wishes(self) -> Wishes:
+    def distinct(self) -> DistinctRequests:
         rounds, users = self.files.shape
         # One sort of plain numbers is several times as fast as finding an order.
         ordered, by_user = np.divmod(np.sort(self.files * users + np.arange(users), axis=1), users)
@@ -63,4 +63,4 @@ class Requests:
         files = ordered.ravel()[starts]
         asks = files != NOTHING
         places = (by_user + users * np.arange(rounds)[:, None]).ravel()
-        return Wishes(starts[asks] // users, files[asks], counts[asks], starts[asks], places)
+        return DistinctRequests(starts[asks] // users, files[asks], counts[asks], starts[asks], places)

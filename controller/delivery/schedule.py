@@ -4,15 +4,17 @@ Every slot of a pass follows the same timetable. A state's users are cut into ru
 are laid end to end and wrapped over as many lanes as its scarcest file has holders.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from controller.delivery.airtime import pass_airtime
-from controller.delivery.link import Link, run_cost
+from controller.delivery.link import Link
+from controller.delivery.runs import RunCosts, cheapest_runs
 from controller.network import Network
 
 
@@ -39,13 +41,13 @@ class Lane(NamedTuple):
 
 @dataclass(frozen=True)
 class Tick:
-    """For `length` bytes' time, the lanes of every state."""
+    """The lanes of every state, for `length` bytes' time."""
 
     length: int
     lanes: list[list[Lane]]
 
 
-class _Stretch(NamedTuple):
+class _LaneTime(NamedTuple):
     begin: int
     end: int
     lane: Lane
@@ -53,21 +55,13 @@ class _Stretch(NamedTuple):
 
 def predicted_airtime(network: Network, jobs: Sequence[Job]) -> float:
     """The closed form for one pass, in bytes' time. It knows no rounding to whole bytes."""
-    return float(pass_airtime(network, np.array([_cheapest_runs(queue)[0] for queue in by_state(network, jobs)])))
+    loads = [_cut(queue, RunCosts.in_airtime)[0] for queue in by_state(network, jobs)]
+    return float(pass_airtime(network, np.array(loads)))
 
 
 def ideal_symbols(network: Network, jobs: Sequence[Job], link: Link) -> float:
     """The closed form for one pass at a finite SNR."""
-    loads = []
-    for queue in by_state(network, jobs):
-        bits = 8.0 * np.cumsum([0, *map(size_of, queue)])
-        cost = np.zeros(len(queue) + 1)
-        for end, job in enumerate(queue, 1):
-            users = np.arange(end, 0, -1)
-            mean_bits = (bits[end] - bits[:end]) / users
-            last_run = mean_bits * run_cost(link, network, lanes_of(job), users)
-            cost[end] = (cost[:end] + last_run).min()
-        loads.append(cost[-1])
+    loads = [8 * _cut(queue, partial(link.run_costs, network))[0] for queue in by_state(network, jobs)]
     return float(pass_airtime(network, np.array(loads)))
 
 
@@ -79,12 +73,12 @@ def by_state(network: Network, jobs: Sequence[Job]) -> list[list[Job]]:
 
 
 def ticks_of(network: Network, jobs: Sequence[Job]) -> list[Tick]:
-    """For one pass."""
-    timetables: list[list[_Stretch]] = [[] for _ in range(network.states)]
+    """The timetable of one pass."""
+    timetables: list[list[_LaneTime]] = [[] for _ in range(network.states)]
     for state, queue in enumerate(by_state(network, jobs)):
-        for run in _cheapest_runs(queue)[1]:
+        for run in _cut(queue, RunCosts.in_airtime)[1]:
             begin = max((stretch.end for stretch in timetables[state]), default=0)
-            timetables[state] += _wrap(run, network.subfiles, begin)
+            timetables[state] += _wrap(queue[run], network.subfiles, begin)
     edges = sorted({edge for timetable in timetables for stretch in timetable for edge in stretch[:2]})
     ticks = [Tick(end - begin, [[] for _ in timetables]) for begin, end in pairwise(edges)]
     tick_at = {edge: index for index, edge in enumerate(edges)}
@@ -96,7 +90,10 @@ def ticks_of(network: Network, jobs: Sequence[Job]) -> list[Tick]:
 
 
 def lanes_of(job: Job) -> int:
-    """With m holders, a stream can be nulled at m − 1 other users and no more."""
+    """The most streams that can share the air with this job.
+
+    With m holders, a stream can be nulled at m − 1 other users and no more.
+    """
     return min(len(part.holders) for part in job)
 
 
@@ -104,27 +101,14 @@ def size_of(job: Job) -> int:
     return sum(part.stop - part.start for part in job)
 
 
-def _cheapest_runs(jobs: list[Job]) -> tuple[float, list[list[Job]]]:
-    """Jobs come with the most lanes first. A run takes as long as its longest job, or all over its lanes."""
-    sizes = np.array([size_of(job) for job in jobs], dtype=float)
-    cost = np.zeros(len(jobs) + 1)
-    cut = [0] * (len(jobs) + 1)
-    for end, job in enumerate(jobs, 1):
-        backward = sizes[:end][::-1]
-        times = np.maximum(np.maximum.accumulate(backward), backward.cumsum() / lanes_of(job))[::-1]
-        # Among equal costs the longest run wins, since every run rounds up to whole bytes.
-        totals = cost[:end] + times
-        cut[end] = int((totals <= totals.min() * (1 + 1e-12)).argmax())
-        cost[end] = totals[cut[end]]
-    runs = []
-    end = len(jobs)
-    while end:
-        runs.append(jobs[cut[end] : end])
-        end = cut[end]
-    return float(cost[-1]), runs
+def _cut(queue: list[Job], costs_of: Callable[[list[int]], RunCosts]) -> tuple[float, list[slice]]:
+    """A state's load in bytes' time, and its runs. `costs_of` gives the costs for levels with so many lanes."""
+    negated, levels = np.unique(np.array([-lanes_of(job) for job in queue], dtype=np.int64), return_inverse=True)
+    sizes = np.array([size_of(job) for job in queue], dtype=float)
+    return cheapest_runs(levels, sizes, costs_of((-negated).tolist()))
 
 
-def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_Stretch]:
+def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_LaneTime]:
     """No job is longer than the run, so one that wraps onto the next lane never overlaps itself."""
 
     def depth(part: Part) -> int:
@@ -138,6 +122,6 @@ def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_Stretch]:
         while done < depth(part):
             at = laid % duration
             step = min(depth(part) - done, duration - at)
-            yield _Stretch(begin + at, begin + at + step, Lane(part, done))
+            yield _LaneTime(begin + at, begin + at + step, Lane(part, done))
             done += step
             laid += step

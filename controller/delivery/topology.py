@@ -4,6 +4,7 @@ The standard topology follows Demir, Björnson and Sanguinetti, "Foundations of 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -40,12 +41,14 @@ class Topology:
         snr_db: The total transmit power over the noise, before any loss.
         user_positions: By [user, axis] in metres, or None. Only maps use positions.
         transmitter_positions: The same for transmitters.
+        origin: The longitude and latitude of the position 0, 0, if the positions were made from degrees.
     """
 
     loss_db: FloatArray
     snr_db: float
     user_positions: FloatArray | None = None
     transmitter_positions: FloatArray | None = None
+    origin: Sequence[float] | None = None
 
     if TYPE_CHECKING:
         # Arrays may be given in more forms than they are kept in.
@@ -55,12 +58,15 @@ class Topology:
             snr_db: float,
             user_positions: ArrayLike | None = None,
             transmitter_positions: ArrayLike | None = None,
+            origin: Sequence[float] | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
         Link(self.snr_db)
         object.__setattr__(self, "snr_db", float(self.snr_db))
         object.__setattr__(self, "loss_db", _checked_losses(self.loss_db))
+        if self.origin is not None:
+            object.__setattr__(self, "origin", _checked_positions([self.origin], "origin's degrees")[0, :2].tolist())
         for name, count in zip(("user_positions", "transmitter_positions"), self.loss_db.shape, strict=True):
             if getattr(self, name) is not None:
                 positions = _checked_positions(getattr(self, name), name.replace("_", " "))
@@ -89,6 +95,7 @@ class Topology:
         shadowing_db: float = 0.0,
         seed: int = 0,
         snr_db: float | None = None,
+        origin: Sequence[float] | None = None,
     ) -> Self:
         """The standard losses between points (x, y) or (x, y, z) in metres.
 
@@ -106,7 +113,7 @@ class Topology:
         loss_db = _LOSS_AT_ONE_METRE_DB + _LOSS_A_DECADE_DB * np.log10(metres) + shadowing
         if snr_db is None:
             snr_db = _TRANSMITTER_DBM + 10 * math.log10(len(tx_points)) - _NOISE_DBM
-        return cls(loss_db.clip(0, _HIGHEST_LOSS_DB), snr_db, user_points, tx_points)
+        return cls(loss_db.clip(0, _HIGHEST_LOSS_DB), snr_db, user_points, tx_points, origin)
 
     @cached_property
     def power(self) -> FloatArray:
@@ -145,6 +152,7 @@ def record_of(topology: Topology) -> TopologyRecord:
         loss_db=packed(topology.loss_db),
         user_positions=packed(topology.user_positions),
         transmitter_positions=packed(topology.transmitter_positions),
+        origin=tuple(topology.origin or ()),
     )
 
 
@@ -157,11 +165,12 @@ def topology_of(record: TopologyRecord) -> Topology:
         snr_db=record.snr_db,
         user_positions=unpacked(record.user_positions, record.users),
         transmitter_positions=unpacked(record.transmitter_positions, record.transmitters),
+        origin=record.origin or None,
     )
 
 
 def fingerprint(record: TopologyRecord | None) -> bytes:
-    """Of all that the choice of holders depends on. Journals hold it, so it must never change."""
+    """A hash of all that the choice of holders depends on. Journals hold it, so it must never change."""
     return blake3(record.loss_db + repr(record.snr_db).encode()).digest() if record else b""
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cachecast
-from controller.delivery.airtime import merged_load, pass_airtime
+from controller.delivery.airtime import pass_airtime
 from controller.delivery.schedule import Part, ticks_of
 from tests.helpers import TV
 
@@ -17,16 +17,6 @@ FIVE_STATES = cachecast.Network(users=30, transmitters=8, tx_cache=0.5, rx_cache
 def test_a_pass_takes_the_sum_over_slots_of_the_slowest_state():
     loads = np.array([3.0, 0, 7, 1, 2])
     assert pass_airtime(FIVE_STATES, loads) == pytest.approx(sum(map(max, combinations(loads, 3))) / 10)
-
-
-@given(st.dictionaries(st.integers(1, 12), st.integers(0, 15), min_size=1, max_size=5))
-def test_a_merged_load_is_that_of_the_cheapest_runs(users_by_copies):
-    copies = sorted(users_by_copies, reverse=True)
-    counts = np.array([users_by_copies[count] for count in copies])
-    cheapest = [0]
-    for end, lanes in enumerate(np.repeat(copies, counts), 1):
-        cheapest.append(min(cheapest[start] + max(1, (end - start) / lanes) for start in range(end)))
-    assert merged_load(counts.cumsum()[:, None], copies)[0] == pytest.approx(cheapest[-1])
 
 
 @given(st.lists(st.tuples(st.integers(1, 8), st.integers(1, 300)), min_size=1, max_size=30))

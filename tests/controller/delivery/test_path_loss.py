@@ -6,6 +6,7 @@ from scipy.special import exp1
 
 import cachecast
 from controller.delivery.rates import mean_rates
+from controller.delivery.stream_rate import SHANNON
 from tests.helpers import SMALL, TV
 
 DEMO = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
@@ -18,7 +19,8 @@ def test_the_standard_topology_has_the_textbooks_grid_losses_and_power():
     assert topology.snr_db == pytest.approx(23 + 12.04 + 94, abs=0.01)
     flat = np.linalg.norm(topology.user_positions[:, None] - topology.transmitter_positions, axis=-1)
     shadowing = topology.loss_db - (30.5 + 36.7 * np.log10(np.hypot(flat, 10)))
-    assert (shadowing.mean(), shadowing.std()) == pytest.approx((0, 4), abs=0.06)
+    assert shadowing.mean() == pytest.approx(0, abs=0.06)
+    assert shadowing.std() == pytest.approx(4, abs=0.06)
     assert np.array_equal(topology.loss_db, cachecast.Topology.standard(network, side=400, seed=3).loss_db)
 
 
@@ -47,7 +49,7 @@ def test_one_transmitter_serves_its_users_one_after_another():
 def test_rates_under_path_loss_match_plain_zero_forcing_on_many_draws():
     random = np.random.default_rng(0)
     snr = 10 ** random.uniform(0, 3, (30, 3))
-    ours = mean_rates(snr, np.array([0]), (0, 1, 2), np.array([1, 1 / 2, 1 / 3]), draws=400)[0]
+    ours = mean_rates(SHANNON, snr, np.array([0]), (0, 1, 2), np.array([1, 1 / 2, 1 / 3]), draws=400)[0]
     for streams in 1, 2, 3:
         users = np.column_stack([np.zeros(20_000, int), random.integers(30, size=(20_000, streams - 1))])
         gains = np.sqrt(snr[users] / 2) * random.standard_normal((*users.shape, 6)).view(complex)
@@ -59,7 +61,8 @@ def test_a_user_with_no_link_is_left_out_with_a_note():
     losses = np.full((24, 4), 90.0)
     losses[0] = np.inf
     plan = cachecast.plan(SMALL, [1] * 40, scheme="uniform", topology=cachecast.Topology(losses, 110))
-    assert (np.isfinite(plan.seconds.mean), plan.unreachable) == (True, pytest.approx(1 / 24))
+    assert np.isfinite(plan.seconds.mean)
+    assert plan.unreachable == pytest.approx(1 / 24)
     assert any("4.17% of requests" in note for note in plan.notes)
 
 
@@ -75,7 +78,8 @@ def test_baselines_in_seconds_match_the_reference_and_notes_go_by_them(
         TV, cachecast.zipf(6000, exponent), scheme="merged", snr_db=snr_db, file_size=10**8, rounds=200
     )
     seconds = plan.summary()["baseline_seconds"]
-    assert (seconds["no_cache"], seconds["most_popular"]) == pytest.approx((no_cache, most_popular), abs=1)
+    assert seconds["no_cache"] == pytest.approx(no_cache, abs=1)
+    assert seconds["most_popular"] == pytest.approx(most_popular, abs=1)
     assert seconds["most_popular_planned"] == pytest.approx(planned, rel=0.02)
     assert plan.baselines["most_popular_planned"] > plan.airtime.mean
     assert any("most_popular_planned beats this plan" in note for note in plan.notes)
@@ -94,5 +98,6 @@ def test_a_plan_says_when_fewer_states_would_be_faster(scheme):
         network = cachecast.Network(users=100, transmitters=5, tx_cache=1, rx_cache=0.1, states=states)
         return [note for note in cachecast.plan(network, [1] * 5000, scheme=scheme).notes if "Fewer states" in note]
 
-    assert "--states 20" in notes(40)[0] and "6.00" in notes(40)[0]
+    assert "--states 20" in notes(40)[0]
+    assert "6.00" in notes(40)[0]
     assert notes(20) == []

@@ -8,18 +8,18 @@ from hypothesis import strategies as st
 
 import cachecast
 from controller.delivery.medium import AIRTIME
-from controller.delivery.placed import Placement
+from controller.delivery.placement import Placement
 from controller.delivery.requests import Requests
-from controller.placement.placer import Placer
 from controller.placement.problem import Problem
 from controller.placement.solvers.airtime_bound import lower_bound
 from controller.popularity.estimator import Estimate
+from controller.replacement.placer import Placer
 from controller.schemes.registry import MERGED
 from tests.helpers import SMALL, TV
 
 
 def airtimes(network, placement, files):
-    return MERGED.serve_rounds(Requests(network, files), placement, AIRTIME).airtime()
+    return MERGED.delivery.serve(Requests(network, files), placement, AIRTIME).airtime()
 
 
 def by_hand(network, requests, copies, broadcast):
@@ -62,7 +62,9 @@ def test_a_flash_crowd_takes_the_reference_airtime(tv_plan, crowd, reference):
     weights = (1 - crowd) * tv_plan.popularity.weights + crowd * (np.arange(6000) == 5999)
     requests = np.random.default_rng(0).choice(6000, (100, 2000), p=weights)
     assert 0.9 * reference < airtimes(TV, placement_of(tv_plan), requests).mean() < 1.02 * reference
-    (times,) = Placer(TV, MERGED, np.ones(6000), 5.0, 50).times(weights, [(MERGED, placement_of(tv_plan))], rounds=200)
+    (times,) = Placer(TV, MERGED, np.ones(6000), 5.0, 50).times(
+        weights, [(MERGED.delivery, placement_of(tv_plan))], rounds=200
+    )
     assert times.airtime.mean == pytest.approx(reference, rel=0.03)
 
 

@@ -1,6 +1,49 @@
-/* The cost of each state's cheapest runs. `merged_load` in the module says why these are the runs to try. */
+/* Cuts each state's users into the cheapest runs. */
 
 #include "kernel.h"
+
+/* Among costs that are this close the longest run wins, since every run rounds up to whole bytes. */
+#define TIE 1e-12
+
+typedef struct {
+    /* By [level, users less one]: the cost of each unit of a run's size. The last column is for longer runs too. */
+    const double *per_size;
+    int64_t columns;
+    /* What a run costs at least, for each unit of its longest request. */
+    double alone;
+    int64_t longest_run;
+} Costs;
+
+/* Queue q has the requests from `edges[q]` to before `edges[q + 1]`. `up_to` has room for the longest queue and one
+   more. `starts` gets, for each request, where the best run that ends with it begins. It and `sizes` may be NULL. */
+KERNEL cut_into_runs(const Costs *its_costs, const int64_t *levels, const double *sizes, const int64_t *edges,
+                     int64_t queues, double *up_to, int64_t *starts, double *loads) {
+    Costs costs = *its_costs;
+    for (int64_t queue = 0; queue < queues; queue++) {
+        int64_t first = edges[queue];
+        int64_t count = edges[queue + 1] - first;
+        up_to[0] = 0;
+        for (int64_t end = 1; end <= count; end++) {
+            const double *per_size = costs.per_size + levels[first + end - 1] * costs.columns;
+            double total = 0, longest = 0, best = __builtin_inf();
+            for (int64_t users = 1; users <= LEAST(end, costs.longest_run); users++) {
+                double size = sizes ? sizes[first + end - users] : 1;
+                total += size;
+                longest = MOST(longest, size);
+                double run = MOST(longest * costs.alone, total * per_size[LEAST(users, costs.columns) - 1]);
+                double cost = up_to[end - users] + run;
+                if (starts && cost <= best * (1 + TIE))
+                    starts[first + end - 1] = first + end - users;
+                best = LEAST(best, cost);
+            }
+            up_to[end] = best;
+        }
+        loads[queue] = up_to[count];
+    }
+    return 0;
+}
+
+/* The rest is the closed form for the airtime of equal files. `merged_load` in the module says why it holds. */
 
 /* A value for each of so many states. The loops over them are plain, so that the compiler vectorises them. */
 #define AT_ONCE 32

@@ -1,0 +1,1 @@
+"""Many rounds: drawing requests, mean times, baselines, gains and advice."""

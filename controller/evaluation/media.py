@@ -1,0 +1,50 @@
+"""The medium of a fleet or a plan, from its topology, its SNR and its power limit."""
+
+from functools import lru_cache, partial
+
+import numpy as np
+
+from controller.delivery.link import Link, check_power
+from controller.delivery.medium import AIRTIME, EvenMedium, Medium
+from controller.delivery.path_loss import PathLoss
+from controller.delivery.topology import check_size, topology_of
+from controller.network import Network
+from controller.placement.spread import sets_in_order, spread_for
+from protocol.control import TopologyRecord
+from protocol.quantities import DEFAULT_BANDWIDTH
+
+
+@lru_cache(maxsize=4)
+def medium_of(
+    network: Network,
+    topology: TopologyRecord | None,
+    snr_db: float | None,
+    power: str,
+    bandwidth: float = DEFAULT_BANDWIDTH,
+    members: tuple[int, ...] | None = None,
+    *,
+    fec: bool = False,
+) -> Medium:
+    """The medium of a place. A topology has an SNR of its own, and `members` are the transmitters that hold copies.
+
+    It is remembered, since it samples its costs as they are needed.
+    """
+    check_power(power)
+    capacities = dict.fromkeys(members or range(network.transmitters), 1)
+    if topology:
+        holder_sets = partial(spread_for(topology, network).holder_sets, capacities=capacities)
+        link = Link(topology.snr_db, bandwidth, fec=fec)
+        return PathLoss(topology_of(topology).power, link, holder_sets, network, limits_each=power == "each")
+    if snr_db is None:
+        return AIRTIME
+    if power == "total":
+        return EvenMedium(Link(snr_db, bandwidth, fec=fec))
+    equal = np.broadcast_to(1.0, (network.users, max(capacities) + 1))
+    check_size(*equal.shape)
+    return PathLoss(
+        equal,
+        Link(snr_db, bandwidth, fec=fec),
+        partial(sets_in_order, capacities=capacities),
+        network,
+        limits_each=True,
+    )
