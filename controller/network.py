@@ -200,7 +200,10 @@ SCENARIOS = {
 def network_from(
     fallback: Network | None, *, scenario: str | None = None, max_subfiles: int | None = None, **given: Any
 ) -> Network:
-    """From a user's options. Those that are missing or None come from the scenario, or else from the fallback."""
+    """The network from a user's options.
+
+    Those that are missing or None come from the scenario, or else from the fallback.
+    """
     base = SCENARIOS[scenario].network if scenario else fallback
     values: dict[str, Any] = {field.name: getattr(base, field.name, None) for field in dataclasses.fields(Network)}
     values |= {name: value for name, value in given.items() if value is not None}
@@ -212,6 +215,6 @@ def network_from(
 
 
 def network_of(status: Status) -> Network:
-    """With a transmitter for each number that has been given out, so that tx-N is column N."""
+    """A fleet's network, with a transmitter for each number that has been given out, so that tx-N is column N."""
     slots = {"transmitters": status.slots} if status.slots else {}
     return Network(**(status.network | slots))  # type: ignore[arg-type]

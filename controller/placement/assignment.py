@@ -33,7 +33,7 @@ _BISECTION_ERROR = 1e-7
 
 
 class Want(NamedTuple):
-    """`whole` copies of a file, and one more of its bytes before `cut`: memory sharing."""
+    """A demand for `whole` copies of a file, and one more of its bytes before `cut`: memory sharing."""
 
     digest: bytes
     size: int
@@ -41,7 +41,7 @@ class Want(NamedTuple):
     cut: int
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
     """Bytes of a file that have the same holders. `lack` is the copies that they still need, or less than 0."""
 
     start: int
@@ -58,7 +58,7 @@ class _HandOver(NamedTuple):
     stop: int
 
 
-def fitted(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> FloatArray:
+def clipped_to_capacity(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> FloatArray:
     """Copies that can be dealt. Fractions give way first, then whole copies. Files that had the same keep the same."""
     copies = copies.round(9).clip(max=len(capacities))
     for fallback in np.floor(copies), np.full(len(copies), np.floor(copies.min())), np.ones(len(copies)):
@@ -70,7 +70,7 @@ def fitted(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> Fl
 
 
 def _furthest_that_fit(sizes: IntArray, start: FloatArray, goal: FloatArray, capacities: Sequence[int]) -> FloatArray:
-    """On the straight line from copies that can be dealt to copies that cannot."""
+    """The most copies that fit, on the straight line from copies that can be dealt to copies that cannot."""
     low = 0.0
     high = 1.0
     for _ in range(_BISECTIONS):
@@ -199,7 +199,7 @@ class _Dealer:
         return filled
 
     def trim(self, want: Want) -> None:
-        """From the end back, so that the copy which loses its tail is the one that is cut further."""
+        """Drops surplus copies from the end back, so that a copy which has lost its tail is cut further."""
         for start, stop, holders, lack in reversed(self._lacks(want, want.cut)):
             for _ in range(-lack):
                 tx = self._next_to_drop(want, holders)
@@ -207,7 +207,7 @@ class _Dealer:
                 self._take(want.digest, tx, start, stop)
 
     def deal(self, wanted: Sequence[Want]) -> None:
-        """All whole copies first, so that the partial ones are spread evenly too."""
+        """Deals the missing copies, all whole copies first, so that the partial ones are spread evenly too."""
         self._roomiest = sorted((-room, tx) for tx, room in self.room.items())
         for want, cut in [(want, 0) for want in wanted] + [(want, want.cut) for want in wanted if want.cut]:
             for start, stop, holders, lack in self._lacks(want, cut):
@@ -223,7 +223,10 @@ class _Dealer:
         return min(holders, key=lambda tx: (ranges.length(held_by[tx]), self.room[tx]))
 
     def _new_holders(self, holders: list[int], count: int, size: int) -> list[int]:
-        """Those with the most room. The heap also has entries that are out of date, which are dropped on the way."""
+        """The transmitters with the most room.
+
+        The heap also has entries that are out of date, which are dropped on the way.
+        """
         chosen: list[int] = []
         passed = set()
         while len(chosen) < count:
@@ -261,7 +264,10 @@ class _Dealer:
         return path
 
     def _shortest_chain(self, source: int, offers: Callable[[int, int], Iterable[bytes]]) -> list[_HandOver] | None:
-        """Of hand-overs that ends where there is room, the last one first. `offers` says what one may give another."""
+        """The shortest chain of hand-overs that ends where there is room, the last one first.
+
+        `offers` says what one may give another.
+        """
         unvisited = sorted(self.room.keys() - {source}, key=lambda tx: (-self.room[tx], tx))
         paths: deque[tuple[int, list[_HandOver]]] = deque([(source, [])])
         while paths:
@@ -278,16 +284,16 @@ class _Dealer:
                         break
         return None
 
-    def _lacks(self, want: Want, cut: int) -> list[_Stretch]:
+    def _lacks(self, want: Want, cut: int) -> list[_Segment]:
         held_by = self.assignment[want.digest]
         stretches = segments(held_by, (0, cut, want.size)) if held_by or cut else [(0, want.size, [])]
         return [
-            _Stretch(start, stop, holders, want.whole + (start < cut) - len(holders))
+            _Segment(start, stop, holders, want.whole + (start < cut) - len(holders))
             for start, stop, holders in stretches
         ]
 
     def _neighbours(self, want: Want, start: int, stop: int, holders: list[int]) -> list[int]:
-        """Those that hold other parts of the file, first the ones whose part touches this stretch."""
+        """The transmitters that hold other parts of the file, first the ones whose part touches this stretch."""
         held_by = self.assignment[want.digest]
         if len(held_by) == len(holders):
             return []

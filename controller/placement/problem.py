@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from controller.delivery.placed import Placement
+from controller.delivery.placement import Placement
 from controller.network import Network, caching
 from controller.popularity.table import Popularity
 from protocol.array_types import FloatArray
@@ -21,16 +21,16 @@ Solver: TypeAlias = Literal["exact", "bisection"]
 
 @dataclass(frozen=True)
 class Solution:
+    """A placement of ranked files in the short form that solvers search over, with the paper's delay for it."""
+
     boundaries: tuple[int, ...]
     copies: tuple[float, ...]
     delay: float
     # By coded sub-library, the share that receivers cache. Empty where that is the network's for all.
     cached: tuple[float, ...] = ()
-    # On the delay, if finding this solution proved one.
-    lower_bound: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Ranked files on a network. `mass[n]` and `size[n]` are sums over the n most popular files.
 
@@ -102,18 +102,21 @@ class Problem:
         return Solution(tuple(boundaries), tuple(copies), total, tuple(cached))
 
     def with_files(self, copies: FloatArray, cached: FloatArray) -> Solution:
-        """From each file's copies and share. Neighbours that are alike make a sub-library."""
+        """The solution with these copies and shares by file. Neighbours that are alike make a sub-library."""
         starts = np.flatnonzero(np.append(True, (np.diff(copies) != 0) | (np.diff(cached) != 0)))
         return self.with_copies(starts.tolist(), copies[starts].tolist(), cached[starts].tolist())
 
     def placement(self, solution: Solution) -> Placement:
-        """With the files in rank order."""
+        """The solution file by file, in rank order."""
         groups = np.searchsorted(solution.boundaries, np.arange(self.files), side="right")
         cached = (self.network.rx_cache, *solution.cached) if solution.cached else ()
         return Placement(groups, (float(self.least_copies), *solution.copies), cached)
 
+    def delay_of(self, placement: Placement) -> float:
+        return self.with_copies(placement.boundaries(), placement.copies[1:], placement.cached[1:]).delay
+
     def fits(self, solution: Solution) -> bool:
-        """In the transmitters' caches, and in the receivers'."""
+        """Whether the transmitters' caches and the receivers' have room for it."""
         placement = self.placement(solution)
         sizes = np.diff(self.size)
         cached = np.average(placement.file_shares(self.network), weights=sizes)
@@ -163,7 +166,7 @@ def coded_delay(network: Network, mass: float, copies: float, cached: float | No
 
 
 def _total_delay(network: Network, masses: Sequence[float], copies: Sequence[float]) -> float:
-    """Of sub-libraries that receivers cache alike. Searches come here millions of times."""
+    """The delay of sub-libraries that receivers cache alike. Searches come here millions of times."""
     least = network.pass_delay
     alone = network.single_antenna_delay
     return sum([max(least, alone * mass / count) for mass, count in zip(masses, copies, strict=True)])

@@ -116,5 +116,10 @@ def check_zipf(files: int, exponent: float) -> None:
         raise InputError(f"--zipf must be 0 or more, not {exponent!r}.")
 
 
+def draw_files(weights: FloatArray, count: int, random: np.random.Generator) -> IntArray:
+    """The files of so many independent requests."""
+    return random.choice(len(weights), count, p=weights / weights.sum())
+
+
 def equal_popularity(names: Sequence[str]) -> Popularity:
     return Popularity(names, np.full(len(names), 1 / len(names)))

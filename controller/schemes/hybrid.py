@@ -9,12 +9,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from controller.evaluation.traffic import Traffic
 from controller.network import Network, caching
 from controller.placement.problem import Problem
 from controller.placement.solvers.tiered import Pricing, Tier
-from controller.placement.traffic import Traffic
-from controller.schemes.fastest import Fastest
-from controller.schemes.strategy import Task
+from controller.schemes.fastest import Fastest, quickest_first
+from controller.schemes.solved import Task
 
 # Shares of a receiver's cache that are tried for whole files.
 _WHOLE_SHARES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -26,7 +26,6 @@ _SLACK = 1e-9
 
 class Hybrid(Fastest):
     name = "hybrid"
-    source = name
 
     def airtime_bound(self, problem: Problem) -> None:
         """The proof is for receivers who cache all files alike."""
@@ -38,12 +37,12 @@ class Hybrid(Fastest):
             return plain
         tierings = list(dict.fromkeys(_tierings(problem)))
         likely = {pricing.solve(tiers): tiers for tiers in sorted(tierings, key=pricing.estimate)[:_SCOUTED]}
-        best = self.scouted(task, Traffic.of_problem(problem), list(likely))[:_KEPT]
+        best = quickest_first(task, Traffic.of_problem(problem), list(likely))[:_KEPT]
         return plain + [list(likely[solution]) for solution in best] + [list(tierings[0])]
 
 
 def _tierings(problem: Problem) -> Iterator[tuple[Tier, ...]]:
-    """The first has no middle tier."""
+    """Ways to divide a receiver's cache into whole files and a coded share. The first has only whole files."""
     network = problem.network
     library = problem.size.item(-1)
     room = network.rx_cache * library
@@ -57,7 +56,7 @@ def _tierings(problem: Problem) -> Iterator[tuple[Tier, ...]]:
 
 
 def _shares(network: Network) -> list[float]:
-    """Those that cut a file into no more subfiles than the network's own, nearest to its own share first."""
+    """The shares that need no more subfiles than the network's own, the nearest to its own share first."""
     fitting = {
         Fraction(per_subfile, states)
         for states in {network.states, *range(2, min(network.states, _MOST_SHARES))}

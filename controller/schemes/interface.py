@@ -1,6 +1,6 @@
-"""The three questions that a scheme answers."""
+"""The questions that a scheme answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from controller.network import Network
 from controller.popularity.table import Popularity
 from protocol.array_types import FloatArray, IntArray
+from protocol.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,18 @@ class Round:
     copies: FloatArray
     cached: FloatArray
     _as_merged: Callable[[], IntArray] = field(repr=False)
+    _under_others: Mapping[str, Callable[[], IntArray]] = field(default_factory=dict, repr=False)
+    _cost_of: Callable[[ArrayLike], float] | None = field(default=None, repr=False)
+
+    def cost(self, choice: ArrayLike) -> float:
+        """The time that the round would take if `serve` returned this choice.
+
+        It is airtime in files. With an SNR or a topology it is the symbols that real codes take for each bit of a file,
+        which is in proportion to seconds, and a user whom the choice cannot reach adds a penalty.
+        """
+        if self._cost_of is None:
+            raise InputError("Only a round that cachecast has made knows its costs.")
+        return self._cost_of(choice)
 
 
 class Scheme:
@@ -33,11 +46,17 @@ class Scheme:
 
     `name` is for figures, columns and stored files, and is by default the name of the class. On a fleet that has lost
     transmitters, the `network` that a method is given has only those that are left.
+
+    `delivery` says how its rounds are served, unless it has a `serve`. `"paper"` gives each sub-library a pass.
+    `"merged"`, the default, has one pass in all, and broadcasts a repeated file where that saves airtime. `"fastest"`
+    chooses its broadcasts by seconds, where there is an SNR. A fleet moves when that would save the paper's delay,
+    airtime or seconds, in the same order.
     """
 
     BROADCAST = 0
 
     name = ""
+    delivery = "merged"
 
     def copies(self, network: Network, popularity: Popularity) -> ArrayLike:
         """How many transmitters hold each file, from the most popular down.
@@ -57,9 +76,9 @@ class Scheme:
         return [network.rx_cache] * len(popularity)
 
     def serve(self, round: Round) -> ArrayLike:
-        """For each user, `Scheme.BROADCAST` or the number of a pass, from 1. By default it is what `merged` does.
+        """For each user, `Scheme.BROADCAST` or the number of a pass, from 1. By default its `delivery` decides.
 
         A user who caches the whole file takes no air, whatever is said here. Users whose files are cached in different
         shares cannot share a slot, so they get a pass for each share.
         """
-        return round._as_merged()
+        return round._under_others.get(self.delivery, round._as_merged)()

@@ -1,25 +1,30 @@
 """`merged`: the least mean airtime, with one pass in all."""
 
-from controller.delivery.placed import Placement
-from controller.placement.problem import Problem, Solution
+from controller.delivery.placement import Placement
+from controller.delivery.rules import MERGED_DELIVERY
+from controller.evaluation.objective import best_of
+from controller.evaluation.traffic import Traffic
+from controller.placement.problem import Problem
 from controller.placement.solvers import airtime_bound, merged
-from controller.schemes.strategy import Strategy, Task
+from controller.schemes.solved import SolvedScheme, Task
 
 
-class Merged(Strategy):
+class Merged(SolvedScheme):
     name = "merged"
-    source = name
+    delivery = "merged"
 
-    def solve(self, task: Task) -> Solution:
+    def solve(self, task: Task) -> Placement:
         problem = task.problem
-        found = merged.solve(problem, task.max_coded)
+        found = problem.placement(merged.solve(problem, task.max_coded))
         if task.max_coded == 0:
             return found
         # The search does not see that a round sends its repeats once, which helps uniform placement most.
-        return self.best_of(task, [found, problem.uniform()])
+        uniform = problem.placement(problem.uniform())
+        return best_of(MERGED_DELIVERY, Traffic.of_problem(problem), [found, uniform], task.medium)
 
-    def improve(self, task: Task, current: Placement) -> Solution | None:
-        return merged.improve(task.problem, current.boundaries(), current.copies[1:])
+    def improve(self, task: Task, current: Placement) -> Placement | None:
+        found = merged.improve(task.problem, current.boundaries(), current.copies[1:])
+        return task.problem.placement(found) if found else None
 
     def airtime_bound(self, problem: Problem) -> float | None:
         return airtime_bound.lower_bound(problem)

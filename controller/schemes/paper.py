@@ -1,40 +1,32 @@
 """`paper`: the least delay, with a pass for each sub-library."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise, product
 
-from controller.delivery.placed import Placement
-from controller.network import Network
+from controller.delivery.placement import Placement
 from controller.placement.problem import Problem, Solution
 from controller.placement.solvers import bisection, exact
-from controller.schemes.strategy import Task
-from controller.schemes.uniform import Uniform
+from controller.schemes.solved import SolvedScheme, Task
 
 # The shares by which a quick search moves each boundary.
 _NEARBY_STEPS = (0.2, 0.05)
-# A plan that is far above the cost of so many passes is held back by its room, and not by its states.
-_FEW_PASSES = 4
-_ROUNDING = 1e-9
 
 
-class Paper(Uniform):
+class Paper(SolvedScheme):
     name = "paper"
-    source = name
+    delivery = "paper"
+    has_paper_caps = True
 
-    def solve(self, task: Task) -> Solution:
+    def solve(self, task: Task) -> Placement:
+        problem = task.problem
+        if task.roughly:
+            return problem.placement(exact.or_uniform(problem, exact.solve_roughly(problem)))
         if task.solver == "bisection":
-            return bisection.solve(task.problem, task.max_coded)
-        solution, bound = exact.solve(task.problem, task.max_coded)
-        if task.max_coded != 0:
-            solution = _or_uniform(task.problem, solution)
-        return dataclasses.replace(solution, lower_bound=min(bound, solution.delay))
+            return problem.placement(bisection.solve(problem, task.max_coded))
+        return problem.placement(optimum(problem, task.max_coded)[0])
 
-    def solve_roughly(self, task: Task) -> Solution:
-        return _rough_solution(task.problem)
-
-    def improve(self, task: Task, current: Placement) -> Solution | None:
+    def improve(self, task: Task, current: Placement) -> Placement | None:
         problem = task.problem
         boundaries = current.boundaries()
         coded = len(current.copies) - 1
@@ -46,28 +38,13 @@ class Paper(Uniform):
             moved[at] += sign * max(1, round(share * moved[at]))
             if all(a < b for a, b in pairwise([-1, *moved, problem.files])):
                 best = min(best, problem.solve_copies(moved), key=lambda solution: solution.delay)
-        return best if best.delay < math.inf else None
-
-    def cap(self, problem: Problem, mass: float) -> float:
-        return problem.cap(mass)
-
-    def with_fewer_states(
-        self, problem: Problem, fewer: Sequence[Network], delay: float, airtime: float | None
-    ) -> tuple[str, float, dict[int, float]]:
-        unit, _, delays = super().with_fewer_states(problem, fewer, delay, airtime)
-        # A planned placement has more copies of its top files, so it may like fewer states still.
-        likely = [other for other in fewer if other.states <= min(delays, key=delays.__getitem__)][-2:]
-        for other in likely:
-            if other.pass_delay < delay < _FEW_PASSES * problem.network.pass_delay:
-                delays[other.states] = _rough_solution(dataclasses.replace(problem, network=other)).delay
-        return unit, delay, delays
+        return problem.placement(best) if best.delay < math.inf else None
 
 
-def _rough_solution(problem: Problem) -> Solution:
-    return _or_uniform(problem, exact.solve_roughly(problem))
-
-
-def _or_uniform(problem: Problem, solution: Solution) -> Solution:
-    """With fewer users than states, the paper's constraints allow no coded sub-library, though one is often best."""
-    uniform = problem.uniform()
-    return uniform if uniform.delay < solution.delay * (1 - _ROUNDING) else solution
+@lru_cache(maxsize=1)
+def optimum(problem: Problem, max_coded: int | None) -> tuple[Solution, float]:
+    """The solution with the least delay, and a proven lower bound. A plan asks for both, so it is remembered."""
+    solution, bound = exact.solve(problem, max_coded)
+    if max_coded != 0:
+        solution = exact.or_uniform(problem, solution)
+    return solution, min(bound, solution.delay)

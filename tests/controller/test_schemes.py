@@ -8,8 +8,8 @@ import pytest
 
 import cachecast
 from cachecast.studies import replay
-from controller.placement.place import medium_of
-from controller.placement.traffic import Traffic
+from controller.evaluation.media import medium_of
+from controller.evaluation.traffic import Traffic
 from controller.schemes.registry import SCHEMES
 from tests.helpers import ROOT, SMALL, SMALL_FLAGS, reversed_zipf
 
@@ -62,14 +62,17 @@ def test_a_scheme_that_raises_leaves_the_fleet_as_it_was():
     with cachecast.Testbed(SMALL, POPULARITY, scheme=Fussy(), clock="virtual") as bed:
         with pytest.raises(cachecast.InputError, match=r"Fussy.*ZeroDivisionError"):
             bed.update(reversed_zipf(30, 1.1))
-        assert (bed.where("1").rank, bed.status().epoch, bed.status().health) == (1, 1, "converged")
+        assert bed.where("1").rank == 1
+        assert bed.status().epoch == 1
+        assert bed.status().health == "converged"
 
 
 def test_compare_and_up_take_a_scheme_from_a_file(cli):
     line = f"compare {SMALL_FLAGS} --files 30 --rounds 20 --vary side=200 --topologies 2 --schemes uniform,{OWN[0]}"
     (row,) = cli.json(line, "--jobs", 1)["rows"]
     alone = cachecast.plan(SMALL, cachecast.zipf(30, 0.8), scheme=OWN[0]).airtime.mean
-    assert (row["square-root_airtime"], row["uniform_airtime"]) == pytest.approx((alone, 4), rel=0.1)
+    assert row["square-root_airtime"] == pytest.approx(alone, rel=0.1)
+    assert row["uniform_airtime"] == pytest.approx(4, rel=0.1)
     cli.start(f"up {SMALL_FLAGS} --files 30 --scheme {OWN[0]}")
     assert cli.converged()["plan"]["scheme"] == "square-root"
 
@@ -81,12 +84,15 @@ def test_no_baseline_serves_a_user_in_less_than_a_file():
 
 
 @pytest.mark.parametrize("power", ["total", "each"])
-def test_fastest_beats_the_others_in_a_steep_place_and_real_bytes_confirm_its_gain(power):
+def test_fastest_beats_the_others_in_a_steep_place_and_real_bytes_confirm_its_gain(power, monkeypatch):
+    # By the formula alone, since two samples of the scheduler differ by a few percent even on one placement.
+    monkeypatch.setattr("controller.evaluation.slot_sample.SlotSample.learn_from", lambda *_: None)
     network = cachecast.Network(users=48, transmitters=8, tx_cache=0.25, rx_cache=0.25, states=4)
     popularity = cachecast.zipf(60, 1.4)
     options = {"topology": cachecast.Topology.standard(network, side=300, seed=7), "power": power}
     plans = {
-        name: cachecast.plan(network, popularity, scheme=name, rounds=200, **options) for name in ("merged", "fastest")
+        name: cachecast.plan(network, popularity, scheme=name, rounds=200, fec=True, **options)
+        for name in ("merged", "fastest")
     }
     rivals = (
         plans["merged"].seconds.mean,
@@ -100,7 +106,8 @@ def test_fastest_beats_the_others_in_a_steep_place_and_real_bytes_confirm_its_ga
             report = bed.deliver(rounds=2, fec=True, power=power)
             seconds[scheme] = np.array([report.ideal_seconds, report.seconds])
     predicted, measured = seconds["uniform"] / seconds["fastest"]
-    assert measured > 1.2 and predicted == pytest.approx(measured, rel=0.15)
+    assert measured > 1.2
+    assert predicted == pytest.approx(measured, rel=0.15)
 
 
 def test_a_plan_does_not_depend_on_what_was_planned_before_it():
@@ -142,4 +149,5 @@ def test_a_slot_precoder_sets_the_beams_and_the_powers():
         options = {"fec": True, "bandwidth": np.float32(1e6)}
         ours = bed.deliver(snr_db=10, **options)
         tenth = bed.deliver(snr_db=20, slot_precoder=lambda *slot: zero_forcing(*slot, 0.1), **options)
-    assert tenth.ok and tenth.seconds == pytest.approx(ours.seconds, rel=0.15)
+    assert tenth.ok
+    assert tenth.seconds == pytest.approx(ours.seconds, rel=0.15)

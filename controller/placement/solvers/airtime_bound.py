@@ -37,7 +37,7 @@ _ROUNDING = 1e-9
 
 
 def lower_bound(problem: Problem) -> float:
-    """For files of equal size."""
+    """A lower bound on the mean airtime, for files of equal size."""
     chances, counts = _grouped(np.diff(problem.mass))
     most = max(1, min(problem.most_copies, int(users_per_state(problem.network)[0])))
     # An option stands for all copies from its `stored` to its `lanes`: it pays for the fewest, and gains by the most.
@@ -76,7 +76,7 @@ def _classes(loads: FloatArray, masses: FloatArray) -> IntArray:
 
 @dataclass(frozen=True)
 class _Picked:
-    """Of the state that the rule picks: the chance that k of the users it has seen ask within a class."""
+    """The chance that k of the users seen in the state that the rule picks ask within a class."""
 
     mass: float
     chances: FloatArray
@@ -93,7 +93,7 @@ def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, 
     # A dot product with this is a sum over loads, in which each frequency but the first and the last counts twice.
     repeats = np.where(np.arange(len(one_user)) % (size // 2), 2, 1)
     against = np.fft.rfft(_favour(load, rivals)).conj() * repeats / size
-    ways = np.array([math.comb(seen, k) for k in range(seen + 1)], dtype=float)
+    pass_numbers = np.array([math.comb(seen, k) for k in range(seen + 1)], dtype=float)
     picked = {}
     for step in np.flatnonzero(masses).tolist():
         of_step = masses[step] * np.exp(-2j * np.pi * step * np.arange(len(one_user)) / size)
@@ -101,13 +101,13 @@ def _picked_states(problem: Problem, classes: IntArray, seen: int) -> dict[int, 
         inside, outside = (
             np.vstack([np.ones(len(of_step)), *[base] * seen]).cumprod(axis=0) for base in (of_step, one_user - of_step)
         )
-        chances = (ways * ((inside * outside[::-1]) @ against).real).clip(0)
+        chances = (pass_numbers * ((inside * outside[::-1]) @ against).real).clip(0)
         picked[step] = _Picked(float(masses[step]), chances / max(1.0, chances.sum()))
     return picked
 
 
 def _favour(chances: FloatArray, rivals: int) -> FloatArray:
-    """From the chance of each load to how much likelier than average a state with it is picked. Ties are drawn."""
+    """How much likelier than average a state with each load is picked, given each load's chance. Ties are drawn."""
     below = (chances.cumsum() - chances).clip(0, 1)
     up_to = below + chances
     if rivals < _RIVALS_SUMMED:
@@ -118,7 +118,7 @@ def _favour(chances: FloatArray, rivals: int) -> FloatArray:
 
 
 def _costs(problem: Problem, chances: FloatArray, classes: IntArray, lanes: IntArray) -> FloatArray:
-    """By [file, option]: at most the file's mean share of the airtime, if it has so many copies."""
+    """A lower bound on each file's mean share of the airtime if it has so many copies, by [file, option]."""
     network = problem.network
     fewest, fuller = divmod(network.users, network.states)
     seen = min(fewest, _USERS_SEEN)

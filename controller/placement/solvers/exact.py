@@ -29,13 +29,16 @@ _ROUGH_GRID = 100
 _WORTHWHILE_SHARE = 0.05
 
 
+_SAME_DELAY = 1e-9
+
+
 def solve(problem: Problem, max_coded: int | None = None) -> tuple[Solution, float]:
     """The best placement, and a lower bound on the delay of any."""
     files = problem.files
     best = problem.solve_copies([files])
     if max_coded == 0 or problem.least_mass > 1:
         return best, best.delay
-    search = _Search(problem, max_coded or files, min(best, problem.solve_copies([0]), key=lambda s: s.delay))
+    search = _BranchAndBound(problem, max_coded or files, min(best, problem.solve_copies([0]), key=lambda s: s.delay))
     if files <= _ALL_PLACES_UP_TO:
         places = np.arange(files + 1)
         bound = search.run(Cells(places, places))
@@ -54,7 +57,7 @@ def solve_roughly(problem: Problem) -> Solution:
     best = problem.solve_copies([problem.files])
     if problem.least_mass > 1:
         return best
-    search = _Search(problem, problem.files, min(best, problem.solve_copies([0]), key=lambda s: s.delay))
+    search = _BranchAndBound(problem, problem.files, min(best, problem.solve_copies([0]), key=lambda s: s.delay))
     grid = _grid(problem, _ROUGH_GRID)
     search.run(Cells(grid, grid), gap=5e-4)
     return search.best
@@ -86,7 +89,7 @@ class _Node:
     price: float = field(compare=False)
 
 
-class _Search:
+class _BranchAndBound:
     def __init__(self, problem: Problem, max_coded: int, start: Solution) -> None:
         self.problem = problem
         self.max_coded = max_coded
@@ -98,7 +101,7 @@ class _Search:
 
     @property
     def cutoff(self) -> float:
-        """Whatever is bounded at or above this is not worth finding."""
+        """The score at or above which nothing is worth finding."""
         return self._score(self.best) * (1 - self.gap) - self.pricer.count_penalty / 4
 
     def run(self, cells: Cells, gap: float = 0.0) -> float:
@@ -268,3 +271,12 @@ def _halves(node: _Node, peak: Peak) -> list[_Node]:
         for side in (lower, ~lower)
         if side.any()
     ]
+
+
+def or_uniform(problem: Problem, solution: Solution) -> Solution:
+    """The solution, or uniform placement if that has less delay.
+
+    With fewer users than states, the paper's constraints allow no coded sub-library, though one is often best.
+    """
+    uniform = problem.uniform()
+    return uniform if uniform.delay < solution.delay * (1 - _SAME_DELAY) else solution

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.delivery.airtime import coded_airtime, users_per_state
+from controller.delivery.airtime import broadcast_airtimes, coded_airtime, users_per_state
 from controller.placement.problem import Problem, Solution
 from controller.placement.solvers.sample import sample_for
-from controller.placement.traffic import Traffic
 
 _MAX_LEVELS = 6
 _SCOUTING_STATES = 320
@@ -48,7 +47,7 @@ def solve(problem: Problem, max_coded: int | None = None) -> Solution:
     if max_coded == 0:
         return problem.with_copies([problem.files], [])
     max_levels = min(_MAX_LEVELS, max_coded or _MAX_LEVELS)
-    scout, polisher = (_Search(problem, states, max_levels) for states in (_SCOUTING_STATES, _POLISHING_STATES))
+    scout, polisher = (_LevelSearch(problem, states, max_levels) for states in (_SCOUTING_STATES, _POLISHING_STATES))
     scouted = [scout.descend(start, _SCOUTING_TRIALS) for start in scout.starts()]
     best = polisher.descend(polisher.best_of(scouted), _POLISHING_TRIALS)
     uniform = coded_airtime(network, users_per_state(network)[None, None], [problem.mean_copies], merged=False)[0]
@@ -59,7 +58,7 @@ def solve(problem: Problem, max_coded: int | None = None) -> Solution:
 
 def improve(problem: Problem, boundaries: Sequence[int], copies: Sequence[float]) -> Solution | None:
     """A few steps on from a placement that was good for a similar popularity, if it still fits."""
-    search = _Search(problem, _SCOUTING_STATES, _MAX_LEVELS)
+    search = _LevelSearch(problem, _SCOUTING_STATES, _MAX_LEVELS)
     if len(copies) < 2 or not all(float(count).is_integer() for count in copies):
         return None
     fits = list(search.fits(list(boundaries), list(map(int, copies)), *range(len(copies))))
@@ -70,12 +69,13 @@ def _solution(problem: Problem, levels: _Levels) -> Solution:
     return problem.with_copies(levels.starts or [problem.files], [float(copies) for copies in levels.copies])
 
 
-class _Search:
+class _LevelSearch:
     def __init__(self, problem: Problem, states: int, max_levels: int) -> None:
         self.problem = problem
         self.sample = sample_for(problem.network, states)
         self.max_levels = max_levels
-        times = Traffic.of_problem(problem).broadcast_times()
+        sizes = np.diff(problem.size)
+        times = broadcast_airtimes(problem.network, (np.diff(problem.mass) / sizes).clip(0, 1), sizes)
         self._broadcast_time = np.concatenate([[0.0], times.cumsum()])
         self._size = problem.size.data
         self._files = problem.files

@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from controller.delivery.airtime import merged_load, pass_airtime, users_per_state
+from controller.delivery.airtime import pass_airtime, users_per_state
+from controller.delivery.runs import merged_load
 from controller.network import Network
 from protocol.array_types import FloatArray
 
@@ -18,7 +19,7 @@ _OTHERS_WITHOUT_REPLACEMENT = 200
 
 
 class StateSample:
-    """For each of about `size` states, its users whose request lies below each of many equal slices of the mass."""
+    """About `size` states, each with its users whose request lies below each of many equal slices of the mass."""
 
     def __init__(self, network: Network, size: int) -> None:
         self.network = network
@@ -37,7 +38,10 @@ class StateSample:
         self._weights = (chances * (network.pass_delay / chances.sum())).astype(np.float32)
 
     def airtimes(self, edges: FloatArray, copies: FloatArray) -> FloatArray:
-        """For each plan: level q has the mass from `edges[plan, q]` to the next edge. Copies fall with q."""
+        """Each plan's mean airtime, where level q has the mass from `edges[plan, q]` to the next edge.
+
+        Copies fall with q.
+        """
         step = max(1, _LOADS_AT_ONCE // self._below.shape[1])
         parts = (self._airtimes(edges[at : at + step], copies[at : at + step]) for at in range(0, len(edges), step))
         airtimes: FloatArray = np.concatenate(list(parts)).astype(float) * self._scale
@@ -55,7 +59,7 @@ class StateSample:
 
 
 def _chances_of_slowest(states: int, others: int) -> FloatArray:
-    """For states from the fastest up: that so many others in its slot are all faster."""
+    """The chance that so many others in a state's slot are all faster, for states from the fastest up."""
     faster = np.arange(states, dtype=float)
     if others >= _OTHERS_WITHOUT_REPLACEMENT:
         return (faster / states) ** others

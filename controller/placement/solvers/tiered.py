@@ -41,8 +41,11 @@ class Tier(NamedTuple):
     share: float
 
 
-class _Options(NamedTuple):
-    """For bands of ranks, each of which ends at its entry in `ends`. `costs[band, rung]` is by the ladder of copies."""
+class _BandCosts(NamedTuple):
+    """Costs for bands of ranks, each of which ends at its entry in `ends`.
+
+    `costs[band, rung]` is by the ladder of copies.
+    """
 
     ends: IntArray
     shares: FloatArray
@@ -85,7 +88,7 @@ class Pricing:
     def _ladder(self) -> IntArray:
         return self._every_rung[: self._rungs]
 
-    def _priced(self, tiers: Sequence[Tier], tilt: float, broadcast_weight: float) -> tuple[_Options, IntArray]:
+    def _priced(self, tiers: Sequence[Tier], tilt: float, broadcast_weight: float) -> tuple[_BandCosts, IntArray]:
         while True:
             options = self._options(tiers, tilt, broadcast_weight)
             rungs = _within_budget(options, self._ladder, self._problem.budget)
@@ -93,7 +96,7 @@ class Pricing:
                 return options, rungs
             self._rungs += 1
 
-    def _options(self, tiers: Sequence[Tier], tilt: float, broadcast_weight: float) -> _Options:
+    def _options(self, tiers: Sequence[Tier], tilt: float, broadcast_weight: float) -> _BandCosts:
         problem = self._problem
         users = problem.network.users
         tier_ends = np.array([tier.end for tier in tiers])
@@ -113,10 +116,10 @@ class Pricing:
         crowd_costs = np.column_stack([self._medium.crowd_cost(copies, crowds) for copies in self._ladder.tolist()])
         broadcast = (broadcast_weight * sizes * is_asked)[:, None] * crowd_costs
         costs = np.minimum(coded, broadcast) * (chances ** (tilt - 1))[:, None]
-        return _Options(ends, shares, sizes, costs)
+        return _BandCosts(ends, shares, sizes, costs)
 
     def _coded_costs(self, share: float, mass: float) -> FloatArray:
-        """By rung, what a request adds to the pass of a tier that has this mass."""
+        """What a request adds to the pass of a tier that has this mass, by rung."""
         network = caching(self._problem.network, share)
         for copies in self._ladder.tolist():
             if (share, copies) not in self._request_costs:
@@ -129,7 +132,7 @@ class Pricing:
 
 
 def by_levels(problem: Problem, priced: Solution) -> Solution:
-    """Each tier in the storage that it has, with the few levels that `merged` finds for the users who ask for it."""
+    """A solution in which each tier keeps its storage, and has the few levels that `merged` finds for its users."""
     if not priced.cached:
         return priced
     placement = problem.placement(priced)
@@ -162,7 +165,7 @@ def _ladder(problem: Problem) -> IntArray:
     return np.unique(np.clip(rungs + around_mean, problem.least_copies, problem.most_copies))
 
 
-def _within_budget(options: _Options, ladder: IntArray, budget: float) -> IntArray:
+def _within_budget(options: _BandCosts, ladder: IntArray, budget: float) -> IntArray:
     """Each band's rung. What the price leaves over goes to the bands that would gain by a lower one, best first."""
     per_size = options.costs / options.sizes[:, None]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import cachecast
 from controller.placement import assignment
-from controller.placement.placer import Placer
+from controller.replacement.placer import Placer
 from controller.schemes.registry import scheme_named
 from tests.helpers import TV
 
@@ -18,7 +18,9 @@ def digests(files):
 
 def deal(sizes, copies, capacities, current=None):
     wanted = assignment.wants(
-        digests(len(sizes)), np.array(sizes), assignment.fitted(np.array(sizes), np.array(copies, float), capacities)
+        digests(len(sizes)),
+        np.array(sizes),
+        assignment.clipped_to_capacity(np.array(sizes), np.array(copies, float), capacities),
     )
     return assignment.assign(wanted, dict(enumerate(capacities)), current or {})
 

@@ -123,7 +123,8 @@ def test_a_large_library_is_proved_within_one_percent():
 def test_corner_cases_by_hand(changes, weights, boundaries, delay):
     network = Network(**{"users": 200, "transmitters": 10, "tx_cache": 0.3, "rx_cache": 0.2, "states": 5} | changes)
     plan = cachecast.plan(network, weights)
-    assert (plan.boundaries, plan.delay) == (boundaries, pytest.approx(delay))
+    assert plan.boundaries == boundaries
+    assert plan.delay == pytest.approx(delay)
     for scheme in "merged", "uniform":
         assert cachecast.plan(network, weights, scheme=scheme).airtime.mean > 0
 
@@ -164,4 +165,6 @@ def test_a_broken_constraint_is_named(placement, named):
 
 
 def test_max_subfiles_gives_the_papers_states():
-    assert (most_states(0.1, 10**5), most_states(0.02, 10**6), most_states(0.1, 91_389)) == (40, 150, 30)
+    assert most_states(0.1, 10**5) == 40
+    assert most_states(0.02, 10**6) == 150
+    assert most_states(0.1, 91_389) == 30

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cachecast
-from controller.placement.assignment import assign, fitted, wants
+from controller.placement.assignment import assign, clipped_to_capacity, wants
 from controller.placement.holders import by_tx, least_copies, movement, stored_bytes
 from controller.placement.spread import Spread, sets_in_order
 from protocol import ranges
@@ -23,7 +23,9 @@ def dealt(copies, capacities, current, spread, sizes=None):
     sizes = np.full(FILES, 100) if sizes is None else sizes
     order = np.argsort(-copies, kind="stable")
     wanted = wants(
-        [DIGESTS[file] for file in order], sizes[order], fitted(sizes[order], copies[order], list(capacities.values()))
+        [DIGESTS[file] for file in order],
+        sizes[order],
+        clipped_to_capacity(sizes[order], copies[order], list(capacities.values())),
     )
     return assign(wanted, capacities, current, spread=spread)
 

@@ -1,15 +1,14 @@
-"""Finds a scheme's placement, or checks a researcher's own."""
+"""Checks a placement that a researcher gives against the constraints."""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import get_args
 
 import numpy as np
 
+from controller.delivery.placement import Placement
 from controller.network import Network, caching
-from controller.placement.problem import MASS_SLACK, Problem, Solution, Solver
-from controller.schemes.strategy import Strategy, Task
+from controller.placement.problem import MASS_SLACK, Problem
 from protocol.errors import InputError
 
 # Copies printed to four decimals, as in the paper's table, must pass.
@@ -17,22 +16,15 @@ _ROUNDING = 1e-4
 _SHARE_SLACK = 2e-6
 
 
-def solve(task: Task, scheme: Strategy) -> Solution:
-    if task.solver not in get_args(Solver):
-        raise InputError(f"--solver {task.solver!r} is unknown. Use exact or bisection.")
-    if task.max_coded is not None and task.max_coded < 0:
-        raise InputError(f"--max-coded must be 0 or more, not {task.max_coded}.")
-    return scheme.solve(task)
-
-
-def evaluate(
+def checked_placement(
     problem: Problem,
-    scheme: Strategy,
     boundaries: Sequence[int],
     copies: Sequence[float] | None,
     cached: Sequence[float] = (),
-) -> Solution:
-    """A placement given by hand. Every constraint that it breaks is named in the error."""
+    *,
+    has_paper_caps: bool,
+) -> Placement:
+    """The placement with these boundaries, and these copies or else the best. An error names all that it breaks."""
     files = problem.files
     boundaries = list(boundaries[:-1] if len(boundaries) > 1 and boundaries[-1] == files else boundaries)
     rising = all(a < b for a, b in pairwise(boundaries))
@@ -41,7 +33,7 @@ def evaluate(
     masses, sizes = problem.split(boundaries)
     if copies is not None and len(copies) != len(masses):
         raise InputError(f"--copies needs {len(masses)} values, one per coded sub-library, not {len(copies)}.")
-    broken = _broken_caps(problem, scheme, masses, copies)
+    broken = _broken_caps(problem, masses, copies, has_paper_caps)
     coded = math.fsum(count * size for count, size in zip(copies or (), sizes, strict=False))
     stored = problem.size.item(boundaries[0]) + coded
     if stored > problem.budget * (1 + _ROUNDING):
@@ -51,15 +43,15 @@ def evaluate(
     if broken:
         raise InputError(f"This placement breaks the constraints: {'; '.join(broken)}. Change it.")
     if copies is None:
-        return problem.solve_copies(boundaries)
-    return problem.with_copies(boundaries, [float(count) for count in copies], cached)
+        return problem.placement(problem.solve_copies(boundaries))
+    return problem.placement(problem.with_copies(boundaries, [float(count) for count in copies], cached))
 
 
 def _broken_caps(
-    problem: Problem, scheme: Strategy, masses: Sequence[float], copies: Sequence[float] | None
+    problem: Problem, masses: Sequence[float], copies: Sequence[float] | None, has_paper_caps: bool
 ) -> list[str]:
-    """Sub-libraries are numbered from 2, since the first is the one that is broadcast."""
-    capped = copies is None or scheme.cap(problem, 1.0) is not None
+    # Sub-libraries are numbered from 2, since the first is the one that is broadcast.
+    capped = copies is None or has_paper_caps
     broken = [
         f"sub-library {q} has mass {mass:.4g}, under states/users = {problem.least_mass:.4g}, so its cap is "
         "below one copy"
@@ -67,7 +59,7 @@ def _broken_caps(
         if capped and mass < problem.least_mass - MASS_SLACK
     ]
     for q, (mass, count) in enumerate(zip(masses, copies or (), strict=False), 2):
-        cap = scheme.cap(problem, mass) or problem.most_copies
+        cap = problem.cap(mass) if has_paper_caps else problem.most_copies
         if not count >= 1:
             broken.append(f"sub-library {q} has {count:g} copies, under the least of 1")
         elif count > min(cap * (1 + _ROUNDING), problem.most_copies):

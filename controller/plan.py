@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from controller.delivery.rules import MERGED_DELIVERY
+from controller.evaluation import advice
+from controller.evaluation.timing import Airtime, Times
 from controller.network import Network
-from controller.placement import advice
 from controller.placement.problem import Problem, coded_delay
-from controller.placement.timing import Airtime, Times
 from controller.popularity.table import Popularity
 from controller.schemes.interface import Scheme
-from controller.schemes.registry import SCHEMES, SchemeLike, Stored, scheme_of
-from controller.schemes.strategy import Strategy
+from controller.schemes.loaded import LoadedScheme
+from controller.schemes.registry import SCHEMES, SchemeLike, scheme_of, stored_scheme
 from protocol.array_types import FloatArray
 from protocol.errors import InputError
 
 _PLAIN_FIGURES = (
     "files scheme boundaries copies delay lower_bound uniform_delay gain gain_bound notes baselines "
     "airtime_lower_bound airtime_gap baseline_seconds holder_gain unreachable uniform_unreachable baseline_unreachable "
-    "cached power"
+    "cached power delivery_gains fec seconds_gain baseline_gains"
 )
 
 
@@ -64,7 +65,7 @@ class Plan:
         baselines: The mean airtime of `no_cache`, `most_popular`, `most_popular_planned` and `uniform_merged`.
         airtime_lower_bound: For files of one size, under `merged`, or `fastest` with no SNR: no placement has a lower
             mean airtime.
-        seconds: With an SNR, the time of a random round in seconds.
+        seconds: With an SNR, the time of a random round in seconds. They are ideal ones, unless it has `fec`.
         uniform_seconds: The same under uniform placement.
         baseline_seconds: With an SNR, the mean seconds of each baseline.
         holder_gain: With a topology, the mean cost of a request if copies are dealt in order, over that with the
@@ -75,8 +76,13 @@ class Plan:
         baseline_unreachable: The same for each baseline.
         cached: For each coded sub-library, the share that receivers cache. It is empty if that is always `rx_cache`.
         power: The limit that the seconds are for: `total` or `each`.
-        delivery: The name of the scheme whose way of serving a round it uses.
+        delivery: How its rounds are served: `paper`, `merged`, `fastest`, or the name of a scheme that has a `serve`.
+        fec: Whether the seconds are those that a delivery with real codes takes.
+        seconds_gain: Uniform placement's seconds over this plan's, on the requests that both serve.
+        baseline_gains: The same for each baseline's seconds.
         code: A user's own scheme that made it, until it is saved.
+        code_source: The `FILE.py:CLASS` that this scheme was loaded from, if any.
+        delivery_gains: For a user's scheme, how many times as fast the same copies would be under other deliveries.
     """
 
     network: Network
@@ -101,6 +107,11 @@ class Plan:
     power: str = "total"
     delivery: str = ""
     code: Scheme | None = field(default=None, repr=False)
+    code_source: str | None = field(default=None, repr=False)
+    delivery_gains: dict[str, float] = field(default_factory=dict)
+    fec: bool = False
+    seconds_gain: float | None = None
+    baseline_gains: dict[str, float | None] = field(default_factory=dict)
 
     @property
     def files(self) -> int:
@@ -135,7 +146,7 @@ class Plan:
 
     @cached_property
     def sub_libraries(self) -> list[SubLibrary]:
-        """Its parts, from the most popular down."""
+        """The plan's parts, from the most popular down."""
         problem = Problem.of_popularity(self.network, self.popularity)
         usual = self.network.rx_cache
         broadcast = self.boundaries[0]
@@ -168,7 +179,9 @@ class Plan:
         """What a reader of the figures should be told. With an SNR, others are compared with it in seconds."""
         times = Times(self.airtime, self.seconds, self.unreachable)
         uniform = Times(self.uniform_airtime, self.uniform_seconds, self.uniform_unreachable)
-        notes = advice.on_uniform(self.network, scheme_of_plan(self), times, uniform)
+        quicker = scheme_of_plan(self).quicker_scheme(in_seconds=bool(self.seconds))
+        notes = advice.on_uniform(self.network, times, uniform, quicker)
+        notes += advice.on_deliveries(self.scheme, self.delivery_gains)
         if self.seconds and self.baseline_seconds:
             # One that leaves out more users has not won.
             left_out = self.baseline_unreachable
@@ -184,7 +197,9 @@ class Plan:
     @cached_property
     def _note_on_states(self) -> list[str]:
         problem = Problem.of_popularity(self.network, self.popularity)
-        return advice.on_fewer_states(problem, scheme_of_plan(self), self.delay, self.airtime)
+        scheme = scheme_of_plan(self)
+        airtime = None if scheme.delivery.objective == "delay" else self.airtime
+        return advice.on_fewer_states(problem, self.delay, airtime, has_paper_caps=scheme.has_paper_caps)
 
     def summary(self) -> dict[str, Any]:
         """The plan's figures as plain JSON values."""
@@ -197,9 +212,9 @@ class Plan:
         return summary
 
 
-def scheme_to_follow(plan: Plan, given: SchemeLike | None) -> Strategy:
-    """For a fleet that starts on this plan. It needs the scheme's code, to place again."""
-    code = given or plan.code or SCHEMES.get(plan.scheme)
+def scheme_to_follow(plan: Plan, given: SchemeLike | None) -> LoadedScheme:
+    """The scheme of a fleet that starts on this plan, which needs its code to place again."""
+    code = given or plan.code_source or plan.code or SCHEMES.get(plan.scheme)
     if code is None:
         raise InputError(
             f"The plan is of the scheme {plan.scheme!r}, whose code no file may name. Give --scheme FILE.py:CLASS."
@@ -210,6 +225,8 @@ def scheme_to_follow(plan: Plan, given: SchemeLike | None) -> Strategy:
     return scheme
 
 
-def scheme_of_plan(plan: Plan) -> Strategy:
-    """Where its code is not at hand, a stand-in with its name."""
-    return scheme_of(plan.code) if plan.code else SCHEMES.get(plan.scheme, Stored(plan.scheme))
+def scheme_of_plan(plan: Plan) -> LoadedScheme:
+    """The scheme that made a plan. A `serve` whose code is not at hand is replaced by merged delivery."""
+    if plan.code:
+        return scheme_of(plan.code)
+    return stored_scheme(plan.scheme, plan.delivery) or LoadedScheme(name=plan.scheme, delivery=MERGED_DELIVERY)
