@@ -1,6 +1,6 @@
 """What files the library has: their names, sizes and hashes. Their bytes are the server's business."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from blake3 import blake3
@@ -15,7 +15,10 @@ from protocol.ranges import CHUNK_BYTES
 
 
 class File(Struct, frozen=True, array_like=True, gc=False):
-    """`path` is relative to the folder, and `stamp` changes whenever the file does."""
+    """One file of the library. `path` is relative to the folder, and `stamp` changes whenever the file does.
+
+    The stamp of a generated file is empty, or else the number of times that it was edited.
+    """
 
     path: bytes
     size: int
@@ -42,16 +45,17 @@ def digest_of(chunk_hashes: Sequence[bytes]) -> bytes:
     return blake3(b"".join(chunk_hashes), derive_key_context="cachecast file of chunks").digest()
 
 
-def generated_bytes(name: bytes, start: int, stop: int) -> bytes:
-    """A generated file is the extendable BLAKE3 output of its name, so it needs no disk."""
-    return blake3(name).digest(stop - start, seek=start)
+def generated_bytes(file: File, start: int, stop: int) -> bytes:
+    """A generated file is the extendable BLAKE3 output of its name and its version, so it needs no disk."""
+    seed = file.path + b"".join(b"\0%d" % edits for edits in file.stamp)
+    return blake3(seed).digest(stop - start, seek=start)
 
 
-def generated_file(name: str, size: int) -> File:
-    path = name.encode()
-    starts = range(0, size, CHUNK_BYTES)
-    hashes = [blake3(generated_bytes(path, at, min(size, at + CHUNK_BYTES))).digest() for at in starts]
-    return File(path, size, (), hashes)
+def generated_file(name: str, size: int, edits: int = 0) -> File:
+    file = File(name.encode(), size, (edits,) if edits else (), [])
+    for start in range(0, size, CHUNK_BYTES):
+        file.chunk_hashes.append(blake3(generated_bytes(file, start, min(size, start + CHUNK_BYTES))).digest())
+    return file
 
 
 class Catalog:
@@ -82,24 +86,39 @@ class Catalog:
         return len(self.digests)
 
     @classmethod
-    def generate(cls, sizes: Iterable[tuple[str, int]]) -> "Catalog":
-        return cls(None, [generated_file(name, size) for name, size in sizes])
+    def generate(cls, sizes: Iterable[tuple[str, int]], edits: Mapping[str, int] | None = None) -> "Catalog":
+        return cls(None, [generated_file(name, size, (edits or {}).get(name, 0)) for name, size in sizes])
 
     @classmethod
     def without_content(cls, sizes: Iterable[tuple[str, int]]) -> "Catalog":
-        """For a study that moves no bytes."""
+        """A catalog of names and sizes, for a study that moves no bytes."""
         return cls(None, [File(name.encode(), size, (), [blake3(name.encode()).digest()]) for name, size in sizes])
 
     def grown(self, popularity: Popularity, file_size: int) -> "Catalog":
-        """With a generated file for each new name, and at each size that is given. Itself, if nothing differs."""
+        """The catalog with a generated file for each new name, and at each size that is given.
+
+        Itself, if nothing differs.
+        """
         added = [
             generated_file(name, size) for name, size in popularity.sized(file_size) if self.index.find(name) is None
         ]
         resized = self.resized_by(popularity)
         if not (added or resized):
             return self
-        kept = [generated_file(file.name, resized[file.name]) if file.name in resized else file for file in self.files]
+        kept = [
+            generated_file(file.name, resized[file.name], *file.stamp) if file.name in resized else file
+            for file in self.files
+        ]
         return Catalog(None, kept + added)
+
+    def edited(self, names: Iterable[str]) -> "Catalog":
+        """The same generated library, with a new version of each of these files."""
+        digests = {self.digests[number] for number in map(self.number_of, names) if number < len(self)}
+        files = [
+            generated_file(file.name, file.size, sum(file.stamp) + 1) if file.digest in digests else file
+            for file in self.files
+        ]
+        return Catalog(None, files)
 
     def resized_by(self, popularity: Popularity) -> dict[str, int]:
         """The files to which it gives another size than they have."""

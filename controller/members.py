@@ -10,7 +10,10 @@ from protocol.messages import agent_name, tx_number
 
 @dataclass(frozen=True)
 class Members:
-    """`configured` is the --transmitters that they began from, and `slots` is the count of numbers given out."""
+    """A fleet's agents.
+
+    `configured` is the --transmitters that they began from, and `slots` is the count of numbers given out.
+    """
 
     configured: int
     slots: int
@@ -36,6 +39,9 @@ class Members:
             capacities=self.capacities | ({self.slots: capacity} if capacity else {}),
             keys=self.keys | ({self.slots: key} if key else {}),
         )
+
+    def grown_to(self, slots: int) -> Self:
+        return replace(self, slots=slots)
 
     def retiring(self, tx: int) -> Self:
         return replace(self, retired=tuple(sorted({*self.retired, tx})))

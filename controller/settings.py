@@ -10,14 +10,13 @@ from controller.delivery.link import Link, check_power
 from controller.members import Members
 from controller.network import Network
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
+from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import PAPER, scheme_of
-from controller.schemes.strategy import Strategy
 from protocol.control import TopologyRecord
 from protocol.errors import InputError
-from protocol.messages import MAX_FETCH_BYTES
+from protocol.messages import MAX_AGENTS, MAX_FETCH_BYTES
 from protocol.options import option
 
-MAX_AGENTS = 10_000
 _CAPPED_FETCHES_A_SECOND = 20
 _SERVED = "What to serve"
 
@@ -51,7 +50,7 @@ class Settings:
 
     network: Network
     state: str
-    scheme: Strategy = PAPER
+    scheme: LoadedScheme = PAPER
     policy: Policy = field(default_factory=Policy)
     library: str | None = option(
         None,
@@ -61,7 +60,7 @@ class Settings:
     )
     file_size: int = option(DEFAULT_FILE_BYTES, "The size of each generated file.", kind="bytes", section=_SERVED)
     min_copies: int = option(1, "Keep every byte on at least this many transmitters.")
-    max_rate: float | None = option(None, "The most bytes a second that all agents together may fetch.", kind="bytes")
+    max_rate: float | None = option(None, "The most bytes a second that all agents together may fetch.", kind="rate")
     grace: float = option(30.0, "Seconds after which an absent agent is planned around.")
     heartbeat: float = option(3.0, "Seconds between an agent's reports.")
     listen: str | None = option(None, "The address for agents; by default a free loopback port.")
@@ -69,6 +68,9 @@ class Settings:
     # Without a topology, which has its own.
     snr_db: float | None = None
     power: str = "total"
+    fec: bool = False
+    # Whether users ask at their own times.
+    has_viewers: bool = False
     keys: str | None = None
     insecure: bool = False
     # What a launcher knows its agents will report, so that the first placement fits. None is the default capacity.
@@ -76,11 +78,17 @@ class Settings:
 
     # As the journal has them, once an agent has been added or retired.
     changed_members: Members | None = None
+    # For a library of miniatures: the smallest fetch, and how many bytes each byte stands for.
     least_fetch_bytes: int = 1
+    byte_scale: float = 1.0
 
     @property
     def members(self) -> Members:
         return self.changed_members or Members(self.network.transmitters, self.network.transmitters)
+
+    @property
+    def has_snr(self) -> bool:
+        return self.snr_db is not None or self.topology is not None
 
     @property
     def fetch_bytes(self) -> int:
@@ -114,6 +122,8 @@ class Settings:
         _require(network.transmitters <= MAX_AGENTS, "--transmitters", "10,000 at most", network.transmitters)
         _require(1 <= self.file_size <= MAX_FILE_BYTES, "--file-size", "from 1 byte to 1 TiB", self.file_size)
         _require(1 <= self.min_copies <= most, "--min-copies", f"from 1 to the mean copies, {most}", self.min_copies)
-        _require(self.max_rate is None or self.max_rate > 0, "--max-rate", "above 0", self.max_rate)
+        _require(
+            self.max_rate is None or 0 < self.max_rate < math.inf, "--max-rate", "above 0 and finite", self.max_rate
+        )
         _require(self.grace > 0, "--grace", "above 0 seconds", self.grace)
         _require(0.01 <= self.heartbeat <= 3600, "--heartbeat", "from 0.01 to 3600 seconds", self.heartbeat)

@@ -20,7 +20,7 @@ _STALLS_BEFORE_ANY_STEP = 3
 
 
 def must_stay(leaving: Holdings, safe: Assignment, target: Target) -> Holdings:
-    """The part of `leaving` that cannot be spared yet. `safe` still counts the one that wants to drop it."""
+    """The part of `leaving` that assigned files cannot spare yet. `safe` still counts the one that would drop it."""
     return {
         digest: kept
         for digest, part in leaving.items()
@@ -46,7 +46,7 @@ def _needed(part: Ranges, safe: Holders, wanted: Holders, target: Target) -> Ran
 def next_manifest(
     tx: Transmitter, staying: Holdings, promised: Holdings, room: int, *, safe: Assignment, target: Target
 ) -> Holdings:
-    """`staying`, and as much of its part as fits in `room`: what was already promised, then the scarcest files."""
+    """The holdings that stay, and as much more as fits in `room`: what was promised, then the scarcest files."""
 
     def urgency(digest: bytes) -> tuple[int, int]:
         """Files that will have no copy to spare go first, while the spare copies of others still lend their room."""
@@ -72,7 +72,7 @@ def next_manifest(
 
 
 def _fitting(wanted: Holdings, room: int, *, splits: bool) -> Holdings:
-    """In order. A range is cut only at the end of a chunk, unless it `splits`."""
+    """As much of what is wanted as fits, in order. A range is cut only at the end of a chunk, unless it `splits`."""
     fitting: Holdings = {}
     for digest, start, stop in ranges.spans(wanted):
         end = start + room

@@ -1,23 +1,27 @@
-"""What the fleet is steering toward, and who it is. The journal keeps both."""
+"""What the fleet is steering toward. The journal keeps it."""
 
 from dataclasses import dataclass
 
 from controller.placement.holders import Assignment
+from protocol.ranges import Ranges
 
 
 @dataclass(frozen=True)
-class Identity:
-    """`inherited` is the fleet whose agents this one took over, having lost that fleet's journal."""
+class EarlierVersion:
+    """What a file held before an edit. Readers get it until its `successor`, the file's digest now, is covered."""
 
-    fleet: str
-    inherited: str = ""
-    may_inherit: bool = True
-    generation: int = 0
+    name: str
+    digest: bytes
+    size: int
+    chunk_hashes: list[bytes]
+    successor: bytes
+    # The chunks that are the same in both, which an agent need not fetch.
+    unchanged: Ranges
 
 
 @dataclass(frozen=True)
 class Target:
-    """`capacities` names the transmitters that copies were dealt to."""
+    """What the fleet is to hold in one epoch. `capacities` names the transmitters that copies were dealt to."""
 
     epoch: int
     assignment: Assignment
@@ -38,3 +42,6 @@ class Target:
     pinned_since: int = 0
     # How many targets in a row were made because the moves of the one before waited on each other.
     stalls: int = 0
+
+    # Of edited files, the newest first. Agents may still hold them, beside what is assigned.
+    earlier_versions: tuple[EarlierVersion, ...] = ()

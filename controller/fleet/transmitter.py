@@ -6,8 +6,9 @@ from enum import Enum, auto
 
 from msgspec.structs import replace
 
+from controller.fleet.parts import FEW_FILES, Parts
 from protocol import ranges
-from protocol.messages import CANNOT_WRITE, Manifest, Report, agent_name
+from protocol.messages import CANNOT_WRITE, Manifest, ManifestPart, Report, agent_name
 from protocol.ranges import Holdings
 
 # An agent that stores less than this in a whole grace makes no real progress.
@@ -44,8 +45,6 @@ class Transmitter:
     progressed_at: float = math.inf
     stored_since: int = 0
     is_stalled: bool = False
-    # Over all its agent's runs.
-    origin_bytes: int = 0
 
     revision: int | None = None
     held: Holdings = field(default_factory=dict)
@@ -54,10 +53,14 @@ class Transmitter:
     wanted: Holdings = field(default_factory=dict)
     wanted_bytes: int = 0
     staying: Holdings = field(default_factory=dict)
+    # What has the first claim to room in its next manifest: the last one's bytes, or those it has just made room for.
+    promised: Holdings = field(default_factory=dict)
     manifest: Manifest | None = None
     is_manifest_stale: bool = True
     is_manifest_final: bool = False
     sent_at: float = 0.0
+    # Set once a manifest has had to be repeated in this run of its agent.
+    parts: Parts | None = None
     # Remembered, since `status` is asked for often and this takes a walk over every file.
     _lacking_bytes: int | None = None
 
@@ -69,6 +72,9 @@ class Transmitter:
         if self._move_bytes is None:
             self._move_bytes = ranges.total(ranges.difference(self.wanted, self.safe))
         return self._move_bytes
+
+    def capacity(self, default: int) -> int:
+        return default if self.own_capacity is None else self.own_capacity
 
     def want(self, wanted: Holdings) -> None:
         self._move_bytes = None
@@ -84,11 +90,30 @@ class Transmitter:
 
     def take(self, report: Report, now: float) -> None:
         last = self.report
-        is_same_run = last is not None and last.session == report.session
-        self.origin_bytes += max(0, report.from_origin - (last.from_origin if last and is_same_run else 0))
+        if last and last.session != report.session:
+            self.parts = None
         self.stored_since += max(0, report.used - last.used) if last else 0
         self.report = replace(report, held=None)
         self.heard_at = now
+
+    def note_loss(self) -> None:
+        """Notes that a manifest may have been lost, so that the next ones go in parts if the agent takes those."""
+        if self.parts:
+            self.parts.on_loss()
+        elif self.report and self.report.listed is not None:
+            self.parts = Parts()
+
+    @property
+    def is_next_part_due(self) -> bool:
+        return bool(self.parts and self.report and self.parts.has_arrived(self.report) and self._goes_in_parts)
+
+    @property
+    def _goes_in_parts(self) -> bool:
+        return bool(self.manifest and len(self.manifest.holdings) > FEW_FILES)
+
+    def manifest_message(self) -> Manifest | ManifestPart:
+        assert self.manifest and self.report
+        return self.parts.next(self.manifest, self.report) if self.parts and self._goes_in_parts else self.manifest
 
     def note_progress(self, now: float, grace: float) -> None:
         has_work = self.report and self.is_usable and not (self.is_done or self.has_refused or self.state == "drained")
@@ -133,7 +158,7 @@ class Transmitter:
 
     @property
     def is_done(self) -> bool:
-        """It holds all of its latest manifest, and the controller has seen the list."""
+        """Whether the agent holds all of its latest manifest, and the controller has seen the list."""
         report = self.report
         manifest = self.manifest
         if not (self.online and report and manifest):

@@ -24,14 +24,14 @@ class Scan:
 
 
 @dataclass(frozen=True)
-class Write:
-    """For the journal, all or nothing. Writes are done in order, and each outcome goes to `on_written`."""
+class WriteJournal:
+    """A write for the journal, all or nothing. Writes are done in order, and each outcome goes to `on_written`."""
 
     records: dict[str, object]
     decisions: tuple[Decision, ...] = ()
 
-    def followed_by(self, later: "Write") -> "Write":
-        return Write(self.records | later.records, self.decisions + later.decisions)
+    def followed_by(self, later: "WriteJournal") -> "WriteJournal":
+        return WriteJournal(self.records | later.records, self.decisions + later.decisions)
 
 
 @dataclass(frozen=True)
@@ -56,4 +56,4 @@ class Announce:
     news: Decision | Steered | Exception
 
 
-Action: TypeAlias = Compute | Scan | Write | Answer | Announce
+Action: TypeAlias = Compute | Scan | WriteJournal | Answer | Announce

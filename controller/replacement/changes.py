@@ -14,7 +14,7 @@ NAMES_KEPT = 20
 
 
 def gained(old: Assignment, new: Assignment, catalog: Catalog) -> dict[str, list[str]]:
-    """By agent, the files of `catalog` of which it has bytes in `new` that it lacks in `old`.
+    """The files of `catalog` of which each agent has bytes in `new` that it lacks in `old`.
 
     They are in the catalog's order, since an assignment's own order can follow the timing of fetches.
     """

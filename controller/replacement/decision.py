@@ -8,14 +8,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.catalog import Catalog
-from controller.delivery.placed import Placement, refill
+from controller.delivery.placement import Placement, refill
+from controller.evaluation.gain import NO_GAIN
 from controller.fleet.state import ReplanReason
-from controller.placement.holders import movement
-from controller.placement.placer import NO_GAIN, verdict
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from controller.popularity.estimator import Estimate
 from controller.replacement import changes
-from controller.replacement.deployment import Deployer, Deployment, Earlier
+from controller.replacement.deployment import Deployer, Deployment, ReplacedPlacement
 from protocol.messages import agent_names
 from protocol.results import Decision
 
@@ -62,7 +61,7 @@ class Situation:
         before = self.carried_over()
         made_under = (self.deployment.plan.scheme, self.deployment.delivery)
         deployment = replace(
-            deployment, earlier=Earlier(*made_under, before.groups.tolist(), before.copies, before.cached)
+            deployment, earlier=ReplacedPlacement(*made_under, before.groups.tolist(), before.copies, before.cached)
         )
         decision = replace(
             moved_to(deployment, reason),
@@ -84,7 +83,10 @@ def moved_to(deployment: Deployment, reason: str) -> Decision:
 
 
 def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = False) -> Outcome:
-    """`quickly` tries a placement near the one in force first, and searches only if that looks worthwhile."""
+    """Decides whether to move.
+
+    `quickly` tries a placement near the one in force first, and searches only if that looks worthwhile.
+    """
     deployer = situation.deployer
     estimate = situation.estimate
     pinned = situation.deployment.target.pinned
@@ -95,14 +97,14 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     current = situation.carried_over()
     threshold = deployer.settings.policy.threshold
     if quickly and (nearby := placer.propose_nearby(estimate.weights, current)):
-        nearby = deployer.fitted(nearby)
+        nearby = deployer.clipped_to_capacity(nearby)
         enough = threshold - _NEARBY_SHORTFALL
         gain = placer.gain(estimate, current, nearby, enough)
         if gain.assured <= enough:
-            return situation.stay(verdict(gain, threshold)[1], gain=max(0.0, gain.apparent))
-    proposal = deployer.fitted(placer.propose(estimate.weights, current, quickly))
+            return situation.stay(gain.verdict(threshold)[1], gain=max(0.0, gain.apparent))
+    proposal = deployer.propose(estimate.weights, current, roughly=quickly)
     gain = placer.gain(estimate, current, proposal, threshold)
-    worthwhile, reason = verdict(gain, threshold)
+    worthwhile, reason = gain.verdict(threshold)
     deferred = False
     if changed:
         worthwhile = True
@@ -152,7 +154,7 @@ def follow_backup(situation: Situation, reason: ReplanReason) -> Outcome:
     old = situation.deployment
     epoch = situation.next_epoch
     if (deployer.capacities, deployer.full) == (old.target.capacities, old.target.full):
-        moved, least = movement(deployer.current, old.target.assignment)
+        moved, least = deployer.movement(old.target.assignment)
         target = dataclasses.replace(old.target, epoch=epoch)
         again = replace(old, target=target, moved_bytes=moved, min_moved_bytes=least)
     else:
@@ -181,8 +183,7 @@ def plan_afresh(situation: Situation, reason: str) -> Outcome:
     deployer = situation.deployer
     weights = situation.estimate.weights
     current = situation.deployment.placement
-    placer = deployer.placer()
-    proposal = current if situation.is_uninformed else placer.propose(weights, current)
+    proposal = current if situation.is_uninformed else deployer.propose(weights, current)
     return situation.move(deployer.deploy(proposal, weights, situation.next_epoch), reason)
 
 
@@ -193,7 +194,7 @@ def follow_plan(situation: Situation, plan: Plan) -> Outcome:
 
 
 def place_first(situation: Situation, plan: Plan | None, reason: str) -> Outcome:
-    """For the capacities that agents are expected to report, unless those cannot hold the library."""
+    """The first placement, for the capacities that agents are expected to report, if those hold the library."""
     deployer = situation.deployer
     weights = situation.estimate.weights
     if deployer.room < deployer.catalog.distinct_bytes:
@@ -201,5 +202,5 @@ def place_first(situation: Situation, plan: Plan | None, reason: str) -> Outcome
     if plan:
         deployment = deployer.deploy_plan(plan, weights, situation.next_epoch)
     else:
-        deployment = deployer.deploy(deployer.placer().propose(weights), weights, situation.next_epoch)
+        deployment = deployer.deploy(deployer.propose(weights), weights, situation.next_epoch)
     return moved_to(deployment, reason), deployment

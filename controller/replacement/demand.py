@@ -59,13 +59,13 @@ class Demand:
             )
 
     def remark_on_sizes(self) -> str:
-        """For a table whose sizes are not those of a generated library."""
+        """A remark for a table whose sizes are not those of a generated library."""
         if self.catalog.root is not None or not self.table or not (resized := self.catalog.resized_by(self.table)):
             return ""
         return f"; the sizes of {len(resized):,} file(s) differ from the library's, and only --grow takes them"
 
     def restore(self, past: Observed) -> None:
-        """From a record that was written for this very library."""
+        """Takes up the counts from a record that was written for this very library."""
         if past.counts:
             files = [self.catalog.index.find(name) for name in past.counts.names]
             self._resume_counts(files, np.frombuffer(past.counts.weights, "<f8"), past.seen)
@@ -83,20 +83,21 @@ class Demand:
         self.estimator.resume(np.bincount(numbers, counts, gone + 1)[:gone].astype(float), seen)
 
     def records(self, *, with_files: bool = True) -> dict[str, object]:
-        """For the journal. A generated file is known by its name and size alone."""
+        """The journal's records of the demand. A generated file is known by its name, its size and its edits alone."""
         records: dict[str, object] = {
             "table": Weights.of(self.table or self.catalog.equal_popularity()),
             "is_stand_in": self.table is None,
             "observed": self.observed(),
         }
         if with_files and self.catalog.root is not None:
-            records |= {"files": self.catalog.files, "generated": []}
+            records |= {"files": self.catalog.files, "generated": [], "edits": {}}
         elif with_files:
             records |= {"files": [], "generated": [(file.name, file.size) for file in self.catalog.files]}
+            records["edits"] = {file.name: sum(file.stamp) for file in self.catalog.files if file.stamp}
         return records
 
     def observe(self, names: list[str]) -> tuple[Observation, IntArray]:
-        """It gives the files that were counted too."""
+        """Counts reported requests, and gives what was seen and the files that were counted."""
         index = self.catalog.index
         unknown = []
         files = np.fromiter(map(index.exact.get, names, repeat(-1)), np.int64, len(names))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -13,24 +13,28 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from controller.catalog import Catalog
-from controller.delivery.link import DEFAULT_BANDWIDTH
 from controller.delivery.medium import Medium
-from controller.delivery.placed import Placement
+from controller.delivery.placement import Placement
+from controller.delivery.rules import PAPER_DELIVERY, Delivery
 from controller.delivery.topology import fingerprint
-from controller.fleet.target import Target
-from controller.placement import advice, assignment
+from controller.evaluation import advice
+from controller.evaluation.media import medium_of
+from controller.evaluation.traffic import Traffic
+from controller.fleet.target import EarlierVersion, Target
+from controller.placement import assignment
 from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes
-from controller.placement.place import medium_of
-from controller.placement.placer import Placer, from_copies
-from controller.placement.plan import Plan
 from controller.placement.problem import mean_request
 from controller.placement.spread import spread_for
-from controller.schemes.registry import UNIFORM, stored_scheme
-from controller.schemes.strategy import Strategy
+from controller.plan import Plan
+from controller.replacement import versions
+from controller.replacement.placer import Placer, from_copies
+from controller.schemes.loaded import LoadedScheme
+from controller.schemes.registry import stored_scheme
 from controller.settings import Settings
 from protocol import ranges
 from protocol.array_types import FloatArray, IntArray
 from protocol.errors import FleetError
+from protocol.quantities import DEFAULT_BANDWIDTH
 from protocol.ranges import Holdings
 from protocol.results import PlanStatus
 
@@ -59,7 +63,7 @@ NO_FIGURES = PlanStatus(
 )
 
 
-class Earlier(Struct, frozen=True):
+class ReplacedPlacement(Struct, frozen=True):
     """The placement that a deployment took the place of, on the same library."""
 
     scheme: str
@@ -68,14 +72,14 @@ class Earlier(Struct, frozen=True):
     copies: tuple[float, ...]
     cached: tuple[float, ...]
 
-    def served_by(self, settings: Settings, most_copies: int) -> tuple[Strategy, Placement]:
+    def served_by(self, settings: Settings, most_copies: int) -> tuple[Delivery, Placement]:
         scheme = stored_scheme(self.scheme, self.delivery, settings.scheme) or settings.scheme
         copies = tuple(min(float(most_copies), count) for count in self.copies)
-        return scheme, Placement(np.array(self.groups, dtype=np.int64), copies, self.cached)
+        return scheme.delivery, Placement(np.array(self.groups, dtype=np.int64), copies, self.cached)
 
 
 class Deployment(Struct, frozen=True):
-    """As the journal keeps it. `basis` changes whenever the placement could not simply be resumed."""
+    """A placement as the journal keeps it. `basis` changes whenever it could not simply be resumed."""
 
     basis: bytes
     groups: list[int]
@@ -93,15 +97,15 @@ class Deployment(Struct, frozen=True):
     cached: tuple[float, ...] = ()
     ranks: bytes = b""
     delivery: str = ""
-    earlier: Earlier | None = None
+    earlier: ReplacedPlacement | None = None
 
     @property
     def placement(self) -> Placement:
         ranks = np.frombuffer(self.ranks, "<i4").astype(np.int64) if self.ranks else None
         return Placement(np.array(self.groups, dtype=np.int64), self.copies, self.cached, file_ranks=ranks)
 
-    def scheme(self, settings: Settings) -> Strategy | None:
-        """The one that it was made under. None if that has a delivery of its own, and its code is not loaded."""
+    def scheme(self, settings: Settings) -> LoadedScheme | None:
+        """The scheme that it was made under. None if that has a delivery of its own, and its code is not loaded."""
         return stored_scheme(self.plan.scheme, self.delivery, settings.scheme)
 
 
@@ -118,20 +122,22 @@ def medium_for(settings: Settings, members: Collection[int]) -> Medium:
     everyone = list(members) == list(range(settings.network.transmitters))
     snr_db = None if settings.topology else settings.snr_db
     chosen = None if everyone else tuple(members)
-    return medium_of(settings.network, settings.topology, snr_db, settings.power, DEFAULT_BANDWIDTH, chosen)
+    return medium_of(
+        settings.network, settings.topology, snr_db, settings.power, DEFAULT_BANDWIDTH, chosen, fec=settings.fec
+    )
 
 
 def basis(settings: Settings, catalog: Catalog) -> bytes:
     """A fingerprint of what a placement was made for. Journals hold it, so its text must never change."""
     network = settings.network
     snr_db = None if settings.topology else settings.snr_db
-    scheme = settings.scheme.terms(f" at {snr_db} dB, {settings.power}")
-    terms = (
+    scheme = settings.scheme.fingerprint(f" at {snr_db} dB, {settings.power}")
+    text = (
         f"(Network(users={network.users}, transmitters={network.transmitters}, tx_cache={network.tx_cache!r}, "
         f"rx_cache={network.rx_cache!r}, states={network.states}), "
         f"'{scheme}', {settings.min_copies}, {catalog.distinct_bytes})"
     )
-    return blake3(terms.encode() + b"".join(catalog.digests) + fingerprint(settings.topology)).digest()
+    return blake3(text.encode() + b"".join(catalog.digests) + fingerprint(settings.topology)).digest()
 
 
 def unplaced(settings: Settings, catalog: Catalog, old: Deployment | None) -> Deployment:
@@ -164,6 +170,17 @@ class Deployer:
     full: tuple[int, ...] = ()
     # As in the deployment that is held.
     spread_for: bytes = b""
+    # The library that is in force, if that may be another, and its files' earlier versions that are still of use.
+    last_catalog: Catalog | None = None
+    last_versions: tuple[EarlierVersion, ...] = ()
+
+    @cached_property
+    def earlier_versions(self) -> tuple[EarlierVersion, ...]:
+        return versions.earlier_versions(self.last_catalog or self.catalog, self.catalog, self.last_versions)
+
+    def movement(self, dealt: Assignment) -> tuple[int, int]:
+        """The bytes to fetch to get there, and the fewest that the change in copies needs."""
+        return movement(versions.with_unchanged_chunks(self.current, self.earlier_versions), dealt)
 
     @cached_property
     def capacities(self) -> dict[int, int]:
@@ -213,15 +230,44 @@ class Deployer:
             mean_copies=self._mean_copies,
             most_copies=len(self.capacities),
             least_copies=self.least_copies,
+            has_viewers=self.settings.has_viewers,
+            byte_scale=self.settings.byte_scale,
         )
 
-    def under(self, scheme: Strategy) -> Self:
+    def under(self, scheme: LoadedScheme) -> Self:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, scheme=scheme))
 
-    def fitted(self, placement: Placement) -> Placement:
+    def propose(self, weights: FloatArray, current: Placement | None = None, *, roughly: bool = False) -> Placement:
+        """The scheme's placement, clipped to the capacities.
+
+        A scheme takes all transmitters to be alike, so it may plan more copies than the small ones can take. The
+        placements that leave those out are then tried too, so that their room never makes the fleet slower.
+        """
+        candidates = []
+        for deployer in self._without_the_smallest():
+            proposal = deployer.placer().propose(weights, current, roughly)
+            candidates.append(self.clipped_to_capacity(proposal))
+            if candidates[-1] is proposal:
+                break
+        return self.placer().best_of(weights, candidates)
+
+    def _without_the_smallest(self) -> Iterator[Self]:
+        """Itself, and then with the transmitters of the 1, 2, 4 and so on smallest capacities drained."""
+        yield self
+        levels = sorted({min(capacity, self.catalog.distinct_bytes) for capacity in self.capacities.values()})
+        left_out = 1
+        while left_out < len(levels):
+            small = [tx for tx, capacity in self.capacities.items() if capacity < levels[left_out]]
+            rest = dataclasses.replace(self, drained=(*self.drained, *small))
+            if rest.least_copies < self.least_copies:
+                return
+            yield rest
+            left_out *= 2
+
+    def clipped_to_capacity(self, placement: Placement) -> Placement:
         """The one rule for a placement that the caches cannot take. One that they can take is returned itself."""
         asked = placement.file_copies()
-        given = assignment.fitted(self.catalog.sizes, asked, list(self.capacities.values()))
+        given = assignment.clipped_to_capacity(self.catalog.sizes, asked, list(self.capacities.values()))
         if np.allclose(given, asked, rtol=0, atol=_SAME_COPIES):
             return placement
         copies = np.array(placement.copies)
@@ -229,7 +275,7 @@ class Deployer:
         return dataclasses.replace(placement, copies=tuple(copies.tolist()))
 
     def deploy_plan(self, plan: Plan, weights: FloatArray, epoch: int) -> Deployment:
-        """With a note, where the fleet cannot hold the plan as it is."""
+        """The deployment of a plan, with a note where the fleet cannot hold the plan as it is."""
         deployment = self.deploy(self.placement_of_plan(plan), weights, epoch)
         held = deployment.copies[1:]
         if np.allclose(held, plan.copies, rtol=ROUNDING, atol=0):
@@ -243,18 +289,18 @@ class Deployer:
     def deploy(self, placement: Placement, weights: FloatArray, epoch: int, *, tidy: bool = True) -> Deployment:
         self.check_room()
         catalog = self.catalog
-        placement = self.fitted(placement)
+        placement = self.clipped_to_capacity(placement)
         order = np.lexsort((-weights, placement.groups))
         digests = [catalog.digests[file] for file in order.tolist()]
         copies = placement.file_copies()[order]
-        # Within what `fitted` lets pass, a byte may still have to give way.
-        copies = assignment.fitted(catalog.sizes[order], copies, list(self.capacities.values()))
+        # Within what `clipped_to_capacity` lets pass, a byte may still have to give way.
+        copies = assignment.clipped_to_capacity(catalog.sizes[order], copies, list(self.capacities.values()))
         wanted = assignment.wants(digests, catalog.sizes[order], copies)
         topology = self.settings.topology
         spread = spread_for(topology, self.settings.network) if topology else None
         # Holders that were chosen for another place are no guide, whatever it costs to leave them.
         is_guide = not topology or self.spread_for == fingerprint(topology)
-        kept = self.current if is_guide else {}
+        kept = versions.with_successors_in_place(self.current, self.earlier_versions, catalog) if is_guide else {}
         dealt = assignment.assign(wanted, self.capacities, kept, tidy=tidy, spread=spread)
         return replace(self.describe(placement, weights, epoch, dealt), spread_for=fingerprint(topology))
 
@@ -277,7 +323,10 @@ class Deployer:
         return self.describe(self.placement_like(held), weights, epoch, held)
 
     def adopt_and_complete(self, weights: FloatArray, epoch: int) -> Deployment | None:
-        """As many copies as are held, and those that are missing. Caches that are mostly empty are no guide."""
+        """A deployment with as many copies as are held, and those that are missing.
+
+        Caches that are mostly empty are no guide.
+        """
         copies = self._copies_in(self._usable_copies())
         if copies @ self.catalog.sizes < _FULL_ENOUGH_TO_ADOPT * self.room:
             return None
@@ -326,8 +375,9 @@ class Deployer:
             least_copies=self.least_copies,
             drained=self.drained,
             full=self.full,
+            earlier_versions=self.earlier_versions,
         )
-        moved_bytes, min_moved_bytes = movement(self.current, dealt)
+        moved_bytes, min_moved_bytes = self.movement(dealt)
         return Deployment(
             basis=basis(self.settings, self.catalog),
             groups=placement.groups.tolist(),
@@ -339,7 +389,7 @@ class Deployer:
             spread_for=self.spread_for,
             cached=placement.cached,
             ranks=self._ranks(placement, weights).astype("<i4").tobytes(),
-            delivery=self.settings.scheme.delivery,
+            delivery=self.settings.scheme.delivery.name,
         )
 
     @staticmethod
@@ -351,13 +401,16 @@ class Deployer:
     def figures(self, placement: Placement, weights: FloatArray) -> PlanStatus:
         settings = self.settings
         placer = self.placer()
-        traffic = placer.traffic(weights)
+        traffic = Traffic.of(settings.network, weights, placer.sizes)
         placement = dataclasses.replace(placement, file_ranks=self._ranks(placement, weights))
         equal = dataclasses.replace(placer.uniform(), file_ranks=placement.file_ranks)
         rounds = min(_ROUNDS_SHOWN, max(_FEWEST_ROUNDS_SHOWN, _REQUESTS_SHOWN // settings.network.users))
-        times, uniform = placer.times(weights, [(placer.scheme, placement), (UNIFORM, equal)], rounds)
+        times, uniform = placer.times(weights, [(placer.scheme.delivery, placement), (PAPER_DELIVERY, equal)], rounds)
         assert times.airtime and uniform.airtime
-        notes = advice.on_uniform(settings.network, placer.scheme, times, uniform)
+        quicker = placer.scheme.quicker_scheme(in_seconds=bool(times.seconds))
+        gains = placer.scheme.delivery_gains(traffic, placement, placer.medium)
+        on_deliveries = advice.on_deliveries(placer.scheme.name, gains)
+        notes = advice.on_uniform(settings.network, times, uniform, quicker) + on_deliveries
         if placer.least_copies < settings.min_copies:
             notes.append(f"The transmitters that are in have no room for --min-copies {settings.min_copies}.")
         return PlanStatus(
@@ -376,5 +429,7 @@ class Deployer:
             uniform_seconds=uniform.seconds.mean if uniform.seconds else None,
             unreachable=times.unreachable,
             power=settings.power,
+            fec=settings.fec,
             notes=notes,
+            suggestions=advice.on_losing_to_uniform(times, uniform, quicker) if quicker else on_deliveries,
         )

@@ -48,8 +48,10 @@ def _parked(target: Target, goal: Assignment, held: dict[int, Holdings], give_up
             room = capacity - ranges.total(kept)
             amount = min(room, ranges.total(movable))
             if amount > (best[0] if best else 0) and amount >= LEAST_STEP * ranges.total(movable):
-                given_up = _first(spare, amount - (capacity - ranges.total(wanted[helper])))
-                after = ranges.add(ranges.difference(wanted[helper], given_up), ranges.spans(_first(movable, amount)))
+                given_up = ranges.first(spare, amount - (capacity - ranges.total(wanted[helper])))
+                after = ranges.add(
+                    ranges.difference(wanted[helper], given_up), ranges.spans(ranges.first(movable, amount))
+                )
                 best = amount, helper, after
     return by_file(wanted | {best[1]: best[2]}) if best else None
 
@@ -62,12 +64,3 @@ def _spare(helper: int, wanted: dict[int, Holdings], held: dict[int, Holdings], 
         for digest, part in wanted[helper].items()
         if sum(other == part for other in keeping.get(digest, {}).values()) >= floor
     }
-
-
-def _first(holdings: Holdings, amount: int) -> Holdings:
-    first: Holdings = {}
-    for digest, start, stop in ranges.spans(holdings):
-        if amount > 0:
-            ranges.add(first, [(digest, start, min(stop, start + amount))])
-            amount -= stop - start
-    return first

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from controller.replacement.actions import Action, Announce, Answer, Compute, Scan, Write
+from controller.replacement.actions import Action, Announce, Answer, Compute, Scan, WriteJournal
 from controller.replacement.loop import Loop
 from protocol.errors import FleetError, InputError
 
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def run_until_idle(
-    loop: Loop, first: Iterable[Action], now: float, store: Callable[[Write], None]
+    loop: Loop, first: Iterable[Action], now: float, store: Callable[[WriteJournal], None]
 ) -> list[Answer | Announce]:
     """Carries out these actions and all that follow from them, and returns what the loop had to say."""
     actions = deque(first)
@@ -23,7 +23,7 @@ def run_until_idle(
             actions += loop.on_computed(_result_of(action.work), now)
         elif isinstance(action, Scan):
             actions += loop.on_scanned(_result_of(action.work), now)
-        elif isinstance(action, Write):
+        elif isinstance(action, WriteJournal):
             store(action)
             actions += loop.on_written(None, now)
         else:

@@ -29,7 +29,7 @@ from msgspec.structs import replace
 from controller.catalog import Catalog
 from controller.fleet.state import FleetState, ReplanReason
 from controller.replacement import changes, membership, steering
-from controller.replacement.actions import Action, Announce, Answer, Compute, Scan, Steered, Write
+from controller.replacement.actions import Action, Announce, Answer, Compute, Scan, Steered, WriteJournal
 from controller.replacement.decision import (
     Outcome,
     Situation,
@@ -41,8 +41,8 @@ from controller.replacement.decision import (
 )
 from controller.replacement.demand import Demand
 from controller.replacement.deployment import Deployer, Deployment, basis, default_capacity
-from controller.replacement.hindsight import Hindsight
 from controller.replacement.pacing import PAUSE_SECONDS, Pacing
+from controller.replacement.realised_gain import RealisedGain
 from controller.replacement.records import Notes, Pending
 from controller.replacement.requests import (
     Change,
@@ -54,19 +54,19 @@ from controller.replacement.requests import (
     is_dry_run,
 )
 from controller.replacement.saving import RequestSaver
-from controller.schemes.strategy import Strategy
+from controller.schemes.loaded import LoadedScheme
 from controller.settings import Settings
-from protocol.control import Add, Drain, PinFiles, PinPlan, Retire, Tune, Unpin, Update
+from protocol.control import Add, Drain, ExpectViewers, PinFiles, PinPlan, Retire, Tune, Unpin, Update
 from protocol.errors import FleetError, InputError
-from protocol.messages import agent_name
+from protocol.messages import agent_name, tx_number
 from protocol.results import Decision
 
 T = TypeVar("T")
-Steps: TypeAlias = Generator[Compute | Write, Any, T]
+Steps: TypeAlias = Generator[Compute | WriteJournal, Any, T]
 
 _UNKNOWN_NAMES_SHOWN = 20
 # Placements whose requests may still wait to be judged.
-_HINDSIGHTS_KEPT = 8
+_REALISED_GAINS_KEPT = 8
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Shell:
 
 
 @dataclass(frozen=True)
-class _Task:
+class _Work:
     steps: Steps[Decision | None]
     # The call to answer, unless the loop set itself the task.
     call: int | None = None
@@ -127,13 +127,13 @@ class Loop:
         self.postponed: list[Postponed] = []
         self.pacing = Pacing(settings.policy.cooldown)
         # The last is for the placement in force.
-        self.hindsights = deque([Hindsight(settings, demand.catalog, deployment)], _HINDSIGHTS_KEPT)
+        self.realised_gains = deque([RealisedGain(settings, demand.catalog, deployment)], _REALISED_GAINS_KEPT)
         self._saver = RequestSaver(demand.estimator.seen)
         self._has_other_settings = deployment.basis != basis(settings, demand.catalog)
         self._requests: deque[tuple[int, Request]] = deque()
         # Updates that wait for their rescan. The first is under way.
         self._scans: deque[tuple[int, Update]] = deque()
-        self._task: _Task | None = None
+        self._task: _Work | None = None
         # For each write that is under way, whether it is the task's or the saver's.
         self._is_tasks_write: deque[bool] = deque()
         self._actions: list[Action] = []
@@ -144,7 +144,7 @@ class Loop:
         return self.demand.catalog
 
     @property
-    def scheme(self) -> Strategy:
+    def scheme(self) -> LoadedScheme:
         """The one that serves rounds under the placement in force."""
         return self.deployment.scheme(self.settings) or self.settings.scheme
 
@@ -159,17 +159,18 @@ class Loop:
 
     @property
     def is_uninformed(self) -> bool:
-        """It has adopted the agents' copies, and has had neither a table nor a round of requests since."""
+        """Whether the loop has adopted the agents' copies, and has had no table or round of requests since."""
         is_same_table = self.notes.adopted_under == self.notes.table_serial
         return is_same_table and self.demand.estimator.seen < self.settings.network.users
 
     def next_tick(self, now: float) -> float:
-        """Its caller must also tick it when requests are reported, and while `has_fleet_news`."""
+        """When the loop must next be ticked. It must also be when requests are reported, and while `has_fleet_news`."""
         deadlines = (*self.pacing.deadlines, self._saver.next_save)
         return min([now + max(PAUSE_SECONDS, self.settings.heartbeat), *(time for time in deadlines if time > now)])
 
     def has_fleet_news(self, now: float) -> bool:
-        return bool(self.fleet.reason_to_replace(now)) or self.fleet.identity != self.notes.identity
+        has_other_identity = self.fleet.identity != self.notes.identity
+        return bool(self.fleet.reason_to_replace(now)) or has_other_identity or self._has_agents_to_take_back()
 
     def on_tick(self, now: float) -> list[Action]:
         self._now = now
@@ -204,10 +205,28 @@ class Loop:
         if self._scans:
             self._actions.append(Scan(partial(self._shell.rescan, self.catalog)))
 
+    @property
+    def has_viewers(self) -> bool:
+        return self.settings.has_viewers or self.notes.has_viewers
+
+    def live_holders(self, files: list[int]) -> dict[int, int]:
+        """How many live transmitters hold the scarcest byte of each of these files."""
+        counts = self.fleet.coverage.of([self.catalog.digests[file] for file in files])
+        most = len(self.fleet.target.capacities)
+        return {file: min(count, most) for file, count in zip(files, counts, strict=True)}
+
+    def _unplanned_holders(self, files: list[int]) -> dict[int, int]:
+        """The live holders of these files, or nothing while the fleet holds just what is planned."""
+        is_as_planned = self.fleet.converged or not self.fleet.has_called_the_roll
+        return {} if is_as_planned else self.live_holders(files)
+
     def on_observed(self, call: int, names: list[str], sync: bool, now: float) -> list[Action]:
-        """With `sync`, the answer waits for the journal, and convergence waits for a decision."""
+        """Takes reported requests.
+
+        With `sync`, the answer waits for the journal, and convergence waits for a decision.
+        """
         observation, files = self.demand.observe(names)
-        self.hindsights[-1].observe(files)
+        self.realised_gains[-1].observe(files, self._unplanned_holders)
         if not sync:
             return [Answer(call, observation)]
         self.pacing.awaited_seen = self.demand.estimator.seen
@@ -241,32 +260,34 @@ class Loop:
         # Never behind a task's write, which may be about to replace the demand.
         if not self._is_tasks_write:
             saving = self._saver.next_actions(self.demand, self._now)
-            self._is_tasks_write += [False for action in saving if isinstance(action, Write)]
+            self._is_tasks_write += [False for action in saving if isinstance(action, WriteJournal)]
             self._actions += saving
         actions = self._actions
         self._actions = []
         return actions
 
-    def _next_task(self) -> _Task | None:
+    def _next_task(self) -> _Work | None:
         may_retry = self.pacing.may_retry(self._now) and bool(self.deployment.groups)
+        if may_retry and self._has_agents_to_take_back():
+            return _Work(self._take_back_agents())
         # A waiting change re-places under the new settings anyway, unless a pin is in its way.
         if may_retry and self._has_other_settings and (self.deployment.target.pinned or not self._requests):
-            return _Task(self._carry_out(self.demand, steering.follow_settings))
+            return _Work(self._carry_out(self.demand, steering.follow_settings))
         if may_retry and not self._has_other_settings and (reason := self.fleet.reason_to_replace(self._now)):
-            return _Task(self._follow_fleet(reason))
+            return _Work(self._follow_fleet(reason))
         if self._requests:
             call, request = self._requests.popleft()
-            return _Task(self._serve(request), None if call == _OWN_CALL else call, unsettles=not is_dry_run(request))
+            return _Work(self._serve(request), None if call == _OWN_CALL else call, unsettles=not is_dry_run(request))
         if not may_retry or self.fleet.is_adopting:
             return None
         if self._may_retry_postponed():
-            return _Task(self._retry_postponed())
+            return _Work(self._retry_postponed())
         if self.fleet.identity != self.notes.identity:
-            return _Task(self._commit(self.demand), unsettles=False)
+            return _Work(self._commit(self.demand), unsettles=False)
         if self._is_decision_due():
             quickly = not self.is_planning and self.pacing.may_be_quick
             is_forced = self.notes.owed is Pending.FORCED
-            return _Task(self._decide(self.demand, force=is_forced, quickly=quickly), unsettles=False)
+            return _Work(self._decide(self.demand, force=is_forced, quickly=quickly), unsettles=False)
         if not self._saver.is_behind(self.demand):
             self.problem = ""
         return None
@@ -282,10 +303,10 @@ class Loop:
             self._finish(self._task, error)
         else:
             self._actions.append(step)
-            if isinstance(step, Write):
+            if isinstance(step, WriteJournal):
                 self._is_tasks_write.append(True)
 
-    def _finish(self, task: _Task, result: Decision | Exception | None) -> None:
+    def _finish(self, task: _Work, result: Decision | Exception | None) -> None:
         if task.call is not None and result is not None:
             self._actions.append(Answer(task.call, result))
         elif isinstance(result, Exception):
@@ -316,6 +337,13 @@ class Loop:
         has_news = self._has_news() and self.pacing.may_decide(self._now)
         return (has_news or self.notes.owed is Pending.DECISION) and self.pacing.cooldown_left(self._now) <= 0
 
+    def _has_agents_to_take_back(self) -> bool:
+        """Whether agents from a lost journal can be taken back.
+
+        Under a topology, only an operator knows where they stand.
+        """
+        return bool(self.fleet.forgotten_agents()) and not self.settings.topology
+
     def _may_retry_postponed(self) -> bool:
         target = self.deployment.target
         return not target.pinned and any(waiting.epoch < target.epoch for waiting in self.postponed[:1])
@@ -341,11 +369,14 @@ class Loop:
             decision = yield from self._change(request)
         elif isinstance(request, Tune):
             decision = yield from self._tune(request)
+        elif isinstance(request, ExpectViewers):
+            decision = yield from self._expect_viewers()
         elif self.fleet.is_adopting:
             raise FleetError("The controller is waiting to hear what the agents hold. Try again in a moment.")
         elif isinstance(request, Add | Retire):
             decision = yield from self._change_members(request)
         else:
+            assert isinstance(request, PinPlan | PinFiles | Unpin | Drain)
             decision = yield from self._steer(request)
         return changes.abridged(decision, changes.NAMES_ANSWERED)
 
@@ -359,12 +390,24 @@ class Loop:
             self._actions.append(Announce(news))
         return decision
 
+    def _take_back_agents(self) -> Steps[None]:
+        """Takes back the agents that were added under a journal which is lost."""
+        forgotten = self.fleet.forgotten_agents()
+        members = self.settings.members.grown_to(max(forgotten) + 1)
+        settings = dataclasses.replace(self.settings, changed_members=members)
+        yield from self._commit(self.demand, settings=settings)
+        self.settings = settings
+        self.fleet.take_back(members, self._now)
+        self._actions += [Announce(Steered("added", agent_name(tx), "it is from a lost journal")) for tx in forgotten]
+
     def _change_members(self, request: Add | Retire) -> Steps[Decision]:
         members = self.settings.members
         if isinstance(request, Add):
             tx = members.slots
             settings = yield Compute(partial(membership.with_added, self.settings, request))
             work = partial(steering.add, settings=settings)
+        elif tx_number(request.agent, members.slots) in members.retired:
+            return replace(self._unmoved(f"{request.agent} is already retired", deferred=False), agent=request.agent)
         else:
             tx = members.number_of(request.agent)
             settings = dataclasses.replace(self.settings, changed_members=members.retiring(tx))
@@ -388,6 +431,14 @@ class Loop:
         said = ", ".join(f"{name.replace('_', '-')} is now {value:.12g}" for name, value in request.values.items())
         self._actions.append(Announce(Steered("set", detail=said)))
         return self._unmoved(said, deferred=False)
+
+    def _expect_viewers(self) -> Steps[Decision]:
+        notes = {"has_viewers": True}
+        if not self.has_viewers and self.scheme.plans_for_viewers:
+            return (yield from self._change(Change(force=True, notes=notes)))
+        if not self.notes.has_viewers:
+            yield from self._commit(self.demand, notes=notes)
+        return self._unmoved("the placement does not depend on that", deferred=False)
 
     def _retry_postponed(self) -> Steps[None]:
         waiting = self.postponed[0]
@@ -446,7 +497,7 @@ class Loop:
         """The table is journalled before the slow search, so that requests which arrive meanwhile count for it."""
         if not self.deployment.target.pinned:
             situation = self._situation(demand)
-            yield Compute(partial(situation.deployer.placer().rehearse, situation.estimate.weights))
+            yield Compute(partial(situation.deployer.placer().validate, situation.estimate.weights))
         force = force or self.notes.owed is Pending.FORCED
         yield from self._commit(demand, notes=notes | {"owed": Pending.FORCED if force else Pending.DECISION})
         if any(brings_a_table(later) for _, later in self._requests):
@@ -526,7 +577,7 @@ class Loop:
             self.fleet.set_members(settings.members, self._now)
         if deployment:
             self.deployment = deployment
-            self.hindsights.append(Hindsight(self.settings, self.catalog, deployment))
+            self.realised_gains.append(RealisedGain(self.settings, self.catalog, deployment))
             self._has_other_settings = self._has_other_settings and deployment.basis != basis(
                 self.settings, self.catalog
             )
@@ -539,13 +590,15 @@ class Loop:
     def _situation(self, demand: Demand) -> Situation:
         target = self.deployment.target
         deployer = self._shell.deployer(
-            settings=self.settings,
+            settings=dataclasses.replace(self.settings, has_viewers=self.has_viewers),
             catalog=demand.catalog,
             usable=self.fleet.capacities(default_capacity(self.settings, demand.catalog)),
             held=self.fleet.holdings(),
             drained=tuple(tx for tx in target.drained if tx < self.settings.members.slots),
             full=self.fleet.full(),
             spread_for=self.deployment.spread_for,
+            last_catalog=self.catalog,
+            last_versions=self.fleet.coverage.versions_in_use(),
         )
         return Situation(
             deployer=deployer,
@@ -585,7 +638,7 @@ class Loop:
         if deployment or not self.fleet.is_adopting:
             new_notes = dataclasses.replace(new_notes, identity=self.fleet.identity)
 
-        yield Write(records | vars(new_notes), (decision,) if decision else ())
+        yield WriteJournal(records | vars(new_notes), (decision,) if decision else ())
 
         self.notes = new_notes
         if is_new:

@@ -3,13 +3,36 @@
 import dataclasses
 
 import numpy as np
+from msgspec import Struct
 
 from controller.delivery.topology import Topology, record_of, topology_of
 from controller.members import Members
-from controller.settings import MAX_AGENTS, Settings
+from controller.settings import Settings
 from protocol.control import Add, TopologyRecord
 from protocol.errors import InputError
-from protocol.messages import agent_name
+from protocol.messages import MAX_AGENTS, agent_name, agent_names
+
+
+class Membership(Struct, frozen=True):
+    """Who is in a fleet whose members have changed, and where they stand."""
+
+    members: Members
+    topology: TopologyRecord | None
+
+
+def undone_by(backup: Members | None, later: Members) -> list[str]:
+    """Warnings of the adds and retirements that a restore takes back."""
+    before = backup or Members(later.configured, later.configured)
+    added = [tx for tx in later.numbers if tx not in before.numbers]
+    retired = [tx for tx in before.numbers if tx in later.retired]
+    warnings = []
+    if added:
+        warnings.append(f"the backup is from before {agent_names(added)} was added, so run `cachecast add` again")
+    if retired:
+        warnings.append(
+            f"the backup is from before {agent_names(retired)} was retired, so run `cachecast retire` again"
+        )
+    return warnings
 
 
 def with_added(settings: Settings, request: Add) -> Settings:
@@ -18,6 +41,8 @@ def with_added(settings: Settings, request: Add) -> Settings:
         raise InputError(f"A fleet can give out at most {MAX_AGENTS:,} names.")
     if request.key and not settings.keys:
         raise InputError("This controller runs without --keys. Leave --key out.")
+    if owners := [tx for tx in members.numbers if request.key and members.keys.get(tx) == request.key]:
+        raise InputError(f"That is the key of {agent_name(owners[0])}. Give the new agent a key of its own.")
     if not settings.topology and (request.losses or request.position):
         raise InputError("This fleet has no topology. Leave --losses and --position out.")
     topology = settings.topology and record_of(_with_column(topology_of(settings.topology), request))
@@ -44,7 +69,7 @@ def _with_column(topology: Topology, request: Add) -> Topology:
         position = positions.mean(axis=0)
         position[: len(given)] = given[: len(position)]
         positions = np.vstack([positions, position])
-    return Topology(np.column_stack([topology.loss_db, losses]), topology.snr_db, users, positions)
+    return Topology(np.column_stack([topology.loss_db, losses]), topology.snr_db, users, positions, topology.origin)
 
 
 def topology_for(members: Members, given: TopologyRecord, kept: TopologyRecord | None) -> TopologyRecord:
@@ -70,4 +95,4 @@ def topology_for(members: Members, given: TopologyRecord, kept: TopologyRecord |
             everyone[:, :2] = old.transmitter_positions[:, :2]
         everyone[columns] = positions
         positions = everyone
-    return record_of(Topology(losses, topology.snr_db, topology.user_positions, positions))
+    return record_of(Topology(losses, topology.snr_db, topology.user_positions, positions, topology.origin))

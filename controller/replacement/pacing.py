@@ -34,7 +34,7 @@ class Pacing:
 
     @property
     def deadlines(self) -> tuple[float, ...]:
-        """When each of its pauses ends."""
+        """The times at which the pauses end."""
         return self.replaced_at + self.cooldown, self.decided_at + PAUSE_SECONDS, self.failed_at + PAUSE_SECONDS
 
     def on_decided(self, now: float, *, replaced: bool, quickly: bool) -> None:

@@ -7,9 +7,9 @@ import msgspec
 from blake3 import blake3
 
 from controller.catalog import File
-from controller.fleet.target import Identity
+from controller.fleet.identity import Identity
 from controller.members import Members
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Observed, Weights
 from controller.replacement.deployment import Deployment
@@ -48,6 +48,8 @@ class Notes:
     adopted_under: int | None = None
     # Set by `restore`, until agents have had a new epoch.
     is_restored: bool = False
+    # Whether a gateway has served this fleet, whose users therefore ask at their own times.
+    has_viewers: bool = False
     # What `set` has changed: for each setting, its value in the options then, and the new one.
     tuning: dict[str, tuple[float, float]] = field(default_factory=dict)
 
@@ -65,6 +67,8 @@ class Records(Notes):
     members: Members | None = None
     files: list[File] = field(default_factory=list)
     generated: list[tuple[str, int]] = field(default_factory=list)
+    # How often each generated file has been edited, if at all.
+    edits: dict[str, int] = field(default_factory=dict)
 
     def notes(self) -> Notes:
         return Notes(**{name: getattr(self, name) for name in vars(Notes())})

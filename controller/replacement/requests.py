@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from controller.catalog import Catalog
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from controller.popularity.table import Popularity
 from controller.replacement.demand import Demand
 from controller.replacement.records import version_of
@@ -44,7 +44,7 @@ class Change:
 
 @dataclass(frozen=True)
 class FirstPlacement:
-    """For a fleet that has no past, or is to forget it."""
+    """A request for a first placement, for a fleet that has no past, or is to forget it."""
 
     plan: Plan | None
     reason: str
@@ -66,6 +66,10 @@ def change_for(update: Update, settings: Settings, scanned: Catalog | None) -> C
         raise InputError("This fleet's library is generated, so there is nothing to rescan. Use --library.")
     if update.grow and settings.library:
         raise InputError("--grow is for a generated library. Put the new files in the folder, and use --rescan.")
+    if update.edit and settings.library:
+        raise InputError("Only a generated file can be edited so. Change the file in the library, and rescan.")
+    if update.edit:
+        return Change(library=partial(Catalog.edited, names=update.edit))
     library: Callable[[Catalog], Catalog] | None = (lambda _: scanned) if scanned else None
     if not update.names:
         return Change(library=library, force=update.force, dry_run=update.dry_run)

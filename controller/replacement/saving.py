@@ -2,7 +2,7 @@
 
 import math
 
-from controller.replacement.actions import Action, Answer, Write
+from controller.replacement.actions import Action, Answer, WriteJournal
 from controller.replacement.demand import Demand
 from protocol.control import Observation
 
@@ -11,7 +11,7 @@ _SAVE_SECONDS = 1.0
 
 
 class RequestSaver:
-    """`saved` is how many of the reported requests the journal has."""
+    """Decides when reported requests are journalled. `saved` is how many of the reported requests the journal has."""
 
     def __init__(self, saved: int) -> None:
         self.saved = saved
@@ -31,7 +31,7 @@ class RequestSaver:
         self._unsaved_calls.append((call, observation))
 
     def next_actions(self, demand: Demand, now: float) -> list[Action]:
-        """To be called only while no write is under way."""
+        """The write or the answers that are due. It is called only while no write is under way."""
         calls = self._unsaved_calls
         if not self.is_behind(demand):
             self._unsaved_calls = []
@@ -42,7 +42,7 @@ class RequestSaver:
         self._unsaved_calls = []
         self._saving = demand.estimator.seen
         self._saved_at = now
-        return [Write({"observed": demand.observed()})]
+        return [WriteJournal({"observed": demand.observed()})]
 
     def on_written(self, error: Exception | None) -> list[Action]:
         if not error:

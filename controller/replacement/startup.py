@@ -12,20 +12,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.catalog import Catalog, File
+from controller.fleet.identity import Identity
 from controller.fleet.state import FleetState
-from controller.fleet.target import Identity, Target
+from controller.fleet.target import Target
 from controller.popularity.names import unknown_names_warning
 from controller.popularity.table import Popularity
-from controller.replacement import losses, membership
-from controller.replacement.actions import Action, Announce, Answer, Write
+from controller.replacement import membership, startup_warnings
+from controller.replacement.actions import Action, Announce, Answer, WriteJournal
 from controller.replacement.demand import Demand
 from controller.replacement.deployment import Deployer, Deployment, basis, unplaced
 from controller.replacement.driver import run_until_idle
-from controller.replacement.given import Given
 from controller.replacement.loop import Loop, Shell
 from controller.replacement.pacing import Pacing
 from controller.replacement.records import NO_POPULARITY, Notes, Records, version_of
 from controller.replacement.requests import Change, FirstPlacement, Request
+from controller.replacement.startup_inputs import StartupInputs
 from controller.settings import Settings
 from protocol.control import Unpin
 from protocol.errors import FleetError, InputError
@@ -38,16 +39,16 @@ _WAITS_FOR_UNPIN = "The library has changed, but the placement is pinned. Its ne
 
 @dataclass
 class Startup:
-    """`store` puts a write in the journal.
+    """A controller's start. `store` puts a write in the journal.
 
     `scan` reads the library, sparing the files that it is told of. It may give up on an origin after so many seconds,
     with `TimeoutError`.
     """
 
     settings: Settings
-    given: Given
+    given: StartupInputs
     past: Records
-    store: Callable[[Write], None]
+    store: Callable[[WriteJournal], None]
     scan: Callable[[Sequence[File], float | None], Catalog]
     make_fleet: Callable[[Settings, Identity, Target], FleetState]
     new_name: str
@@ -56,47 +57,57 @@ class Startup:
     deployer: type[Deployer] = Deployer
     # Whether the journal's last decision was to move.
     was_replaced: bool = True
+    # Who was in the fleet, where a lost journal no longer says.
+    roster: membership.Membership | None = None
     # Nothing is thrown away without a word.
     warnings: list[str] = field(default_factory=list)
 
-    _draft: Write = field(default_factory=lambda: Write({}))
+    _draft: WriteJournal = field(default_factory=lambda: WriteJournal({}))
     _is_index_slow: bool = False
     _tuning: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def run(self) -> Loop:
         self._keep_members()
         self._keep_topology()
-        self.settings = self.settings.tuned({name: value for name, (_, value) in self._tuning.items()})
+        self._keep_tuning()
         restored = None if self.given.fresh else self._restored_demand()
         loop = self._resume(restored) if restored else self._place_first()
         if loop.demand.unknown:
             self.warnings.insert(0, unknown_names_warning(loop.demand.unknown, len(loop.demand.unknown)))
         if self.past.deployment:
-            self.warnings += losses.of_caches(self.past.deployment, loop.deployment, self.given.fresh)
+            self.warnings += startup_warnings.of_caches(self.past.deployment, loop.deployment, self.given.fresh)
         self.store(self._draft)
         if self._is_index_slow:
             loop.rescan_soon()
         return loop
 
-    def _note(self, write: Write) -> None:
+    def _note(self, write: WriteJournal) -> None:
         self._draft = self._draft.followed_by(write)
 
     def _keep_members(self) -> None:
-        """What `add`, `retire` and `set` have changed holds for as long as the options are those of that time."""
-        past = self.past
-        self.warnings += losses.of_members(past, self.given.fresh)
-        if self.given.fresh:
-            return
-        options = self.settings.tuning
-        self._tuning = {name: values for name, values in past.tuning.items() if options.get(name) == values[0]}
-        if past.members:
-            members = past.members.configured_for(self.settings.network.transmitters)
+        """What `add` and `retire` have changed holds for as long as the options are those of that time."""
+        self.warnings += startup_warnings.of_members(self.past, self.given.fresh)
+        kept = self.roster.members if self.roster else self.past.members
+        if kept and not self.given.fresh:
+            members = kept.configured_for(self.settings.network.transmitters)
             self.settings = dataclasses.replace(self.settings, changed_members=members)
+
+    def _keep_tuning(self) -> None:
+        """Keeps what `set` has changed. An older release may have journalled a value that cannot be used."""
+        options = self.settings.tuning
+        for name, (option, value) in self.past.tuning.items():
+            if options.get(name) != option or self.given.fresh:
+                continue
+            try:
+                self.settings = self.settings.tuned({name: value})
+                self._tuning[name] = (option, value)
+            except InputError as error:
+                self.warnings.append(f"ignored what was set: {error}")
 
     def _keep_topology(self) -> None:
         """A fleet stays where it is until it is given another topology, or told to forget."""
         settings = self.settings
-        kept = self.past.topology
+        kept = self.roster.topology if self.roster else self.past.topology
         if settings.topology and settings.changed_members:
             kept = membership.topology_for(settings.members, settings.topology, kept)
         elif settings.topology or not kept:
@@ -141,7 +152,7 @@ class Startup:
         demand = Demand(self._library(keeps_old_files=False), given.popularity, self._half_life)
         demand.check_matched()
         if not given.fresh:
-            self.warnings += losses.of_learning(self.past)
+            self.warnings += startup_warnings.of_learning(self.past)
         notes = Notes(
             identity=self._identity,
             started_on=given.started_on,
@@ -150,7 +161,7 @@ class Startup:
             table_serial=self.past.table_serial + 1,
             tuning=self._tuning,
         )
-        self._note(Write({**demand.records(), **self._place_records()}))
+        self._note(WriteJournal({**demand.records(), **self._place_records()}))
         loop = self._loop(demand, unplaced(self.settings, demand.catalog, old), notes)
         reason = "the settings, popularity or library changed" if old else "the first placement"
         for error in self._run(loop, loop.on_request(0, FirstPlacement(given.plan, reason), self.now)):
@@ -166,7 +177,7 @@ class Startup:
         if past.files:
             catalog = Catalog(self.settings.library or "", past.files)
         elif past.generated:
-            catalog = Catalog.generate(past.generated)
+            catalog = Catalog.generate(past.generated, past.edits)
         elif past.started_on == self.given.started_on and not self.settings.library:
             # The first release did not record a generated library, which was always that of its start.
             catalog = self._library(keeps_old_files=False)
@@ -207,18 +218,18 @@ class Startup:
             notes = dataclasses.replace(notes, watched=given.watched_version)
         if not library:
             notes = dataclasses.replace(notes, file_size=self.settings.file_size)
-        self._note(Write({**demand.records(), **vars(notes), **self._place_records()}))
+        self._note(WriteJournal({**demand.records(), **vars(notes), **self._place_records()}))
 
         loop = self._loop(demand, old, notes)
         if old.basis != basis(self.settings, demand.catalog):
             loop.fleet.expect_everyone()
         if has_new_table:
-            self.warnings += losses.of_learning(self.past)
+            self.warnings += startup_warnings.of_learning(self.past)
         self._submit_differences(loop, has_new_table, library)
         # An operator's first update is not held back by what start-up did.
         loop.pacing = Pacing(self.settings.policy.cooldown)
         if not given.is_restart:
-            self.warnings += losses.of_plan(given, loop)
+            self.warnings += startup_warnings.of_plan(given, loop)
         return loop
 
     def _changed_library(self, restored: Catalog, has_new_table: bool) -> Catalog | None:

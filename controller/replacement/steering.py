@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from controller.catalog import Catalog
 from controller.delivery.topology import fingerprint
 from controller.fleet.state import ReplanReason
-from controller.placement.holders import Assignment, by_tx, least_copies, movement
-from controller.placement.planner import trouble_with_caches
+from controller.placement.constraints import trouble_with_caches
+from controller.placement.holders import Assignment, by_tx, least_copies
 from controller.replacement import detour
 from controller.replacement.decision import Outcome, Situation, plan_afresh
 from controller.replacement.deployment import ROUNDING, Deployer, Deployment, basis
@@ -84,7 +84,7 @@ def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
         dealt = deployer.under(scheme).deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
         target = _pinned(situation, dealt, since=old.target.pinned_since).target
         why = reason.value
-    moved, least = movement(deployer.current, target.assignment)
+    moved, least = deployer.movement(target.assignment)
     renewed = replace(old, target=dataclasses.replace(target, epoch=epoch), moved_bytes=moved, min_moved_bytes=least)
     return situation.move(renewed, why)
 
@@ -119,7 +119,7 @@ def _check_room_without(name: str, deployer: Deployer, force: bool) -> None:
 
 
 def add(situation: Situation, settings: Settings) -> Outcome:
-    """`settings` has the new member, as its last."""
+    """Places for a new agent. `settings` has the new member, as its last."""
     deployer = situation.deployer
     tx = settings.members.slots - 1
     if situation.deployment.target.pinned:
@@ -134,6 +134,9 @@ def add(situation: Situation, settings: Settings) -> Outcome:
         spread_for=fingerprint(settings.topology) if was_spread else deployer.spread_for,
     )
     grown = dataclasses.replace(situation, deployer=deployer, is_uninformed=False)
+    if (lacking := deployer.catalog.distinct_bytes - deployer.room) > 0:
+        reason = f"{agent_name(tx)} is added, but the library needs room for {lacking:,} more bytes, so add another"
+        return grown.stay(reason, deferred=True)
     return plan_afresh(grown, f"{agent_name(tx)} is added")
 
 
@@ -189,7 +192,7 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
     copies = placement.file_copies()
     needed = float(copies @ catalog.sizes)
     deployer = deployer.under(scheme)
-    if deployer.fitted(placement).file_copies() @ catalog.sizes >= needed * (1 - 2 * ROUNDING):
+    if deployer.clipped_to_capacity(placement).file_copies() @ catalog.sizes >= needed * (1 - 2 * ROUNDING):
         deployment = deployer.deploy(placement, situation.estimate.weights, situation.next_epoch)
         return _pinned(situation, deployment, since=situation.next_epoch)
     raise InputError(

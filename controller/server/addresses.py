@@ -19,7 +19,10 @@ def controller_folder(state: Path | str) -> Path:
 
 
 def control_socket(state: Path | str) -> Path:
-    """Its folder is open to its owner only, which is what keeps other users of the machine out."""
+    """The socket for local operators.
+
+    Its folder is open to its owner only, which is what keeps other users of the machine out.
+    """
     folder = controller_folder(state).resolve()
     if len(os.fsencode(folder / "control.sock")) <= _LONGEST_SOCKET_PATH and str(folder).isascii():
         return folder / "control.sock"
@@ -56,7 +59,7 @@ def recorded_members(state: Path | str) -> dict[str, int | None] | None:
 
 
 def record_members(state: Path | str, members: dict[str, int | None]) -> None:
-    """For a launcher, which starts and stops agents to match."""
+    """Writes the members down for a launcher, which starts and stops agents to match."""
     with replacing(controller_folder(state) / "members") as draft:
         draft.write_bytes(msgspec.json.encode(members))
 

@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
-import time
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +14,12 @@ from controller.server.allow_list import AllowList
 from controller.settings import Settings
 from protocol import codec, keys, sockets
 from protocol.errors import InputError
+from protocol.host import clock
+from protocol.host.logs import MemberLogger
 from protocol.messages import Refusal
 from protocol.port import Port
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
 
 _TURN_SECONDS = 0.05
 _RELOAD_SECONDS = 1.0
@@ -28,7 +28,7 @@ _FREE_PORT = "tcp://127.0.0.1:*"
 
 @dataclass(frozen=True)
 class Peer:
-    """`key_name` is whose key the connection was made with, where keys are in use."""
+    """The other end of a connection. `key_name` is whose key the connection was made with, where keys are in use."""
 
     port: Port
     route: bytes
@@ -41,7 +41,7 @@ class Peer:
 
 
 class Admission:
-    """Its sockets are closed when `cleanup` is."""
+    """The controller's sockets, and who may use them. Its sockets are closed when `cleanup` is."""
 
     def __init__(self, settings: Settings, cleanup: contextlib.ExitStack) -> None:
         self.settings = settings
@@ -54,8 +54,7 @@ class Admission:
         )
         # Without a handler bound first, a CURVE server would let in any key at all.
         self._zap.socket.bind("inproc://zeromq.zap.01")
-        self._monitor = cleanup.enter_context(Port(self.remote.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)))
-        cleanup.callback(self.remote.socket.disable_monitor)
+        self._monitor = cleanup.enter_context(sockets.monitoring(self.remote.socket, zmq.EVENT_DISCONNECTED))
         self.address = self._listen()
 
     def _listen(self) -> str:
@@ -86,10 +85,13 @@ class Admission:
             if port is self.local:
                 peer = Peer(port, route.bytes, None, True)
             elif self.allowed:
-                name = self.allowed.name_of(str(body.get("User-Id")).encode())
+                key = str(body.get("User-Id")).encode()
+                name = self.allowed.name_of(key)
                 if name is None:
                     self.strangers += 1
-                    Peer(port, route.bytes).send(Refusal("its key has been revoked"))
+                    Peer(port, route.bytes).send(
+                        Refusal("its key has been revoked", retired=self.allowed.is_retired(key))
+                    )
                     await asyncio.sleep(0)
                     continue
                 peer = Peer(port, route.bytes, name, name.startswith(keys.OPERATOR))
@@ -97,9 +99,9 @@ class Admission:
                 peer = Peer(port, route.bytes, None, self.settings.insecure)
             yield peer, None if extra else body.buffer
             # A socket that always has a message ready would otherwise starve the loop.
-            if time.monotonic() > turn_ends:
+            if clock.now() > turn_ends:
                 await asyncio.sleep(0)
-                turn_ends = time.monotonic() + _TURN_SECONDS
+                turn_ends = clock.now() + _TURN_SECONDS
 
     async def disconnections(self) -> AsyncIterator[None]:
         while True:
@@ -113,9 +115,9 @@ class Admission:
             frames = [frame.bytes for frame in await self._zap.receive()]
             version, request, _, address, _, mechanism, *credentials = frames
             key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
-            if self.allowed and not self.allowed.name_of(key) and time.monotonic() > reloaded_at + _TURN_SECONDS:
+            if self.allowed and not self.allowed.name_of(key) and clock.now() > reloaded_at + _TURN_SECONDS:
                 self.allowed.reload()
-                reloaded_at = time.monotonic()
+                reloaded_at = clock.now()
             name = self.allowed and self.allowed.name_of(key)
             if name is None:
                 self.strangers += 1

@@ -1,14 +1,17 @@
 """Whose keys are let in: those in the folder as it is now, and those that `add` has brought."""
 
-import logging
+from collections.abc import Collection
 from pathlib import Path
+
+import zmq
 
 from controller.members import Members
 from protocol import keys
 from protocol.errors import InputError
+from protocol.host.logs import MemberLogger
 from protocol.messages import agent_name
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
 
 
 class AllowList:
@@ -17,12 +20,33 @@ class AllowList:
         self._stamps = self._stamps_now()
         self._in_folder = keys.allowed(folder)
         self._added: dict[bytes, str] = {}
+        self._retired: set[bytes] = set()
 
     def name_of(self, key: bytes) -> str | None:
-        return self._in_folder.get(key) or self._added.get(key)
+        """A key in the folder takes the place of one that `add` brought for the same agent."""
+        added = self._added.get(key)
+        is_replaced = added in (self._stamps or ())
+        return self._in_folder.get(key) or (None if is_replaced else added)
 
-    def follow(self, members: Members) -> None:
-        self._added = {key.encode(): agent_name(tx) for tx, key in members.keys.items()}
+    def is_retired(self, key: bytes) -> bool:
+        return key in self._retired
+
+    def is_in_folder(self, key: bytes, name: str) -> bool:
+        """Whether the folder has this key for the agent that is to be added. Another's key is refused."""
+        self.reload()
+        owner = self._in_folder.get(key)
+        if key == zmq.curve_public(keys.secret(self._folder, keys.CONTROLLER)):
+            owner = keys.CONTROLLER
+        if owner not in (None, name):
+            raise InputError(f"That is the key of {owner}. Give the new agent a key of its own.")
+        if owner is None and name in (self._stamps or ()):
+            raise InputError(f"The controller's keys have another {name}.key. Remove that, or leave --key out.")
+        return owner == name
+
+    def follow(self, members: Members, present: Collection[int]) -> None:
+        """A key that `add` brought is revoked once its agent is retired and has gone."""
+        self._added = {key.encode(): agent_name(tx) for tx, key in members.keys.items() if tx in present}
+        self._retired = {key.encode() for tx, key in members.keys.items() if tx not in present}
 
     def reload(self) -> None:
         """A key that cannot be read lets nobody in. If the folder cannot be read, the list stays as it was."""

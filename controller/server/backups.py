@@ -7,15 +7,20 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 from blake3 import blake3
 
-from controller.replacement.actions import Write
+from controller.members import Members
+from controller.replacement import membership
+from controller.replacement.actions import WriteJournal
+from controller.replacement.records import Records
+from controller.server import roster
 from controller.server.addresses import controller_folder
 from controller.server.journal import FILE_NAME, Journal
 from protocol.errors import FleetError, InputError
-from protocol.host.storage import FolderLock
+from protocol.host.storage import FolderLock, sync_file
 
 _HEADER = b"cachecast backup 1\n"
 _HASH_BYTES = 32
@@ -23,6 +28,10 @@ _FAST = 1
 
 
 def backup_of(journal: Journal) -> bytes:
+    if not journal.has_placement:
+        raise FleetError(
+            "The journal is empty, so there is nothing to back up. `cachecast restore` brings back a backup."
+        )
     packed = zlib.compress(journal.image(), _FAST)
     return _HEADER + blake3(packed).digest() + packed
 
@@ -61,8 +70,14 @@ def has_journal(state: Path) -> bool:
     return (controller_folder(state) / FILE_NAME).is_file()
 
 
-def restore(file: Path, state: Path, *, force: bool) -> int:
-    """Returns the backup's epoch. A journal that it replaces is kept, as journal.replaced."""
+class Restored(NamedTuple):
+    epoch: int
+    # What has been done since the backup, and is now undone.
+    warnings: list[str]
+
+
+def restore(file: Path, state: Path, *, force: bool) -> Restored:
+    """A journal that the backup replaces is kept, as journal.replaced."""
     try:
         image = image_in(file.read_bytes(), file)
     except OSError as error:
@@ -74,15 +89,34 @@ def restore(file: Path, state: Path, *, force: bool) -> int:
             raise InputError(f"{state} already has a state. Give --force to replace it, or pick another --state.")
         draft = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home)))
         (draft / FILE_NAME).write_bytes(image)
-        epoch = _mark_restored(draft, file)
+        past = _mark_restored(draft, file)
+        later = _latest_members(state)
+        sync_file(draft / FILE_NAME)
         for name in FILE_NAME, f"{FILE_NAME}-journal":
             with contextlib.suppress(FileNotFoundError):
                 (home / name).replace(home / name.replace(".sqlite", ".replaced"))
         (draft / FILE_NAME).replace(home / FILE_NAME)
-    return epoch
+        sync_file(home)
+    assert past.deployment
+    return Restored(past.deployment.target.epoch, membership.undone_by(past.members, later) if later else [])
 
 
-def _mark_restored(folder: Path, file: Path) -> int:
+def _latest_members(state: Path) -> Members | None:
+    """The members that were last recorded.
+
+    None if no agent was ever added or retired, or if that can no longer be told.
+    """
+    if kept := roster.read(state):
+        return kept.members
+    if not has_journal(state):
+        return None
+    with contextlib.suppress(FleetError, InputError, msgspec.DecodeError), journal_at_rest(state) as journal:
+        members: Members | None = journal.take("members", Members | None)
+        return members
+    return None
+
+
+def _mark_restored(folder: Path, file: Path) -> Records:
     try:
         with contextlib.closing(Journal(folder, sets_damage_aside=False)) as journal:
             past = journal.take_records()
@@ -90,7 +124,7 @@ def _mark_restored(folder: Path, file: Path) -> int:
                 raise FleetError("it has no placement")
             # Agents may since have joined a controller that had lost its journal.
             identity = dataclasses.replace(past.identity, may_inherit=True)
-            journal.commit(Write({"is_restored": True, "identity": identity}))
+            journal.commit(WriteJournal({"is_restored": True, "identity": identity}))
     except (FleetError, msgspec.DecodeError) as error:
         raise InputError(f"The backup {file} cannot be used, so nothing was changed: {error}") from None
-    return past.deployment.target.epoch
+    return past

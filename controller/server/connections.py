@@ -5,12 +5,25 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from controller.fleet.state import FleetState
 from controller.server.admission import Peer
 from controller.server.library import Library
 from protocol.host import clock
 from protocol.host.process import wait_for_event
-from protocol.messages import FETCH_WINDOW, Data, Directions, Fetch, Findings, Signal, ToAgent
+from protocol.messages import (
+    FETCH_WINDOW,
+    NO_ANSWER,
+    Data,
+    Directions,
+    Fetch,
+    Findings,
+    Signal,
+    ToAgent,
+    Transmit,
+    TransmitCoded,
+)
 from protocol.ranges import CHUNK_BYTES
 
 _DELAYED_MESSAGES = 4 * FETCH_WINDOW
@@ -23,7 +36,7 @@ _LOOK_AGAIN_SECONDS = 0.1
 
 
 @dataclass
-class Connection:
+class AgentConnection:
     peer: Peer | None = None
     fetches: dict[int, Fetch] = field(default_factory=dict)
     questions: dict[int, asyncio.Future[Findings | Signal]] = field(default_factory=dict)
@@ -41,7 +54,7 @@ class Connections:
         self.fleet = fleet
         self._library = library
         self._max_rate = max_rate
-        self.all = [Connection() for _ in fleet.transmitters]
+        self.all = [AgentConnection() for _ in fleet.transmitters]
         self.tx_of: dict[bytes, int] = {}
         self.served_bytes = 0
         self._paid_until = 0.0
@@ -52,7 +65,12 @@ class Connections:
         self._ids = itertools.count(1)
 
     def grow(self) -> None:
-        self.all += [Connection() for _ in self.fleet.transmitters[len(self.all) :]]
+        self.all += [AgentConnection() for _ in self.fleet.transmitters[len(self.all) :]]
+
+    @property
+    def paced(self) -> set[int]:
+        """The agents whose fetches wait for the rate limit."""
+        return self._in_line if self._max_rate() else set()
 
     def attach(self, tx: int, peer: Peer) -> None:
         connection = self.all[tx]
@@ -85,17 +103,31 @@ class Connections:
             self.fleet.on_lost(tx)
 
     async def ask(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
-        """The agent's answer, or None if it goes offline or takes too long."""
+        """The agent's answer, or None if it goes offline or takes over `patience` seconds."""
+        deadline = clock.now() + patience
         async with self.all[tx].turns:
-            return await self._ask_now(tx, question, patience)
+            return await self._ask_now(tx, question, deadline)
 
-    async def _ask_now(self, tx: int, question: Callable[[int], ToAgent], patience: float) -> Findings | Signal | None:
+    async def signal(self, tx: int, order: Transmit | TransmitCoded, patience: float) -> Signal:
+        """What the agent sends for this order, or a signal that says why there is nothing."""
+        if not 0 <= tx < len(self.all):
+            return Signal(0, memoryview(b""), "there is no such agent")
+        answer = await self.ask(tx, lambda number: replace(order, id=number), patience)
+        if isinstance(answer, Signal):
+            return answer
+        transmitter = self.fleet.transmitters[tx]
+        if not transmitter.online:
+            return Signal(0, memoryview(b""), "it is offline")
+        # One that still reports is only behind a slow link, and is worth asking again.
+        is_slow = transmitter.heard_at > clock.now() - patience / 2
+        return Signal(0, memoryview(b""), "its link is too slow" if is_slow else NO_ANSWER)
+
+    async def _ask_now(self, tx: int, question: Callable[[int], ToAgent], deadline: float) -> Findings | Signal | None:
         connection = self.all[tx]
         number = next(self._ids)
         ticket = self.fleet.transmitters[tx].ticket
         answer: asyncio.Future[Findings | Signal] = asyncio.get_running_loop().create_future()
         connection.questions[number] = answer
-        deadline = clock.now() + patience
 
         def may_still_answer() -> bool:
             return 0 < ticket == self.fleet.transmitters[tx].ticket and clock.now() < deadline

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import re
 from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,9 +12,10 @@ from pathlib import Path
 from controller.fleet.state import FleetState
 from controller.server.journal import RECENT_EVENTS
 from protocol.host import clock
+from protocol.host.logs import MemberLogger
 from protocol.results import Event
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
 
 _REFUSALS_KEPT = 20
 _REFUSAL_SECONDS = 30
@@ -54,10 +56,20 @@ class EventLog:
         self.recent.append(Event(next(self._serials), clock.wall_time(), kind, agent, detail))
         self.unsaved.append(self.recent[-1])
         self.has_news.set()
+        if kind == "online" and agent:
+            self.forget_refusals_of(agent)
         level = logging.WARNING if kind in _TROUBLES else logging.INFO
         is_routine = kind in ("kept", "started") or (kind == "online" and not detail)
-        line = f"{agent} {kind}" if agent else kind
-        log.log(logging.DEBUG if is_routine else level, "%s", f"{line}: {detail}" if detail else line)
+        log.log(logging.DEBUG if is_routine else level, "%s", _line_of(self.recent[-1]))
+
+    @property
+    def last_serial(self) -> int:
+        return self.recent[-1].serial if self.recent else 0
+
+    def lines_after(self, serial: int) -> list[str]:
+        """The events after this serial number in words, oldest first."""
+        later = itertools.takewhile(lambda event: event.serial > serial, reversed(self.recent))
+        return [_line_of(event) for event in later][::-1]
 
     def take_unsaved(self) -> tuple[list[Event], list[tuple[int, float]]]:
         taken = list(self.unsaved), list(self.convergences)
@@ -82,7 +94,17 @@ class EventLog:
             if not known:
                 self.record("refused", None, reason)
 
+    def forget_refusals_of(self, agent: str) -> None:
+        """Forgets the refusals of an agent that has been admitted after all."""
+        named = re.compile(rf"(no|of|named) {agent}\b")
+        self._refused_at = {reason: at for reason, at in self._refused_at.items() if not named.search(reason)}
+
     def refusals(self) -> list[str]:
         since = clock.now() - _REFUSAL_SECONDS
         self._refused_at = {reason: at for reason, at in self._refused_at.items() if at > since}
         return list(self._refused_at)
+
+
+def _line_of(event: Event) -> str:
+    line = f"{event.agent} {event.kind}" if event.agent else event.kind
+    return f"{line}: {event.detail}" if event.detail else line

@@ -1,6 +1,5 @@
 """Finds and hashes the files of a library folder."""
 
-import logging
 import os
 import stat
 import threading
@@ -12,10 +11,11 @@ from blake3 import blake3
 
 from controller.catalog import Catalog, File
 from protocol.errors import FleetError, Unavailable
+from protocol.host.logs import MemberLogger
 from protocol.location import INDEX_NAME
 from protocol.ranges import CHUNK_BYTES
 
-log = logging.getLogger("cachecast.library")
+log = MemberLogger("cachecast.library")
 
 UNFINISHED_INDEX = f".{INDEX_NAME}.part"
 # What file systems keep at the root of a volume, for themselves.

@@ -5,8 +5,11 @@ from controller.replacement.loop import Loop
 from protocol.results import AgentStatus
 
 
-def trouble_of(tx: Transmitter, loop: Loop, smallest_file: int) -> str:
-    """An agent that has yet to show up for the first time is not in trouble until its grace is over."""
+def trouble_of(tx: Transmitter, loop: Loop, damage: str | None) -> str:
+    """Why an agent is not doing its share, or nothing. `damage` is what the last `verify` found on its disk.
+
+    One that has yet to show up for the first time is not in trouble until its grace is over.
+    """
     grace = loop.fleet.grace
     if tx.drained and not tx.online:
         return ""
@@ -18,8 +21,11 @@ def trouble_of(tx: Transmitter, loop: Loop, smallest_file: int) -> str:
         return tx.report.problem
     if tx.is_stalled:
         return f"it has made no real progress for over {grace:g} s"
-    if tx.own_capacity is not None and tx.own_capacity < min(smallest_file, loop.fleet.target.default_capacity):
-        return f"its capacity of {tx.own_capacity:,} bytes is less than any file"
+    if damage:
+        return f"it failed `verify` ({damage}); run `cachecast verify --repair`"
+    mean_file = loop.catalog.distinct_bytes / len(loop.catalog)
+    if tx.own_capacity is not None and tx.own_capacity < min(mean_file, loop.fleet.target.default_capacity):
+        return f"its capacity of {tx.own_capacity:,} bytes is less than the average file"
     return ""
 
 

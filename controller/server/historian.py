@@ -2,20 +2,20 @@
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import Callable
 from functools import partial
 
-from controller.replacement.hindsight import Costs
 from controller.replacement.loop import Loop
+from controller.replacement.realised_gain import Costs
 from controller.server import history
 from controller.server.events import EventLog
 from controller.server.journal import Journal
 from protocol.errors import FleetError, InputError
+from protocol.host.logs import MemberLogger
 from protocol.host.process import in_daemon_thread, to_thread_uninterrupted, wait_for_event
 from protocol.results import Event
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
 
 # Events that come in a burst share a write.
 _PAUSE_SECONDS = 0.2
@@ -32,7 +32,7 @@ class Historian:
     async def run(self) -> None:
         try:
             while True:
-                await wait_for_event(self._events.has_news, _JUDGE_SECONDS)
+                await wait_for_event(self._events.has_news, max(_JUDGE_SECONDS, self._loop.settings.heartbeat))
                 await self.save(everything=False)
                 await asyncio.sleep(_PAUSE_SECONDS)
         finally:
@@ -54,10 +54,10 @@ class Historian:
                 events.convergences.extendleft(reversed(convergences))
 
     def _take(self, everything: bool) -> list[Callable[[], Costs]]:
-        hindsights = self._loop.hindsights
-        taken = [hindsights[-1].take(everything=everything)]
-        while len(hindsights) > 1:
-            taken.append(hindsights.popleft().take(everything=True))
+        realised_gains = self._loop.realised_gains
+        taken = [realised_gains[-1].take(everything=everything)]
+        while len(realised_gains) > 1:
+            taken.append(realised_gains.popleft().take(everything=True))
         return [work for work in taken if work]
 
     def _write(self, events: list[Event], convergences: list[tuple[int, float]], costs: list[Costs]) -> None:

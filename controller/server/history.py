@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import astuple
 
-from controller.replacement.hindsight import Costs
+from controller.replacement.realised_gain import Costs
 from protocol.control import GetHistory
 from protocol.results import Decision, Event, History, PlanStatus, Replacement
 
@@ -28,7 +28,10 @@ _OF_EPOCH = "id = (SELECT id FROM replacements WHERE epoch = :epoch ORDER BY id 
 
 
 def create(database: sqlite3.Connection, decisions: Iterable[Decision]) -> None:
-    """Where there is no history yet, it begins with the re-placements among these."""
+    """Creates the history's tables.
+
+    Where there is no history yet, it begins with the re-placements among these decisions.
+    """
     if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'replacements'").fetchone():
         database.execute("BEGIN")
         for statement in _SCHEMA:
@@ -75,7 +78,10 @@ def add_costs(database: sqlite3.Connection, costs: Costs) -> None:
 
 
 def read(database: sqlite3.Connection, question: GetHistory) -> History:
-    """With an `agent`, it has that one's events, and the re-placements whose reason names it."""
+    """The history that a question asks for.
+
+    With an `agent`, it has that one's events, and the re-placements whose reason names it.
+    """
     agent = question.agent
     kinds = "".join(f" {kind} " for kind in question.kinds)
     asked = {"since": question.since, "agent": agent, "latest": question.latest or -1, "kinds": kinds}

@@ -1,7 +1,6 @@
 """A library's index: the names, sizes and chunk hashes of its files, kept among them as JSON."""
 
 import asyncio
-import logging
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,12 +12,13 @@ from controller.catalog import Catalog, File
 from controller.server import folder
 from protocol import location
 from protocol.errors import InputError, Unavailable
+from protocol.host.logs import MemberLogger
 from protocol.host.storage import sync
 from protocol.origin import failures
 from protocol.origin.client import Origin
 from protocol.ranges import CHUNK_BYTES
 
-log = logging.getLogger("cachecast.library")
+log = MemberLogger("cachecast.library")
 
 VERSION = 1
 # It has 43 bytes for each MiB of the library, so this is enough for 20 TB.
@@ -28,12 +28,12 @@ _HASH_BYTES = 32
 _REMAKE = "Make it with `cachecast index DIR`, and serve that folder."
 
 
-class _Stamp(msgspec.Struct):
+class _IndexHeader(msgspec.Struct):
     format: str
     version: int
 
 
-class _Entry(msgspec.Struct, gc=False):
+class _IndexEntry(msgspec.Struct, gc=False):
     name: str
     size: int
     # Of all its chunks, end to end. JSON has them in base64.
@@ -42,8 +42,8 @@ class _Entry(msgspec.Struct, gc=False):
     stamp: tuple[int, ...] = ()
 
 
-class _Index(_Stamp):
-    files: list[_Entry]
+class _Index(_IndexHeader):
+    files: list[_IndexEntry]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def write(root: Path) -> Indexed:
     files = list(_servable(folder.scan(root, known).files))
     reused = set(map(id, known))
     hashed = [file for file in files if id(file) not in reused]
-    entries = [_Entry(file.name, file.size, b"".join(file.chunk_hashes), file.stamp) for file in files]
+    entries = [_IndexEntry(file.name, file.size, b"".join(file.chunk_hashes), file.stamp) for file in files]
     unfinished = root / folder.UNFINISHED_INDEX
     with unfinished.open("wb") as out:
         out.write(msgspec.json.encode(_Index(_FORMAT, VERSION, entries)) + b"\n")
@@ -107,7 +107,7 @@ def _servable(files: Iterable[File]) -> Iterable[File]:
 
 def _files_of(data: bytes) -> list[File]:
     try:
-        stamp = msgspec.json.decode(data, type=_Stamp)
+        stamp = msgspec.json.decode(data, type=_IndexHeader)
         if (stamp.format, stamp.version) != (_FORMAT, VERSION):
             raise InputError(f"is {stamp.format!r:.40} version {stamp.version}, and not an index of version {VERSION}")
         entries = msgspec.json.decode(data, type=_Index).files

@@ -1,8 +1,8 @@
 """What the controller must not forget, in SQLite. Records are replaced, and the history is bounded."""
 
 import contextlib
-import logging
 import sqlite3
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,16 +11,17 @@ from typing import Any, get_type_hints
 import msgspec
 from blake3 import blake3
 
-from controller.replacement.actions import Write
+from controller.replacement.actions import WriteJournal
 from controller.replacement.deployment import Deployment
 from controller.replacement.records import Records
 from controller.server import history
 from protocol.control import GetHistory
 from protocol.errors import FleetError
+from protocol.host.logs import MemberLogger
 from protocol.host.storage import is_damage, open_database
 from protocol.results import Decision, History
 
-log = logging.getLogger("cachecast.journal")
+log = MemberLogger("cachecast.journal")
 
 FILE_NAME = "journal.sqlite"
 VERSION = 1
@@ -80,8 +81,8 @@ class Journal:
         found = {name: self.take(_STORED_NAMES.get(name, name), kind) for name, kind in kinds.items()}
         return Records(**{name: record for name, record in found.items() if record is not None})
 
-    def commit(self, write: Write) -> None:
-        """All of it is on the disk when this returns, or none."""
+    def commit(self, write: WriteJournal) -> None:
+        """Writes records and decisions. All of them are on the disk when this returns, or none."""
         encoded = {
             _STORED_NAMES.get(name, name): msgspec.msgpack.encode(record) for name, record in write.records.items()
         }
@@ -108,10 +109,18 @@ class Journal:
         with self.transaction() as database:
             return history.read(database, question)
 
-    def image(self) -> bytes:
-        """The whole file, between two writes."""
+    @property
+    def has_placement(self) -> bool:
         with self.transaction() as database:
-            return database.serialize()
+            return bool(database.execute("SELECT 1 FROM records WHERE name = 'deployment'").fetchone())
+
+    def image(self) -> bytes:
+        """The whole file, between two writes. The copy is made beside it, as a service may have no other folder."""
+        with tempfile.TemporaryDirectory(dir=self._path.parent) as folder, self.transaction() as database:
+            path = Path(folder, FILE_NAME)
+            with contextlib.closing(sqlite3.connect(path)) as copy:
+                database.backup(copy)
+            return path.read_bytes()
 
     def close(self) -> None:
         with self._lock:

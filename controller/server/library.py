@@ -3,7 +3,6 @@
 import asyncio
 import os
 import threading
-import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -16,6 +15,7 @@ from controller.catalog import Catalog, File, generated_bytes
 from controller.popularity.names import name_of
 from controller.server import folder
 from protocol import location
+from protocol.host import clock
 from protocol.host.process import run_together
 from protocol.messages import Piece, Source
 from protocol.origin import failures
@@ -70,7 +70,7 @@ class Library(ABC):
         return []
 
     def verified_problems(self) -> list[str]:
-        """Those that keep it from vouching for what agents hold."""
+        """The problems that keep the library from vouching for what agents hold."""
         return self.problems()
 
     def _hash_of_part(self, span: Span) -> bytes | None:
@@ -81,7 +81,7 @@ class Library(ABC):
         """The span's bytes, if they still match the catalog."""
 
     def _files_with(self, span: Span) -> list[File]:
-        """Those with this content, if the span lies within one of its chunks."""
+        """The files with this content, if the span lies within one of its chunks."""
         digest, start, stop = span
         twins = self.catalog.by_digest.get(digest, [])
         chunk_end = (start // CHUNK_BYTES + 1) * CHUNK_BYTES
@@ -102,7 +102,7 @@ class _Generated(Library):
         return None
 
     def _content(self, file: File, span: Span) -> bytes:
-        return generated_bytes(file.path, *span[1:])
+        return generated_bytes(file, *span[1:])
 
 
 class _InFolder(Library):
@@ -160,7 +160,7 @@ class _InFolder(Library):
 
 
 class _AtOrigin(Library):
-    """It reads only for agents that have no origin, and for the receivers of a delivery."""
+    """A library at a URL. It reads only for agents that have no origin, and for the receivers of a delivery."""
 
     def __init__(self, catalog: Catalog, url: str) -> None:
         super().__init__(catalog)
@@ -186,7 +186,7 @@ class _AtOrigin(Library):
             return pieces
 
     def problems(self) -> list[str]:
-        if self._failure and time.monotonic() < max(self._failure[1], self._resume_at) + _PROBLEM_SECONDS:
+        if self._failure and clock.now() < max(self._failure[1], self._resume_at) + _PROBLEM_SECONDS:
             return [f"The origin {self._failure[0]}."]
         return []
 
@@ -194,7 +194,10 @@ class _AtOrigin(Library):
         return []
 
     def _hash_of_part(self, span: Span) -> None:
-        """That would take a download of the chunk. It matched the index when it came, and the agent hashed the part."""
+        """Gives no hash, which would take a download.
+
+        The chunk matched the index when it came, and the agent hashed the part.
+        """
 
     def _content(self, file: File, span: Span) -> memoryview | None:
         index, offset = divmod(span[1], CHUNK_BYTES)
@@ -203,7 +206,7 @@ class _AtOrigin(Library):
 
     async def _download(self, waiting: deque[tuple[File, int]]) -> None:
         async def work() -> None:
-            while waiting and time.monotonic() >= self._resume_at:
+            while waiting and clock.now() >= self._resume_at:
                 await self._download_chunk(*waiting.popleft())
 
         async with self._origin:
@@ -216,9 +219,9 @@ class _AtOrigin(Library):
             if blake3(content).digest() != file.chunk_hashes[index]:
                 raise failures.changed(file.name)
         except failures.OriginError as error:
-            self._failure = (str(error), time.monotonic(), chunk)
+            self._failure = (str(error), clock.now(), chunk)
             if error.is_of_server:
-                self._resume_at = time.monotonic() + max(_SECONDS_BETWEEN_FAILURES, error.retry_after)
+                self._resume_at = clock.now() + max(_SECONDS_BETWEEN_FAILURES, error.retry_after)
         else:
             self._chunks[chunk] = content
             if self._failure and self._failure[2] == chunk:

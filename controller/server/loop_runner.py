@@ -2,22 +2,22 @@
 
 import asyncio
 import itertools
-import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from controller.replacement.actions import Action, Announce, Answer, Compute, Scan, Steered, Write
+from controller.replacement.actions import Action, Announce, Answer, Compute, Scan, Steered, WriteJournal
 from controller.replacement.loop import Loop
 from controller.server.journal import Journal
 from controller.server.library import Library, library_of
 from protocol.control import Observation, Steer
 from protocol.errors import FleetError, InputError, release_frames
 from protocol.host import clock
+from protocol.host.logs import MemberLogger
 from protocol.host.process import in_daemon_thread, run_together, to_thread_uninterrupted, wait_for_event
 from protocol.results import Decision
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
 
 
 class LoopRunner:
@@ -31,7 +31,7 @@ class LoopRunner:
         self._library = library_of(loop.catalog)
         self._computations: asyncio.Queue[Compute] = asyncio.Queue()
         self._scans: asyncio.Queue[Scan] = asyncio.Queue()
-        self._writes: asyncio.Queue[Write] = asyncio.Queue()
+        self._writes: asyncio.Queue[WriteJournal] = asyncio.Queue()
         self._answers: dict[int, asyncio.Future[Any]] = {}
         self._calls = itertools.count()
 
@@ -70,7 +70,7 @@ class LoopRunner:
                     self._computations.put_nowait(action)
                 case Scan():
                     self._scans.put_nowait(action)
-                case Write():
+                case WriteJournal():
                     self._writes.put_nowait(action)
                 case Answer(call, result):
                     answer = self._answers.pop(call)

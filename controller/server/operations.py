@@ -1,55 +1,50 @@
-"""Answers operators' calls."""
+"""Answers operators' calls, with one handler for each command."""
 
 import asyncio
-import logging
-import os
-from functools import partial
-from typing import Any, TypeAlias, assert_never
+import math
+from functools import partial, singledispatchmethod
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
+from controller.evaluation import advice
 from controller.popularity.names import unknown_names_warning
+from controller.popularity.table import draw_files
 from controller.replacement.loop import JOURNAL_WAS_MISSING
 from controller.schemes.registry import MERGED
-from controller.server import backups, health, verification, views
+from controller.server import backups, cache_reads, health, verification, views
 from controller.server.admission import Admission, Peer
 from controller.server.connections import Connections
 from controller.server.events import EventLog
+from controller.server.followers import Followers
 from controller.server.historian import Historian
 from controller.server.loop_runner import LoopRunner
+from controller.server.origin_bytes import OriginBytes
 from controller.server.rounds import Rounds
 from controller.settings import Settings
 from protocol import codec, control, ranges
+from protocol.array_types import FloatArray
 from protocol.control import Call, Reply
 from protocol.errors import FleetError, InputError, release_frames
-from protocol.host.logs import Throttle
-from protocol.host.process import to_thread_uninterrupted
-from protocol.messages import Ack, Signal, Transmit, TransmitCoded, agent_name, tx_number
-from protocol.results import SERVES_ROUNDS, Status
+from protocol.host import clock
+from protocol.host.logs import MemberLogger, Throttle
+from protocol.host.process import own_pid, to_thread_uninterrupted
+from protocol.messages import Ack, Signal, agent_name, tx_number
+from protocol.results import SERVES_ROUNDS, SERVES_SEGMENTS, Decision, Event, History, Status, Verdict, Whereabouts
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
+
+_GATEWAY_SILENCE_SECONDS = 5
 
 _OPEN_CALLS = 256
+_BACKUPS_AT_ONCE = 8
 _SIGNAL_SECONDS = 60
+# Agents get this share of a caller's time-out, so that a silent one is named before the caller blames the controller.
+_SHARE_FOR_AGENTS = 0.5
 _READ_BYTES = 32 << 20
 # Sums of what agents report must still fit a message's integers.
 _COUNTER_WRAP = 1 << 62
-
-
-_OfDelivery: TypeAlias = control.Serve | control.Advise | control.Draw | control.Locate | control.Read | control.Radiate
-_Look: TypeAlias = (
-    control.GetStatus
-    | control.GetOverview
-    | control.Search
-    | control.GetHistory
-    | control.Backup
-    | control.GetEvents
-    | control.GetTopology
-    | control.GetHoldings
-    | control.GetPlacement
-    | control.Where
-)
 
 
 class Operations:
@@ -57,7 +52,8 @@ class Operations:
         self, admission: Admission, runner: LoopRunner, connections: Connections, events: EventLog, historian: Historian
     ) -> None:
         self._historian = historian
-        self._backup = b""
+        # By token, those that are being read.
+        self._backups: dict[str, bytes] = {}
         self.admission = admission
         self.runner = runner
         self.connections = connections
@@ -65,8 +61,13 @@ class Operations:
         self.fleet = runner.loop.fleet
         self._unknown_requests = Throttle()
         self._rounds = Rounds(runner.loop)
+        self.verifier = verification.Verifier(connections, runner)
         self.reported_requests = 0
+        self.origin_bytes = OriginBytes(self.settings.state)
+        self.followers = Followers(lambda: self._status() if self.fleet.has_called_the_roll else None, events)
         self._calls: set[asyncio.Task[None]] = set()
+        # By address, each gateway's latest report and its time.
+        self._gateways: dict[str, tuple[control.GatewayFigures, float]] = {}
 
     @property
     def settings(self) -> Settings:
@@ -90,8 +91,9 @@ class Operations:
             task.add_done_callback(self._calls.discard)
 
     async def _reply(self, peer: Peer, call: Call) -> None:
+        patience = math.inf if call.timeout is None else call.timeout * _SHARE_FOR_AGENTS
         try:
-            result = codec.encode(await self._answer(call.request))
+            result = codec.encode(await self._answer(call.request, patience))
             if len(result) > codec.MAX_MESSAGE_BYTES - 1000:
                 raise InputError(f"The answer is over the limit of {codec.MAX_MESSAGE_BYTES >> 20} MiB. Ask for less.")
             reply = Reply(call.id, result)
@@ -102,143 +104,194 @@ class Operations:
             log.exception("a request failed")
             reply = Reply(call.id, error=f"The controller failed on this request: {error!r}. See its log.")
             release_frames(error)
+        self.followers.note("an operator's request")
         peer.send(reply)
 
-    async def _answer(self, request: control.Request) -> Any:
-        match request:
-            case control.Update() | control.PinPlan() | control.PinFiles() | control.Unpin() | control.Drain():
-                return await self.runner.request(request)
-            case control.Add() | control.Retire() | control.Tune():
-                return await self.runner.request(request)
-            case control.Observe():
-                return await self._observe(request)
-            case control.Verify(repair):
-                return await verification.verify(
-                    self.connections, self.runner.library, self.settings.min_copies, repair
-                )
-            case control.Impair():
-                return self._impair(request)
-            case (
-                control.Serve()
-                | control.Advise()
-                | control.Draw()
-                | control.Locate()
-                | control.Read()
-                | control.Radiate()
-            ):
-                return await self._serve_delivery(request)
-            case _:
-                return await self._show(request)
+    @singledispatchmethod
+    async def _answer(self, command: object, patience: float) -> Any:
+        """The answer to a command. `patience` is the seconds for which agents may be waited for."""
+        raise NotImplementedError(f"{type(command).__name__} has no handler")
 
-    async def _show(self, request: _Look) -> Any:
-        loop = self.runner.loop
-        journal = self.runner.journal
-        match request:
-            case control.GetStatus():
-                return self._status()
-            case control.GetOverview():
-                weights = loop.demand.estimator.estimate().weights
-                held = [tx.held if tx.online else {} for tx in self.fleet.members]
-                return await asyncio.to_thread(views.overview, loop, weights, held, journal.decisions)
-            case control.Search(text, most):
-                weights = loop.demand.estimator.estimate().weights
-                return await asyncio.to_thread(views.search, loop.catalog, weights, text, most)
-            case control.GetHistory():
-                await self._save_history()
-                return await to_thread_uninterrupted(partial(journal.history, request))
-            case control.Backup(offset):
-                return await self._part_of_backup(offset)
-            case control.GetEvents(after, latest):
-                self.events.note_convergence(self.fleet)
-                return [event for event in self.events.recent if event.serial > after][-latest:]
-            case control.GetTopology():
-                return self.settings.topology
-            case control.GetHoldings():
-                return views.holdings(loop)
-            case control.GetPlacement(names, merged):
-                placed = await self._rounds.placement_under(MERGED) if merged else self._rounds.placement
-                return views.placement(loop.catalog, placed, names)
-            case control.Where(names):
-                return views.whereabouts(loop, names)
-            case _:
-                assert_never(request)
+    # Changes.
 
-    async def _serve_delivery(self, request: _OfDelivery) -> Any:
-        loop = self.runner.loop
-        match request:
-            case control.Serve(names):
-                return await self._rounds.serve(names)
-            case control.Advise(rounds):
-                return await self._rounds.advise(rounds)
-            case control.Draw(seed, number):
-                weights = loop.demand.estimator.estimate().weights
-                random = np.random.default_rng([seed, number])
-                files = random.choice(len(weights), self.settings.network.users, p=weights / weights.sum())
-                return [loop.catalog.names[file] for file in files.tolist()]
-            case control.Locate(names):
-                return views.locate(loop, self._rounds.placement, names)
-            case control.Read(spans):
-                return await self._read(spans)
-            case control.Radiate(orders):
-                return dict(zip(orders, await asyncio.gather(*map(self._radiate, orders.items())), strict=True))
+    @_answer.register
+    async def _steer(self, command: control.Steer, _: float) -> Decision:
+        return await self.runner.request(command)
 
-    def _impair(self, request: control.Impair) -> None:
-        connection = self.connections.all[tx_number(request.agent, len(self.connections.all))]
+    @_answer.register
+    async def _add(self, command: control.Add, _: float) -> Decision:
+        allowed = self.admission.allowed
+        name = agent_name(self.settings.members.slots)
+        # A key that the folder has is not journalled too, so that taking it out of the folder revokes it.
+        is_in_folder = allowed and command.key and allowed.is_in_folder(command.key.encode(), name)
+        return await self.runner.request(replace(command, key=None) if is_in_folder else command)
+
+    @_answer.register
+    async def _observe(self, command: control.Observe, _: float) -> control.Observation | int:
+        seen = await self.runner.observe(command.names, command.sync)
+        self.reported_requests += seen.known
+        if count := self._unknown_requests.add(len(command.names) - seen.known):
+            log.warning("%s", unknown_names_warning(seen.unknown_examples, count, "request(s)"))
+        return seen if command.explain else seen.known
+
+    @_answer.register
+    async def _verify(self, command: control.Verify, patience: float) -> Verdict:
+        return await self.verifier.verify(repair=command.repair, patience=patience)
+
+    @_answer.register
+    async def _impair(self, command: control.Impair, _: float) -> None:
+        connection = self.connections.all[tx_number(command.agent, len(self.connections.all))]
         was_cut = connection.cut
-        connection.delay = request.delay
-        connection.cut = request.cut
-        if was_cut and not request.cut and connection.peer:
+        connection.delay = command.delay
+        connection.cut = command.cut
+        if was_cut and not command.cut and connection.peer:
             connection.peer.send(Ack(0, None, self.settings.heartbeat))
+
+    # The present.
+
+    @_answer.register
+    async def _get_status(self, command: control.GetStatus, _: float) -> Status:
+        return self._status()
+
+    @_answer.register
+    async def _follow(self, command: control.Follow, _: float) -> list[control.StatusChange]:
+        return await self.followers.answer(command)
+
+    @_answer.register
+    async def _get_overview(self, command: control.GetOverview, _: float) -> control.Overview:
+        held = [tx.held if tx.online else {} for tx in self.fleet.members]
+        decisions = self.runner.journal.decisions
+        return await asyncio.to_thread(views.overview, self.runner.loop, self._weights(), held, decisions)
+
+    @_answer.register
+    async def _search(self, command: control.Search, _: float) -> list[str]:
+        catalog = self.runner.loop.catalog
+        return await asyncio.to_thread(views.search, catalog, self._weights(), command.text, command.most)
+
+    @_answer.register
+    async def _report_gateway(self, command: control.ReportGateway, _: float) -> None:
+        self._forget_silent_gateways()
+        self._gateways[command.figures.url] = command.figures, clock.now()
+
+    @_answer.register
+    async def _get_gateways(self, command: control.GetGateways, _: float) -> list[control.GatewayFigures]:
+        self._forget_silent_gateways()
+        return [figures for figures, _ in self._gateways.values()]
+
+    def _forget_silent_gateways(self) -> None:
+        since = clock.now() - _GATEWAY_SILENCE_SECONDS
+        self._gateways = {url: report for url, report in self._gateways.items() if report[1] > since}
+
+    @_answer.register
+    async def _get_topology(self, command: control.GetTopology, _: float) -> control.TopologyRecord | None:
+        return self.settings.topology
+
+    @_answer.register
+    async def _get_holdings(self, command: control.GetHoldings, _: float) -> dict[str, dict[str, ranges.Ranges]]:
+        return views.holdings(self.runner.loop)
+
+    @_answer.register
+    async def _get_placement(self, command: control.GetPlacement, _: float) -> tuple[list[int], tuple[float, ...]]:
+        placed = await self._rounds.placement_under(MERGED) if command.merged else self._rounds.placement
+        return views.placement(self.runner.loop.catalog, placed, command.names)
+
+    @_answer.register
+    async def _where(self, command: control.Where, _: float) -> list[Whereabouts]:
+        return views.whereabouts(self.runner.loop, command.names)
+
+    # The past.
+
+    @_answer.register
+    async def _get_events(self, command: control.GetEvents, _: float) -> list[Event]:
+        self.events.note_convergence(self.fleet)
+        return [event for event in self.events.recent if event.serial > command.after][-command.latest :]
+
+    @_answer.register
+    async def _get_history(self, command: control.GetHistory, _: float) -> History:
+        await self._save_history()
+        return await to_thread_uninterrupted(partial(self.runner.journal.history, command))
+
+    @_answer.register
+    async def _backup(self, command: control.Backup, _: float) -> bytes:
+        token = command.token
+        if not command.offset:
+            await self.runner.observe([], sync=True)
+            await self._save_history()
+            self._backups[token] = await to_thread_uninterrupted(partial(backups.backup_of, self.runner.journal))
+            if len(self._backups) > _BACKUPS_AT_ONCE:
+                del self._backups[next(iter(self._backups))]
+        part = self._backups.get(token, b"")[command.offset : command.offset + _READ_BYTES]
+        if len(part) < _READ_BYTES:
+            self._backups.pop(token, None)
+        return part
+
+    # Deliveries.
+
+    @_answer.register
+    async def _serve(self, command: control.Serve, _: float) -> control.Served:
+        return await self._rounds.serve(command)
+
+    @_answer.register
+    async def _get_held(self, command: control.GetHeld, _: float) -> control.Held:
+        return self._rounds.held(command.names)
+
+    @_answer.register
+    async def _advise(self, command: control.Advise, _: float) -> list[str]:
+        return await self._rounds.advise(command.rounds)
+
+    @_answer.register
+    async def _draw(self, command: control.Draw, _: float) -> list[str]:
+        random = np.random.default_rng([command.seed, command.round])
+        files = draw_files(self._weights(), self.settings.network.users, random)
+        return [self.runner.loop.catalog.names[file] for file in files.tolist()]
+
+    @_answer.register
+    async def _locate(self, command: control.Locate, _: float) -> list[control.Location]:
+        return views.locate(self.runner.loop, self._rounds.placement, command.names)
+
+    @_answer.register
+    async def _read(self, command: control.Read, patience: float) -> list[bytes]:
+        """The library's bytes, or the caches' where a file has been edited since."""
+        library = self.runner.library
+        spans = command.spans
+        patience = min(patience, _SIGNAL_SECONDS)
+        if sum(abs(stop - start) for _, start, stop in spans) > _READ_BYTES:
+            raise InputError(f"Read at most {_READ_BYTES >> 20} MiB at once.")
+        contents = {piece.span: bytes(piece.content) for piece in await asyncio.to_thread(library.read, spans)}
+        for span in spans:
+            content = contents.get(span) or await cache_reads.read(self.connections, library.catalog, span, patience)
+            if not content:
+                raise FleetError(" ".join(library.problems()) or "The library has no such bytes.")
+            contents[span] = content
+        return [contents[span] for span in spans]
+
+    @_answer.register
+    async def _radiate(self, command: control.Radiate, patience: float) -> dict[int, Signal]:
+        patience = min(patience, _SIGNAL_SECONDS)
+        signals = (self.connections.signal(tx, order, patience) for tx, order in command.orders.items())
+        return dict(zip(command.orders, await asyncio.gather(*signals), strict=True))
+
+    def _weights(self) -> FloatArray:
+        return self.runner.loop.demand.estimator.estimate().weights
 
     async def _save_history(self) -> None:
         self.events.note_convergence(self.fleet)
         await self._historian.save(everything=True)
 
-    async def _part_of_backup(self, offset: int) -> bytes:
-        if not offset:
-            await self.runner.observe([], sync=True)
-            await self._save_history()
-            self._backup = await to_thread_uninterrupted(partial(backups.backup_of, self.runner.journal))
-        part = self._backup[offset : offset + _READ_BYTES]
-        if not part:
-            self._backup = b""
-        return part
-
-    async def _observe(self, report: control.Observe) -> control.Observation | int:
-        seen = await self.runner.observe(report.names, report.sync)
-        self.reported_requests += seen.known
-        if count := self._unknown_requests.add(len(report.names) - seen.known):
-            log.warning("%s", unknown_names_warning(seen.unknown_examples, count, "request(s)"))
-        return seen if report.explain else seen.known
-
-    async def _read(self, spans: list[ranges.Span]) -> list[bytes]:
-        library = self.runner.library
-        if sum(abs(stop - start) for _, start, stop in spans) > _READ_BYTES:
-            raise InputError(f"Read at most {_READ_BYTES >> 20} MiB at once.")
-        pieces = await asyncio.to_thread(library.read, spans)
-        if len(pieces) < len(spans):
-            raise FleetError(" ".join(library.problems()) or "The library has no such bytes.")
-        return [bytes(piece.content) for piece in pieces]
-
-    async def _radiate(self, order: tuple[int, Transmit | TransmitCoded]) -> Signal:
-        tx, transmit = order
-        answer = None
-        if 0 <= tx < len(self.fleet.transmitters):
-            answer = await self.connections.ask(tx, partial(_numbered, transmit), _SIGNAL_SECONDS)
-        return answer if isinstance(answer, Signal) else Signal(0, memoryview(b""), "it is offline or did not answer")
-
     def _status(self) -> Status:
         fleet = self.fleet
         loop = self.runner.loop
         self.events.note_convergence(fleet)
-        smallest_file = int(loop.catalog.sizes.min())
+        damage = self.verifier.damage
         agents = [
-            views.agent_status(tx, fleet.target.default_capacity, health.trouble_of(tx, loop, smallest_file))
+            views.agent_status(tx, fleet.target.default_capacity, health.trouble_of(tx, loop, damage.get(tx.number)))
             for tx in fleet.members
         ]
         plan = loop.deployment.plan
         if loop.is_uninformed:
             plan = replace(plan, notes=[JOURNAL_WAS_MISSING, *plan.notes])
+        if loop.has_viewers and (warnings := advice.on_viewers(plan.boundaries, plan.copies, plan.cached)):
+            plan = replace(plan, notes=plan.notes + warnings, suggestions=plan.suggestions + warnings)
         problems = self.runner.library.problems() + views.problems(loop)
         planning = loop.is_planning
         refused_by_agents = sum(tx.report.bad_messages for tx in fleet.transmitters if tx.report) % _COUNTER_WRAP
@@ -257,22 +310,20 @@ class Operations:
             refused_messages=self.events.refused + self.admission.strangers + refused_by_agents,
             network=vars(self.settings.network) | {"transmitters": len(self.settings.members.numbers)},
             address=self.admission.address,
-            pid=os.getpid(),
+            pid=own_pid(),
             least_copies=fleet.coverage.least(),
             pinned=fleet.target.pinned,
             drained=list(map(agent_name, fleet.target.drained)),
             pinned_since=fleet.target.pinned_since,
             table_serial=loop.notes.table_serial,
-            origin_bytes=sum(tx.origin_bytes for tx in fleet.transmitters) % _COUNTER_WRAP,
-            features=[SERVES_ROUNDS],
+            origin_bytes=self.origin_bytes.saved_total(),
+            features=[SERVES_ROUNDS, SERVES_SEGMENTS],
             has_topology=self.settings.topology is not None,
             health=health.health_of(loop, agents, problems, fleet.converged and not planning),
             arrived_bytes=max(0, loop.deployment.moved_bytes - sum(agent.missing_bytes for agent in agents)),
             slots=self.settings.members.slots,
             tuning=self.settings.tuning,
             first_serial=self.events.first_serial,
+            snr_db=self.settings.topology.snr_db if self.settings.topology else self.settings.snr_db,
+            power_shares=self.settings.network.transmitters,
         )
-
-
-def _numbered(order: Transmit | TransmitCoded, number: int) -> Transmit | TransmitCoded:
-    return replace(order, id=number)

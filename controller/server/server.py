@@ -2,22 +2,22 @@
 
 import asyncio
 import contextlib
-import logging
 import secrets
 import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from controller.fleet.identity import Identity
 from controller.fleet.state import FleetState
-from controller.fleet.target import Identity, Target
+from controller.fleet.target import Target
 from controller.fleet.transmitter import Transmitter
 from controller.replacement.actions import Steered
-from controller.replacement.given import Given
 from controller.replacement.loop import Loop
 from controller.replacement.records import Records
 from controller.replacement.startup import Startup
-from controller.server import addresses, index
+from controller.replacement.startup_inputs import StartupInputs
+from controller.server import addresses, index, roster
 from controller.server.admission import Admission, Peer
 from controller.server.connections import Connections
 from controller.server.events import EventLog, count_run
@@ -29,19 +29,20 @@ from controller.settings import Settings
 from protocol import codec
 from protocol.control import Call
 from protocol.host import clock
+from protocol.host.logs import MemberLogger
 from protocol.host.process import in_daemon_thread, run_together, wait_for_event
 from protocol.host.storage import FolderLock
 from protocol.messages import Ack, Fetch, FromAgent, Refusal, Report, agent_name
 from protocol.port import Port
 from protocol.results import Decision
 
-log = logging.getLogger("cachecast.controller")
+log = MemberLogger("cachecast.controller")
 
 _INCOMING = FromAgent | Call
 
 
 async def serve(
-    settings: Settings, given: Given, admit: Callable[[Settings, contextlib.ExitStack], Admission] = Admission
+    settings: Settings, given: StartupInputs, admit: Callable[[Settings, contextlib.ExitStack], Admission] = Admission
 ) -> None:
     """Run a controller until cancelled."""
     home = addresses.controller_folder(settings.state)
@@ -64,6 +65,7 @@ async def serve(
             new_name=secrets.token_hex(8),
             now=clock.now(),
             wall_time=clock.wall_time,
+            roster=None if past.deployment else roster.read(settings.state),
             was_replaced=all(decision.replaced for decision in journal.decisions[-1:]),
         )
         loop = await in_daemon_thread(startup.run)
@@ -92,6 +94,7 @@ def _fleet(events: EventLog, settings: Settings, identity: Identity, target: Tar
         expected_capacities=settings.capacities | settings.members.capacities,
         fetch_bytes=settings.fetch_bytes,
         on_event=events.record,
+        is_library_generated=not settings.library,
     )
 
 
@@ -105,7 +108,7 @@ class Server:
         self.historian = Historian(journal, events, loop)
         self.connections = Connections(self.fleet, lambda: self.runner.library, lambda: loop.settings.max_rate)
         self.operations = Operations(admission, self.runner, self.connections, events, self.historian)
-        self._recorded_members: list[int] = []
+        self._recorded_members: object = None
         self._follow_members()
         self._changed = asyncio.Event()
         self._disconnected = asyncio.Event()
@@ -125,6 +128,7 @@ class Server:
                 self._keep_time(),
                 self.connections.serve(),
                 self.runner.run(),
+                self.operations.verifier.run(),
             )
         finally:
             self.operations.cancel()
@@ -149,6 +153,7 @@ class Server:
             self.operations.on_call(peer, message)
         elif isinstance(message, Report):
             self._on_report(peer, tx, message)
+            self.operations.followers.note(f"a report from {message.name}")
         elif tx is None:
             peer.send(Ack(0, None, self.settings.heartbeat))
         elif isinstance(message, Fetch):
@@ -171,11 +176,15 @@ class Server:
                 peer.send(answer)
             elif isinstance(answer, Refusal):
                 self._refuse(peer, answer.reason)
+                self._changed.set()
             elif tx and tx.report and tx.report.session == report.session:
                 self.connections.attach(tx.number, peer)
                 self._on_taken(tx, report, previous, answer)
 
     def _on_taken(self, tx: Transmitter, report: Report, previous: Report | None, answer: Ack | None) -> None:
+        self.operations.origin_bytes.on_report(report)
+        if tx.is_ready:
+            self.operations.origin_bytes.saved_total()
         if answer:
             self.connections.send(tx.number, answer)
         if report.problem and report.problem != (previous and previous.problem):
@@ -201,20 +210,25 @@ class Server:
                 for tx in self.fleet.transmitters:
                     if tx.ticket:
                         self.connections.send(tx.number, Ack(tx.ticket, tx.revision, self.settings.heartbeat))
+                self.operations.followers.note("a closed connection")
                 self._changed.set()
 
     async def _keep_time(self) -> None:
         while True:
-            await wait_for_event(self._changed, min(self.settings.heartbeat, self.fleet.grace) / 2)
+            # In a converged fleet, no grace is running out.
+            period = self.settings.heartbeat if self.fleet.converged else min(self.settings.heartbeat, self.fleet.grace)
+            await wait_for_event(self._changed, period / 2)
             now = clock.now()
-            for tx, manifest in self.fleet.on_tick(now):
+            for tx, manifest in self.fleet.on_tick(now, self.connections.paced):
                 self.connections.send(tx, manifest)
                 self._changed.set()
             if self.runner.loop.has_fleet_news(now):
                 self.runner.wake.set()
             self.events.note_convergence(self.fleet)
+            self.operations.verifier.on_tick()
             if self.runner.loop.settings.changed_members:
                 self._follow_members()
+            self.operations.followers.note("the controller's next step")
             # A tick looks at every transmitter, so a big fleet's ticks are spaced out.
             await asyncio.sleep(max(0.002, min(0.2, 2 * (clock.now() - now))))
 
@@ -226,19 +240,20 @@ class Server:
             self._follow_members()
             if news.kind == "set":
                 self.connections.rate_changed.set()
+        self.operations.followers.note("a decision")
         self._changed.set()
 
     def _follow_members(self) -> None:
-        members = self.runner.loop.settings.members
+        settings = self.runner.loop.settings
+        members = settings.members
         present = [tx.number for tx in self.fleet.members]
-        if present == self._recorded_members:
+        if (present, members) == self._recorded_members:
             return
         self.connections.grow()
         if self.admission.allowed:
-            self.admission.allowed.follow(members)
+            self.admission.allowed.follow(members, present)
         # A full disk must not end the controller, and the next tick tries again.
         with contextlib.suppress(OSError):
-            addresses.record_members(
-                self.settings.state, {agent_name(tx): members.capacities.get(tx) for tx in present}
-            )
-            self._recorded_members = present
+            addresses.record_members(settings.state, {agent_name(tx): members.capacities.get(tx) for tx in present})
+            roster.write(settings)
+            self._recorded_members = (present, members)

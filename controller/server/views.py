@@ -1,14 +1,17 @@
 """What operators are shown of a running fleet."""
 
 import heapq
+import re
 import unicodedata
 from collections import Counter
 
 import numpy as np
 
 from controller.catalog import Catalog
-from controller.delivery.placed import Placement
+from controller.delivery.placement import Placement
+from controller.delivery.served import BROADCAST
 from controller.fleet.state import FleetState
+from controller.fleet.target import EarlierVersion
 from controller.fleet.transmitter import Transmitter
 from controller.placement.holders import stored_bytes
 from controller.replacement.loop import Loop
@@ -22,6 +25,7 @@ from protocol.results import AgentStatus, Decision, Whereabouts
 _BANDS = 240
 _TOP = 7
 _DECISIONS = 50
+_ACCENTS = re.compile("[\u0300-\u036f]")
 
 
 def agent_status(tx: Transmitter, default_capacity: int, trouble: str) -> AgentStatus:
@@ -30,7 +34,7 @@ def agent_status(tx: Transmitter, default_capacity: int, trouble: str) -> AgentS
     used = report.used if report else 0
     return AgentStatus(
         name=tx.name,
-        pid=report.pid if report else None,
+        pid=report.pid if report and report.pid else None,
         online=tx.online,
         state=tx.state,
         epoch=report.epoch if report else 0,
@@ -57,16 +61,33 @@ def problems(loop: Loop) -> list[str]:
         f"{agent_name(tx)} cannot write to its disk, and gets no more copies until it can." for tx in fleet.full()
     ]
     found += _stalls(fleet)
+    return found + _lack_of_copies(loop)
+
+
+def _lack_of_copies(loop: Loop) -> list[str]:
+    """Files that are still on their way for the first time are no news while agents are fetching."""
+    fleet = loop.fleet
     floor = loop.settings.min_copies
-    if _is_at_rest(fleet) and (least := fleet.coverage.least()) < floor:
-        lack = (
-            f"only {least} live copies, under --min-copies {floor}"
-            if least
-            else "no live holder, so they are uncovered"
-        )
-        way_out = "The placement is pinned, so nothing moves." if fleet.target.pinned else "Bring agents back."
-        found.append(f"Bytes of {loop.catalog.some_of(fleet.coverage.below(least + 1))}, have {lack}. {way_out}")
-    return found
+    if not fleet.has_called_the_roll or fleet.coverage.least() >= floor:
+        return []
+    is_at_rest = _is_at_rest(fleet)
+    scarce = fleet.coverage.below(floor)
+    if not is_at_rest:
+        scarce = {digest: copies for digest, copies in scarce.items() if digest not in fleet.coverage.arriving}
+    if not scarce:
+        return []
+    least = min(scarce.values())
+    scarcest = [digest for digest, copies in scarce.items() if copies == least]
+    lack = f"only {least} live copies, under --min-copies {floor}" if least else "no live holder, so they are uncovered"
+    if not least and fleet.gaps.issuperset(scarcest):
+        way_out = "The caches are full, so the only copy gave way to its edited version, which is being fetched."
+    elif is_at_rest and not all(tx.online for tx in fleet.members) and fleet.target.pinned:
+        way_out = "The placement is pinned, so nothing moves."
+    elif is_at_rest and not all(tx.online for tx in fleet.members):
+        way_out = "Bring agents back."
+    else:
+        way_out = "See what each agent lacks." if is_at_rest else "Agents are fetching copies."
+    return [f"Bytes of {loop.catalog.some_of(scarcest)}, have {lack}. {way_out}"]
 
 
 def _stalls(fleet: FleetState) -> list[str]:
@@ -74,7 +95,7 @@ def _stalls(fleet: FleetState) -> list[str]:
     by_cause: dict[str, list[str]] = {}
     for tx in fleet.transmitters:
         if tx.is_stalled and tx.report:
-            cause = tx.report.problem or "little or nothing gets through its link; check that, and any --max-rate"
+            cause = tx.report.problem or "little or nothing gets through its link, so check that"
             by_cause.setdefault(cause, []).append(tx.name)
     return [
         f"{', '.join(names)} made no real progress for over {fleet.grace:g} s: {cause}."
@@ -83,7 +104,7 @@ def _stalls(fleet: FleetState) -> list[str]:
 
 
 def _is_at_rest(fleet: FleetState) -> bool:
-    """While agents are still arriving or fetching, missing copies are no news."""
+    """Whether no agent is still arriving or fetching."""
     return all(tx.out or (tx.report and tx.state not in ("filling", "refused")) for tx in fleet.members)
 
 
@@ -101,7 +122,18 @@ def search(catalog: Catalog, weights: FloatArray, text: str, most: int) -> list[
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    """A name with no case and no accents."""
+    return name.lower() if name.isascii() else _ACCENTS.sub("", unicodedata.normalize("NFKD", name.casefold()))
+
+
+def stand_in_for(loop: Loop, name: str) -> EarlierVersion | None:
+    """The earlier version that readers of this name get, if the library's own is not covered yet."""
+    catalog = loop.catalog
+    if not loop.fleet.target.earlier_versions or (file := catalog.number_of(name)) == len(catalog):
+        return None
+    digest = catalog.digests[file]
+    is_exact = name in catalog.index.exact
+    return loop.fleet.coverage.stand_in(name if is_exact else catalog.names[file], digest)
 
 
 def whereabouts(loop: Loop, names: list[str]) -> list[Whereabouts]:
@@ -109,21 +141,23 @@ def whereabouts(loop: Loop, names: list[str]) -> list[Whereabouts]:
     placement = loop.deployment.placement
     found = []
     ranks = np.lexsort((placement.groups, -loop.demand.estimator.estimate().weights)).argsort() + 1
-    for file in map(catalog.number_of, names):
+    for name in names:
+        file = catalog.number_of(name)
         if file == len(catalog):
             found.append(Whereabouts(size=0, rank=file + 1, copies=0, holders={}, planned_copies=0, digest=""))
             continue
-        digest = catalog.digests[file]
-        size = int(catalog.sizes[file])
-        holders = {tx.name: tx.held[digest] for tx in loop.fleet.transmitters if tx.online and digest in tx.held}
+        newest = catalog.by_digest[catalog.digests[file]][0]
+        version = stand_in_for(loop, name) or newest
+        held_by = loop.fleet.safe.get(version.digest, {})
         found.append(
             Whereabouts(
-                size=size,
+                size=version.size,
                 rank=int(ranks[file]),
-                copies=sum(map(ranges.length, holders.values())) / size,
-                holders=holders,
-                planned_copies=stored_bytes(loop.fleet.target.assignment[digest]) / size,
-                digest=digest.hex(),
+                copies=stored_bytes(held_by) / version.size,
+                holders={agent_name(tx): held_by[tx] for tx in sorted(held_by)},
+                planned_copies=stored_bytes(loop.fleet.target.assignment[newest.digest]) / newest.size,
+                digest=version.digest.hex(),
+                is_outdated=version is not newest,
             )
         )
     return found
@@ -145,17 +179,23 @@ def placement(catalog: Catalog, placed: Placement, names: list[str]) -> tuple[li
 def locate(loop: Loop, placed: Placement, names: list[str]) -> list[Location]:
     catalog = loop.catalog
     fleet = loop.fleet
-    passes = loop.scheme.passes(placed).tolist()
+    passes = loop.scheme.delivery.passes(placed).tolist()
     found = []
-    for file in map(catalog.number_of, names):
+    for name in names:
+        file = catalog.number_of(name)
         if file == len(catalog):
             found.append(Location(b"", 0, 0, 0, {}))
             continue
+        group = placed.groups.item(file)
+        cached = placed.cached[group] if placed.cached else None
+        if cached != 1 and (version := stand_in_for(loop, name)):
+            # Receivers' caches follow the library, so they are of no use for this version.
+            holders = dict(fleet.safe[version.digest])
+            found.append(Location(version.digest, version.size, BROADCAST + 1, cut=0, holders=holders, cached=0.0))
+            continue
         digest = catalog.digests[file]
         size = int(catalog.sizes[file])
-        group = placed.groups.item(file)
         cut = stored_bytes(fleet.target.assignment[digest]) % size
-        cached = placed.cached[group] if placed.cached else None
         found.append(Location(digest, size, passes[group], cut, dict(fleet.safe.get(digest, {})), cached))
     return found
 

@@ -4,49 +4,63 @@ from collections import defaultdict
 
 import numpy as np
 
-from controller.catalog import generated_bytes
 from controller.placement.holders import by_tx
 from protocol import ranges
 from protocol.messages import agent_name
 
 
 class DiskRules:
-    def __init__(self, catalog, verdict):
-        self.catalog = catalog
+    def __init__(self, files, verdict):
+        self.files = files
         self.verdict = verdict
-        self.offsets = dict(zip(catalog.digests, (catalog.sizes.cumsum() - catalog.sizes).tolist(), strict=True))
         # By transmitter.
         self.held = defaultdict(dict)
         self.epochs = defaultdict(int)
         self.commits = 0
         self.target = None
-        # The fewest copies that each byte may have, from the last converged state and the targets since.
-        self.floor = np.zeros(catalog.distinct_bytes, dtype=int)
+        # By digest, the fewest copies that each byte may have, from the last converged state and the targets since.
+        self.floor = {}
         self.wipes = 0
+        # The names that must be readable in some version. Only a loss, a pin or a named gap takes one out.
+        self.promised = set()
 
-    def copies(self, holdings):
-        """Of each byte of the library."""
-        counts = np.zeros(self.catalog.distinct_bytes, dtype=int)
+    def copies(self, holdings, digest):
+        """Of each byte of one version of a file."""
+        counts = np.zeros(len(self.files.contents[digest]), dtype=int)
         for held in holdings:
-            for digest, start, stop in ranges.spans(held):
-                counts[self.offsets[digest] + start : self.offsets[digest] + stop] += 1
+            for start, stop in held.get(digest, ()):
+                counts[start:stop] += 1
         return counts
 
     def on_target(self, target, slots):
-        copies = self.copies(by_tx(target.assignment, range(slots)).values())
-        usual = np.minimum(copies, np.maximum(target.least_copies, copies - 1))
+        wanted = by_tx(target.assignment, range(slots)).values()
+        if self.target and not self.target.capacities.keys() <= {*target.capacities, *target.drained}:
+            self.promised.clear()
         self.target = target
-        self.floor_of_target = usual if target.floor is None else np.minimum(usual, target.floor)
-        self.floor = np.minimum(self.floor, self.floor_of_target)
+        self.floor_of_target = {}
+        for digest in target.assignment:
+            copies = self.copies(wanted, digest)
+            usual = np.minimum(copies, np.maximum(target.least_copies, copies - 1))
+            self.floor_of_target[digest] = usual if target.floor is None else np.minimum(usual, target.floor)
+            if not self.floor_of_target[digest].all():
+                self.promised.discard(self.files.names[digest])
+        self.floor = {
+            digest: np.minimum(self.floor.get(digest, 0), new) for digest, new in self.floor_of_target.items()
+        }
 
     def on_converged(self):
         self.floor = self.floor_of_target
         self.wipes = 0
+        self.promised = {self.files.names[digest] for digest, floor in self.floor.items() if floor.all()}
+
+    def on_gap(self, digest):
+        self.promised.discard(self.files.names[digest])
 
     def on_wiped(self, tx):
         self.held[tx] = {}
         self.epochs[tx] = 0
         self.wipes += 1
+        self.promised.clear()
 
     def on_commit(self, tx, epoch, held):
         is_in_order = self.epochs[tx] <= epoch <= self.target.epoch
@@ -54,15 +68,20 @@ class DiskRules:
         self.epochs[tx] = epoch
         self.held[tx] = held
         self.commits += 1
-        is_covered = (self.copies(self.held.values()) >= self.floor - self.wipes).all()
+        disks = self.held.values()
+        is_covered = all((self.copies(disks, d) >= floor - self.wipes).all() for d, floor in self.floor.items())
         self.verdict.require(is_covered, "a byte has too few copies")
+        stored = {digest for disk in disks for digest in disk}
+        whole = {self.files.names[digest] for digest in stored if self.copies(disks, digest).all()}
+        self.verdict.require(self.promised <= whole, "a file is whole in none of its versions")
 
     def on_write(self, tx, pieces, held, capacity):
         name = agent_name(tx)
         for piece in pieces:
             digest, start, stop = piece.span
-            true_bytes = generated_bytes(self.catalog.by_digest[digest][0].path, start, stop)
-            self.verdict.require(piece.content == true_bytes, f"{name} stored a wrong byte")
+            self.verdict.require(
+                piece.content == self.files.contents[digest][start:stop], f"{name} stored a wrong byte"
+            )
         expected = ranges.total(self.held[tx]) + sum(len(piece.content) for piece in pieces)
         self.verdict.require(ranges.total(held) == expected, f"{name} stored a byte twice")
         self.verdict.require(ranges.total(held) <= capacity, f"{name} is above its capacity")

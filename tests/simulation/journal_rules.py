@@ -4,10 +4,12 @@ import dataclasses
 
 import numpy as np
 
+from controller.catalog import Catalog
 from controller.placement.holders import stored_bytes
 from controller.replacement.records import Records
 from protocol.control import Add, Drain, PinFiles, Retire, Unpin, Update
 from protocol.messages import agent_name, tx_number
+from tests.simulation.library import URL
 
 
 class JournalRules:
@@ -57,6 +59,8 @@ class JournalRules:
             self.check_succession(old, new, write.records.get("members") or self.members)
         table_before = self.journalled_table
         self.records = dataclasses.replace(self.records, **write.records)
+        if "files" in write.records:
+            self.catalog = Catalog(URL, self.records.files)
         self.require(self.journalled_table >= table_before, "a stale table replaced a newer one")
         if new:
             counted = {*new.target.capacities, *new.target.drained, *new.target.full}

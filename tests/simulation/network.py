@@ -2,13 +2,17 @@
 
 import asyncio
 
+import msgspec
+
 from cachecast.testbed.virtual.network import VirtualNetwork
 from protocol import codec
-from protocol.messages import Data, ToAgent
+from protocol.messages import Data, Manifest, ManifestPart, ToAgent
 
 USUAL_DELAY = 0.02
 LONG_DELAY = 0.4
 LONG_SHARE = 0.1
+# A manifest's bytes count for this much of a file's.
+LISTING_WEIGHT = 1 / 16
 
 
 def delay(random):
@@ -37,4 +41,8 @@ class UnreliableNetwork(VirtualNetwork):
     def size_of(self, message):
         """Files are so small here that headers would be all that a link carries."""
         decoded = codec.decode(message, ToAgent)
+        if isinstance(decoded, Manifest):
+            return len(msgspec.msgpack.encode(decoded.holdings)) * LISTING_WEIGHT
+        if isinstance(decoded, ManifestPart):
+            return len(decoded.content) * LISTING_WEIGHT
         return sum(len(piece.content) for piece in decoded.pieces) if isinstance(decoded, Data) else 0

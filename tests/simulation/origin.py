@@ -2,29 +2,36 @@
 
 import asyncio
 
-from controller.catalog import generated_bytes
 from controller.server.library import Library
+from protocol import ranges
 from protocol.errors import InputError
 from protocol.origin.failures import OriginError
 from tests.simulation.network import delay
 
-URL = "http://origin"
 FAULTS = ["down", "500", "slow", "no range", "short", "changed"]
 LOOK_AGAIN_SECONDS = 0.5
 
 
 class TrueLibrary(Library):
+    def __init__(self, files, catalog):
+        super().__init__(catalog)
+        self.files = files
+
     def _content(self, file, span):
-        return generated_bytes(file.path, *span[1:])
+        return self.files.contents[file.digest][span[1] : span[2]]
 
 
 class Origin:
-    """It stands in for the HTTP client of every agent."""
+    """It stands in for the HTTP client of every agent.
 
-    def __init__(self, catalog, random):
-        self.catalog = catalog
+    An edit shows in its index at once, and in its files once the controller has taken it up.
+    """
+
+    def __init__(self, files, journal, random):
+        self.files = files
+        self.journal = journal
+        self.indexed = files.first
         self.random = random
-        self.files = {file.name: file for file in catalog.files}
         self.fault = None
         self.sent_bytes = 0
 
@@ -39,7 +46,7 @@ class Origin:
             raise TimeoutError
         if self.fault in ("down", "short"):
             raise InputError("the index cannot be read")
-        return self.catalog
+        return self.indexed
 
     async def until_quick(self):
         while self.fault == "slow":
@@ -50,9 +57,9 @@ class Origin:
         await self.until_quick()
         if self.fault == "down":
             raise OriginError("is down", is_of_server=True)
-        self.sent_bytes += size
-        file = self.files[name]
-        body = generated_bytes(file.path, start, size)
+        file = next(file for file in self.journal.catalog.files if file.name == name)
+        body = self.files.contents[file.digest][start : start + ranges.CHUNK_BYTES]
+        self.sent_bytes += len(body)
         # Only some files are struck, so that one download has both kinds.
         if file.chunk_hashes[0][0] % 2:
             return body

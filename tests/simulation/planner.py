@@ -3,9 +3,10 @@
 import numpy as np
 from msgspec.structs import replace
 
-from controller.delivery.placed import Placement
-from controller.placement.placer import Gain, Placer
+from controller.delivery.placement import Placement
+from controller.evaluation.gain import Gain
 from controller.replacement.deployment import NO_FIGURES, Deployer
+from controller.replacement.placer import Placer
 
 
 class BrimPlacer(Placer):

@@ -14,8 +14,11 @@ class Requests:
     def __init__(self, random, journal):
         self.random = random
         self.journal = journal
-        self.catalog = journal.catalog
         self.changes_members = random.random() < 0.5
+
+    @property
+    def catalog(self):
+        return self.journal.catalog
 
     def next(self):
         odds = {

@@ -15,17 +15,19 @@ from functools import partial
 from pathlib import Path
 
 from cachecast.testbed.link import LinkQuality
-from cachecast.testbed.virtual.loop import VirtualTime
+from cachecast.testbed.virtual.time import VirtualTime
 from controller.delivery.topology import Topology, record_of
 from controller.server import addresses, backups, journal
 from protocol import ranges
-from protocol.control import Observe
+from protocol.control import ExpectViewers, Observe, Update
 from protocol.host import clock
 from protocol.messages import FETCH_WINDOW
+from protocol.ranges import CHUNK_BYTES
 from tests.simulation import watching
 from tests.simulation.cost import Cost
 from tests.simulation.network import LONG_DELAY, delay
 from tests.simulation.origin import FAULTS
+from tests.simulation.reader import read_every_file
 from tests.simulation.requests import Requests
 from tests.simulation.violation import Violation
 from tests.simulation.world import CONTROLLER, FIRST_FETCH_BYTES, World
@@ -34,39 +36,51 @@ UPSETS = 60
 PAUSES = (0.01, 0.03, 0.1, 0.1, 0.3, 0.5, 2.0)
 LOOK_SECONDS = 0.25
 CALM_SECONDS = 200
+SMALL_CHUNK_BYTES = 8
+LATENCIES = (0, 0.2, 0.6)
 # A disk's syncs are off on the virtual clock, but memory is quicker still.
 SCRATCH = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 
 class Schedule:
-    def __init__(self, world):
+    def __init__(self, world, *, has_viewers=False):
         self.world = world
+        self.has_viewers = has_viewers
         self.random = world.random
         self.requests = Requests(world.random, world.journal)
+        self.edits_files = self.random.random() < 0.5
 
     async def run(self):
         """A calm start, so that there are copies to lose; then chaos; then calm until convergence."""
         world = self.world
         watching.simulation.set(world)
         await self.calm()
+        if self.has_viewers:
+            world.call(ExpectViewers())
         await self.chaos()
         await self.calm()
+        if self.edits_files and not world.journal.target.pinned:
+            await self.edit_among_readers()
+        await self.stop_editing()
 
         target = world.journal.target
-        has_room_to_spare = world.default_capacity * len(target.capacities) >= world.catalog.distinct_bytes
+        # Edits may have shrunk the library, and with it the capacity that the other agents are given.
+        lowered_room = sum(min(world.default_capacity, capacity) for capacity in target.capacities.values())
+        has_room_to_spare = lowered_room >= world.catalog.distinct_bytes
         if world.own_capacities and has_room_to_spare and not target.pinned:
             await self.lower_capacities()
         if self.random.random() < 0.3:
             await self.go_back_to_a_backup()
         if world.journal.target.pinned:
             return
-        if self.random.random() < 0.3 and not world.journal.records.members:
-            await self.lose_the_journal()
+        if self.random.random() < 0.3:
+            await self.lose_journals()
         else:
             await self.move_to_another_place()
 
     async def wait(self, seconds):
         await asyncio.sleep(seconds)
+        read_every_file(self.world)
         self.world.verdict.check()
         if self.world.is_converged():
             self.world.disks.on_converged()
@@ -109,6 +123,8 @@ class Schedule:
             partial(world.kill, CONTROLLER): 8,
             self.fill_or_free_a_disk: 4,
             self.kill_an_agent: 23,
+            self.edit: 12 * self.edits_files,
+            self.change_a_latency: 4,
         }
         for upset in self.random.choices(list(odds), list(odds.values()), k=UPSETS):
             await upset()
@@ -119,6 +135,40 @@ class Schedule:
         world.network.repetition = 0
         world.origin.fault = None
         world.full_disks.clear()
+        for backhaul in world.backhauls.values():
+            backhaul.change(LinkQuality())
+
+    async def edit(self):
+        world = self.world
+        world.origin.indexed = world.files.edited(world.catalog)
+        world.say("files are edited")
+        if world.server:
+            world.call(Update(rescan=True))
+
+    async def edit_among_readers(self):
+        """With no fault at all, so that every file must stay readable. Edits and updates overtake each other."""
+        for _ in range(2):
+            for step in self.random.choices([self.edit, self.edit, self.update], k=3):
+                await step()
+                await self.wait(self.random.choice(PAUSES))
+            await self.calm()
+
+    async def update(self):
+        self.world.call(self.requests.update())
+
+    async def stop_editing(self):
+        """An edit that a pin has held back is taken out of the index, and out of the controller's mind."""
+        world = self.world
+        if not world.origin.indexed.has_same_files(world.catalog):
+            world.origin.indexed = world.catalog
+            await world.kill(CONTROLLER)
+            await self.calm()
+
+    async def change_a_latency(self):
+        """A new connection then has a long handshake, in whose middle either end may die."""
+        self.random.choice(list(self.world.backhauls.values())).change(
+            LinkQuality(latency=self.random.choice(LATENCIES))
+        )
 
     async def restart_some(self):
         world = self.world
@@ -176,26 +226,65 @@ class Schedule:
         if is_same_room and not followed.target.stalls and followed.copies != saved.copies:
             raise Violation("the agents did not follow the backup")
 
-    async def lose_the_journal(self):
-        """Perhaps with an agent, whose bytes alone may then be fetched or make others give way."""
+    async def lose_journals(self):
         world = self.world
-        others_room = sum(world.capacity_of(tx) for tx in world.slots[1:])
-        absent = [0] if others_room >= world.catalog.distinct_bytes and self.random.random() < 0.5 else []
-        for member in CONTROLLER, *absent:
-            await world.kill(member)
+        if world.journal.records.members and self.random.random() < 0.5:
+            await self.lose_the_members_too()
+            return
+        await self.lose_the_journal()
+        if self.random.random() < 0.5:
+            await self.calm(reports_a_round=False, awaits_decision=False)
+            replaced = self.random.choice(world.journal.members.numbers)
+            await world.kill(replaced)
+            world.wipe(replaced)
+            await self.calm(reports_a_round=False, awaits_decision=False)
+            await self.lose_the_journal()
+
+    async def remove_the_journal(self):
+        world = self.world
+        await world.kill(CONTROLLER)
         (addresses.controller_folder(world.folder) / journal.FILE_NAME).unlink()
         world.journal.forget_acknowledged()
 
-        before = {tx: world.disks.held[tx] for tx in world.slots if tx not in absent}
-        copies = world.disks.copies(before.values())
-        missing = (world.settings.min_copies - copies).clip(0).sum()
+    async def lose_the_journal(self):
+        """Perhaps with an agent, whose bytes alone may then be fetched or make others give way."""
+        world = self.world
+        first, *others = world.journal.members.numbers
+        others_room = sum(
+            min(world.journal.target.capacities.get(tx, 0), world.catalog.distinct_bytes) for tx in others
+        )
+        absent = [first] if others_room >= world.catalog.distinct_bytes and self.random.random() < 0.5 else []
+        for tx in absent:
+            await world.kill(tx)
+        await self.remove_the_journal()
+
+        before = {tx: world.disks.held[tx] for tx in [first, *others] if tx not in absent}
+        copies = [world.disks.copies(before.values(), digest) for digest in world.catalog.digests]
+        missing = sum((world.settings.min_copies - of_file).clip(0).sum() for of_file in copies)
         await self.calm(reports_a_round=False, awaits_decision=False, absent=absent)
+        if world.journal.members.numbers != [first, *others]:
+            raise Violation("the members were lost with the journal")
         dropped = sum(ranges.total(ranges.difference(held, world.disks.held[tx])) for tx, held in before.items())
         is_unmoved = all(held == world.disks.held[tx] for tx, held in before.items())
         if not (missing or is_unmoved):
             raise Violation("copies moved though nothing had been learned since they were adopted")
         if dropped > 2 * missing + len(world.catalog) * bool(missing):
             raise Violation(f"{dropped} adopted bytes were dropped to make room for {missing}")
+
+    async def lose_the_members_too(self):
+        """The controller's whole folder is gone, so only the added agents' stores say that they belong."""
+        world = self.world
+        holding = {tx for tx in world.journal.members.numbers if world.disks.held[tx]}
+        await self.remove_the_journal()
+        (world.folder / "roster").unlink()
+        for _ in range(CALM_SECONDS):
+            for tx in holding:
+                if not world.is_running(tx):
+                    world.start(tx)
+            await self.calm(reports_a_round=False, awaits_decision=False)
+            if holding <= set(world.journal.members.numbers):
+                return
+        raise Violation("an added agent was not taken back")
 
     async def move_to_another_place(self):
         """Full caches get new holders, over links that keep their order but may reset. Its cost is counted."""
@@ -224,12 +313,13 @@ class Schedule:
 
 
 def run(seed, verbose=False):
-    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
+    chunk_bytes = SMALL_CHUNK_BYTES if seed % 5 < 2 else CHUNK_BYTES
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder, watching.chunks_of(chunk_bytes):
         world = World(seed, Path(folder), verbose)
-        time = VirtualTime(Path(os.devnull), work_seconds=partial(delay, world.random))
+        time = VirtualTime(work_seconds=partial(delay, world.random))
         with watching.watching(world):
             try:
-                time.run(Schedule(world).run)
+                time.run(Schedule(world, has_viewers=seed % 7 == 6).run)
             finally:
                 time.close()
 
@@ -249,9 +339,12 @@ def main():
     options = parser.parse_args()
     if options.seed is not None:
         return run(options.seed, verbose=True)
+    failures = 0
     with ProcessPoolExecutor() as pool:
-        failures = list(filter(None, pool.map(failure_of, range(options.schedules), chunksize=10)))
-    print(*failures[:20], f"{options.schedules - len(failures)} passed, {len(failures)} failed", sep="\n")
+        for failure in filter(None, pool.map(failure_of, range(options.schedules), chunksize=10)):
+            failures += 1
+            print(failure, flush=True)
+    print(f"{options.schedules - failures} passed, {failures} failed")
     sys.exit(bool(failures))
 
 

@@ -49,13 +49,19 @@ BUGS = {
     "acknowledges unsaved requests": (RequestSaver, "is_behind", lambda *_: False, "requests were lost", 0),
     "reuses an epoch": (loop.Loop, "_situation", stuck_epoch, "stale plan", 0),
     "ignores reported requests": (loop.Loop, "_has_news", lambda *_: False, "never decided", 25),
-    "re-deals a pin": (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up", 2),
+    "re-deals a pin": (loop.steering, "keep_pin", loop.follow_fleet, "pin was given up", 26),
     "swaps slivers": (migration, "_STALLS_BEFORE_ANY_STEP", 0, "had to move|steps were taken", 60),
-    "asks as much of a link that resets": (FetchSize, "on_loss", lambda _: None, "had to move|did not converge", 40),
+    "asks as much of a link that resets": (FetchSize, "on_loss", lambda _: None, "had to move|did not converge", 140),
     "journals a start step by step": (Startup, "_note", lambda self, write: self.store(write), "refused start", 1),
     "waits for the index": (startup, "_INDEX_SECONDS", None, "slow origin", 37),
-    "reports what was wished for": (Deployer, "fitted", lambda _, placement: placement, "reported copies", 3),
-    "adopts all or nothing": (Deployer, "adopt_and_complete", lambda *_: None, "adopted bytes were dropped", 374),
+    "reports what was wished for": (
+        Deployer,
+        "clipped_to_capacity",
+        lambda _, placement: placement,
+        "reported copies",
+        3,
+    ),
+    "adopts all or nothing": (Deployer, "adopt_and_complete", lambda *_: None, "adopted bytes were dropped", 396),
 }
 
 

@@ -3,11 +3,13 @@
 import contextlib
 import errno
 import logging
+import sys
 from contextvars import ContextVar
 from functools import partial
 from unittest import mock
 
 from controller import settings
+from controller.fleet import transmitter
 from controller.replacement.actions import Compute
 from controller.replacement.startup import Startup
 from controller.server import index, loop_runner, server
@@ -30,6 +32,17 @@ simulation = ContextVar("the simulation that is running")
 
 
 @contextlib.contextmanager
+def chunks_of(size):
+    """Files are so small here that only small chunks let an edit leave some unchanged. The bulk file is not used."""
+    ours = ("cachecast.", "controller.", "protocol.", "transmitter_agent.")
+    modules = [module for name, module in sys.modules.items() if name.startswith(ours)]
+    with contextlib.ExitStack() as stack:
+        for module in (module for module in modules if hasattr(module, "CHUNK_BYTES")):
+            stack.enter_context(mock.patch.object(module, "CHUNK_BYTES", size))
+        yield
+
+
+@contextlib.contextmanager
 def watching(world):
     replacements = [
         (server, "Journal", WatchedJournal),
@@ -37,7 +50,8 @@ def watching(world):
         (server, "LoopRunner", WatchedRunner),
         (server, "Startup", partial(Startup, deployer=BrimDeployer)),
         (index, "catalog_of", read_index),
-        (loop_runner, "library_of", TrueLibrary),
+        (loop_runner, "library_of", partial(TrueLibrary, world.files)),
+        (transmitter, "FEW_FILES", 1),
         (runtime, "Store", WatchedStore),
         (runtime, "Origin", lambda *_: world.origin),
         (settings, "MAX_FETCH_BYTES", world.fetch_bytes),
@@ -100,10 +114,19 @@ class WatchedServer(Server):
         world.journal.on_started(self.settings, world.topology or world.journal.records.topology)
         world.topology = None
         world.server = self
+        self.fleet.on_tick = partial(self.tick_fleet, self.fleet.on_tick)
         try:
             await super().run()
         finally:
             world.server = None
+
+    def tick_fleet(self, on_tick, *arguments):
+        sends = on_tick(*arguments)
+        if any(tx.out for tx in self.fleet.members):
+            simulation.get().disks.promised.clear()
+        for digest in self.fleet.gaps:
+            simulation.get().disks.on_gap(digest)
+        return sends
 
     def _on_report(self, peer, known_tx, report):
         tx = self.fleet.by_name.get(report.name)
@@ -165,9 +188,9 @@ class WatchedStore(Store):
         if self.tx in self.world.full_disks or self.world.happens(FAILING_STORE_WRITES):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    def commit(self, fleet, epoch, keep):
+    def commit(self, fleet, epoch, keep, reused=()):
         self.fail_perhaps()
-        super().commit(fleet, epoch, keep)
+        super().commit(fleet, epoch, keep, reused)
         self.world.disks.on_commit(self.tx, epoch, self.holdings())
 
     def write(self, pieces):

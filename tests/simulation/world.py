@@ -10,12 +10,11 @@ import numpy as np
 
 from cachecast.testbed.link import Backhaul
 from cachecast.testbed.virtual.network import ADDRESS, MemoryLine
-from controller.catalog import Catalog
 from controller.delivery.topology import Topology, record_of
 from controller.network import Network
 from controller.popularity.table import Popularity
 from controller.replacement.deployment import default_capacity
-from controller.replacement.given import Given
+from controller.replacement.startup_inputs import StartupInputs
 from controller.server import server
 from controller.settings import Policy, Settings
 from protocol import codec
@@ -25,8 +24,9 @@ from protocol.host import clock
 from protocol.messages import agent_name
 from tests.simulation.disk_rules import DiskRules
 from tests.simulation.journal_rules import JournalRules
+from tests.simulation.library import URL, Files
 from tests.simulation.network import UnreliableNetwork
-from tests.simulation.origin import URL, Origin
+from tests.simulation.origin import Origin
 from tests.simulation.planner import BrimDeployer
 from tests.simulation.requests import random_weights
 from tests.simulation.violation import Verdict
@@ -44,11 +44,12 @@ class World:
         self.verbose = verbose
         self.verdict = Verdict()
         transmitters = self.random.randint(2, 6)
-        self.catalog = self.random_catalog(transmitters)
+        self.files = self.random_files(transmitters)
+        first = self.files.first
         self.settings = self.random_settings(transmitters, seed)
-        self.given = Given(Popularity(self.catalog.names, random_weights(self.random, self.catalog)))
+        self.given = StartupInputs(Popularity(first.names, random_weights(self.random, first)))
         self.fetch_bytes = self.random.choice([7, 50, 1000])
-        self.default_capacity = default_capacity(self.settings, self.catalog)
+        self.default_capacity = default_capacity(self.settings, first)
         self.own_capacities = {
             tx: self.default_capacity + self.random.randint(1, 40)
             for tx in range(transmitters)
@@ -57,9 +58,9 @@ class World:
         self.with_origin = {tx for tx in range(transmitters) if seed % 2 and self.random.random() < 0.7}
 
         self.network = UnreliableNetwork(self.random)
-        self.origin = Origin(self.catalog, self.random)
-        self.disks = DiskRules(self.catalog, self.verdict)
-        self.journal = JournalRules(self.settings, self.catalog, self.given.popularity.weights, self.verdict)
+        self.journal = JournalRules(self.settings, first, self.given.popularity.weights, self.verdict)
+        self.origin = Origin(self.files, self.journal, self.random)
+        self.disks = DiskRules(self.files, self.verdict)
         self.cost = None
         self.is_chaos = False
         self.full_disks = set()
@@ -73,13 +74,16 @@ class World:
         self.topology = self.settings.topology
         self.is_starting_wrongly = False
 
-    def random_catalog(self, transmitters):
+    @property
+    def catalog(self):
+        return self.journal.catalog
+
+    def random_files(self, transmitters):
         pick = self.random
         # Whole files of one size can fill every cache exactly, which is the hard case for a pin.
         equal = [20] * transmitters * pick.randint(1, 2)
         uneven = pick.choices(range(8, 60), k=pick.randint(1, 8))
-        generated = Catalog.generate((f"f{n}", size) for n, size in enumerate(pick.choice([equal, uneven])))
-        return Catalog(URL, generated.files)
+        return Files(pick.choice([equal, uneven]), pick)
 
     def random_settings(self, transmitters, seed):
         pick = self.random
@@ -174,7 +178,9 @@ class World:
         settings = dataclasses.replace(self.settings, network=network, topology=None, min_copies=1)
         self.is_starting_wrongly = True
         with contextlib.suppress(InputError, TimeoutError):
-            await asyncio.wait_for(server.serve(settings, Given(Popularity(["nobody"], [1])), self.network.admit), 5)
+            await asyncio.wait_for(
+                server.serve(settings, StartupInputs(Popularity(["nobody"], [1])), self.network.admit), 5
+            )
         self.is_starting_wrongly = False
 
     def call(self, request):
@@ -198,10 +204,11 @@ class World:
             status = self.server.operations._status()
             print(status.decision, status.problems, *status.agents, sep="\n")
 
+    def is_connected(self, tx):
+        return tx.online and self.is_running(tx.number) and self.session_of(tx.number) == tx.report.session
+
     def is_admitted(self, tx):
-        return (
-            tx.online and not tx.full and self.is_running(tx.number) and self.session_of(tx.number) == tx.report.session
-        )
+        return self.is_connected(tx) and not tx.full
 
     def session_of(self, tx):
         state = getattr(self.agents[tx], "_agent", None)
@@ -213,5 +220,5 @@ class World:
         if deployment.target.pinned:
             return deployment.target.assignment == deployment.pinned_files
         deployer = BrimDeployer(self.settings, self.catalog, deployment.target.capacities)
-        best = deployer.fitted(deployer.placer().propose(self.server.runner.loop.demand.estimator.estimate().weights))
+        best = deployer.propose(self.server.runner.loop.demand.estimator.estimate().weights)
         return np.allclose(best.file_copies(), deployment.placement.file_copies(), atol=1e-7)

@@ -2,8 +2,9 @@ import dataclasses
 
 import pytest
 
+from controller.fleet.identity import Identity
 from controller.fleet.state import FleetState, ReplanReason
-from controller.fleet.target import Identity, Target
+from controller.fleet.target import Target
 from controller.members import Members
 from protocol.messages import CANNOT_WRITE, Refusal, Report
 
@@ -78,12 +79,17 @@ def test_the_only_copy_goes_only_once_the_next_is_confirmed():
     manifests = dict(fleet.on_tick(0))
     assert [manifests[tx].holdings for tx in (0, 1)] == [WHOLE, WHOLE]
     agents[0].obey(manifests[0])
-    assert (fleet.on_tick(0), [tx.state for tx in fleet.transmitters]) == ([], ["waiting", "filling"])
+    assert fleet.on_tick(0) == []
+    assert [tx.state for tx in fleet.transmitters] == ["waiting", "filling"]
     agents[1].obey(manifests[1])
     ((number, last),) = fleet.on_tick(0)
-    assert (number, last.holdings, fleet.converged) == (0, {}, False)
+    assert number == 0
+    assert last.holdings == {}
+    assert fleet.converged is False
     agents[0].obey(last)
-    assert (fleet.converged, fleet.coverage.least(), fleet.reason_to_replace(0)) == (True, 1, None)
+    assert fleet.converged
+    assert fleet.coverage.least() == 1
+    assert fleet.reason_to_replace(0) is None
 
 
 def test_a_manifest_is_repeated_after_a_heartbeat_until_it_is_answered():
@@ -127,15 +133,18 @@ def test_an_agent_is_planned_around_only_after_the_grace():
         fleet.on_tick(now)
         seen.append(fleet.transmitters[0].state)
     assert seen == ["offline"] * 3 + ["out"]
-    assert (fleet.reason_to_replace(4), fleet.coverage.below(1)) == (ReplanReason.MEMBERSHIP, [FILE])
+    assert fleet.reason_to_replace(4) == ReplanReason.MEMBERSHIP
+    assert fleet.coverage.below(1) == {FILE: 0}
 
 
 def test_an_agent_from_a_later_epoch_stops_all_manifests_until_everyone_is_heard():
     fleet = pair()
     Agent(fleet, 0, WHOLE, epoch=7)
-    assert (fleet.on_tick(0), fleet.reason_to_replace(0)) == ([], None)
+    assert fleet.on_tick(0) == []
+    assert fleet.reason_to_replace(0) is None
     Agent(fleet, 1, {})
-    assert (fleet.reason_to_replace(0), fleet.highest_epoch) == (ReplanReason.ADOPT, 7)
+    assert fleet.reason_to_replace(0) == ReplanReason.ADOPT
+    assert fleet.highest_epoch == 7
 
 
 @pytest.mark.parametrize(("growth", "state"), [(0, "full"), (1, "filling")])

@@ -13,9 +13,9 @@ from controller.fleet.state import FleetState
 from controller.replacement.actions import Answer
 from controller.replacement.deployment import Deployer
 from controller.replacement.driver import run_until_idle
-from controller.replacement.given import Given
 from controller.replacement.records import Records
 from controller.replacement.startup import Startup
+from controller.replacement.startup_inputs import StartupInputs
 from controller.settings import Policy, Settings
 from protocol.control import Update
 
@@ -36,7 +36,7 @@ class Bench:
 
     def __init__(self, files, popularity, deployer=Deployer, **settings):
         self.files = files
-        self.given = Given(popularity and table(popularity))
+        self.given = StartupInputs(popularity and table(popularity))
         usual = {"network": NETWORK, "state": "", "library": "folder", "policy": Policy(cooldown=0, half_life=5)}
         self.settings = Settings(**usual | settings)
         self.deployer = deployer

@@ -22,7 +22,8 @@ def test_bytes_are_parked_in_free_room_and_the_pin_then_goes_on():
     held = holding("a", "b", "c")
     goal = holding("b", "a", "c")
     detour = step(held, goal, [10, 10, 20])
-    assert detour.is_detour and by_tx(detour.assignment, range(3)) == holding("b", "a", "ca")
+    assert detour.is_detour
+    assert by_tx(detour.assignment, range(3)) == holding("b", "a", "ca")
     assert next_target(detour, by_file(goal), held)[0].assignment == by_file(goal)
 
 

@@ -7,8 +7,9 @@ from cachecast import InputError, Topology
 from controller.delivery.topology import record_of, topology_of
 from controller.members import Members
 from controller.replacement.membership import topology_for, with_added
-from controller.settings import MAX_AGENTS, Settings
+from controller.settings import Settings
 from protocol.control import Add
+from protocol.messages import MAX_AGENTS
 from tests.controller.replacement.bench import NETWORK
 
 PLAIN = Settings(network=NETWORK, state="")

@@ -8,7 +8,7 @@ from blake3 import blake3
 import cachecast
 from controller.delivery.topology import record_of
 from controller.placement.holders import by_tx
-from controller.replacement.actions import Answer, Compute, Write
+from controller.replacement.actions import Answer, Compute, WriteJournal
 from controller.replacement.deployment import Deployer
 from controller.replacement.requests import Change
 from controller.settings import Policy
@@ -41,21 +41,22 @@ def test_a_new_file_waits_for_unpin_and_the_pin_stays(bench, is_restart):
     bench.ask(PIN)
     bench.files["new"] = b"new"
     bench.start(is_restart=is_restart)
-    assert (bench.target.pinned, bench.target.epoch, "new" in bench.shares()) == (True, 2, False)
+    assert bench.target.pinned
+    assert bench.target.epoch == 2
+    assert "new" not in bench.shares()
     assert "unpin" in bench.loop.postponed[0].reason
     bench.ask(Unpin())
-    assert ("new" in bench.shares(), bench.loop.postponed) == (True, [])
+    assert "new" in bench.shares()
+    assert bench.loop.postponed == []
 
 
 def test_a_pin_outlives_other_settings_for_as_long_as_it_fits(bench):
     bench.ask(PIN)
     held = bench.target.assignment
     bench.start(network=dataclasses.replace(NETWORK, transmitters=5))
-    assert (bench.target.pinned, bench.target.assignment, list(bench.target.capacities)) == (
-        True,
-        held,
-        [0, 1, 2, 3, 4],
-    )
+    assert bench.target.pinned
+    assert bench.target.assignment == held
+    assert list(bench.target.capacities) == [0, 1, 2, 3, 4]
     assert bench.target.pinned_since == 2
 
 
@@ -141,13 +142,18 @@ def test_an_update_whose_decision_cannot_be_journalled_is_no_error_and_is_decide
     while not isinstance(action := actions.pop(), Answer):
         if isinstance(action, Compute):
             actions += loop.on_computed(action.work(), 0)
-        elif isinstance(action, Write):
+        elif isinstance(action, WriteJournal):
             actions += loop.on_written(cachecast.FleetError("full") if action.decisions else None, 0)
-    assert (action.result.deferred, bench.target.epoch, loop.is_planning, loop.problem) == (True, 1, True, "full")
+    assert action.result.deferred
+    assert bench.target.epoch == 1
+    assert loop.is_planning
+    assert loop.problem == "full"
     bench.wait(0.5)
     assert bench.target.epoch == 1
     bench.wait(1)
-    assert (bench.target.epoch, loop.is_planning, loop.problem) == (2, False, "")
+    assert bench.target.epoch == 2
+    assert loop.is_planning is False
+    assert loop.problem == ""
 
 
 def test_a_drain_under_the_floor_of_copies_needs_force():
@@ -174,9 +180,11 @@ def test_a_cooldown_defers_a_decision_and_start_up_does_not_begin_one():
     assert bench.ask(update(FLIPPED)).replaced
     assert bench.ask(update(COUNTS)).deferred
     bench.wait(9)
-    assert (bench.target.epoch, bench.loop.is_planning) == (3, True)
+    assert bench.target.epoch == 3
+    assert bench.loop.is_planning
     bench.wait(1)
-    assert (bench.target.epoch, bench.loop.is_planning) == (4, False)
+    assert bench.target.epoch == 4
+    assert bench.loop.is_planning is False
 
 
 def test_a_restart_does_not_decide_again_on_requests_that_were_decided_on(bench):
@@ -191,14 +199,16 @@ def test_a_restart_does_not_decide_again_on_requests_that_were_decided_on(bench)
 def test_a_dry_run_changes_nothing(bench):
     before = dict(bench.journal)
     assert "would re-place" in bench.ask(update(FLIPPED, dry_run=True)).reason
-    assert (bench.journal, bench.favourite()) == (before, "a")
+    assert bench.journal == before
+    assert bench.favourite() == "a"
 
 
 def test_a_pinned_fleet_records_an_update_and_refuses_to_move_or_rescan(bench):
     bench.ask(PIN)
     assert not bench.ask(update(FLIPPED, force=True)).replaced
     assert all("pinned" in str(bench.ask(request)) for request in (Update(rescan=True), Drain("tx-0")))
-    assert (bench.favourite(), bench.target.epoch) == ("f", 2)
+    assert bench.favourite() == "f"
+    assert bench.target.epoch == 2
 
 
 def test_a_fleet_with_too_little_room_for_its_floor_says_so():

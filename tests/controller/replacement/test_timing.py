@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 import cachecast
-from controller.replacement.actions import Announce, Answer, Compute, Steered, Write
+from controller.replacement.actions import Announce, Answer, Compute, Steered, WriteJournal
 from controller.replacement.driver import run_until_idle
 from controller.replacement.loop import JOURNAL_WAS_MISSING
 from controller.replacement.pacing import Pacing
@@ -35,10 +35,10 @@ def news(bench, request, kind):
 
 
 def until_a_decision_is_written(loop, actions):
-    while not (isinstance(action := actions.pop(), Write) and action.decisions):
+    while not (isinstance(action := actions.pop(), WriteJournal) and action.decisions):
         if isinstance(action, Compute):
             actions += loop.on_computed(action.work(), 0)
-        elif isinstance(action, Write):
+        elif isinstance(action, WriteJournal):
             actions += loop.on_written(None, 0)
 
 
@@ -172,16 +172,16 @@ def test_rescans_wait_their_turn_and_a_failed_one_is_answered(bench):
 
 def test_a_move_is_judged_on_whole_rounds_of_the_requests_that_followed_it(bench):
     bench.report(["a"] * 11)
-    assert bench.loop.hindsights[-1].take(everything=True) is None
+    assert bench.loop.realised_gains[-1].take(everything=True) is None
     bench.ask(update(FLIPPED))
-    hindsight = bench.loop.hindsights[-1]
+    realised = bench.loop.realised_gains[-1]
     bench.loop.on_observed(1, ["f"] * 29, False, 0)
-    costs = hindsight.take(everything=False)()
+    costs = realised.take(everything=False)()
     assert costs.epoch == 2
     assert costs.requests == 24
     assert costs.after < costs.before
-    assert hindsight.take(everything=False) is None
-    assert hindsight.take(everything=True)().requests == 5
+    assert realised.take(everything=False) is None
+    assert realised.take(everything=True)().requests == 5
 
 
 def test_a_failed_write_is_tried_again_a_second_after_it_failed_not_after_it_began(bench):

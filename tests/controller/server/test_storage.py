@@ -2,7 +2,7 @@ import os
 from contextlib import closing
 
 from controller.popularity.names import NameIndex
-from controller.replacement.actions import Write
+from controller.replacement.actions import WriteJournal
 from controller.server import folder
 from controller.server.journal import Journal
 from controller.server.library import library_of
@@ -16,7 +16,7 @@ def test_the_journal_stops_growing(tmp_path, monkeypatch):
         sizes = []
         for epoch in range(1100):
             journal.commit(
-                Write({"deployment": bytes(20_000)}, (Decision(replaced=True, reason="x" * 80, epoch=epoch),))
+                WriteJournal({"deployment": bytes(20_000)}, (Decision(replaced=True, reason="x" * 80, epoch=epoch),))
             )
             sizes.append((tmp_path / "journal.sqlite").stat().st_size)
     assert sizes[-1] <= 1.1 * sizes[550]
@@ -26,7 +26,7 @@ def test_the_journal_stops_growing(tmp_path, monkeypatch):
 
 def test_a_damaged_journal_is_set_aside_not_believed(tmp_path):
     with closing(Journal(tmp_path)) as journal:
-        journal.commit(Write({"origin": b"the truth"}))
+        journal.commit(WriteJournal({"origin": b"the truth"}))
     path = tmp_path / "journal.sqlite"
     path.write_bytes(path.read_bytes().replace(b"the truth", b"the trout"))
     with closing(Journal(tmp_path)) as journal:
@@ -61,4 +61,6 @@ def test_names_match_across_normal_forms_slashes_and_percent_encoding():
         r"/films/Am\xC3\xA9lie 2.mp4",
     ):
         assert index.find(name) == 0
-    assert (index.find("a%20b"), index.find("/a b"), index.find("films")) == (1, 2, None)
+    assert index.find("a%20b") == 1
+    assert index.find("/a b") == 2
+    assert index.find("films") is None

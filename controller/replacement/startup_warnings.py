@@ -4,9 +4,9 @@ import numpy as np
 
 from controller.placement.holders import stored_bytes
 from controller.replacement.deployment import Deployer, Deployment
-from controller.replacement.given import Given
 from controller.replacement.loop import Loop
 from controller.replacement.records import Records
+from controller.replacement.startup_inputs import StartupInputs
 from protocol.messages import agent_name
 
 
@@ -19,7 +19,7 @@ def of_learning(past: Records) -> list[str]:
     return [f"this start has another popularity than the last, so {dropped} are dropped"]
 
 
-def of_plan(given: Given, loop: Loop) -> list[str]:
+def of_plan(given: StartupInputs, loop: Loop) -> list[str]:
     deployment = loop.deployment
     if given.plan:
         planned = Deployer(loop.settings, loop.catalog, usable={}).placement_of_plan(given.plan)

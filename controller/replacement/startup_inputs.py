@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from controller.catalog import Catalog, File
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from controller.popularity.names import NameIndex
 from controller.popularity.table import Popularity
 from controller.replacement.records import UNREADABLE, Records, version_of
@@ -13,7 +13,7 @@ from protocol.errors import InputError
 
 
 @dataclass(frozen=True)
-class Given:
+class StartupInputs:
     # None where there is only a library, whose files are then equal.
     popularity: Popularity | None
     plan: Plan | None = None
@@ -61,7 +61,7 @@ class Given:
             sizes = old_sizes | sizes
             if keeps_old_files:
                 sizes |= old_sizes
-        return Catalog.generate(sizes.items())
+        return Catalog.generate(sizes.items(), None if self.fresh else past.edits)
 
     @staticmethod
     def _refuse_to_replace(files: list[File], popularity: Popularity, settings: Settings) -> None:
