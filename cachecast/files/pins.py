@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from cachecast.files.plans import load_plan
 from cachecast.reading.sources.text import read_document
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from protocol.control import PinFiles, PinPlan
 from protocol.errors import InputError
 

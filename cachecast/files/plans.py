@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 
 from cachecast.reading.sources.text import read_document
+from controller.evaluation.timing import Airtime
 from controller.network import Network
-from controller.placement import planner
-from controller.placement.plan import Plan
+from controller.placement import constraints
 from controller.placement.problem import Problem
-from controller.placement.timing import Airtime
+from controller.plan import Plan
 from controller.popularity.table import Popularity
 from controller.schemes.registry import SCHEMES, UNIFORM
 from protocol.errors import InputError
@@ -23,12 +23,12 @@ _SCHEMES_OF_VERSION_1 = ("paper", "merged", "uniform")
 _FORMAT = "cachecast-plan"
 
 
-class _Stamp(msgspec.Struct):
+class _PlanHeader(msgspec.Struct):
     format: str
     version: int
 
 
-class _PlanFile(_Stamp, omit_defaults=True):
+class _PlanFile(_PlanHeader, omit_defaults=True):
     network: Network
     scheme: str
     boundaries: list[int]
@@ -51,12 +51,16 @@ class _PlanFile(_Stamp, omit_defaults=True):
     cached: list[float] = []
     power: str = "total"
     delivery: str = ""
+    delivery_gains: dict[str, float] = {}
+    fec: bool = False
+    seconds_gain: float | None = None
+    baseline_gains: dict[str, float | None] = {}
 
 
 _SAME_IN_BOTH = (
     "network scheme boundaries copies lower_bound airtime uniform_airtime baselines airtime_lower_bound seconds "
     "uniform_seconds baseline_seconds holder_gain unreachable uniform_unreachable baseline_unreachable cached power "
-    "delivery"
+    "delivery delivery_gains fec seconds_gain baseline_gains"
 )
 
 
@@ -80,7 +84,7 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
     """Read a saved plan, and check its constraints again."""
     try:
         text = read_document(path)
-        stamp = msgspec.json.decode(text, type=_Stamp)
+        stamp = msgspec.json.decode(text, type=_PlanHeader)
         if stamp.format != _FORMAT or stamp.version not in VERSIONS:
             raise InputError(f"it is {stamp.format!r} version {stamp.version}, not 1, 2 or 3. Upgrade cachecast.")
         saved = msgspec.json.decode(text, type=_PlanFile)
@@ -90,11 +94,15 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         if (np.diff(popularity.weights) > 0).any():
             raise InputError("its weights are not in falling order. Make it again with `plan --out`.")
         # Uniform placement, which any scheme's file may hold, is exempt from the cap.
-        rules = UNIFORM if saved.boundaries == [0] else SCHEMES.get(saved.scheme, UNIFORM)
+        has_caps = saved.boundaries != [0] and SCHEMES.get(saved.scheme, UNIFORM).has_paper_caps
         if saved.scheme not in SCHEMES and not saved.delivery:
             raise InputError(f"its scheme {saved.scheme!r:.80} is unknown. Make it again with `plan --out`.")
         problem = Problem.of_popularity(saved.network, popularity)
-        delay = planner.evaluate(problem, rules, saved.boundaries, saved.copies, saved.cached).delay
+        delay = problem.delay_of(
+            constraints.checked_placement(
+                problem, saved.boundaries, saved.copies, saved.cached, has_paper_caps=has_caps
+            )
+        )
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not a plan ({error}). Make one with `plan --out`.") from None
     except InputError as error:

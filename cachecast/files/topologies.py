@@ -2,21 +2,24 @@
 
 import dataclasses
 import json
+import logging
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cachecast.reading import contents, matrices, places
-from cachecast.reading.positions import Layout, in_metres, json_in, places_of, read_positions, table_of
+from cachecast.reading import contents, degrees, maps, matrices, places
+from cachecast.reading.positions import PlaceColumns, in_metres, json_in, places_of, read_positions, table_of
 from controller.delivery.topology import Topology, check_fits, record_of
 from controller.network import Network
 from protocol.control import TopologyRecord
 from protocol.errors import InputError
+
+log = logging.getLogger("cachecast.positions")
 
 TopologyLike: TypeAlias = Topology | str | os.PathLike[str]
 
@@ -52,20 +55,20 @@ def load_topology(
     A matrix needs `snr_db`. For the others it replaces their own. For positions, `units` is `degrees` or `metres`,
     `columns` gives the headings of `x`, `y`, `z` and `kind`, and `user_positions` is a second file, of the users.
     """
-    layout = Layout.of(units, columns)
+    layout = PlaceColumns.of(units, columns)
     if user_positions is not None:
         return Topology.from_positions(**read_positions(path, layout, user_positions), snr_db=snr_db)
     with contents.opened(path) as found:
         document = json_in(found)
-        if isinstance(document, dict) and document.get("type") not in ("FeatureCollection", "Feature"):
+        if isinstance(document, dict) and not maps.is_map(document):
             return _from_document(document, snr_db, layout)
         is_matrix = isinstance(document, list) and not any(isinstance(row, dict) for row in document)
         losses = _with_infinities(document) if is_matrix else found.array
         if losses is None:
-            rows = table_of(found, document)
-            if listed := places.from_table(rows, layout.columns, None):
+            table = table_of(found, document)
+            if listed := places.from_table(table, layout.columns, None, layout.units):
                 return Topology.from_positions(**in_metres([listed], layout), snr_db=snr_db)
-            losses = matrices.matrix_of(rows)
+            losses = matrices.matrix_of(table.rows)
         # Checked first, so that a wrong file is not blamed on a missing option.
         topology = Topology(losses, 0.0 if snr_db is None else snr_db)
         if snr_db is None:
@@ -86,6 +89,17 @@ def losses_of_one(given: Losses) -> list[float]:
     if losses.squeeze().ndim > 1:
         raise InputError(f"--losses has the shape {losses.shape}. Give the new agent's alone: one for each user.")
     return list(map(float, losses.ravel()))
+
+
+def position_on(topology: Topology | None, given: Sequence[float]) -> list[float]:
+    """A new transmitter's position in metres."""
+    position = list(map(float, given))
+    if topology and topology.origin:
+        return degrees.on_the_map(position, topology.origin)
+    # Nobody gives metres to a tenth of a millimetre.
+    if all(abs(value) <= 180 and value != round(value, 3) for value in position[:2]):
+        log.warning("took the position for metres. For degrees, make the topology again from a list in degrees.")
+    return position
 
 
 def topology_for(network: Network, given: TopologyLike | None, snr_db: float | None) -> Topology | None:
@@ -115,7 +129,7 @@ def _document_of(topology: Topology) -> dict[str, Any]:
     for key, points in ("users", topology.user_positions), ("transmitters", topology.transmitter_positions):
         if points is not None:
             document[key] = points.tolist()
-    return document
+    return document | ({"origin": topology.origin} if topology.origin else {})
 
 
 def _with_infinities(rows: Any) -> Any:
@@ -124,7 +138,7 @@ def _with_infinities(rows: Any) -> Any:
     return [[math.inf if loss is None else loss for loss in row] for row in rows]
 
 
-def _from_document(document: dict[str, Any], snr_db: float | None, layout: Layout) -> Topology:
+def _from_document(document: dict[str, Any], snr_db: float | None, layout: PlaceColumns) -> Topology:
     stamp = (document.get("format", _FORMAT), document.get("version", VERSION))
     if stamp != (_FORMAT, VERSION):
         raise InputError(f"it is {stamp[0]!r:.40} version {stamp[1]!r:.20}, and not a topology of version {VERSION}.")
@@ -135,7 +149,7 @@ def _from_document(document: dict[str, Any], snr_db: float | None, layout: Layou
     if "loss_db" in document:
         if snr_db is None:
             raise InputError("it has no snr_db. Add it, or give --snr-db.")
-        return Topology(_with_infinities(document["loss_db"]), snr_db, users, transmitters)
+        return Topology(_with_infinities(document["loss_db"]), snr_db, users, transmitters, document.get("origin"))
     if users is None or transmitters is None:
         raise InputError('it has neither "loss_db" nor the positions of "users" and "transmitters".')
     given = Topology.from_positions(users=users, transmitters=transmitters)

@@ -15,7 +15,7 @@ from cachecast.reading.columns.cells import name_of
 from cachecast.reading.formats import matlab, npy, octave, parquet, workbook
 from cachecast.reading.options import Options
 from cachecast.reading.sources import source
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from controller.delivery.topology import MAX_LINKS
 from protocol.errors import InputError
 
@@ -27,7 +27,7 @@ MAX_VALUES = MAX_LINKS + MAX_LINKS // 20
 MAX_LINES = 1_000_000
 _MOST_MEMBERS = 100
 _NAMES_LISTED = 12
-_TABLE_SUFFIXES = {".csv", ".tsv", ".json", ".geojson", ".xlsx", ".ods", ".mat", ".npy", ".tex", ".parquet"}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".json", ".geojson", ".kml", ".xlsx", ".ods", ".mat", ".npy", ".tex", ".parquet"}
 # Markdown's fences, and the line with which Excel names its delimiter.
 _WRAPPING = re.compile(r"^(```\w*|\"?sep=.\"?)[ \t]*$", re.M)
 _PART = re.compile(r"(?P<before>.*?)[_.]?(?P<part>real|re|imag|im)(?:[_.](?P<after>.*))?", re.I)
@@ -57,7 +57,7 @@ def _contents(path: str, wanted: str | None) -> Contents:
     members = []
     for stream in source.streams(path):
         if not stream.member:
-            return _of_file(File(stream, Options()), wanted)
+            return _of_file(InputFile(stream, Options()), wanted)
         members.append(stream.member)
         if len(members) > _MOST_MEMBERS:
             break
@@ -71,7 +71,7 @@ def _contents(path: str, wanted: str | None) -> Contents:
 def _of_npz(path: str, wanted: str | None) -> Contents:
     arrays = {}
     for stream in source.streams(path, member=wanted):
-        array = _numbers_in(File(stream, Options()))
+        array = _numbers_in(InputFile(stream, Options()))
         if array is not None:
             arrays[stream.member.removesuffix(".npy")] = array
     return Contents(array=_the_array(arrays, wanted))
@@ -83,11 +83,11 @@ def _of_archive(path: str, members: list[str], wanted: str | None) -> Contents:
     chosen = _the_one(named or tables or members, "files")
     for stream in source.streams(path):
         if stream.member == chosen:
-            return _of_file(File(stream, Options()), None if named else wanted)
+            return _of_file(InputFile(stream, Options()), None if named else wanted)
     raise InputError("it changed while it was being read.")
 
 
-def _numbers_in(file: File) -> NDArray[Any] | None:
+def _numbers_in(file: InputFile) -> NDArray[Any] | None:
     """An archive of arrays may hold a pickled note beside them, which is passed over unopened."""
     return None if b"'|O'" in file.head[:200] else npy.array_in(file)
 
@@ -99,7 +99,7 @@ def _the_one(names: list[str], what: str) -> str:
     return names[0]
 
 
-def _of_file(file: File, wanted: str | None) -> Contents:
+def _of_file(file: InputFile, wanted: str | None) -> Contents:
     if npy.recognises(file):
         return Contents(array=_the_array({"": npy.array_in(file)}, wanted))
     if workbook.recognises(file):
@@ -145,7 +145,7 @@ def _the_array(variables: dict[str, NDArray[Any]], wanted: str | None) -> NDArra
 
 
 def _with_parts_joined(variables: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """`H_real` and `H_imag` are the one complex `H`."""
+    """The variables, with a pair such as `H_real` and `H_imag` joined into the one complex `H`."""
     parts: dict[str, dict[str, str]] = {}
     for name in variables:
         if found := _PART.fullmatch(name):
@@ -161,7 +161,7 @@ def _with_parts_joined(variables: dict[str, NDArray[Any]]) -> dict[str, NDArray[
     return joined
 
 
-def _text_of(file: File) -> str:
+def _text_of(file: InputFile) -> str:
     """Values and lines are counted as they come, so that a file which is too large is refused before it is parsed."""
     parts = []
     values = 0

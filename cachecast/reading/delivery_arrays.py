@@ -100,7 +100,7 @@ class _Trimmer:
         return 2 * words > len(filled) or (2 * words == len(filled) and not has_star)
 
     def _numbers_the_users(self, row: list[str], width: int) -> bool:
-        """It counts up, after a corner that is empty, a word or missing."""
+        """Whether a row numbers the users: it counts up, after a corner that is empty, a word or missing."""
         has_corner = len(row) == width and not self._is_cell(row[0])
         numbers = row[1:] if has_corner else row
         return (has_corner or len(row) == width - 1) and _is_a_numbering(numbers)

@@ -46,7 +46,7 @@ def rows_of(text: str) -> Rows:
 
 
 def _delimiter_of(lines: list[str]) -> str | None:
-    """None stands for spaces."""
+    """The delimiter of these lines, or None for spaces."""
     unquoted = [re.sub(r'"[^"]*"', "", line.strip().rstrip(";")) for line in lines]
     with_numbers = [line for line in reversed(unquoted) if re.search(r"\d", line)] or unquoted[-1:]
     marks = Counter(next((mark for mark in ";\t|," if mark in line), None) for line in with_numbers)
@@ -85,7 +85,7 @@ def matrix_of(rows: Rows) -> NDArray[Any]:
 
 
 def _without_headings(rows: Rows) -> Rows:
-    """Those above the columns and those before the rows, also where pandas has numbered them."""
+    """The rows without headings above the columns or before the rows, also where pandas has numbered them."""
     first = rows[0][1]
     has_index = len(rows) > 1 and not first[0] and (_are_words(first[1:]) or count_up(first[1:]))
     is_numbered = len(first) > 1 and first[0] == "0" and count_up(first)
@@ -137,13 +137,13 @@ def _are_words(cells: list[str]) -> bool:
 
 
 def count_up(cells: list[str]) -> bool:
-    """From 0, as pandas numbers columns, or from 1, as people do."""
+    """Whether the cells count up: from 0, as pandas numbers columns, or from 1, as people do."""
     return any(cells == [str(start + column) for column in range(len(cells))] for start in (0, 1))
 
 
 def number_in(cell: str) -> float | None:
     try:
-        return None if "_" in cell else float(cell.translate(_SPELLINGS).replace(",", "."))
+        return None if "_" in cell else float(cell.replace("．", ".").translate(_SPELLINGS).replace(",", "."))
     except ValueError:
         return None
 

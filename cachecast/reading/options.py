@@ -18,13 +18,14 @@ class Options:
     count_column: str | None = option(None, "The column of counts, or `none` for one request a row.")
     time_column: str | None = option(None, "The column of times, or `none`.")
     size_column: str | None = option(None, "The column of sizes in bytes. Without it, files are taken to be equal.")
-    client_column: str | None = option(None, "With --viewings: the column that tells one client from another.")
+    client_column: str | None = option(None, "The column that tells clients apart, for --viewings and arrivals.")
     line_pattern: str | None = option(None, "Read each line by this regular expression's named groups.")
     name_pattern: str | None = option(None, "Take each name out of its path or query by this expression's group.")
     viewings: float | None = option(
         None, "Count a client's requests for a name once, until it pauses this long.", metavar="SECONDS"
     )
     running_totals: bool = option(False, "The counts are totals so far, so take each name's last.")
+    wide: str | None = option(None, "Add up a table that has a file in each column or row.", metavar="columns|rows")
     time_format: str | None = option(None, "How times are written, as for strptime: '%d/%m/%Y %H:%M'.")
     only: str | None = option(None, "Count only the rows that have this value in this column.", metavar="COLUMN=VALUE")
     host: str | None = option(None, "In a server's log, count only the requests for this host.")
@@ -42,6 +43,10 @@ class Options:
             object.__setattr__(self, "size_column", None)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is a point or a comma, not {self.decimal!r}.")
+        if self.wide not in (None, "columns", "rows"):
+            raise InputError(f"--wide is `columns` or `rows`, whichever are the files, and not {self.wide!r}.")
+        if self.wide and (self.count_column or self.size_column):
+            raise InputError("--wide adds up every column of counts. Leave --count-column and --size-column out.")
         if self.viewings is not None and not (isinstance(self.viewings, Real) and 0 < self.viewings < math.inf):
             raise InputError(f"--viewings is a number of seconds above 0, not {self.viewings!r}.")
         if self.viewings and self.running_totals:

@@ -19,17 +19,20 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 
 from cachecast.reading import formats
+from cachecast.reading.columns import zones
 from cachecast.reading.columns.cells import Cell, cell_of, name_of
-from cachecast.reading.columns.times import Clock, OtherDateOrder
+from cachecast.reading.columns.times import Clock, OtherDateOrder, seconds_since_first
+from cachecast.reading.counting import clock_changes
+from cachecast.reading.counting.batch import without_port
 from cachecast.reading.counting.merging import Merger
 from cachecast.reading.counting.plausibility import doubts
-from cachecast.reading.counting.tally import Reading, RequestSink, Tally, check_room
+from cachecast.reading.counting.tally import Reading, RequestBatch, RequestSink, Tally, check_room
 from cachecast.reading.options import Options
 from cachecast.reading.sources import source
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from cachecast.reading.sources.source import Progress
 from controller.popularity.table import Popularity
-from protocol.array_types import IntArray
+from protocol.array_types import FloatArray, IntArray
 from protocol.errors import InputError
 from protocol.options import given_in
 
@@ -56,12 +59,26 @@ class Trace:
     requests: IntArray
     # By name, where a column of sizes was asked for.
     sizes: IntArray | None = None
+    # By request, its seconds since the first, where the trace has times.
+    times: FloatArray | None = None
+    # By request, its client as a position in `clients`, where those were asked for and are known.
+    users: IntArray | None = None
+    clients: Sequence[str] = ()
+    # What the order is from, in words.
+    sorted_by: str = ""
+
+
+def order_in_words(trace: Trace) -> str:
+    if trace.sorted_by:
+        return f"The trace's requests are sorted by {trace.sorted_by}. --time-column changes that."
+    return "The trace's requests are in the order of its rows, as it has no column of times."
 
 
 class _RequestLog:
     """Keeps every request, compactly."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keeps_clients: bool = False) -> None:
+        self._keeps_clients = keeps_clients
         self.clear()
 
     def clear(self) -> None:
@@ -69,10 +86,24 @@ class _RequestLog:
         self._positions: dict[str, int] = {}
         self._requests = array("q")
         self._times = array("d")
+        self._clients: dict[str, int] = {}
+        self._users = array("q")
         # Empty for as long as every row is one request.
         self._repeats = array("q")
+        self._begin_file()
 
-    def add(self, names: list[str], times: list[float] | None, repeats: list[int] | None) -> None:
+    def _begin_file(self) -> None:
+        self._first_of_file = len(self._requests)
+        self._first_time_of_file = len(self._times)
+        self._clients_of_file = array("q")
+
+    def add(self, batch: RequestBatch) -> None:
+        names, times, repeats, clients = batch
+        if self._keeps_clients:
+            known = self._clients
+            self._users.extend(
+                known.setdefault(without_port(each), len(known)) for each in clients or [""] * len(names)
+            )
         self.total += len(names) if repeats is None else sum(repeats)
         _check_requests(self.total)
         if repeats is not None or self._repeats:
@@ -85,13 +116,35 @@ class _RequestLog:
                 check_room(name, len(positions))
             self._requests.append(positions.setdefault(name, len(positions)))
         self._times.extend(times or ())
+        self._clients_of_file.extend(map(hash, clients if times and clients and any(clients) else ()))
+
+    def end_file(self, tally: Tally) -> None:
+        """Mends the times of the file that has just been read, since only its own rows show its order."""
+        times = np.array(self._times[self._first_time_of_file :])
+        if tally.clock.has_read_text and len(times):
+            groups = [np.array(self._requests[self._first_of_file :]), np.array(self._clients_of_file)]
+            times, notes = clock_changes.mended(times, [group for group in groups if len(group) == len(times)])
+            self._times[self._first_time_of_file :] = array("d", times.tobytes())
+            tally.notes += notes + zones.doubts(tally.clock.zone_names)
+        self._begin_file()
 
     def in_time_order(self) -> Trace:
         if 0 < len(self._times) < len(self._requests):
             raise InputError("only some of the files have times, so they cannot be merged. Say --time-column none.")
         order = np.argsort(self._times, kind="stable") if self._times else slice(None)
         repeats = np.array(self._repeats)[order] if self._repeats else 1
-        return Trace(list(self._positions), np.repeat(np.array(self._requests)[order], repeats))
+
+        def in_order(values: "array[Any]") -> Any:
+            return np.repeat(np.array(values)[order], repeats)
+
+        times = in_order(self._times) if self._times else None
+        return Trace(
+            names=list(self._positions),
+            requests=in_order(self._requests),
+            times=seconds_since_first(times) if times is not None and len(times) else None,
+            users=in_order(self._users) if self._clients.keys() - {""} else None,
+            clients=list(self._clients),
+        )
 
 
 def read_popularity(
@@ -113,6 +166,7 @@ def read_popularity(
     viewings: float | None = None,
     client_column: str | int | None = None,
     only: str | None = None,
+    wide: str | None = None,
 ) -> Popularity:
     """Read a table, a trace or a server's log.
 
@@ -162,7 +216,9 @@ def _settling_dates(paths: Paths, options: Options, read: Callable[[Clock], Merg
 def stream_requests(paths: Paths, options: Options, send: Callable[[list[str]], None]) -> None:
     """Pass requests on as soon as they arrive, as from `tail -f`."""
 
-    def sink(names: list[str], times: list[float] | None, repeats: list[int] | None) -> None:
+    def sink(batch: RequestBatch) -> None:
+        names = batch.names
+        repeats = batch.repeats
         if repeats is None:
             return send(names)
         _check_requests(sum(repeats))
@@ -174,16 +230,23 @@ def stream_requests(paths: Paths, options: Options, send: Callable[[list[str]], 
     warn(paths, _read(paths, Merger(options), sink, None, live=True).reading)
 
 
-def read_trace(trace: Any, options: Options, progress: Progress | None = None, *, needs_order: bool = True) -> Trace:
-    """From files, or from a sequence of names. Without `needs_order`, a table of whole counts will do."""
-    log = _RequestLog()
+def read_trace(
+    trace: Any,
+    options: Options,
+    progress: Progress | None = None,
+    *,
+    needs_order: bool = True,
+    with_clients: bool = False,
+) -> Trace:
+    """Reads a trace from files, or from a sequence of names. Without `needs_order`, a table of whole counts will do."""
+    log = _RequestLog(keeps_clients=with_clients)
     if not _is_paths(trace):
         Tally(options, log.add).add_requests(_names_in(trace))
         return log.in_time_order()
 
     def read(clock: Clock) -> Merger:
         log.clear()
-        return _read(trace, Merger(options, clock), log.add, progress, needs_order=needs_order)
+        return _read(trace, Merger(options, clock), log.add, progress, needs_order=needs_order, on_end=log.end_file)
 
     merger = _settling_dates(trace, options, read)
     reading = merger.reading
@@ -192,7 +255,9 @@ def read_trace(trace: Any, options: Options, progress: Progress | None = None, *
             why = "".join(f"; {remark}" for remark in reading.remarks())
             raise InputError(f"it has no requests{why}. Give a trace with one request a row.")
         found = log.in_time_order()
-        found = dataclasses.replace(found, sizes=merger.sizes_of(found.names))
+        columns = [repr(heading) for role, heading in reading.columns.items() if role.startswith("time")]
+        sorted_by = "" if found.times is None else " and ".join(columns) or "their times"
+        found = dataclasses.replace(found, sizes=merger.sizes_of(found.names), sorted_by=sorted_by)
     if needs_order:
         counts = np.bincount(found.requests, minlength=len(found.names))
         reading.notes += _doubts(Popularity(found.names, counts.astype(float)), merger)
@@ -215,10 +280,13 @@ def _read(
     *,
     live: bool = False,
     needs_order: bool = True,
+    on_end: Callable[[Tally], None] = lambda _: None,
 ) -> Merger:
     options = merger.options
     if sink and options.running_totals:
         raise InputError("--running-totals gives counts, but requests are needed here. Leave it out.")
+    if sink and options.wide and needs_order:
+        raise InputError("--wide gives counts, but requests in order are needed here. Leave it out.")
     files, member = _files_and_member(paths)
     if member:
         options = dataclasses.replace(options, sheet=member)
@@ -234,12 +302,16 @@ def _read(
             for stream in source.streams(path, advance, options.sheet):
                 with _blaming(stream.member, " If that is not the file that you mean, pick one with --sheet."):
                     tally = Tally(options, sink, merger.shared)
-                    formats.read(File(stream, options, live=live and path == "-", is_for_requests=bool(sink)), tally)
+                    formats.read(
+                        InputFile(stream, options, live=live and path == "-", is_for_requests=bool(sink)), tally
+                    )
+                    on_end(tally)
                     counts = tally.counts()
                     if sink and counts:
                         if needs_order and options.count_column is None:
                             raise InputError(_NO_ORDER)
-                        sink(list(counts), None, [tally.repeats_of(0, count) for count in counts.values()])
+                        repeats = [tally.repeats_of(0, count) for count in counts.values()]
+                        sink(RequestBatch(list(counts), repeats=repeats))
                 merger.add(stream.member or path, tally, {} if sink else counts, in_archive=bool(stream.member))
         done += size
     with _blaming(_label(paths)):

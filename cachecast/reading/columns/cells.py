@@ -6,6 +6,8 @@ import unicodedata
 from datetime import date
 from typing import TypeAlias
 
+from cachecast.reading.columns import zones
+
 # Spreadsheets and JSON give typed cells; text formats give strings.
 Cell: TypeAlias = str | int | float
 
@@ -28,12 +30,13 @@ _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d[-/.]\d\d(?!\d)|\d\d?[-/.]\d\d?[-/.]\d{4}|(?:\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d-\d\d-)\d\d(?:$| \d)"
     rf"|\[?(?:[a-z]{{3,9}},? )?(?:\d\d?[-/ ]{_MONTH}[-/ ,]+\d\d(?:\d\d)?\b"
-    rf"|{_MONTH} +\d\d?,? (?:[\d:]{{8}} )?\d{{4}}\b)",
+    rf"|{_MONTH} +\d\d?,? (?:[\d:]{{8}} (?:[a-z]{{3,4}} )?)?\d{{4}}\b)",
     re.I,
 )
 CLOCK = re.compile(
     r"(?<![\d:])(?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?(?: ?(?P<half>[ap])\.?m\b\.?)?"
-    r" ?(?:Z\b|UTC|GMT)?(?P<zone>[-+]\d\d(?::?\d\d)?)?",
+    r" ?(?:Z\b|UTC|GMT)?(?P<zone>[-+]\d\d(?::?\d\d)?)?"
+    rf"(?: ?[\[(]?(?P<zone_name>{zones.PATTERN})[\])]?| \([a-z ]+ time\))?",
     re.I,
 )
 # From 1989 to 2096.
@@ -97,7 +100,7 @@ def bytes_in(text: str) -> int:
 
 
 def size_of(cell: Cell, unit: int, mark: str | None) -> float | None:
-    """In bytes. A bare `1.500` is thousands, since bytes are whole."""
+    """The size that a cell gives, in bytes. A bare `1.500` is thousands, since bytes are whole."""
     if isinstance(cell, str) and not cell.isdecimal():
         number, suffix = re.fullmatch(r"(.*?)\s*([a-zA-Z]*)", cell.strip(), re.S).groups()  # type: ignore[union-attr]
         if suffix.casefold() not in ("", "b", "byte", "bytes"):

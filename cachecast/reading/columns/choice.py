@@ -1,18 +1,21 @@
 """Finds which columns of a table hold the name, the count, the time and the size."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from itertools import pairwise
 from typing import TypeAlias
 
-from cachecast.reading.columns import log_columns
-from cachecast.reading.columns.cells import Cell, is_missing, name_of
+from cachecast.reading.columns import log_columns, time_parts
+from cachecast.reading.columns.cells import Cell, name_of, number_of
 from cachecast.reading.columns.evidence import Values, follows_name
 from cachecast.reading.columns.headings import NAME_ROLES, find_header, is_weak_count, role_of, words_of
 from cachecast.reading.columns.log_columns import LogColumns
 from cachecast.reading.columns.picking import position_of
+from cachecast.reading.columns.time_parts import Unit
 from cachecast.reading.columns.times import Clock
 from cachecast.reading.options import Options
 from protocol.errors import InputError
@@ -26,6 +29,9 @@ _DISTINCT_KNOWN_NAMES = 0.5
 _DISTINCT_COUNTS = 0.8
 _CLIENT_WORDS = "session", "viewer", "client", "clientip", "user", "userid", "ip", "remote", "addr"
 _COLUMNS_LISTED = 12
+_OWN_DATE_WORDS = {"upload", "uploaded", "publish", "published", "publication", "premiere", "modified"}
+# With so many columns of numbers, a table may be a wide one.
+_WIDE_COLUMNS = 3
 
 
 class _Certainty(IntEnum):
@@ -58,6 +64,10 @@ class Columns:
     client: int | None = None
     # The column of --only.
     only: int | None = None
+    # Where `time` is only the year.
+    month_and_day: Sequence[int] = ()
+    # Columns that count a unit of the time, such as its hour. `time` may be one of them.
+    time_units: dict[int, Unit] = field(default_factory=dict)
 
     @property
     def is_plain_trace(self) -> bool:
@@ -65,12 +75,24 @@ class Columns:
         return self.count is None and self.size is None and self.only is None and not self.log
 
     def time_in(self, cells: Sequence[Cell]) -> Cell:
-        parts = [cells[at] if at < len(cells) else "" for at in (self.time, self.time_of_day) if at is not None]
+        columns = self.time, *self.month_and_day, self.time_of_day
+        parts = [cells[at] if at < len(cells) else "" for at in columns if at is not None]
         return parts[0] if len(parts) == 1 else " ".join(map(name_of, parts))
+
+    def seconds_in(self, cells: Sequence[Cell], clock: Clock) -> float | None:
+        seconds = 0 if self.time in self.time_units else clock.seconds(self.time_in(cells))
+        for at, unit in self.time_units.items():
+            count = number_of(cells[at], ".") if at < len(cells) else None
+            if seconds is None or count is None or not math.isfinite(count):
+                return None
+            seconds += count * unit.seconds
+        return seconds
 
     def described(self) -> dict[str, str]:
         chosen = {"name": self.name, "count": self.count, "time": self.time, "size": self.size}
+        chosen |= dict(zip(("time's month", "time's day"), self.month_and_day, strict=False))
         chosen |= {"time of day": self.time_of_day, "client": self.client, "only": self.only}
+        chosen |= {f"time's {unit.name}": at for at, unit in self.time_units.items() if at != self.time}
         chosen |= {"method": self.log.method, "status": self.log.status, "host": self.log.host} if self.log else {}
         return {role: self.headings[at] for role, at in chosen.items() if at is not None}
 
@@ -78,7 +100,9 @@ class Columns:
 def choose(
     sample: Sequence[Row], options: Options, *, has_header: bool = False, trace: bool = False, wary: bool = False
 ) -> Columns:
-    """`sample` is the first rows that are not blank. `trace` says that the caller needs requests.
+    """Chooses the columns of a table.
+
+    `sample` is the first rows that are not blank. `trace` says that the caller needs requests.
 
     `wary` is for columns that were cut at spaces, and so may be no columns at all.
     """
@@ -105,6 +129,8 @@ def choose(
         time_of_day=chooser.time_of_day,
         client=chooser.client,
         only=chooser.only,
+        month_and_day=chooser.month_and_day,
+        time_units=chooser.time_units,
     )
 
 
@@ -123,15 +149,15 @@ class _Chooser:
         self.rows = rows
         self.options = options
         self.wary = wary
-        self.values = [
-            Values([r[at] for r in rows if len(r) > at and not is_missing(r[at])]) for at in range(len(headings))
-        ]
+        self.values = [Values.of_column(rows, at) for at in range(len(headings))]
         self.trace = trace or (options.count_column or "").casefold() == "none"
         self.free = [at for at in range(len(headings)) if self.values[at] or roles[at]] or [0]
         self.numeric = {at for at in self.free if self.values[at].is_numeric}
         self.headed = any(heading != f"column {at + 1}" for at, heading in enumerate(headings))
         self.size: int | None = None
         self.time_of_day: int | None = None
+        self.month_and_day: list[int] = []
+        self.time_units: dict[int, Unit] = {}
         self.client: int | None = None
         self.only: int | None = None
         # pandas and R leave the heading of an index blank.
@@ -161,8 +187,8 @@ class _Chooser:
             return 0, 1, None
         if name is None:
             name = self._only(self._names(time is not None), "name", "--name-column")
-        if options.viewings and self.client is None:
-            self.client = self._take(self._clients())
+        if self.client is None:
+            self.client = self._client()
         if count is None:
             count = self._count_unless_log(name, log, timed=time is not None)
         return name, count, time
@@ -174,8 +200,53 @@ class _Chooser:
             self._take([self.only])
 
     def _settle_time(self, flagged: int | None, name: int | None) -> int | None:
-        time = self._take(self._times(name)[:1]) if self.options.time_column is None else flagged
-        return None if time is None else self._join_date_and_time(time)
+        is_open = self.options.time_column is None
+        if is_open and self.trace:
+            self._drop_dates_of_files(name)
+            date = time_parts.date_columns({at: self.headings[at] for at in self.free if at in self.numeric})
+            if date and not any(self.values[at].are_dates or self.values[at].are_epochs for at in self.free):
+                return self._join_year_month_and_day(date)
+        time = self._take(self._times(name)[:1]) if is_open else flagged
+        if time is None:
+            return None
+        time = self._join_date_and_time(time)
+        finest = time if self.time_of_day is None else self.time_of_day
+        self._take_finer_parts(time, time_parts.finest_in(self.headings[finest], self.values[finest]))
+        return time
+
+    def _drop_dates_of_files(self, name: int | None) -> None:
+        """A date that belongs to the file, such as that of its upload, would group the requests by title."""
+        names = [name] if name is not None else self._headed_names(timed=True)[:1]
+        names = names or [at for at in self.free if at not in self.numeric and not self.values[at].are_dates][:1]
+        for at in [at for at in self.free if self.values[at].are_dates or self.values[at].are_epochs]:
+            cells = self.values[at].cells
+            # A coarse time stays the same for a name too, but then its rows are together.
+            is_scattered = sum(one != other for one, other in pairwise(cells)) > 2 * len(set(cells))
+            is_own = is_scattered or words_of(self.headings[at]) & _OWN_DATE_WORDS
+            if is_own and at not in names and any(follows_name(self.rows, column, at) for column in names):
+                self._take([at])
+                self.notes.append(
+                    f"{self.headings[at]!r} never changes for a name, so it is no request's time; "
+                    "--time-column changes that"
+                )
+
+    def _join_year_month_and_day(self, date: list[int]) -> int:
+        self._take(date)
+        self.month_and_day = date[1:]
+        self.time_of_day = self._take([at for at in self.free if self.values[at].are_times_of_day][:1])
+        self._take_finer_parts(date[0], time_parts.DAY if self.time_of_day is None else None)
+        return date[0]
+
+    def _finer_parts(self, finest: Unit) -> dict[int, Unit]:
+        return time_parts.finer_parts(finest, {at: (self.headings[at], self.values[at]) for at in self.free})
+
+    def _take_finer_parts(self, time: int, finest: Unit | None) -> None:
+        if finest is None or not self.trace:
+            return
+        parts = self._finer_parts(finest)
+        self._take(list(parts))
+        is_counted = parts and time in self.numeric and not self.month_and_day
+        self.time_units = ({time: finest} if is_counted else {}) | parts
 
     def _count_unless_log(self, name: int, log: LogColumns | None, *, timed: bool) -> int | None:
         if log and self._is_log(name):
@@ -202,11 +273,19 @@ class _Chooser:
         return dates[0]
 
     def _is_counts_by_index(self) -> bool:
-        """`value_counts` heads the counts with the name of what was counted, and sorts them."""
+        """Whether this is what pandas writes for counts.
+
+        `value_counts` heads the counts with the name of what was counted, and sorts them.
+        """
         if not (self.has_index and self.free == [0, 1] and 1 in self.numeric) or self.options.count_column:
             return False
         index, second = self.values
         return second.never_rises and not (index.is_row_number and self.trace) and not index.repeat
+
+    def _client(self) -> int | None:
+        if self.options.viewings:
+            return self._take(self._clients())
+        return next(iter(self._clients()), None) if self.trace and self.options.client_column is None else None
 
     def _clients(self) -> list[int]:
         def by_word(word: str) -> list[int]:
@@ -238,7 +317,7 @@ class _Chooser:
         )
 
     def _times(self, name: int | None) -> list[int]:
-        """Those that could be the time, the surest first."""
+        """The columns that could hold a request's time, the likeliest first."""
 
         def certainty(at: int) -> _Certainty:
             values = self.values[at]
@@ -247,9 +326,11 @@ class _Chooser:
                 may_be_time = role in ("time", None) and (len(self.free) > 1 or name is not None)
                 return _Certainty.SURE if may_be_time else _Certainty.NONE
             if role == "time":
-                return _certainty_of_headed(values)
+                is_day = time_parts.unit_of(self.headings[at]) == time_parts.DAY and self._finer_parts(time_parts.DAY)
+                return max(_certainty_of_headed(values), _Certainty.BY_HEADING if is_day else _Certainty.NONE)
             if self.headed:
-                rises = role is None and values.are_epochs and values.rises and len(self.headings) > 2
+                is_seconds = time_parts.unit_of(self.headings[at]) == time_parts.SECOND
+                rises = role is None and values.are_epochs and (values.rises or is_seconds) and len(self.headings) > 2
                 return _Certainty.BY_RISING if rises else _Certainty.NONE
             if not values.are_epochs:
                 rises = name is not None and values.rises and self.values[name].repeat
@@ -290,7 +371,7 @@ class _Chooser:
         return [] if timed and not unknown else others
 
     def _names_by_values(self, unknown: list[int]) -> list[int]:
-        """Among the columns whose heading says nothing."""
+        """The columns whose values look like names, among the columns whose heading says nothing."""
         texts = [at for at in unknown if at not in self.numeric]
         paths = [at for at in texts if self.values[at].are_paths]
         if len(paths) == 1 and not self.headed:
@@ -361,7 +442,7 @@ class _Chooser:
         return None if self.trace else self._count_by_values(name, timed)
 
     def _may_be_count(self, at: int) -> bool:
-        """Neither an index nor the moment of a query is."""
+        """Whether a column could hold counts. An index cannot, nor can the moment of a query."""
         is_index = self.has_index and at == 0
         return at in self.numeric and self.roles[at] is None and not is_index and not self._is_one_moment(at)
 
@@ -379,7 +460,7 @@ class _Chooser:
         if unknown:
             raise InputError(
                 f"the count could be {self._listed(unknown)}, or each row one request. "
-                "Pick a column with --count-column, or say --count-column none."
+                f"Pick a column with --count-column, or say --count-column none.{self._hint_of_wide()}"
             )
         return None
 
@@ -391,9 +472,13 @@ class _Chooser:
         if len(candidates) != 1:
             choices = self._listed(candidates or range(len(self.headings)))
             or_lines = ", or say --format lines if each line is one name" if self.wary and role == "name" else ""
-            raise InputError(f"the {role} could be {choices}. Pick one with {flag}{or_lines}.")
+            raise InputError(f"the {role} could be {choices}. Pick one with {flag}{or_lines}.{self._hint_of_wide()}")
         self._take(candidates)
         return candidates[0]
+
+    def _hint_of_wide(self) -> str:
+        is_wide = len(self.numeric) >= _WIDE_COLUMNS and not self.trace
+        return " To add up a file in each column or row, say --wide columns or --wide rows." if is_wide else ""
 
     def _take(self, found: list[int]) -> int | None:
         self.free = [at for at in self.free if at not in found]

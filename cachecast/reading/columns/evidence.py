@@ -4,12 +4,13 @@ The shares and ratios here come from no theory. Each is loose enough for the unt
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from statistics import median
+from typing import Self
 
-from cachecast.reading.columns.cells import CLOCK, Cell, is_date, is_epoch, is_number, name_of, number_of
+from cachecast.reading.columns.cells import CLOCK, Cell, is_date, is_epoch, is_missing, is_number, name_of, number_of
 
 METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "PATCH", "CONNECT", "TRACE", "PURGE", "PROPFIND"}
 _OPERATIONS = {*METHODS, "R", "W", "READ", "WRITE", "SET", "GETS", "ADD", "HIT", "MISS"}
@@ -39,6 +40,10 @@ class Values:
     def __init__(self, cells: Sequence[Cell]) -> None:
         self.cells = cells
 
+    @classmethod
+    def of_column(cls, rows: Iterable[Sequence[Cell]], at: int) -> Self:
+        return cls([row[at] for row in rows if at < len(row) and not is_missing(row[at])])
+
     def __len__(self) -> int:
         return len(self.cells)
 
@@ -51,7 +56,7 @@ class Values:
 
     @property
     def repeat(self) -> bool:
-        """As the names of a trace do, and those of a table do not."""
+        """Whether the values repeat, as the names of a trace do, and those of a table do not."""
         return self.distinct_share() < NEARLY_ALL
 
     @cached_property
@@ -84,7 +89,7 @@ class Values:
 
     @property
     def rises(self) -> bool:
-        """As a time does."""
+        """Whether the values rise, as a time does."""
         ups = sum(step > 0 for step in self._steps)
         downs = sum(step < 0 for step in self._steps)
         return ups > 0 and downs <= ups / _UPS_FOR_EACH_DOWN
@@ -111,7 +116,7 @@ class Values:
 
     @property
     def are_durations(self) -> bool:
-        """In no order, and either all tiny or with a long tail, as times of day never are."""
+        """Whether the values look like durations: in no order, and either all tiny or with a long tail."""
         if len(self.numbers) < _ENOUGH_FOR_A_SPREAD or self.rises or self.falls or self.are_epochs:
             return False
         are_tiny = self.has_fractions and max(self.numbers) < _SHORT_SECONDS

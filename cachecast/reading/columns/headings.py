@@ -117,7 +117,7 @@ def _known_headings(row: Sequence[Cell]) -> int:
 
 
 def _has_missing_values(row: Sequence[Cell]) -> bool:
-    """Such as N/A, which no heading says."""
+    """Whether a row has a missing value, such as N/A, which no heading says."""
     return any(is_missing(cell) and filled([cell]) for cell in row[1:])
 
 
@@ -139,7 +139,7 @@ def is_position(flag: str) -> bool:
 
 
 def needed_extras(headings: Sequence[str], extras: Sequence[str], options: Options) -> list[str]:
-    """Of columns that lie outside the plain ones, those that the user names or that fill a role which is missing."""
+    """The extra columns that the user names, or that fill a role which the plain ones leave open."""
 
     def part_played(heading: str) -> str | None:
         last_word = re.sub(r"(\.\d+)$", "", heading).rpartition(".")[2]

@@ -37,7 +37,10 @@ class LogColumns:
 
 
 def find(headings: Sequence[str], values: Sequence[Values], name: int | None) -> LogColumns | None:
-    """`name` is the column that the user picked. A log has a request line, or two of method, path and status."""
+    """The columns of a server's log, or None if this is no log.
+
+    `name` is the column that the user picked. A log has a request line, or two of method, path and status.
+    """
     words = [words_of(heading) for heading in headings]
 
     def best(fits: Callable[[int], object], merit: Callable[[int], float] = lambda at: 0) -> int | None:
@@ -52,7 +55,10 @@ def find(headings: Sequence[str], values: Sequence[Values], name: int | None) ->
         return bool(named) and not words[at] & {"client", "remote", "agent"} and not values[at].are_addresses
 
     def host_merit(at: int) -> int:
-        """`hostname` and `server_name` are often the machine's own, and not the one that was asked for."""
+        """How likely a column is to hold the host that was asked for.
+
+        `hostname` and `server_name` are often the machine's own, and not the one that was asked for.
+        """
         is_of_request = bool(words[at] & {"request", "http", "headers", "url"})
         return is_of_request - len(words[at] & {"hostname", "name"})
 

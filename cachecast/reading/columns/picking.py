@@ -15,7 +15,7 @@ _MOST_KINDS_OF_EVENT = 30
 def position_of(
     headings: Sequence[str], wanted: str, flag: str, listed: str | None = None, what: str = "column"
 ) -> int:
-    """`listed` is how to offer the headings, if not as they are."""
+    """The position of the column that a user names. `listed` is how to offer the headings, if not as they are."""
     found = [at for at, heading in enumerate(headings) if heading == wanted]
     found = found or [at for at, heading in enumerate(headings) if heading.casefold() == wanted.casefold()]
     if not found and is_position(wanted) and 1 <= int(wanted) <= len(headings):

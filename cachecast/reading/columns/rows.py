@@ -8,6 +8,7 @@ from cachecast.reading.columns.choice import Columns, Row, choose
 from cachecast.reading.columns.headings import filled
 from cachecast.reading.columns.log_columns import LogColumns
 from cachecast.reading.columns.picking import event_column, notes_on_events
+from cachecast.reading.columns.wide import WideTable
 from cachecast.reading.counting import queries
 from cachecast.reading.counting.batch import Batch
 from cachecast.reading.counting.served import LogEntry, ServedRequests
@@ -19,7 +20,7 @@ _BATCH = 100_000
 
 
 class RowReader:
-    """`known` is the columns, for a format that has no need to guess them."""
+    """Counts a table's rows. `known` is the columns, for a format that has no need to guess them."""
 
     def __init__(
         self, tally: Tally, *, has_header: bool = False, wary: bool = False, known: Columns | None = None
@@ -29,6 +30,7 @@ class RowReader:
         self._has_header = has_header
         self._wary = wary
         self._known = known
+        self._wide: WideTable | None = None
         self._numbered = 0
         self._size_unit = 1
         # In a log, the paths whose query says which file is meant.
@@ -37,8 +39,11 @@ class RowReader:
     def read(self, rows: Iterable[Row]) -> None:
         """Take the next rows. The first call that has any settles the columns."""
         rest: Iterator[Row] = iter(rows)
+        if self.tally.options.wide:
+            self._read_wide(rest)
+            return
         if self.columns is None:
-            sample = list(islice((row for row in rest if filled(row[1])), SAMPLE_ROWS))
+            sample = _sample_of(rest)
             if not sample:
                 return
             self.columns = self._settle(sample)
@@ -54,6 +59,13 @@ class RowReader:
                     self._read_log(batch, columns, columns.name, columns.log)
                 else:
                     self._read_requests(batch, columns, columns.name)
+
+    def _read_wide(self, rows: Iterator[Row]) -> None:
+        if self._wide is None and (sample := _sample_of(rows)):
+            self._wide = WideTable(sample, self.tally, has_header=self._has_header)
+            rows = chain(sample[self._wide.first_row :], rows)
+        if self._wide:
+            self._wide.read(rows)
 
     def _wanted(self, rows: Iterator[Row], at: int) -> Iterator[Row]:
         for line, cells in rows:
@@ -139,7 +151,7 @@ class RowReader:
             trouble = self._trouble(cells, columns)
             time = None
             if trouble is None and is_timed:
-                time = self.tally.clock.seconds(columns.time_in(cells))
+                time = columns.seconds_in(cells, self.tally.clock)
                 trouble = UNREADABLE_TIME if time is None else None
             if trouble is None:
                 yield line, cells, time
@@ -168,6 +180,10 @@ class RowReader:
         if len(cells) > width and any(str(cell).strip() for cell in cells[width:]):
             return "too many fields"
         return "the header again" if cells == columns.header else None
+
+
+def _sample_of(rows: Iterator[Row]) -> list[Row]:
+    return list(islice((row for row in rows if filled(row[1])), SAMPLE_ROWS))
 
 
 def _cell(cells: Sequence[Cell], at: int) -> Cell:

@@ -54,13 +54,13 @@ class Tables:
 
     @property
     def columns(self) -> Columns | None:
-        """Those of a trace that is long enough to be the whole file."""
+        """The columns, once a trace is long enough to be the whole file."""
         table = self._tables[0]
         is_settled = len(self._tables) == 1 and self._rows > SAMPLE_ROWS and table.reader.tally.is_trace
         return table.reader.columns if is_settled and not table.error else None
 
     def read(self, rows: Iterable[Row]) -> None:
-        if self.columns or self.tally.sink:
+        if self.columns or self.tally.sink or self.tally.options.wide:
             self._tables[0].reader.read(rows)
             return
         rest = iter(rows)

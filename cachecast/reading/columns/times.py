@@ -5,16 +5,31 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
+from typing import NamedTuple
 
+from cachecast.reading.columns import zones
 from cachecast.reading.columns.cells import CLOCK, EPOCH_SECONDS, MONTHS, Cell, name_of
+from protocol.array_types import FloatArray
 from protocol.errors import InputError
 
 # The usual ones come first. The year can lead only where all three numbers have two digits.
 _ORDERS = "dmy", "mdy", "ymd", "ydm"
 _SECONDS_A_DAY = 86_400
+# From 1982 to 2064.
+_SPREADSHEET_DAYS = (30_000, 60_000)
+_DIGITS_OF_A_CLOCK = 6
 _DATES_REMEMBERED = 100_000
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bat\b|(?<=\d)(st|nd|rd|th|t)\b")
 _LOG_DATE = re.compile(r"(?<=/\d{4}):")
+_ZONE_NAME = re.compile(rf"\b{zones.PATTERN}")
+
+
+class _Written(NamedTuple):
+    """A date as it is written, the seconds from its midnight, and the name of any zone that they are still in."""
+
+    date: str
+    seconds: float
+    zone: str = ""
 
 
 class OtherDateOrder(InputError):
@@ -34,6 +49,8 @@ class Clock:
         # Each date that could be read in several orders, with its midnight in each.
         self._dates: dict[str, dict[str, float]] = {}
         self._has_used_order = False
+        self.has_read_text = False
+        self.zone_names: set[str] = set()
 
     def learn(self, cells: Iterable[Cell]) -> None:
         """A look ahead, which spares most files a second reading."""
@@ -43,7 +60,7 @@ class Clock:
 
     def seconds(self, cell: Cell) -> float | None:
         if self._format:
-            return _by_format(name_of(cell), self._format)
+            return self._of_format(name_of(cell), self._format)
         try:
             value = float(cell.replace(",", ".") if isinstance(cell, str) else cell)
         except OverflowError:
@@ -64,19 +81,32 @@ class Clock:
                 "such as '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'."
             )
 
+    def _of_format(self, text: str, time_format: str) -> float | None:
+        self.has_read_text = True
+        # strptime knows the name of no zone but UTC and the machine's own.
+        zone = _ZONE_NAME.search(text) if "%Z" in time_format else None
+        if not zone:
+            return _by_format(text, time_format)
+        moment = _by_format(text.replace(zone[0], "UTC"), time_format)
+        return moment if moment is None or "%z" in time_format else self._from_zone(moment, zone[0])
+
     def _of_text(self, text: str) -> float | None:
+        self.has_read_text = True
         if (moment := _of_iso(text)) is not None:
             return moment
-        if not (parts := _split(text)):
+        if not (written := _split(text)):
             return None
-        date, time_of_day = parts
-        midnights = self._narrow(date)
-        if "" in midnights:
-            return midnights[""] + time_of_day
-        if self._orders[0] not in midnights:
+        midnights = self._narrow(written.date)
+        order = "" if "" in midnights else self._orders[0]
+        if order not in midnights:
             return None
-        self._has_used_order = True
-        return midnights[self._orders[0]] + time_of_day
+        self._has_used_order |= bool(order)
+        return self._from_zone(midnights[order] + written.seconds, written.zone)
+
+    def _from_zone(self, local_time: float, zone: str) -> float | None:
+        self.zone_names.add(zone)
+        ahead = zones.seconds_ahead(zone, local_time) if zone else 0
+        return None if ahead is None else local_time - ahead
 
     def _narrow(self, date: str) -> dict[str, float]:
         midnights = _midnights(date)
@@ -93,6 +123,14 @@ class Clock:
 def seconds_in_unit_of(time: float) -> float:
     """How many seconds one unit of an epoch number is, for logs that count milliseconds or less."""
     return next((1 / unit for unit in (1e9, 1e6, 1e3) if time / unit > EPOCH_SECONDS[0]), 1.0)
+
+
+def seconds_since_first(times: FloatArray) -> FloatArray:
+    """Sorted times, in whatever unit. A spreadsheet counts days, which shows in digits that no clock would have."""
+    are_in_range = _SPREADSHEET_DAYS[0] < times[0] and times[-1] < _SPREADSHEET_DAYS[1]
+    are_days = are_in_range and (times != times.round(_DIGITS_OF_A_CLOCK)).any()
+    seconds: FloatArray = (times - times[0]) * (_SECONDS_A_DAY if are_days else seconds_in_unit_of(times[0]))
+    return seconds.round(3) if are_days else seconds
 
 
 def _timestamp(moment: datetime) -> float:
@@ -116,27 +154,31 @@ def _of_iso(text: str) -> float | None:
 
 
 @lru_cache(maxsize=4096)
-def _split(text: str) -> tuple[str, float] | None:
-    """The date as it is written, and the seconds from its midnight in UTC."""
+def _split(text: str) -> _Written | None:
     text = _LOG_DATE.sub(" ", text.strip("[]"))
     clock = CLOCK.search(text)
     if not clock:
-        return (text, 0.0) if text else None
+        return _Written(text, 0.0) if text else None
     hours = int(clock["hours"])
     if clock["half"]:
         hours = hours % 12 + 12 * (clock["half"].casefold() == "p")
     seconds = 3600 * hours + 60 * int(clock["minutes"]) + float((clock["seconds"] or "0").replace(",", "."))
-    if seconds > _SECONDS_A_DAY + 1:
+    date = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,-")
+    # Timetables with no date count on past 24:00.
+    if seconds > _SECONDS_A_DAY * (1 if date else 2) + 1:
         return None
     if zone := (clock["zone"] or "").replace(":", ""):
         offset = 3600 * int(zone[1:3]) + 60 * int(zone[3:] or 0)
-        seconds += offset if zone[0] == "-" else -offset
-    return f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,-"), seconds
+        return _Written(date, seconds + offset if zone[0] == "-" else seconds - offset)
+    return _Written(date, seconds, clock["zone_name"] or "")
 
 
 @lru_cache(maxsize=4096)
 def _midnights(date: str) -> dict[str, float]:
-    """By each order in which it is a date. One that needs no order is under the empty key."""
+    """The midnight that begins a date, by each order in which it is a date.
+
+    One that needs no order is under the empty key.
+    """
     if not date:
         return {"": 0.0}
     words = re.findall(r"\d{1,4}|[^\W\d_]+", _WEEKDAY.sub(" ", date.casefold()))

@@ -12,7 +12,7 @@ _MOST_DISTINCT = 0.8
 
 
 def paths_named_by_query(targets: Sequence[str]) -> set[str]:
-    """Those whose requests would wrongly become one name without their queries."""
+    """The paths whose requests would wrongly become one name without their queries."""
     with_query = [target for target in targets if "?" in target]
     queries_of: dict[str, set[str]] = defaultdict(set)
     for target in with_query:

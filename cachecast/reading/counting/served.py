@@ -42,7 +42,7 @@ class ServedRequests:
         tally.is_log = True
 
     def add_request_line(self, line: int, entry: LogEntry) -> None:
-        """For a target that is a whole request line, such as `GET /a HTTP/1.1`."""
+        """Adds an entry for a target that is a whole request line, such as `GET /a HTTP/1.1`."""
         words = entry.target.split(" ")
         if len(words) < 2:
             self.tally.skip(line, "not a log line")

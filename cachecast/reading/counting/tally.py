@@ -29,8 +29,17 @@ NEEDS_CLIENTS = (
     "Name them with --client-column and --time-column, or with groups in --line-pattern."
 )
 
-# Takes a batch of requests in file order, with their times and how often each is repeated, where those are known.
-RequestSink = Callable[[list[str], list[float] | None, list[int] | None], None]
+
+class RequestBatch(NamedTuple):
+    """Requests in file order, with their times, repeats and clients where those are known."""
+
+    names: list[str]
+    times: list[float] | None = None
+    repeats: list[int] | None = None
+    clients: list[str] | None = None
+
+
+RequestSink = Callable[[RequestBatch], None]
 
 
 @dataclass
@@ -91,7 +100,7 @@ class Snapshot(NamedTuple):
 
 
 class Tally(Reading):
-    """With a `sink`, requests go there in order and are not counted."""
+    """Counts the names in one file. With a `sink`, requests go there in order and are not counted."""
 
     def __init__(self, options: Options, sink: RequestSink | None = None, shared: Shared | None = None) -> None:
         super().__init__()
@@ -122,7 +131,7 @@ class Tally(Reading):
             entry.lines.append(line)
 
     def is_wanted(self, line: int, value: str) -> bool:
-        """By --only."""
+        """Whether a row passes --only."""
         is_wanted = value.strip().casefold() == self.options.only_value
         if not is_wanted:
             self.skip(line, f"not {self.options.only}")
@@ -130,7 +139,7 @@ class Tally(Reading):
 
     @property
     def has_a_name_twice(self) -> bool:
-        """Among the rows of a table of counts."""
+        """Whether two rows of a table of counts have the same name."""
         return self._rows > len(self._plain) + len(self._held)
 
     def note_host(self, host: str) -> None:
@@ -138,7 +147,7 @@ class Tally(Reading):
             self.hosts[host] += 1
 
     def name_from(self, written: str) -> str:
-        """By --name-pattern: its group `name`, or else its first that matched, or else all that it matched."""
+        """The name by --name-pattern: its group `name`, or else its first that matched, or else all that it matched."""
         if not self._name_pattern:
             return written
         found = self._name_pattern.search(written)
@@ -166,7 +175,7 @@ class Tally(Reading):
             names = [names[at] for at in kept]
             times = times and [times[at] for at in kept]
             repeats = repeats and [repeats[at] for at in kept]
-        self.add_named(names, times, repeats)
+        self.add_named(RequestBatch(names, times, repeats))
 
     def add_counted(self, counts: Iterable[tuple[str, float]]) -> None:
         """The same, where a format has already counted them."""
@@ -182,12 +191,14 @@ class Tally(Reading):
         if count:
             self.skipped[NO_MATCH].count += count
 
-    def add_named(self, names: list[str], times: list[float] | None = None, repeats: list[int] | None = None) -> None:
-        """Requests whose names are final."""
+    def add_named(self, batch: RequestBatch) -> None:
+        """Adds requests whose names are final."""
         if self.sink:
-            self.sink(names, times, repeats)
+            self.sink(batch)
+        elif batch.repeats is None:
+            self._add(Counter(batch.names).items())
         else:
-            self._add(Counter(names).items() if repeats is None else zip(names, repeats, strict=True))
+            self._add(zip(batch.names, batch.repeats, strict=True))
 
     def _add(self, counts: Iterable[tuple[str, float]]) -> None:
         plain = self._plain
@@ -240,7 +251,7 @@ class Tally(Reading):
         return int(max(whole))
 
     def counts(self) -> dict[str, float]:
-        """By name, once the whole file has been read."""
+        """The counts by name, once the whole file has been read."""
         for written, snapshot in self.snapshots.items():
             self._count_row(snapshot.line, written, snapshot.cell)
         self._settle_totals()
@@ -261,7 +272,7 @@ class Tally(Reading):
             values = [self._values(line, cell) if name else self._lenient_values(cell) for _, line, name, cell in held]
             for mark, marked in self._by_mark.items():
                 rows = [
-                    totals.Row(at, name, its_value.get(mark, math.nan))
+                    totals.CountedRow(at, name, its_value.get(mark, math.nan))
                     for (at, _, name, _), its_value in zip(held, values, strict=True)
                 ]
                 rest = sum(self._plain.values()) + sum(marked.values())

@@ -14,7 +14,7 @@ _PLAIN = re.compile(rf"[\W_]*{_TOTAL}[\W_]*", re.I)
 _LOOSE = re.compile(rf"[\W_]*({_TOTAL}|all|alle|tous|todos|everything|общий итог)([\W_].*)?|", re.I | re.S)
 
 
-class Row(NamedTuple):
+class CountedRow(NamedTuple):
     position: int
     name: str
     value: float
@@ -28,10 +28,10 @@ def is_plainly_total(name: str) -> bool:
     return bool(_PLAIN.fullmatch(name))
 
 
-def find(rows: list[Row], last: int, rest: float, rounded: bool) -> set[int]:
+def find(rows: list[CountedRow], last: int, rest: float, rounded: bool) -> set[int]:
     """The positions of the totals among `rows`. The table ends at `last`, and its other rows add up to `rest`."""
 
-    def is_sum(group: list[Row], times: int = 1) -> bool:
+    def is_sum(group: list[CountedRow], times: int = 1) -> bool:
         others = rest + sum(row.value for row in rows if row not in group and row.name)
         return last > len(group) and math.isclose(
             sum(row.value for row in group), times * others, rel_tol=0.01 if rounded else 1e-9

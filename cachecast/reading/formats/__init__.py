@@ -23,7 +23,7 @@ from cachecast.reading.formats import (
     w3c_log,
     workbook,
 )
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 
@@ -32,9 +32,9 @@ class Format(Protocol):
     def NAMES(self) -> tuple[str, ...]:
         """What `--format` calls it. The first is what it is reported as."""
 
-    def recognises(self, file: File) -> bool: ...
+    def recognises(self, file: InputFile) -> bool: ...
 
-    def read(self, file: File, tally: Tally) -> None: ...
+    def read(self, file: InputFile, tally: Tally) -> None: ...
 
 
 # Those with a sure sign come first. Any text at all is a list of names.
@@ -60,7 +60,7 @@ _IN_ORDER: tuple[Format, ...] = (
 FORMATS = tuple(dict.fromkeys(name for module in _IN_ORDER for name in module.NAMES))
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     wanted = (file.options.format or "").casefold()
     choices = [module for module in _IN_ORDER if not wanted or wanted in map(str.casefold, module.NAMES)]
     if file.options.line_pattern:
@@ -72,6 +72,8 @@ def read(file: File, tally: Tally) -> None:
     chosen.read(file, tally)
     if file.options.only and "only" not in tally.columns:
         raise InputError(f"--only needs a table with columns, and this was read as {tally.format}. Try --line-pattern.")
+    if file.options.wide and "wide" not in tally.columns:
+        raise InputError(f"--wide needs a table with columns, and this was read as {tally.format}. Try --format csv.")
     if file.decoder:
         tally.encoding = file.decoder.encoding
         if file.decoder.guessed:

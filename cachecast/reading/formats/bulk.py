@@ -10,7 +10,7 @@ from cachecast.reading.columns.choice import Columns
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources.text import Block
 from protocol.array_types import ByteArray, IntArray
-from protocol.kernels import Kernels, Record
+from protocol.kernels import Kernels
 
 _KERNELS = Kernels(__file__)
 _IRREGULAR = -1
@@ -45,8 +45,8 @@ class _Names:
         # Over a third of the slots stay empty.
         slot_bits = (3 * most_names // 2 + 1).bit_length()
         slots = np.zeros(1 << slot_bits, dtype=np.uint32)
-        self._record = Record(
-            slot_bits=slot_bits, slots=slots, letters=self._letters, edges=self._edges, count=self._count
+        self._record = _KERNELS.record(
+            "Names", slot_bits=slot_bits, slots=slots, letters=self._letters, edges=self._edges, count=self._count
         )
 
     def has_room(self, names: int, size: int) -> bool:

@@ -4,7 +4,7 @@ import re
 
 from cachecast.reading.counting.served import LogEntry, ServedRequests
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 
 NAMES = ("log",)
 
@@ -27,12 +27,12 @@ def parse(line: str) -> re.Match[str] | None:
     return _COMBINED.match(line) or _BALANCER.match(line)
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     lines = file.few_lines
     return sum(bool(parse(line)) for line in lines) >= len(lines) / 2 > 0
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     served = start(tally)
     for block in file.blocks():
         for number, line in block.numbered():

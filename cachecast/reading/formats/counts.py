@@ -8,7 +8,7 @@ from cachecast.reading.columns.evidence import Values
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.sources import source
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("counts",)
@@ -18,7 +18,7 @@ _DISTINCT_COUNTS = 0.5
 _WRAPPING = re.compile(r"\A\s*(?:[\w.]+\s*=\s*)?[\[(]|[\])]?\s*;?\s*\Z")
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     lines = file.few_lines
     row = _row(lines[0]) if len(lines) == 1 else []
     if len(row) > 1:
@@ -29,7 +29,7 @@ def recognises(file: File) -> bool:
     return is_column and ".csv" not in file.suffixes and not any(re.search(r"\d[, ]\d", line) for line in lines)
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     if len(file.lines) == 1 and len(_row(file.lines[0])) > 1 and not (file.options.format and is_number(file.lines[0])):
         _read_row(file, tally)
     elif file.options.format:
@@ -53,8 +53,11 @@ def _row(line: str) -> list[str]:
     return re.split(separator, line)
 
 
-def _read_row(file: File, tally: Tally) -> None:
-    """It is read whole, since one line of a big library's counts is past the limit on lines."""
+def _read_row(file: InputFile, tally: Tally) -> None:
+    """Reads counts that stand in one row.
+
+    It is read whole, since one line of a big library's counts is past the limit on lines.
+    """
     lines = source.whole(part.encode() for part in file.texts()).decode().splitlines()
     data = [line for line in lines if line.strip() and not line.lstrip().startswith(("#", "%"))]
     if len(data) != 1:
@@ -76,7 +79,7 @@ def _read_row(file: File, tally: Tally) -> None:
         tally.add_row(position, str(position), count)
 
 
-def _read_counts(file: File, tally: Tally) -> None:
+def _read_counts(file: InputFile, tally: Tally) -> None:
     rows: Iterator[tuple[int, str]] = (row for block in file.uncommented_blocks() for row in block.numbered())
     files = 0
     tally.columns = {"count": "the whole line"}

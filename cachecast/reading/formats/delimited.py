@@ -12,7 +12,7 @@ from cachecast.reading.columns.headings import MAX_TITLE_ROWS, is_heading, role_
 from cachecast.reading.columns.tables import Tables
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.bulk import BulkCounter, sample_first
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from cachecast.reading.sources.text import MAX_LINE, Block
 from protocol.errors import InputError
 
@@ -30,11 +30,11 @@ _WEIGHT_OF_A_TITLE = 1 / 4
 _BONUS_FOR_TYPES = 1 / 10
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return bool(file.lines) and (find_delimiter(file) is not None or ".csv" in file.suffixes)
 
 
-def find_delimiter(file: File) -> str | None:
+def find_delimiter(file: InputFile) -> str | None:
     if declared := _DECLARATION.match(file.sample):
         return declared[1]
     scores = {delimiter: _evenness(file.lines, delimiter) for delimiter in _DELIMITERS if delimiter in file.sample}
@@ -60,7 +60,7 @@ def _evenness(lines: list[str], delimiter: str) -> float:
     return count / (len(rows) - start + start * _WEIGHT_OF_A_TITLE) + typed / count * _BONUS_FOR_TYPES
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     wanted = (file.options.format or "").casefold()
     delimiter = "\t" if wanted == "tsv" else find_delimiter(file) or _fallback(file)
     if csv.field_size_limit() < MAX_LINE:
@@ -73,7 +73,8 @@ def read(file: File, tally: Tally) -> None:
     for block in sample_first(_undeclared(file.uncommented_blocks())):
         if not (reader.columns and splitter.open is None and counter.count(block.text, reader.columns)):
             rows = splitter.rows(block)
-            reader.read(_turned(list(rows)) if len(file.lines) == 2 and not tally.sink else rows)
+            may_be_turned = len(file.lines) == 2 and not (tally.sink or file.options.wide)
+            reader.read(_turned(list(rows)) if may_be_turned else rows)
     counter.flush()
     while (unfinished := splitter.open) is not None:
         splitter.open = None
@@ -81,7 +82,7 @@ def read(file: File, tally: Tally) -> None:
     reader.finish()
 
 
-def _fallback(file: File) -> str:
+def _fallback(file: InputFile) -> str:
     if not file.options.format:
         return _NO_DELIMITER
     pairs = [line.split() for line in file.lines[1:] or [""]]

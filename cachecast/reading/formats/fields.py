@@ -13,13 +13,13 @@ from cachecast.reading.columns.rows import RowReader
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.bulk import BulkCounter, sample_first
 from cachecast.reading.formats.delimited import find_delimiter
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("fields",)
 
 # A date and its time, a quoted name and a bracketed time are each one field.
-_FIELD = re.compile(r'\d{4}[-/]\d\d[-/]\d\d \d\d:\d\d\S*|"[^"]*"(?!\S)|\[\d[^\]]*\](?!\S)|\S+')
+_FIELD = r'\d{4}[-/]\d\d[-/]\d\d \d\d:\d\d\S*|"[^"]*"(?!\S)|\[\d[^\]]*\](?!\S)|\S+'
 # In a list of requested titles, at most this share of the lines are distinct.
 _TITLES_DISTINCT = 0.95
 # If this share of a column's cells begin with two numbers, then single spaces part fields too.
@@ -27,12 +27,18 @@ _HIDING_FIELDS = 0.05
 _WHOLE_WITH_EXPONENT = re.compile(r"\d\.\d+e\+\d\d")
 
 
+def _spaces_of(line: str) -> re.RegexFlag:
+    """The flag for what counts as a space. Beside plain spaces, any other kind is part of a name, as in the kernel."""
+    return re.ASCII if " " in line.strip() or "\t" in line else re.UNICODE
+
+
 def _at_spaces(line: str) -> list[str]:
-    return [cell[1:-1] if cell[0] == '"' == cell[-1] and len(cell) > 1 else cell for cell in _FIELD.findall(line)]
+    cells = re.findall(_FIELD, line, _spaces_of(line))
+    return [cell[1:-1] if cell[0] == '"' == cell[-1] and len(cell) > 1 else cell for cell in cells]
 
 
 def _at_gaps(line: str) -> list[str]:
-    return re.split(r"\s{2,}|\t", line.strip())
+    return re.split(r"\s{2,}|\t", line.strip(), flags=_spaces_of(line))
 
 
 def _at_colons(line: str) -> list[str]:
@@ -40,8 +46,11 @@ def _at_colons(line: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """`text` is the one column whose cells may hold spaces, and so takes any words too many."""
+class _FieldLayout:
+    """How a line is cut into fields.
+
+    `text` is the one column whose cells may hold spaces, and so takes any words too many.
+    """
 
     cut: Callable[[str], list[str]]
     width: int
@@ -62,7 +71,7 @@ class _Layout:
         return cells
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     layout = _layout(file)
     if layout is None or layout.cut is _at_colons:
         return layout is not None
@@ -73,8 +82,8 @@ def recognises(file: File) -> bool:
     return delimiter is None or is_mixed or _commas_are_decimal(file) or _starts_with_times(file)
 
 
-def read(file: File, tally: Tally) -> None:
-    layout = _layout(file) or _Layout(_at_spaces, len(_at_spaces("".join(file.lines[:1]))))
+def read(file: InputFile, tally: Tally) -> None:
+    layout = _layout(file) or _FieldLayout(_at_spaces, len(_at_spaces("".join(file.lines[:1]))))
     if layout.is_doubtful and not (file.options.name_column or file.options.format):
         raise InputError(
             f"a line such as {file.lines[-1][:60]!r} could be several fields, or one name. "
@@ -104,7 +113,7 @@ def _spelled_out(number: re.Match[str]) -> str:
     return f"{float(number[0]):.17g}"
 
 
-def _for_bulk(text: str, layout: _Layout) -> str | None:
+def _for_bulk(text: str, layout: _FieldLayout) -> str | None:
     """The bulk counter needs one character between fields. It turns down a block whose rows then have another width."""
     if layout.cut is _at_colons:
         return None if '"' in text else text.replace("::", "\x1f")
@@ -116,14 +125,17 @@ def _for_bulk(text: str, layout: _Layout) -> str | None:
     return text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
 
 
-def _starts_with_times(file: File) -> bool:
-    """Where a time and a space begin every line, any commas are inside the names."""
+def _starts_with_times(file: InputFile) -> bool:
+    """Whether every line begins with a time.
+
+    Where a time and a space begin every line, any commas are inside the names.
+    """
     starts = [re.match(r" *([\d.]+) +([^\s,;|])", line) for line in file.lines[1:]]
     times, names = (Values([start[at] for start in starts if start]) for at in (1, 2))
     return all(starts) and times.rises and (times.are_epochs or names.are_paths)
 
 
-def _commas_are_decimal(file: File) -> bool:
+def _commas_are_decimal(file: InputFile) -> bool:
     """ "Rocky 2,500" is a row of a CSV, unless the commas are missing from some lines or all follow a zero."""
     rows = file.lines[1:] or file.lines
     ends_in_number = all(re.fullmatch(r"[^,;|\t]*[^\s,;|] +[\d.,]+ *", line) for line in rows)
@@ -131,7 +143,7 @@ def _commas_are_decimal(file: File) -> bool:
     return ends_in_number and (is_uneven or all(re.search(r" 0,\d+ *$", line) for line in rows))
 
 
-def _layout(file: File) -> _Layout | None:
+def _layout(file: InputFile) -> _FieldLayout | None:
     """The surest way of parting the fields is tried first."""
     lines = file.lines
     is_asked = bool(file.options.name_column or file.options.format)
@@ -140,15 +152,15 @@ def _layout(file: File) -> _Layout | None:
     return _by_colons(lines, is_asked) or _by_gaps(lines, is_asked) or _by_spaces(lines, is_asked)
 
 
-def _by_colons(lines: list[str], is_asked: bool) -> _Layout | None:
+def _by_colons(lines: list[str], is_asked: bool) -> _FieldLayout | None:
     width, columns, share = _cut_evenly(lines, _at_colons)
     is_in_a_name = any(re.search(r"[,;|\t]|\d:\d\d\S* [^\d]", str(cell)) for cell in columns[0].cells)
     if share < NEARLY_ALL or is_in_a_name:
         return None
-    return _Layout(_at_colons, width) if is_asked or any(map(_is_typed, columns)) else None
+    return _FieldLayout(_at_colons, width) if is_asked or any(map(_is_typed, columns)) else None
 
 
-def _by_gaps(lines: list[str], is_asked: bool) -> _Layout | None:
+def _by_gaps(lines: list[str], is_asked: bool) -> _FieldLayout | None:
     width, columns, share = _cut_evenly(lines, _at_gaps)
     hides_fields = any(column.mostly(r"[\d.]+ [\d.]+( |$)", _HIDING_FIELDS) for column in columns)
     if share < ALL_BUT_STRAYS or hides_fields:
@@ -157,17 +169,17 @@ def _by_gaps(lines: list[str], is_asked: bool) -> _Layout | None:
         return None
     width_at_spaces, _, share_at_spaces = _cut_evenly(lines, _at_spaces)
     is_simple = width_at_spaces == width and share_at_spaces == 1
-    return _Layout(_at_spaces if is_simple else _at_gaps, width, _only_text(columns))
+    return _FieldLayout(_at_spaces if is_simple else _at_gaps, width, _only_text(columns))
 
 
-def _by_spaces(lines: list[str], is_asked: bool) -> _Layout | None:
+def _by_spaces(lines: list[str], is_asked: bool) -> _FieldLayout | None:
     width, columns, share = _cut_evenly(lines, _at_spaces)
     is_table = is_asked or _has_header(lines, _at_spaces)
     if not is_table and _are_titles(lines):
         return None
     if share < NEARLY_ALL:
         return _around_a_name(lines, is_asked)
-    return _Layout(_at_spaces, width, _only_text(columns)) if is_table or _are_fields(lines, columns) else None
+    return _FieldLayout(_at_spaces, width, _only_text(columns)) if is_table or _are_fields(lines, columns) else None
 
 
 def _cut_evenly(lines: list[str], cut: Callable[[str], list[str]]) -> tuple[int, list[Values], float]:
@@ -250,7 +262,7 @@ def _is_prose(row: list[str]) -> bool:
     return not has_code and (len(words) > 1 or any(not word.islower() for word in words) or len(row) == 1)
 
 
-def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
+def _around_a_name(lines: list[str], is_asked: bool) -> _FieldLayout | None:
     """Lines of different widths, with the same numbers of typed fields before and after a name."""
     # The first line may be a header.
     body = lines[1:] if len(lines) > 2 else lines
@@ -273,4 +285,4 @@ def _around_a_name(lines: list[str], is_asked: bool) -> _Layout | None:
     if not typed or (are_numbered_titles and not is_asked):
         return None
     is_clear = is_timed or any(column.falls for column in typed) or is_heading(_at_spaces(lines[0])[-1])
-    return _Layout(_at_spaces, width=len(typed) + 1, text=len(before), is_doubtful=not is_clear)
+    return _FieldLayout(_at_spaces, width=len(typed) + 1, text=len(before), is_doubtful=not is_clear)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from cachecast.reading.columns.cells import cell_of, is_number
 from cachecast.reading.columns.headings import NAME_ROLES, is_heading, role_of
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.formats.json_records import OPENING, JsonObject, Records, as_text, parse
+from cachecast.reading.formats.json_records import OPENING, JsonObject, RecordRows, as_text, parse
 from cachecast.reading.sources import source
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("json",)
@@ -45,11 +45,11 @@ class _Candidate(NamedTuple):
     content: Any
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return bool(OPENING.match(file.sample)) or ".json" in file.suffixes
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     try:
         document = parse(source.whole(part.encode() for part in file.texts()).decode())
     except json.JSONDecodeError as error:
@@ -69,7 +69,7 @@ def read(file: File, tally: Tally) -> None:
         tally.columns["name"] = "the list"
         tally.add_requests([name for value in content if (name := as_text(value).strip())])
     else:
-        Records(tally).read(enumerate(content, 1))
+        RecordRows(tally).read(enumerate(content, 1))
 
 
 def _choose(found: list[_Candidate], wanted: str | None) -> _Candidate:
@@ -100,7 +100,10 @@ def _candidates(node: Any, path: str) -> Iterator[_Candidate]:
 
 
 def _candidates_in_records(records: list[JsonObject], path: str) -> Iterator[_Candidate]:
-    """One record for each day or site, each with a list of its own, is one table in parts."""
+    """The tables that a list of records could hold.
+
+    One record for each day or site, each with a list of its own, is one table in parts.
+    """
     sample = records[:_RECORDS_SAMPLED]
     keys = dict.fromkeys(key for record in sample for key, inner in record.items() if isinstance(inner, list | dict))
     for key in keys:
@@ -158,7 +161,10 @@ def _is_column(part: Any, length: int) -> bool:
 
 
 def _frame_of_objects(node: JsonObject, inner: dict[str, Any]) -> list[Any] | None:
-    """Each inner object is a column by row label, or else a row by heading."""
+    """The rows of a data frame that was saved as objects.
+
+    Each inner object is a column by row label, or else a row by heading.
+    """
     parts = list(inner.values())
     sets_of_keys = len({frozenset(part) for part in parts})
     has_column_of_names = any(role_of(key) in ("name", "thing") and is_heading(key) for key in inner)

@@ -8,8 +8,8 @@ from cachecast.reading.columns.cells import is_missing, is_number
 from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats import combined_log
-from cachecast.reading.formats.json_records import OPENING, Records, parse
-from cachecast.reading.sources.file import File
+from cachecast.reading.formats.json_records import OPENING, RecordRows, parse
+from cachecast.reading.sources.file import InputFile
 from cachecast.reading.sources.text import Block
 
 NAMES = ("jsonl",)
@@ -20,7 +20,7 @@ _SHARE_OF_RECORDS = 0.6
 _LINES_SAMPLED = 50
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     if {".jsonl", ".ndjson"} & {*file.suffixes} and not file.sample.lstrip().startswith("["):
         return True
     first = next((line for line in file.lines[:_OPENING_LINES] if line.startswith('{"')), "".join(file.lines[:1]))
@@ -48,7 +48,7 @@ def _is_flat_record(record: dict[str, Any]) -> bool:
     return is_record and not is_nested
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     def parsed(block: Block) -> Iterator[tuple[int, Any]]:
         for number, line in block.numbered():
             try:
@@ -63,12 +63,12 @@ def read(file: File, tally: Tally) -> None:
                 combined_log.add(served, number, str(record.get(key, "")) if isinstance(record, dict) else "")
             served.flush()
         return
-    records = Records(tally)
+    records = RecordRows(tally)
     for block in file.blocks():
         records.read(parsed(block))
 
 
-def _wrapped_log(file: File) -> str | None:
+def _wrapped_log(file: InputFile) -> str | None:
     """The key under which Docker or a log shipper has put a server's own lines."""
     for line in file.lines[:_LINES_SAMPLED] if not file.options.name_column else ():
         try:

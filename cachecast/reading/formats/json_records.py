@@ -58,7 +58,7 @@ def as_text(value: str) -> str:
     return (value if value.isascii() else value.encode(errors="replace").decode()).replace("\0", "")
 
 
-class Records:
+class RecordRows:
     """Turns records into rows, under the keys that the first of them have."""
 
     def __init__(self, tally: Tally) -> None:

@@ -10,7 +10,7 @@ from cachecast.reading.columns.picking import position_of
 from cachecast.reading.columns.rows import RowReader
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.options import Options
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from cachecast.reading.sources.text import Block
 from protocol.errors import InputError
 
@@ -21,11 +21,11 @@ _NAME_GROUPS = "name", "path", "url", "request"
 _OTHER_GROUPS = "count", "time", "date", "size", "client", "method", "status", "host", "agent"
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return bool(file.options.line_pattern)
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     pattern = re.compile(file.options.line_pattern or "")
     groups = list(pattern.groupindex)
     reader = RowReader(tally, known=_columns(groups, file.options))

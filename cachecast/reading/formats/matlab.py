@@ -17,7 +17,7 @@ from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats import hdf5
 from cachecast.reading.formats.vectors import read_array
 from cachecast.reading.sources import compression
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from cachecast.reading.sources.source import MAX_DOCUMENT_BYTES
 from protocol.errors import InputError
 
@@ -76,7 +76,7 @@ class _Version4Header(NamedTuple):
     name_bytes: int
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     head = file.head
     if head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") or head.startswith(b"\x89HDF"):
         return True
@@ -85,11 +85,11 @@ def recognises(file: File) -> bool:
     return _version_4_header(head, 0) is not None
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     read_variables(variables_in(file), tally)
 
 
-def variables_in(file: File) -> dict[str, Any]:
+def variables_in(file: InputFile) -> dict[str, Any]:
     if file.head.startswith((b"MATLAB 7.3", b"\x89HDF")) or file.head[124:128] in (b"\0\2IM", b"\2\0MI"):
         return hdf5.variables_in(file)
     if file.head.startswith(_OCTAVE_BINARY):
@@ -244,7 +244,7 @@ def _variables(matrix: memoryview, order: str, prefix: str, depth: int) -> Itera
 
 
 def _rows_of_text(characters: _Element, order: str, rows: int) -> "np.ndarray[Any, Any]":
-    """They are stored a column at a time."""
+    """The strings of a character matrix, which is stored a column at a time."""
     codes = characters.numbers(order)
     if characters.kind == _UTF8:
         text = bytes(codes).decode()
@@ -255,7 +255,10 @@ def _rows_of_text(characters: _Element, order: str, rows: int) -> "np.ndarray[An
 
 
 def _are_single_values(cells: list[Any], count: int, stored_bytes: int) -> bool:
-    """As one array each would take as much room as the longest, which must be within the limit on expansion."""
+    """Whether each cell holds one value.
+
+    As one array each would take as much room as the longest, which must be within the limit on expansion.
+    """
     if len(cells) != count or any(cell.size != 1 for cell in cells):
         return False
     compression.Budget(stored_bytes).check(count * max((cell.nbytes for cell in cells), default=0))

@@ -2,16 +2,16 @@
 
 from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 
 NAMES = ("lines",)
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return True
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     """Told that it is this format, it takes even a line that looks like a comment for a name."""
     tally.is_trace = True
     for block in file.blocks() if file.options.format else file.uncommented_blocks(only_at_start=True):

@@ -9,22 +9,22 @@ from numpy.typing import NDArray
 
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.vectors import read_array
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from controller.popularity.table import MAX_NAMES
 from protocol.errors import InputError
 
 NAMES = ("npy",)
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return file.head.startswith(b"\x93NUMPY")
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     read_array(array_in(file, most_values=2 * MAX_NAMES), tally)
 
 
-def array_in(file: File, most_values: float = math.inf) -> NDArray[Any]:
+def array_in(file: InputFile, most_values: float = math.inf) -> NDArray[Any]:
     data = file.whole()
     stream = io.BytesIO(data)
     try:

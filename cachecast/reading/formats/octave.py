@@ -8,7 +8,7 @@ import numpy as np
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats import matlab
 from cachecast.reading.sources import source
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("mat",)
@@ -18,15 +18,15 @@ _KEY = re.compile(r"^[#%] (\w+): (.*)\n", re.M)
 _ELEMENT = "<cell-element>"
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return not file.is_binary and bool(_OPENING.match(file.sample))
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     matlab.read_variables(variables_in(file), tally)
 
 
-def variables_in(file: File) -> dict[str, Any]:
+def variables_in(file: InputFile) -> dict[str, Any]:
     """Kinds that cannot be a popularity are passed over. A struct's fields count as variables."""
     text = source.whole(part.encode() for part in file.texts()).decode().replace("\r\n", "\n")
     variables: dict[str, Any] = {}

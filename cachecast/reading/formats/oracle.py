@@ -3,7 +3,7 @@
 import numpy as np
 
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("oracleGeneral",)
@@ -11,14 +11,14 @@ NAMES = ("oracleGeneral",)
 _ORACLE_RECORD = np.dtype([("time", "<u4"), ("name", "<u8"), ("size", "<u4"), ("next", "<i8")])
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     records = np.frombuffer(file.head, _ORACLE_RECORD, min(1000, len(file.head) // _ORACLE_RECORD.itemsize))
     following = records["next"]
     fits = len(records) > 0 and bool((((following >= -1) & (following < 1 << 44)) | (following == 2**63 - 1)).all())
     return (fits and b"\0" in file.head) or (file.is_binary and ".oraclegeneral" in file.suffixes)
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     tally.columns = {"name": "id", "time": "time"} | ({"size": "size"} if tally.options.size_column else {})
     tally.is_trace = True
     rest = b""

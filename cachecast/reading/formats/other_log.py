@@ -15,7 +15,7 @@ from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.counting.served import LogEntry
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats import combined_log
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 
 NAMES = ("log",)
 
@@ -34,36 +34,36 @@ _NAMED_SIZE = re.compile(r"(?:\[Length |\b(?:bytes|size|bytes_sent)=)(\d+)")
 _NAMED_HOST = re.compile(r'\bhost="?([\w.-]+)')
 
 
-class _Line(NamedTuple):
+class _LogLine(NamedTuple):
     words: list[str]
     method: int | None
     target: int
 
 
-class _Place(NamedTuple):
-    """So many words from the target, the method or the line's start."""
+class _WordPosition(NamedTuple):
+    """A word's position, as an offset from the target, the method or the line's start."""
 
     anchor: str
     offset: int
 
-    def index_in(self, line: _Line) -> int:
+    def index_in(self, line: _LogLine) -> int:
         anchors = {"target": line.target, "method": line.method or 0, "start": 0}
         return anchors[self.anchor] + self.offset
 
-    def status_in(self, line: _Line) -> str | None:
+    def status_in(self, line: _LogLine) -> str | None:
         at = self.index_in(line)
         return line.words[at] if 0 <= at < len(line.words) and line.words[at].isdecimal() else None
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     """A table with a header, or one whose columns the user names, is left to be read as a table."""
     has_header = bool(file.lines) and sum(map(is_heading, re.split(r"[\s|]+", file.lines[0]))) >= 2
     is_table = file.options.name_column or (has_header and not _parse(file.lines[0]))
     return not is_table and _place_of_status(file) is not None
 
 
-def read(file: File, tally: Tally) -> None:
-    place = _place_of_status(file) or _Place("target", 2)
+def read(file: InputFile, tally: Tally) -> None:
+    place = _place_of_status(file) or _WordPosition("target", 2)
     served = combined_log.start(tally)
     for block in file.blocks():
         for number, text in block.numbered():
@@ -75,20 +75,23 @@ def read(file: File, tally: Tally) -> None:
         served.flush()
 
 
-def _parse(text: str) -> _Line | None:
+def _parse(text: str) -> _LogLine | None:
     words = [word.strip("[](),") if word[0] != "/" else word for word in _WORD.findall(text)]
     method = next((at for at, word in enumerate(words) if word in METHODS), None)
     if method is not None:
         targets = [at for at in range(method + 1, len(words)) if _TARGET.match(words[at])]
         targets += [at for at in range(method) if _TARGET.match(words[at])]
-        return _Line(words, method, targets[0]) if targets else None
+        return _LogLine(words, method, targets[0]) if targets else None
     urls = [at for at, word in enumerate(words) if word.startswith(("http://", "https://"))]
     # A referrer comes before the URL.
-    return _Line(words, None, urls[min(1, len(urls) - 1)]) if urls and words[0] in _CACHE_RESULTS else None
+    return _LogLine(words, None, urls[min(1, len(urls) - 1)]) if urls and words[0] in _CACHE_RESULTS else None
 
 
-def _place_of_status(file: File) -> _Place | None:
-    """Of those that most often hold one, the nearest after the request, and then the nearest before it."""
+def _place_of_status(file: InputFile) -> _WordPosition | None:
+    """The position of the status.
+
+    Of those that most often hold one, it is the nearest after the request, or else before it.
+    """
     sample = file.few_lines
     lines = list(filter(None, map(_parse, sample)))
     found = Counter(place for line in lines for place in _places_of_statuses(line))
@@ -98,17 +101,17 @@ def _place_of_status(file: File) -> _Place | None:
     return min(best, key=lambda place: (["target", "method", "start"].index(place.anchor), abs(place.offset)))
 
 
-def _places_of_statuses(line: _Line) -> Iterator[_Place]:
+def _places_of_statuses(line: _LogLine) -> Iterator[_WordPosition]:
     for at in (at for at, word in enumerate(line.words) if word in _STATUSES):
         if at > line.target:
-            yield _Place("target", at - line.target)
+            yield _WordPosition("target", at - line.target)
             continue
-        yield _Place("start", at)
+        yield _WordPosition("start", at)
         if line.method is not None:
-            yield _Place("method", at - line.method)
+            yield _WordPosition("method", at - line.method)
 
 
-def _entry(text: str, line: _Line, place: _Place, tally: Tally) -> LogEntry:
+def _entry(text: str, line: _LogLine, place: _WordPosition, tally: Tally) -> LogEntry:
     entry = LogEntry(
         line.words[line.target], status=place.status_in(line), user_agent=" ".join(line.words[line.target + 1 :])
     )

@@ -12,8 +12,9 @@ from cachecast.reading.columns.choice import Columns
 from cachecast.reading.columns.headings import needed_extras
 from cachecast.reading.columns.rows import SAMPLE_ROWS, RowReader
 from cachecast.reading.counting.tally import Tally
+from cachecast.reading.libraries import require
 from cachecast.reading.sources import compression
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("parquet",)
@@ -28,11 +29,12 @@ _UUID_BYTES = 16
 _FREE_ROWS = 50_000_000
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return file.head.startswith(b"PAR1") and (file.is_binary or b"\0" in file.head)
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
+    require("pyarrow", to_read="Parquet")
     import pyarrow
 
     tally.unit = "row"
@@ -78,19 +80,23 @@ def _read(stream: IO[bytes], tally: Tally, partition: dict[str, str]) -> None:
     sample = _by_path(first, constants)
     reader = RowReader(tally, has_header=True)
     reader.read([(0, list(sample)), *enumerate(zip(*map(_cells, sample.values()), strict=True), 1)])
-    assert reader.columns
     columns = reader.columns
-    is_plain_trace = columns.is_plain_trace and not tally.needs_times
-    used = [columns.described()["name"]] if is_plain_trace else list(columns.described().values())
+    is_plain_trace = columns is not None and columns.is_plain_trace and not tally.needs_times
     rows = _LARGE_BATCH if is_plain_trace else _BATCH
-    stored = [path for path in paths if path in used] or paths[:1]
+    # A wide table has no chosen columns, and needs them all.
+    stored = paths if columns is None else _needed(paths, columns, is_plain_trace=is_plain_trace)
     batches = table.iter_batches(_SMALL_BATCH if deltas else rows, columns=stored)
     for first_row, batch in _after(len(first), batches):
         arrays = _by_path(batch, constants)
-        if not (is_plain_trace and _count_at_once(arrays, columns, tally)):
+        if not (columns and is_plain_trace and _count_at_once(arrays, columns, tally)):
             blank = [""] * len(batch)
             cells = (_cells(arrays[path]) if path in arrays else blank for path in sample)
             reader.read(enumerate(zip(*cells, strict=True), first_row))
+
+
+def _needed(paths: list[str], columns: Columns, *, is_plain_trace: bool) -> list[str]:
+    used = [columns.described()["name"]] if is_plain_trace else list(columns.described().values())
+    return [path for path in paths if path in used] or paths[:1]
 
 
 def _check_expansion(metadata: Any, packed_bytes: int) -> None:
@@ -173,7 +179,7 @@ def _count_at_once(arrays: dict[str, Any], columns: Columns, tally: Tally) -> bo
     return all(names)
 
 
-def rows_in(file: File, most_cells: int) -> list[tuple[int, list[str]]]:
+def rows_in(file: InputFile, most_cells: int) -> list[tuple[int, list[str]]]:
     """A small table whole, as text, under its headings."""
     import pyarrow
     from pyarrow import parquet

@@ -4,19 +4,19 @@ import re
 
 from cachecast.reading.counting.served import LogEntry, ServedRequests
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 
 NAMES = ("squid", "log")
 
 _LINE = re.compile(r"(\d{9,10}\.\d+)\s+-?\d+\s+(\S+)\s+[A-Z_]+/(\d{3})\s+(\d+)\s+(\S+)\s+(\S+)")
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     lines = file.few_lines
     return sum(bool(_LINE.match(line)) for line in lines) >= len(lines) / 2 > 0
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     served = ServedRequests(tally, is_proxy=True)
     sized = bool(tally.options.size_column)
     tally.columns = {"name": "the URL", "time": "the first field"} | ({"size": "the bytes sent"} if sized else {})

@@ -5,15 +5,18 @@ import re
 from cachecast.reading.columns.cells import is_number
 from cachecast.reading.columns.evidence import NEARLY_ALL, Values
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 
 NAMES = ("uniq",)
 
 _LINE = re.compile(r"\s*(\d+)(?:[ \t](.*))?")
 
 
-def recognises(file: File) -> bool:
-    """It pads its counts. Without padding, a list of names that all start with a number is unlikely."""
+def recognises(file: InputFile) -> bool:
+    """Whether this is the output of `uniq -c`, which pads its counts.
+
+    Without padding it must look like a plain list.
+    """
     lines = file.few_lines
     found = [match for line in lines if (match := _LINE.fullmatch(line)) and match[2]]
     names = [match[2] for match in found]
@@ -39,15 +42,15 @@ def _are_more_columns(names: list[str]) -> bool:
 
 
 def _is_plain_list(lines: list[str], names: list[str]) -> bool:
-    """Each line has a count, one space and a name of its own."""
+    """Whether each line has a count, one space and a name of its own."""
     is_spaced = all(re.match(r"\s*\d+ [^,;\t]*$", line) for line in lines)
     are_distinct = len(set(names)) == len(lines) > 1
     has_fields = len(names) > 2 and all(map(_numbers_in, names))
     return is_spaced and are_distinct and not has_fields and not all(map(is_number, names))
 
 
-def read(file: File, tally: Tally) -> None:
-    """Without `sort` before it, names come again, and the lines are a trace."""
+def read(file: InputFile, tally: Tally) -> None:
+    """Reads the output of `uniq -c`. Without `sort` before it, names come again, and the lines are a trace."""
     tally.columns = {"name": "the rest of the line", "count": "the first field"}
     first = [match[2] for line in file.lines if (match := _LINE.fullmatch(line))]
     in_order = tally.sink and len(set(first)) < len(first)

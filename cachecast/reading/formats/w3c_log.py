@@ -5,7 +5,7 @@ import re
 from cachecast.reading.columns.picking import event_column, notes_on_events, position_of
 from cachecast.reading.counting.served import LogEntry, ServedRequests
 from cachecast.reading.counting.tally import Tally
-from cachecast.reading.sources.file import File
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("w3c", "log")
@@ -24,13 +24,13 @@ _FIELDS = {
 }
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     return bool(
         re.search(r"^#Fields:.*\bcs-|\A\s*#Software: Microsoft|\A\s*#Version: 1\.0\s*\Z", file.sample, re.M | re.I)
     )
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     served = ServedRequests(tally)
     places: dict[str, int] = {}
     width = 0

@@ -8,20 +8,22 @@ from cachecast.reading.columns.headings import filled
 from cachecast.reading.columns.tables import Tables
 from cachecast.reading.counting.tally import Tally
 from cachecast.reading.formats.workbook_limits import check_limits
-from cachecast.reading.sources.file import File
+from cachecast.reading.libraries import require
+from cachecast.reading.sources.file import InputFile
 from protocol.errors import InputError
 
 NAMES = ("xlsx",)
 
 
-def recognises(file: File) -> bool:
+def recognises(file: InputFile) -> bool:
     """Any other zip has been unpacked by now."""
     return file.head.startswith(b"PK\x03\x04")
 
 
-def sheets_in(file: File, wanted: str | None) -> dict[str, list[Row]]:
+def sheets_in(file: InputFile, wanted: str | None) -> dict[str, list[Row]]:
     """The rows of every sheet, or of the one that is wanted."""
     data = file.whole()
+    require("python_calamine", to_read="a workbook")
     from python_calamine import CalamineWorkbook
 
     try:
@@ -44,7 +46,7 @@ def sheets_in(file: File, wanted: str | None) -> dict[str, list[Row]]:
     }
 
 
-def read(file: File, tally: Tally) -> None:
+def read(file: InputFile, tally: Tally) -> None:
     tables = sheets_in(file, tally.options.sheet)
     used = [name for name, rows in tables.items() if any(filled(cells) for _, cells in rows)]
     counted = [name for name in used if any(filled(c) > 1 and any(map(is_number, c)) for _, c in tables[name])]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from cachecast.reading.libraries import require
 from protocol.errors import InputError
 
 MAX_EXPANSION = 900
@@ -55,7 +56,7 @@ def inflated(head: bytes, chunks: Iterator[bytes], budget: Budget, step: int) ->
 
 
 def _inflate(chunks: Iterator[bytes], start: Callable[[], Any], budget: Budget, step: int) -> Iterator[bytes]:
-    """One stream may follow another, as `cat` and the parallel compressors leave them."""
+    """The plain bytes. One stream may follow another, as `cat` and the parallel compressors leave them."""
     inflater = start()
     ready = bytearray()
     for data in chunks:
@@ -112,6 +113,7 @@ class _Zstd:
     """zstandard, with the same interface."""
 
     def __init__(self) -> None:
+        require("zstandard", to_read="a zstd file")
         import zstandard
 
         self._inflater = zstandard.ZstdDecompressor(max_window_size=MAX_ZSTD_WINDOW).decompressobj()

@@ -10,7 +10,7 @@ from typing import IO
 from cachecast.reading.columns.headings import is_heading
 from cachecast.reading.options import Options
 from cachecast.reading.sources import source, text
-from cachecast.reading.sources.source import Stream
+from cachecast.reading.sources.source import ByteStream
 from cachecast.reading.sources.text import Block
 from protocol.errors import InputError
 
@@ -28,10 +28,12 @@ _QUOTED_HEADER = re.compile(r'(?P<blank>\n*)(?P<cells>"[^"\n]*"(?:(?P<mark>[ ,;\
 _SERIES_FOOTER = re.compile(r"^(?:(?:Name|Length|Freq): [^\n]{0,200}, )?dtype: \w+$", re.M)
 
 
-class File:
+class InputFile:
     """A `live` one is judged by what it has sent so far, since more may be long in coming."""
 
-    def __init__(self, stream: Stream, options: Options, *, live: bool = False, is_for_requests: bool = False) -> None:
+    def __init__(
+        self, stream: ByteStream, options: Options, *, live: bool = False, is_for_requests: bool = False
+    ) -> None:
         self.options = options
         self.is_for_requests = is_for_requests
         self.path = stream.path
@@ -49,7 +51,7 @@ class File:
         return source.whole(self.chunks)
 
     def seekable(self) -> IO[bytes]:
-        return source.seekable(Stream("", self.chunks, path=self.path))
+        return source.seekable(ByteStream("", self.chunks, path=self.path))
 
     @cached_property
     def _decoded(self) -> tuple[str, Iterator[str]]:

@@ -15,6 +15,7 @@ from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from cachecast.reading.libraries import require
 from cachecast.reading.sources import compression
 from protocol.errors import InputError
 
@@ -31,7 +32,7 @@ _ROTATED = re.compile(r"(.*?)(?:\.(\d{1,3})|[-_.](\d{4}-?\d\d-?\d\d[\d_-]*))?(?:
 
 
 @dataclass(frozen=True)
-class Stream:
+class ByteStream:
     """One file's plain bytes. `member` is its name in an archive, and `path` is set if it lies unpacked on a disk."""
 
     name: str
@@ -71,6 +72,7 @@ def _files_in(path: str) -> list[str]:
 
 def _dataset_files(folder: str) -> set[Path]:
     """Spark and its kin keep unfinished parts and their own notes under names that Arrow knows to skip."""
+    require("pyarrow", to_read="Parquet")
     import pyarrow
     from pyarrow import dataset
 
@@ -99,10 +101,10 @@ def oldest_first(names: list[str]) -> list[str]:
     return sorted(names, key=age)
 
 
-def streams(path: str, progress: Progress | None = None, member: str | None = None) -> Iterator[Stream]:
+def streams(path: str, progress: Progress | None = None, member: str | None = None) -> Iterator[ByteStream]:
     """A file, or each file of an archive. `member` picks one, if an archive has it."""
     budget = compression.Budget()
-    plain = Stream(
+    plain = ByteStream(
         path, _raw_chunks(path, budget, progress), path=path if Path(path).is_file() and path != "-" else None
     )
     return _unpacked(plain, budget, member, MAX_LAYERS)
@@ -129,7 +131,7 @@ def whole(chunks: Iterator[bytes]) -> bytes:
     return document.getvalue()
 
 
-def seekable(stream: Stream) -> IO[bytes]:
+def seekable(stream: ByteStream) -> IO[bytes]:
     return Path(stream.path).open("rb") if stream.path else io.BytesIO(whole(stream.chunks))
 
 
@@ -149,19 +151,19 @@ def _raw_chunks(path: str, budget: compression.Budget, progress: Progress | None
         raise InputError(f"{error.strerror or error}. Check the path.") from None
 
 
-def _unpacked(stream: Stream, budget: compression.Budget, wanted: str | None, layers: int) -> Iterator[Stream]:
+def _unpacked(stream: ByteStream, budget: compression.Budget, wanted: str | None, layers: int) -> Iterator[ByteStream]:
     head, chunks = peek(stream.chunks, 1 if stream.name == "-" else 512)
     if stream.name == "-" and b"\n" not in head:
         head, chunks = peek(chunks, 4)
-    inner: Iterable[Stream]
+    inner: Iterable[ByteStream]
     if inflated := compression.inflated(head, chunks, budget, READ_BYTES):
-        inner = [Stream(stream.name, inflated, stream.member)]
+        inner = [ByteStream(stream.name, inflated, stream.member)]
     elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        inner = _zip_members(Stream(stream.name, chunks, stream.member, stream.path), budget, wanted)
+        inner = _zip_members(ByteStream(stream.name, chunks, stream.member, stream.path), budget, wanted)
     elif head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:100]:
-        inner = _tar_members(Stream(stream.name, chunks), wanted)
+        inner = _tar_members(ByteStream(stream.name, chunks), wanted)
     else:
-        yield Stream(stream.name, chunks, stream.member, stream.path)
+        yield ByteStream(stream.name, chunks, stream.member, stream.path)
         return
     for part in inner:
         if not layers:
@@ -169,11 +171,11 @@ def _unpacked(stream: Stream, budget: compression.Budget, wanted: str | None, la
         yield from [part] if isinstance(part, _Workbook) else _unpacked(part, budget, wanted, layers - 1)
 
 
-class _Workbook(Stream):
+class _Workbook(ByteStream):
     """A zip that is a format of its own."""
 
 
-def _zip_members(stream: Stream, budget: compression.Budget, wanted: str | None) -> Iterator[Stream]:
+def _zip_members(stream: ByteStream, budget: compression.Budget, wanted: str | None) -> Iterator[ByteStream]:
     with seekable(stream) as file:
         try:
             archive = zipfile.ZipFile(file)
@@ -190,7 +192,7 @@ def _zip_members(stream: Stream, budget: compression.Budget, wanted: str | None)
         picked = [name for name in names if is_named(name, wanted)] or names
         budget.check(sum(archive.getinfo(name).file_size for name in picked))
         for name in oldest_first(sorted(set(picked), key=_naturally)):
-            yield Stream(name, _zip_chunks(archive, archive.getinfo(name), budget), name)
+            yield ByteStream(name, _zip_chunks(archive, archive.getinfo(name), budget), name)
 
 
 def is_named(member: str, wanted: str | None) -> bool:
@@ -226,7 +228,7 @@ class _ChunkFile(io.RawIOBase):
         return size
 
 
-def _tar_members(stream: Stream, wanted: str | None) -> Iterator[Stream]:
+def _tar_members(stream: ByteStream, wanted: str | None) -> Iterator[ByteStream]:
     def chunks(file: IO[bytes]) -> Iterator[bytes]:
         try:
             yield from iter(partial(file.read, READ_BYTES), b"")
@@ -240,6 +242,6 @@ def _tar_members(stream: Stream, wanted: str | None) -> Iterator[Stream]:
                     raise InputError(f"the tar file is sparse, or over the limit of {MAX_MEMBERS:,} files. Unpack it.")
                 is_wanted = wanted is None or is_named(part.name, wanted)
                 if part.isfile() and _is_data(part.name) and is_wanted and (file := archive.extractfile(part)):
-                    yield Stream(part.name, chunks(file), part.name)
+                    yield ByteStream(part.name, chunks(file), part.name)
     except (tarfile.TarError, ValueError, RecursionError) as error:
         raise error if isinstance(error, InputError) else InputError(f"the tar file is damaged ({error}).") from None

@@ -85,7 +85,8 @@ def test_a_saved_topology_keeps_its_missing_links_and_a_version_1_file_opens(tmp
 
 def test_the_commands_draw_plan_and_compare_a_topology(cli, tmp_path):
     made = cli.json("topology --users 24 --transmitters 4 --side 400 --seed 2 --out town.json --plot town.png")
-    assert (made["users"], (tmp_path / "town.png").exists()) == (24, True)
+    assert made["users"] == 24
+    assert (tmp_path / "town.png").exists()
     town = cachecast.Topology.standard(SMALL, side=400, seed=2)
     expected = cachecast.plan(SMALL, cachecast.zipf(40, 0.8), scheme="merged", topology=town, rounds=50)
     flags = f"{SMALL_FLAGS} --files 40 --rounds 50 --topology town.json"

@@ -459,7 +459,8 @@ def test_a_repeated_popularity_takes_the_last_and_warns(file, cli):
     done = cli.run(
         f"plan {SMALL_FLAGS} --json --popularity", file("name,count\na,1\n", "a"), "--popularity", file(CSV, "b")
     )
-    assert (json.loads(done.stdout)["files"], "only the last" in done.stderr) == (3, True)
+    assert json.loads(done.stdout)["files"] == 3
+    assert "only the last" in done.stderr
 
 
 def test_rows_that_stand_for_several_requests(file, cli, cachecast_testbed):

@@ -50,7 +50,8 @@ def test_an_array_from_a_paper_is_delivered_in_its_airtime(case):
     network = cachecast.Network(users=4, transmitters=2, tx_cache=1, rx_cache=0.5, states=2)
     with cachecast.Testbed(network, cachecast.zipf(4, 0), scheme="uniform", file_size=1200, clock="virtual") as bed:
         report = bed.deliver(array=CASES / case["file"], **keywords(case))
-    assert report.ok and report.airtime == pytest.approx(case["airtime"], abs=1e-3)
+    assert report.ok
+    assert report.airtime == pytest.approx(case["airtime"], abs=1e-3)
     assert "as 4 users" in report.notes[0]
 
 
