@@ -9,7 +9,7 @@ from protocol.ranges import Span
 from protocol.results import Status
 
 
-class Agents(Protocol):
+class Antennas(Protocol):
     # So many threads may call `radiate` together.
     calls_at_once: int
 
@@ -22,13 +22,13 @@ class Agents(Protocol):
 
     def locate(self, names: list[str | None]) -> list[Location | None]: ...
 
-    def ways(self, names: list[str | None], status: Status) -> list[int]:
+    def pass_numbers(self, names: list[str | None], status: Status) -> list[int]:
         """How the fleet's scheme serves each request of a round."""
 
     def advice(self, rounds: list[list[str | None]], status: Status) -> list[str]: ...
 
     def read(self, spans: list[Span]) -> bytes:
-        """From the library, to fill the receivers' caches and to check what they decode."""
+        """Reads bytes from the library, to fill the receivers' caches and to check what they decode."""
 
     def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]: ...
 

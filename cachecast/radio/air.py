@@ -20,7 +20,7 @@ OwnChannel: TypeAlias = Callable[[ComplexArray, ComplexArray], Any]
 _FAINTEST_GAIN = 1e-25
 
 
-class Signal(NamedTuple):
+class Radiated(NamedTuple):
     """Row i is from transmitter `txs[i]`, and is made of streams with `weights[stream, transmitter]`."""
 
     txs: list[int]
@@ -79,8 +79,8 @@ class Air:
     def noise(self, samples: int) -> ComplexArray | None:
         return self._noise.draw(samples) if self.noise_amplitude else None
 
-    def carry(self, signal: Signal, users: list[int], gains: ComplexArray, *, least_pilots: int = 0) -> Reception:
-        """To `users`, who have these gains."""
+    def carry(self, signal: Radiated, users: list[int], gains: ComplexArray, *, least_pilots: int = 0) -> Reception:
+        """Sends a signal to `users`, who have these gains, and gives what they receive."""
         if not ((self.is_unknown or self.pilots_a_stream) and signal.weights.any()):
             heard = self._through(signal.txs, signal.samples, gains)
             self._record(signal.txs, signal.samples, users, heard)
@@ -111,7 +111,7 @@ class Air:
         return _checked(self._channel(everyone, gains.copy()), shape)
 
     def _record(self, txs: list[int], samples: Rows, users: list[int], heard: ComplexArray, *, first: int = 0) -> None:
-        """From the `first` sample on."""
+        """Records a signal from the `first` sample on."""
         if self._recorder:
             by_tx = dict(zip(txs, samples.stacked()[:, first:], strict=True))
             by_user = dict(zip(users, heard[:, first:], strict=True))

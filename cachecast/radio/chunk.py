@@ -2,35 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from msgspec import Struct
-
 from controller.delivery.schedule import Part
+from controller.scheduling.pieces import SubfilePiece
 from protocol.array_types import ByteArray, IntArray
-
-
-class Piece(Struct, frozen=True):
-    """`size` bytes of a part, every `stride`-th from its `offset`-th: some of one subfile, or of a broadcast."""
-
-    part: Part
-    stride: int
-    offset: int
-    size: int
-
-    def cut(self, size: int) -> tuple["Piece", "Piece"]:
-        """Its first so many bytes, and the rest."""
-        first = Piece(self.part, self.stride, self.offset, size)
-        rest = Piece(self.part, self.stride, self.offset + size * self.stride, self.size - size)
-        return first, rest
-
-    def within(self, content: ByteArray, file_at: int) -> ByteArray:
-        """Its bytes, where byte 0 of its file is, or would be, at this place."""
-        first = file_at + self.part.start + self.offset
-        return content[first : first + self.size * self.stride : self.stride]
 
 
 @dataclass(kw_only=True)
 class Chunk:
-    """From byte `start` to each file's entry in `ends`: the library's version, and each user's."""
+    """The bytes from `start` to each file's entry in `ends`: the library's version, and each user's."""
 
     start: int
     ends: dict[bytes, int]
@@ -41,10 +20,10 @@ class Chunk:
     # By file, the share of it that receivers cache.
     shares: dict[bytes, float] = field(default_factory=dict)
 
-    def sent_piece(self, piece: Piece) -> ByteArray:
+    def sent_piece(self, piece: SubfilePiece) -> ByteArray:
         return piece.within(self.library, self.library_at[piece.part.digest] - self.start)
 
-    def received_piece(self, piece: Piece, user: int) -> ByteArray:
+    def received_piece(self, piece: SubfilePiece, user: int) -> ByteArray:
         return piece.within(self.received, self.received_at.item(user) - self.start)
 
     def sent_bytes(self, part: Part) -> ByteArray:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.radio import Radio
-from cachecast.radio.workload import Workload
+from cachecast.radio.transmissions import Transmissions
 from protocol.array_types import ByteArray
 
 UNREACHABLE = "it cannot be reached"
@@ -28,7 +28,7 @@ class Measures:
 class Code(Protocol):
     """How bytes become symbols, and come back. One serves all the rounds of a delivery."""
 
-    def expected_symbols(self, workload: Workload) -> float:
+    def expected_symbols(self, transmissions: Transmissions) -> float:
         """Rather more than less."""
 
     def begin_round(self, radio: Radio) -> None: ...
@@ -36,10 +36,10 @@ class Code(Protocol):
     def usable(self, user: int, holders: list[int]) -> list[int]:
         """Those of a file's holders that can take part in a beam to this user."""
 
-    def unreachable(self, workload: Workload) -> dict[int, str]:
+    def unreachable(self, transmissions: Transmissions) -> dict[int, str]:
         """The users to whom it is no use sending these parts, and why."""
 
-    def send(self, chunk: Chunk, workload: Workload) -> dict[int, str]:
+    def send(self, chunk: Chunk, transmissions: Transmissions) -> dict[int, str]:
         """Fills in what users receive. Returns those who are known to have failed, and why."""
 
     def note_errors(self, received: ByteArray, sent: ByteArray) -> None: ...

@@ -1,6 +1,7 @@
 """Puts the radio's parts together as the options say, serves rounds of requests with them, and reports."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -8,23 +9,23 @@ import numpy as np
 
 from cachecast.files.topologies import topology_for
 from cachecast.radio import blas
-from cachecast.radio.agents import Agents
+from cachecast.radio.agents import Antennas
 from cachecast.radio.air import Air
 from cachecast.radio.caches.by_array import ArrayCaches
 from cachecast.radio.caches.by_state import StateCaches
 from cachecast.radio.caches.interface import Caches
 from cachecast.radio.code import Code
-from cachecast.radio.fading import Fading, GainSource, GivenGains, Rayleigh
 from cachecast.radio.fec.code import Ldpc, check_can_encode
+from cachecast.radio.given_gains import GivenGains
 from cachecast.radio.noise import Noise, QuickNoise
 from cachecast.radio.options import ArrayOption, DeliveryOptions
-from cachecast.radio.precoders import Precoder
+from cachecast.radio.outbox import FolderOutbox, MemoryOutbox, Outbox
 from cachecast.radio.radio import Radio
 from cachecast.radio.recording import RECORDED_USERS, Recorder
 from cachecast.radio.report import DeliveryReport
-from cachecast.radio.round import Outcome, RoundOnAir
+from cachecast.radio.round import Edited, RoundOnAir, RoundOutcome
+from cachecast.radio.transmissions import Wanted, divide
 from cachecast.radio.uncoded.code import Uncoded
-from cachecast.radio.workload import Wanted, divide
 from cachecast.reading.delivery_arrays import read_array
 from controller.delivery import delivery_array
 from controller.delivery.delivery_array import DeliveryArray
@@ -32,31 +33,59 @@ from controller.delivery.link import Link
 from controller.delivery.requests import NOTHING
 from controller.network import caching, network_of
 from controller.placement.holders import least_copies
+from controller.scheduling.fading import Fading, GainSource, Rayleigh
+from controller.scheduling.precoders import Precoder
 from protocol.control import Location
-from protocol.errors import InputError
+from protocol.errors import FleetError, InputError
 from protocol.host.process import rarer_collections
 from protocol.host.progress import progress
+from protocol.messages import agent_names
 
 MAX_LINKS = 10**8
 _NO_END = 1 << 62
 _ONLY_PASS = 1
+_VERSIONS_TRIED = 20
 
 
-def deliver(agents: Agents, options: DeliveryOptions, requests: Sequence[str | None] | None = None) -> DeliveryReport:
-    return _Delivery(agents, options, requests).run()
+def deliver(agents: Antennas, options: DeliveryOptions, requests: Sequence[str | None] | None = None) -> DeliveryReport:
+    delivery = _Delivery(agents, options, requests)
+    with delivery.progress() as advance:
+        return delivery.run(advance)
+
+
+def deliver_round(
+    agents: Antennas, options: DeliveryOptions, requests: Sequence[str | None]
+) -> tuple[DeliveryReport, dict[int, bytes]]:
+    """Serves one round with no display, and gives what each user has decoded rightly."""
+    outbox = MemoryOutbox()
+    report = _Delivery(agents, options, requests, outbox).run(lambda size: None)
+    return report, {user.user: outbox.contents[user.user] for user in report.users if user.arrived}
 
 
 class _Delivery:
     """Everything is checked as it is put together, so that bad input is refused before anything is sent."""
 
-    def __init__(self, agents: Agents, options: DeliveryOptions, requests: Sequence[str | None] | None) -> None:
+    def __init__(
+        self,
+        agents: Antennas,
+        options: DeliveryOptions,
+        requests: Sequence[str | None] | None,
+        outbox: Outbox | None = None,
+    ) -> None:
         self._agents = agents
         self._options = options
+        self._outbox = outbox
         self._status = agents.status()
         self._network = network_of(self._status)
         if self._network.users * self._network.transmitters > MAX_LINKS:
             raise InputError(f"Delivery handles {MAX_LINKS:,} for users × transmitters. Use fewer users.")
-        self._precoder = Precoder(options.precoder, options.power, self._network.transmitters, options.slot_precoder)
+        self._precoder = Precoder(
+            options.precoder,
+            options.power,
+            self._network.transmitters,
+            options.slot_precoder,
+            power_shares=self._status.power_shares,
+        )
         self._asked = self._rounds_of(requests)
         self._located = self._locate_all()
         self._read_as: list[str] = []
@@ -76,21 +105,32 @@ class _Delivery:
         self._gains, self._snr_db = self._gains_and_snr()
         self._code = self._choose_code()
 
-    def run(self) -> DeliveryReport:
+    def run(self, advance: Callable[[int], None]) -> DeliveryReport:
         outcomes = []
-        with blas.one_thread(), rarer_collections(), self._recording() as recorder, self._progress() as advance:
+        symbols = [0]
+        with blas.one_thread(), rarer_collections(), self._recording() as recorder:
             for number, names in enumerate(self._asked):
                 if recorder:
                     recorder.begin_round()
                 radio = self._radio(number, len(names), recorder, advance)
-                requests = self._served(names, self._agents.locate(names))
-                on_air = RoundOnAir(
-                    radio, self._code, number=number, names=names, requests=requests, out=self._options.out
-                )
-                outcomes.append(on_air.serve())
+                outcomes.append(self._serve(radio, number, names))
                 self._next_block = radio.fading.present_block + 1
+                symbols.append(self._code.measures().symbols or 0)
             notes = self._notes(recorder)
-        return self._report(outcomes, notes)
+        if silent := sorted({tx for outcome in outcomes for tx in outcome.silent}):
+            notes.append(f"{agent_names(silent)} did not answer and may be frozen, so the others sent what they could.")
+        round_seconds = (np.diff(symbols) / self._options.bandwidth).tolist() if self._options.fec else []
+        return dataclasses.replace(self._report(outcomes, notes), round_seconds=round_seconds)
+
+    def _serve(self, radio: Radio, number: int, names: list[str | None]) -> RoundOutcome:
+        """A round starts again if a file's new version takes over in its middle, so that nobody gets a mix."""
+        outbox = FolderOutbox(self._options.out / str(number), names) if self._options.out else self._outbox
+        for _ in range(_VERSIONS_TRIED):
+            requests = self._served(names, self._agents.locate(names))
+            on_air = RoundOnAir(radio, self._code, number=number, names=names, requests=requests, outbox=outbox)
+            with contextlib.suppress(Edited):
+                return on_air.serve()
+        raise FleetError("Requested files kept changing during delivery. Deliver again once they are left alone.")
 
     def _rounds_of(self, requests: Sequence[str | None] | None) -> list[list[str | None]]:
         rounds = self._options.rounds
@@ -148,10 +188,14 @@ class _Delivery:
         if self._snr_db is None:
             raise InputError("--fec chooses its rates for an SNR. Give --snr-db too, or a --topology.")
         link = Link(self._snr_db, options.bandwidth, options.csi_error)
-        return Ldpc(link, int(options.coherence), self._gains.power)
+        power = self._gains.power
+        if not self._precoder.limits_each:
+            return Ldpc(link, int(options.coherence), power, power_shares=None)
+        equal = np.broadcast_to(1.0, (self._network.users, self._network.transmitters))
+        return Ldpc(link, int(options.coherence), equal if power is None else power, self._precoder.power_shares)
 
     def _caches_for(self, file: Location) -> Caches | None:
-        """None where receivers hold all of it."""
+        """The receivers' caches for this file, or None where they hold all of it."""
         share = self._network.rx_cache if file.cached is None else file.cached
         if self._array or share == 1:
             return self._array
@@ -162,12 +206,14 @@ class _Delivery:
     def _served(self, names: list[str | None], files: list[Location | None]) -> list[Wanted | None]:
         """An array takes the scheme's place.
 
-        A request that the scheme left out keeps its usual way, and may yet fail.
+        A request that the scheme left out keeps its usual pass, and may yet fail.
         """
-        ways = [_ONLY_PASS] * len(names) if self._array else self._agents.ways(names, self._status)
+        pass_numbers = [_ONLY_PASS] * len(names) if self._array else self._agents.pass_numbers(names, self._status)
         return [
-            Wanted(file, file.group if way == NOTHING else way, self._caches_for(file)) if file else None
-            for file, way in zip(files, ways, strict=True)
+            Wanted(file, file.group if pass_number == NOTHING else pass_number, self._caches_for(file))
+            if file
+            else None
+            for file, pass_number in zip(files, pass_numbers, strict=True)
         ]
 
     def _radio(self, number: int, users: int, recorder: Recorder | None, advance: Callable[[int], None]) -> Radio:
@@ -205,7 +251,7 @@ class _Delivery:
         return contextlib.closing(recorder)
 
     @contextlib.contextmanager
-    def _progress(self) -> Iterator[Callable[[int], None]]:
+    def progress(self) -> Iterator[Callable[[int], None]]:
         wanted = (file for files in self._located for file in files if file)
         usual = self._network.rx_cache
         total = round(
@@ -235,9 +281,9 @@ class _Delivery:
         if self._gains.power is None:
             return notes + self._agents.advice(self._asked, self._status)
         # Under path loss, airtime is no guide to which scheme is faster. The fleet's notes go by seconds.
-        return notes + [note for note in plan.notes if "--scheme fastest" in note]
+        return notes + plan.suggestions
 
-    def _report(self, outcomes: list[Outcome], notes: list[str]) -> DeliveryReport:
+    def _report(self, outcomes: list[RoundOutcome], notes: list[str]) -> DeliveryReport:
         measures = self._code.measures()
         users = [user for outcome in outcomes for user in outcome.users]
         decoded = sum(user.arrived for user in users)

@@ -14,7 +14,7 @@ SAMPLE_BYTES = 8
 
 
 class Rows(Struct, frozen=True):
-    """`length` samples at each of some addresses, which the `owner` keeps valid."""
+    """Rows of `length` samples at each of some addresses, which the `owner` keeps valid."""
 
     addresses: list[int]
     length: int
@@ -22,7 +22,7 @@ class Rows(Struct, frozen=True):
 
     @classmethod
     def of(cls, samples: ComplexArray) -> "Rows":
-        """From an array by [row, time]."""
+        """The rows of an array by [row, time]."""
         samples = np.ascontiguousarray(samples, dtype=np.complex64)
         return cls(row_addresses(samples), samples.shape[1], samples)
 
@@ -52,7 +52,7 @@ class Queues:
 
 
 def add_sums(totals: ComplexArray, gains: ComplexArray, rows: Rows) -> None:
-    """As `totals += gains @ rows`."""
+    """Does `totals += gains @ rows`."""
     outputs, inputs = gains.shape
     if totals.shape != (outputs, rows.length) or totals.dtype != np.complex64 or inputs != len(rows.addresses):
         raise ValueError("the totals, the gains and the rows do not match")

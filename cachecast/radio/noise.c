@@ -33,7 +33,7 @@ HELPER float series(float square, int first_factor) {
 KERNEL gaussian(float *restrict samples, const int32_t *uniform, int64_t count, const float *its_amplitude) {
     float amplitude = *its_amplitude;
     for (int64_t at = 0; at < count; at++) {
-        float up_to_one = (__builtin_fabsf(uniform[at]) + 0.5f) * 0x1p-31f;
+        float up_to_one = (__builtin_fabsf((float)uniform[at]) + 0.5f) * 0x1p-31f;
         float radius = amplitude * __builtin_sqrtf(-logarithm(up_to_one));
         float half_angle = uniform[count + at] * (HALF_PI * 0x1p-31f);
         float cosine = series(half_angle * half_angle, 1);

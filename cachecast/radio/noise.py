@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from cachecast.radio.fading import gaussian
+from controller.scheduling.fading import gaussian
 from protocol.array_types import ComplexArray
 from protocol.kernels import Kernels
 
@@ -17,7 +17,10 @@ _BLOCKS_AHEAD = 4
 
 
 class Noise:
-    """From NumPy's own normal distribution. Without a code every sample shows in the result, so a seed means these."""
+    """Noise from NumPy's own normal distribution.
+
+    Without a code every sample shows in the result, so a seed means these.
+    """
 
     def __init__(self, random: np.random.Generator, amplitude: float) -> None:
         self._random = random
@@ -51,7 +54,13 @@ class QuickNoise(Noise):
         return np.concatenate([*parts, samples]) if parts else samples
 
     def _block(self) -> ComplexArray:
-        uniform = self._random.bit_generator.random_raw(_BLOCK)
+        uniform = self._random.bit_generator.random_raw(_BLOCK).view(np.int32)
         samples = np.empty(_BLOCK, dtype=np.complex64)
-        _KERNELS.call("gaussian", samples=samples, uniform=uniform, count=_BLOCK, amplitude=np.array(self._amplitude))
+        _KERNELS.call(
+            "gaussian",
+            samples=samples.view(np.float32),
+            uniform=uniform,
+            count=_BLOCK,
+            amplitude=np.array(self._amplitude),
+        )
         return samples

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from cachecast.files.topologies import TopologyLike
 from cachecast.radio.air import OwnChannel
-from cachecast.radio.precoders import BUILT_IN, OwnPrecoder, SlotPrecoder
 from controller.delivery.delivery_array import MULTI_SERVER
-from controller.delivery.link import DEFAULT_BANDWIDTH, POWER_RULES, Link
+from controller.delivery.link import POWER_RULES, Link
+from controller.scheduling.precoders import BUILT_IN, OwnPrecoder, SlotPrecoder
 from protocol.errors import InputError
 from protocol.messages import MAX_REPEAT, Modulation
 from protocol.modulation import BITS
 from protocol.options import option
+from protocol.quantities import DEFAULT_BANDWIDTH, DEFAULT_COHERENCE
 
 ArrayOption: TypeAlias = str | os.PathLike[str] | Iterable[Iterable[object]]
 GainsOption: TypeAlias = str | os.PathLike[str] | ArrayLike
@@ -44,7 +45,9 @@ class DeliveryOptions:
     bandwidth: float = option(
         DEFAULT_BANDWIDTH, "With --fec or --record: in hertz, like 20e6 or 20MHz.", kind="hertz", section=_NOISE
     )
-    coherence: int = option(2048, "With --fec, the symbols after which fading is drawn anew.", section=_NOISE)
+    coherence: int = option(
+        DEFAULT_COHERENCE, "With --fec, the symbols after which fading is drawn anew.", section=_NOISE
+    )
     csi_error: float = option(
         0.0, "The power of the error in the precoders' channel estimate, from 0 to 1.", section=_NOISE
     )

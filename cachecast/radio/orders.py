@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cachecast.radio.agents import Agents
+from cachecast.radio.agents import Antennas
 from cachecast.radio.mixing import SAMPLE_BYTES
 from protocol.array_types import ComplexArray
 from protocol.messages import Transmit, TransmitCoded
@@ -28,14 +28,17 @@ class Silence(Exception):
 
 
 def radiate(
-    agents: Agents,
+    agents: Antennas,
     orders: Mapping[int, Transmit | TransmitCoded],
     lengths: Mapping[int, int],
     *,
     in_full: int = -1,
     keep: Callable[[int, ComplexArray], ComplexArray] = lambda tx, samples: samples,
 ) -> dict[int, ComplexArray]:
-    """`in_full` is the length of the answer of an agent that leaves no slot out. `keep` gets each as it comes."""
+    """Sends each agent its order, and gives their samples.
+
+    `in_full` is the length of the answer of an agent that leaves no slot out. `keep` gets each as it comes.
+    """
     signals: dict[int, ComplexArray] = {}
     silent: dict[int, str] = {}
 

@@ -1,9 +1,10 @@
-"""Writes what the users of one round decode, as USER/NAME in a folder."""
+"""Keeps what the users of one round decode."""
 
 import hashlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Protocol
 from urllib.parse import quote
 
 from protocol.array_types import ByteArray
@@ -11,7 +12,27 @@ from protocol.array_types import ByteArray
 _LONGEST_FILE_NAME = 255
 
 
-class Outbox:
+class Outbox(Protocol):
+    def write(self, user: int, content: ByteArray, *, is_first: bool) -> None: ...
+
+    def discard(self, users: Iterable[int]) -> None: ...
+
+
+class MemoryOutbox:
+    def __init__(self) -> None:
+        self.contents: dict[int, bytes] = {}
+
+    def write(self, user: int, content: ByteArray, *, is_first: bool) -> None:
+        self.contents[user] = (b"" if is_first else self.contents[user]) + content.tobytes()
+
+    def discard(self, users: Iterable[int]) -> None:
+        for user in users:
+            self.contents.pop(user, None)
+
+
+class FolderOutbox:
+    """Writes each file as USER/NAME in a folder."""
+
     def __init__(self, folder: Path, names: list[str | None]) -> None:
         self._folder = folder
         self._names = names

@@ -22,7 +22,7 @@ def free_length(streams: int) -> int:
 
 
 def samples(weights: ComplexArray, length: int) -> ComplexArray:
-    """By [transmitter, time], for `weights[stream, transmitter]`."""
+    """The pilots' samples by [transmitter, time], for `weights[stream, transmitter]`."""
     tones, scrambler = _pattern(length)
     spectrum = np.zeros((weights.shape[1], length), dtype=np.complex64)
     spectrum[:, tones[: len(weights)]] = weights.T

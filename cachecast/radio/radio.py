@@ -3,24 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cachecast.radio.agents import Agents
+from cachecast.radio.agents import Antennas
 from cachecast.radio.air import Air
-from cachecast.radio.fading import Fading
-from cachecast.radio.precoders import Precoder
-from controller.delivery.schedule import Part
-from protocol.array_types import ComplexArray
+from controller.scheduling.channel import Channel
 
 
 @dataclass(frozen=True, kw_only=True)
-class Radio:
-    """`advance` is told of bytes as users get them."""
+class Radio(Channel):
+    """The parts that one round is sent with. `advance` is told of bytes as users get them."""
 
-    agents: Agents
-    fading: Fading
-    precoder: Precoder
+    agents: Antennas
     air: Air
     advance: Callable[[int], None]
 
-    def broadcast_weights(self, part: Part) -> ComplexArray:
-        """By [the one stream, transmitter]. One holder will do only where all are equally near."""
-        return self.precoder.broadcast(part.holders, from_all=not self.fading.is_even)
+    def listeners(self, served: list[int]) -> list[int]:
+        return self.air.listeners(served)

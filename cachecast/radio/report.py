@@ -44,9 +44,10 @@ class DeliveryReport:
         notes: What a reader of these figures should know.
         seconds: With `fec`, the mean time of a round: every symbol on the air, over the bandwidth.
         ideal_seconds: With `fec`, the closed form for the same requests. It takes Rayleigh fading of each link's mean
-            power, zero-forcing, a limit on the total power, and free pilots.
+            power, zero-forcing, the same limit on the power, and free pilots.
         retransmissions: The code blocks that were sent again.
         code_blocks: The code blocks that were sent, repeats included.
+        round_seconds: With `fec`, the time of each round.
     """
 
     rounds: int
@@ -64,6 +65,7 @@ class DeliveryReport:
     ideal_seconds: float | None = None
     retransmissions: int = 0
     code_blocks: int = 0
+    round_seconds: list[float] = field(default_factory=list, repr=False)
 
     @property
     def ok(self) -> bool:

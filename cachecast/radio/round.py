@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import accumulate
-from pathlib import Path
 
 import numpy as np
 
@@ -15,31 +14,34 @@ from cachecast.radio.orders import Silence
 from cachecast.radio.outbox import Outbox
 from cachecast.radio.radio import Radio
 from cachecast.radio.report import UserResult
-from cachecast.radio.workload import Wanted, Workload, divide
-from controller.delivery.service import BROADCAST
+from cachecast.radio.transmissions import Transmissions, Wanted, divide
+from controller.delivery.served import BROADCAST
+from controller.scheduling.pieces import chunk_bytes
 from protocol import ranges
 from protocol.control import Location
 from protocol.errors import FleetError
-from protocol.messages import agent_name
+from protocol.messages import NO_ANSWER, agent_name
 
-# All users' chunks together: the size to aim for, and the size never to pass if a chunk can be smaller.
-_USUAL_BYTES = 16 << 20
-_MOST_BYTES = 512 << 20
-# Runs round up to whole bytes, which at this depth costs under half a percent.
-_BYTES_PER_SUBFILE = 256
 _READ_BYTES = 16 << 20
 _ATTEMPTS = 60
 _FAILURES_BEFORE_SHUNNING = 5
 _RETRY_SECONDS = 0.02
+_READ_ATTEMPTS = 3
+
+
+class Edited(Exception):
+    """A requested file is served in another version than the round began with."""
 
 
 @dataclass
-class Outcome:
+class RoundOutcome:
     users: list[UserResult] = field(default_factory=list)
     # The files of which some byte has no live holder.
     unavailable: set[str] = field(default_factory=set)
     # The closed form, in bytes' time.
     predicted: float = 0.0
+    # The transmitters that were connected but did not answer, and so were left out.
+    silent: set[int] = field(default_factory=set)
 
 
 class RoundOnAir:
@@ -51,7 +53,7 @@ class RoundOnAir:
         number: int,
         names: list[str | None],
         requests: list[Wanted | None],
-        out: Path | None,
+        outbox: Outbox | None,
     ) -> None:
         self._radio = radio
         self._code = code
@@ -59,13 +61,13 @@ class RoundOnAir:
         self._names = names
         self._requests = requests
         self._files = [wanted and wanted.file for wanted in requests]
-        self._outbox = Outbox(out / str(number), names) if out else None
-        self._outcome = Outcome()
+        self._outbox = outbox
+        self._outcome = RoundOutcome()
         # Users who will not get their file, and why.
         self._lost: dict[int, str] = {}
         self._wrong_bytes: Counter[int] = Counter()
 
-    def serve(self) -> Outcome:
+    def serve(self) -> RoundOutcome:
         self._code.begin_round(self._radio)
         longest = max((file.size for file in self._files if file), default=0)
         self._spare_the_weak(longest)
@@ -84,17 +86,17 @@ class RoundOnAir:
         if self._radio.fading.is_even:
             return
         weak = self._code.unreachable(divide(self._requests, 0, longest))
-        spared = {wanted.file.digest for user in weak if (wanted := self._requests[user]) and wanted.way == BROADCAST}
+        spared = {
+            wanted.file.digest for user in weak if (wanted := self._requests[user]) and wanted.pass_number == BROADCAST
+        }
         self._requests = [
-            wanted._replace(way=wanted.file.group) if wanted and wanted.file.digest in spared else wanted
+            wanted._replace(pass_number=wanted.file.group) if wanted and wanted.file.digest in spared else wanted
             for wanted in self._requests
         ]
 
     def _chunk_bytes(self) -> int:
         subfiles = math.lcm(*{wanted.caches.subfiles for wanted in self._requests if wanted and wanted.caches})
-        one_byte_each = len(self._names) * subfiles
-        depth = min(max(_BYTES_PER_SUBFILE, _USUAL_BYTES // one_byte_each), _MOST_BYTES // one_byte_each)
-        return max(1, depth) * subfiles
+        return chunk_bytes(len(self._names), subfiles)
 
     def _result(self, user: int, name: str) -> UserResult:
         reason = self._lost.get(user, "")
@@ -114,7 +116,7 @@ class RoundOnAir:
         library = np.empty(sum(ends.values()) - start * len(ends), dtype=np.uint8)
         filled = 0
         for batch in ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES):
-            content = np.frombuffer(self._radio.agents.read(batch), np.uint8)
+            content = np.frombuffer(self._read(batch), np.uint8)
             library[filled : filled + len(content)] = content
             filled += len(content)
         return Chunk(
@@ -127,40 +129,55 @@ class RoundOnAir:
             shares={file.digest: file.cached for file in files if file and file.cached is not None},
         )
 
+    def _read(self, spans: list[ranges.Span]) -> bytes:
+        """An edited file's old bytes come from the caches, where they may just be moving or giving way."""
+        for _ in range(_READ_ATTEMPTS - 1):
+            try:
+                return self._radio.agents.read(spans)
+            except FleetError:
+                self._locate_again()
+        return self._radio.agents.read(spans)
+
+    def _locate_again(self) -> list[Location | None]:
+        located = self._radio.agents.locate(self._names)
+        if [file and file.digest for file in located] != [file and file.digest for file in self._files]:
+            raise Edited
+        return located
+
     def _send_until_heard(self, chunk: Chunk, stop: int) -> None:
         """Holders can die or move on in mid-air. The chunk is then sent again by those that are left."""
         failures: Counter[int] = Counter()
         for attempt in range(_ATTEMPTS):
-            located = self._radio.agents.locate(self._names) if attempt or chunk.start else self._files
-            if [file and file.digest for file in located] != [file and file.digest for file in self._files]:
-                raise FleetError("A requested file was edited during delivery. Deliver again.")
+            located = self._locate_again() if attempt or chunk.start else self._files
+            failing = {tx for tx, count in failures.items() if count >= _FAILURES_BEFORE_SHUNNING}
             pairs = zip(self._requests, self._wanted(located), strict=True)
-            workload = divide(
+            transmissions = divide(
                 [wanted._replace(file=file) if wanted and file else None for wanted, file in pairs],
                 chunk.start,
                 stop,
-                shunned={tx for tx, count in failures.items() if count >= _FAILURES_BEFORE_SHUNNING},
+                shunned=failing | self._outcome.silent,
                 usable=self._code.usable,
             )
             try:
-                return self._send(chunk, workload)
+                return self._send(chunk, transmissions)
             except Silence as silence:
                 failures.update(silence.reasons.keys())
+                self._outcome.silent |= {tx for tx, why in silence.reasons.items() if why == NO_ANSWER}
                 reasons = "; ".join(f"{agent_name(tx)}: {why}" for tx, why in silence.reasons.items())
                 self._radio.agents.pause(_RETRY_SECONDS)
         raise FleetError(f"Transmitters kept failing to send ({reasons}). Check `cachecast status`.")
 
-    def _send(self, chunk: Chunk, workload: Workload) -> None:
-        unreachable = self._code.unreachable(workload)
-        workload = workload.without(unreachable)
-        self._lost |= self._code.send(chunk, workload) | unreachable
-        self._lost |= dict.fromkeys(workload.uncovered, "some of its bytes have no live holder")
-        for caches, passes in workload.passes.items():
+    def _send(self, chunk: Chunk, transmissions: Transmissions) -> None:
+        unreachable = self._code.unreachable(transmissions)
+        transmissions = transmissions.without(unreachable)
+        self._lost |= self._code.send(chunk, transmissions) | unreachable
+        self._lost |= dict.fromkeys(transmissions.uncovered, "some of its bytes have no live holder")
+        for caches, passes in transmissions.passes.items():
             caches.recall(chunk, [job for jobs in passes for job in jobs])
-        for part in workload.at_hand:
+        for part in transmissions.at_hand:
             recall_whole(chunk, part)
-        self._outcome.unavailable |= {str(self._names[user]) for user in workload.uncovered}
-        self._outcome.predicted += workload.airtime()
+        self._outcome.unavailable |= {str(self._names[user]) for user in transmissions.uncovered}
+        self._outcome.predicted += transmissions.airtime()
 
     def _check(self, chunk: Chunk, stop: int) -> None:
         for user, file in enumerate(self._wanted(self._files)):

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cachecast.radio.caches.interface import Caches, Need, Slot, UncodedEngines
-from cachecast.radio.chunk import Chunk, Piece
+from cachecast.radio.chunk import Chunk
 from controller.delivery.delivery_array import DeliveryArray
 from controller.delivery.ideal import IdealTime
 from controller.delivery.schedule import Job, size_of
+from controller.scheduling.pieces import SubfilePiece
 from protocol.array_types import BoolArray
 from protocol.control import Location
 
@@ -21,7 +22,7 @@ class ArrayCaches(Caches):
         self.subfiles = array.rows
         self.groups_at_once = max(map(len, array.slots.values()))
 
-    def pass_of(self, way: int, file: Location, first_byte: int) -> None:
+    def pass_of(self, pass_number: int, file: Location, first_byte: int) -> None:
         """The array is one pass, whatever the plan's sub-libraries."""
 
     def send_uncoded(self, engines: UncodedEngines, passes: Sequence[Sequence[Job]], chunk_start: int) -> None:
@@ -32,7 +33,7 @@ class ArrayCaches(Caches):
         return stars
 
     def slots(self, jobs: Sequence[Job], chunk_start: int) -> Iterator[Slot]:
-        """Each user is a group of its own, so all of a slot are served at once."""
+        """The slots of one pass. Each user is a group of its own, so all of a slot are served at once."""
         job_of = {job[0].user: job for job in jobs}
         for name, streams in self._array.slots.items():
             needs = [
@@ -53,16 +54,16 @@ class ArrayCaches(Caches):
     def _bounds(self, row: int, start: int, stop: int) -> tuple[int, int]:
         return start + (stop - start) * row // self.subfiles, start + (stop - start) * (row + 1) // self.subfiles
 
-    def _pieces(self, job: Job, row: int, chunk_start: int) -> list[Piece]:
+    def _pieces(self, job: Job, row: int, chunk_start: int) -> list[SubfilePiece]:
         low, high = self._bounds(row, chunk_start, job[-1].stop)
         pieces = []
         for part in job:
             first = max(low, part.start)
             if (size := min(high, part.stop) - first) > 0:
-                pieces.append(Piece(part, 1, first - part.start, size))
+                pieces.append(SubfilePiece(part, 1, first - part.start, size))
         return pieces
 
-    def _lies_in(self, piece: Piece, subfile: int, chunk: Chunk) -> bool:
+    def _lies_in(self, piece: SubfilePiece, subfile: int, chunk: Chunk) -> bool:
         low, high = self._bounds(subfile, chunk.start, chunk.ends[piece.part.digest])
         return piece.stride == 1 and low <= piece.part.start + piece.offset <= high - piece.size
 

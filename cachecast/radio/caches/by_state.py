@@ -6,10 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from cachecast.radio.caches.interface import Caches, Need, NotCached, Slot, UncodedEngines, check_cached
-from cachecast.radio.chunk import Chunk, Piece
+from cachecast.radio.chunk import Chunk
 from controller.delivery.ideal import IdealTime
 from controller.delivery.schedule import Job, Part, predicted_airtime
 from controller.network import Network
+from controller.scheduling.pieces import SubfilePiece
 from protocol import subfiles
 from protocol.array_types import BoolArray, IntArray
 from protocol.control import Location
@@ -31,9 +32,9 @@ class StateCaches(Caches):
         self.subfiles = network.subfiles
         self.groups_at_once = network.states_per_subfile + 1
 
-    def pass_of(self, way: int, file: Location, first_byte: int) -> Hashable:
+    def pass_of(self, pass_number: int, file: Location, first_byte: int) -> Hashable:
         """Memory sharing has two passes for each sub-library."""
-        return way, file.cut and file.group, first_byte < file.cut
+        return pass_number, file.cut and file.group, first_byte < file.cut
 
     def send_uncoded(self, engines: UncodedEngines, passes: Sequence[Sequence[Job]], chunk_start: int) -> None:
         engines.by_timetable(self.network, passes)
@@ -82,15 +83,15 @@ class StateCaches(Caches):
             found.setdefault(self.network.state_of(job[0].user), []).append(job)
         return found
 
-    def _pieces(self, job: Job, subfile: int) -> list[Piece]:
+    def _pieces(self, job: Job, subfile: int) -> list[SubfilePiece]:
         pieces = []
         for part in job:
             offset = (subfile - part.start) % self.subfiles
             if size := len(range(offset, part.stop - part.start, self.subfiles)):
-                pieces.append(Piece(part, self.subfiles, offset, size))
+                pieces.append(SubfilePiece(part, self.subfiles, offset, size))
         return pieces
 
-    def _lies_in(self, piece: Piece, subfile: int, chunk: Chunk) -> bool:
+    def _lies_in(self, piece: SubfilePiece, subfile: int, chunk: Chunk) -> bool:
         return piece.stride == self.subfiles and (piece.part.start + piece.offset) % self.subfiles == subfile
 
     def airtime(self, jobs: Sequence[Job]) -> float:

@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from cachecast.radio.chunk import Chunk, Piece
+from cachecast.radio.chunk import Chunk
 from controller.delivery.ideal import IdealTime
 from controller.delivery.schedule import Job, Part
 from controller.network import Network
+from controller.scheduling.pieces import SubfilePiece
 from protocol.array_types import BoolArray, ByteArray
 from protocol.control import Location
 
@@ -26,7 +27,7 @@ class Need(NamedTuple):
     user: int
     group: int
     subfile: int
-    pieces: list[Piece]
+    pieces: list[SubfilePiece]
 
 
 class Slot(NamedTuple):
@@ -38,10 +39,10 @@ class UncodedEngines(Protocol):
     """The two ways to send without a code. Each kind of cache takes the one that suits its subfiles."""
 
     def by_timetable(self, network: Network, passes: Sequence[Sequence[Job]]) -> None:
-        """For subfiles that are interleaved byte by byte, and slots that all follow one timetable."""
+        """Sends passes whose subfiles are interleaved byte by byte, and whose slots all follow one timetable."""
 
     def by_slot(self, caches: "Caches", slots: Iterable[Slot]) -> None:
-        """For subfiles that are plain runs of bytes, and slots whose users are all served at once."""
+        """Sends slots whose subfiles are plain runs of bytes, and whose users are all served at once."""
 
 
 class Caches(ABC):
@@ -56,7 +57,7 @@ class Caches(ABC):
     share: float | None = None
 
     @abstractmethod
-    def pass_of(self, way: int, file: Location, first_byte: int) -> Hashable:
+    def pass_of(self, pass_number: int, file: Location, first_byte: int) -> Hashable:
         """Which pass serves the bytes from there."""
 
     @abstractmethod
@@ -64,18 +65,18 @@ class Caches(ABC):
 
     @abstractmethod
     def cached_by(self, subfile: int) -> BoolArray:
-        """By user."""
+        """Whether each user caches this subfile."""
 
     @abstractmethod
     def slots(self, jobs: Sequence[Job], chunk_start: int) -> Iterator[Slot]:
-        """For one pass."""
+        """The slots of one pass."""
 
     @abstractmethod
     def recall(self, chunk: Chunk, jobs: Sequence[Job]) -> None:
         """Users take from their caches the subfiles that they have of their own files."""
 
     @abstractmethod
-    def _lies_in(self, piece: Piece, subfile: int, chunk: Chunk) -> bool: ...
+    def _lies_in(self, piece: SubfilePiece, subfile: int, chunk: Chunk) -> bool: ...
 
     @abstractmethod
     def airtime(self, jobs: Sequence[Job]) -> float:
@@ -84,7 +85,7 @@ class Caches(ABC):
     @abstractmethod
     def ideal_symbols(self, jobs: Sequence[Job], chunk_start: int, ideal: IdealTime) -> float: ...
 
-    def read(self, chunk: Chunk, piece: Piece, subfile: int, readers: list[int]) -> ByteArray:
+    def read(self, chunk: Chunk, piece: SubfilePiece, subfile: int, readers: list[int]) -> ByteArray:
         if not (all(map(self.cached_by(subfile).item, readers)) and self._lies_in(piece, subfile, chunk)):
             raise NotCached("a user does not cache the bytes that it reads")
         check_cached(chunk, piece.part, self.share)

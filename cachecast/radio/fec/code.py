@@ -2,14 +2,13 @@
 
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.code import Measures
-from cachecast.radio.fec import rates
 from cachecast.radio.fec.sender import Hopeless, Sender
-from cachecast.radio.fec.usage import Usage
+from cachecast.radio.fec.usage import CodeUsage
 from cachecast.radio.radio import Radio
-from cachecast.radio.workload import Workload
+from cachecast.radio.transmissions import Transmissions
 from controller.delivery.ideal import IdealTime
 from controller.delivery.link import Link
-from protocol import fec
+from protocol import fec, modes
 from protocol.array_types import ByteArray, FloatArray
 from protocol.control import Location
 from protocol.errors import FleetError, InputError
@@ -33,7 +32,7 @@ def check_can_encode(status: Status, rounds: list[list[Location | None]], subfil
             f"--fec needs agents that can encode, and these cannot: {', '.join(unable)}. Upgrade or drain them, or "
             "deliver without --fec."
         )
-    largest_payload = fec.payload_bytes("5/6", rates.LENGTHS[-1])
+    largest_payload = fec.payload_bytes("5/6", modes.LENGTHS[-1])
     for files in rounds:
         if sum(min(file.size, subfiles) + file.size // largest_payload for file in files if file) > MAX_CODE_BLOCKS:
             raise InputError(
@@ -43,13 +42,14 @@ def check_can_encode(status: Status, rounds: list[list[Location | None]], subfil
 
 
 class Ldpc:
-    """`power` is each link's mean gain, or None where all are 1."""
+    """Delivery with LDPC codes. `power` and `power_shares` are as for `IdealTime`."""
 
-    def __init__(self, link: Link, coherence: int, power: FloatArray | None) -> None:
+    def __init__(self, link: Link, coherence: int, power: FloatArray | None, power_shares: int | None) -> None:
         self._link = link
         self._coherence = coherence
-        self._usage = Usage()
-        self._ideal = IdealTime(Link(link.snr_db), power)
+        self._usage = CodeUsage()
+        self._power_shares = power_shares
+        self._ideal = IdealTime(Link(link.snr_db), power, power_shares=power_shares)
         self._ideal_symbols = 0.0
         # The closed form knows what a poor estimate costs only where users are all alike.
         self._imperfect = IdealTime(link) if link.csi_error and power is None else None
@@ -57,8 +57,8 @@ class Ldpc:
         self._shortfall_db = 0.0
         self._why_hopeless = ""
 
-    def expected_symbols(self, workload: Workload) -> float:
-        return _MOST_SLOWDOWN * workload.ideal_symbols(self._imperfect or self._ideal)
+    def expected_symbols(self, transmissions: Transmissions) -> float:
+        return _MOST_SLOWDOWN * transmissions.ideal_symbols(self._imperfect or self._ideal)
 
     def begin_round(self, radio: Radio) -> None:
         self._fading = radio.fading
@@ -66,31 +66,31 @@ class Ldpc:
         self._sender = Sender(radio, self._link, self._coherence, self._usage)
 
     def usable(self, user: int, holders: list[int]) -> list[int]:
-        """All of them, since the scheduler finds out how many streams they can carry."""
+        """All the holders, since the scheduler finds out how many streams they can carry."""
         return holders
 
-    def unreachable(self, workload: Workload) -> dict[int, str]:
-        return self._sender.unreachable(workload)
+    def unreachable(self, transmissions: Transmissions) -> dict[int, str]:
+        return self._sender.unreachable(transmissions)
 
-    def send(self, chunk: Chunk, workload: Workload) -> dict[int, str]:
+    def send(self, chunk: Chunk, transmissions: Transmissions) -> dict[int, str]:
         lost = {}
         first_block = self._fading.present_block
         try:
             if not self._why_hopeless:
-                lost = self._sender.send(chunk, workload)
+                lost = self._sender.send(chunk, transmissions)
         except Hopeless as error:
             self._why_hopeless = f"the link is hopeless: {error}"
-        self._shortfall_db = self._sender.outlook.shortfall_db
+        self._shortfall_db = self._sender.adaptation.shortfall_db
         power = self._fading.source.power_in(range(first_block, self._fading.present_block + 1))
-        self._ideal_symbols += workload.ideal_symbols(
-            self._ideal if power is None else IdealTime(self._ideal.link, power)
+        self._ideal_symbols += transmissions.ideal_symbols(
+            self._ideal if power is None else IdealTime(self._ideal.link, power, power_shares=self._power_shares)
         )
-        if self._imperfect and not any(caches.fixes_runs for caches in workload.passes):
-            self._imperfect_symbols += workload.ideal_symbols(self._imperfect)
-        return dict.fromkeys(workload.users, self._why_hopeless) if self._why_hopeless else lost
+        if self._imperfect and not any(caches.fixes_runs for caches in transmissions.passes):
+            self._imperfect_symbols += transmissions.ideal_symbols(self._imperfect)
+        return dict.fromkeys(transmissions.users, self._why_hopeless) if self._why_hopeless else lost
 
     def note_errors(self, received: ByteArray, sent: ByteArray) -> None:
-        """These passed their CRC, and are wrong all the same."""
+        """Counts the bytes that passed their CRC and are wrong all the same."""
         self._usage.delivered_bytes -= int((received != sent).sum())
 
     def seconds_of(self, user: int) -> float | None:

@@ -3,20 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from protocol.array_types import BoolArray, ByteArray
+from protocol.array_types import BoolArray, ByteArray, SoftBits
 from protocol.kernels import Kernels, row_addresses
-from protocol.ldpc import Code
-
-SoftBits = NDArray[np.float32]
+from protocol.ldpc import LdpcCode
 
 ITERATIONS = 40
 _KERNELS = Kernels(__file__)
 
 
-def decode(code: Code, parts: Sequence[SoftBits], iterations: int = ITERATIONS) -> tuple[ByteArray, BoolArray]:
-    """From arrays of soft bits by [block, bit] to each block's message bits, and whether all its parity checks hold."""
+def decode(code: LdpcCode, parts: Sequence[SoftBits], iterations: int = ITERATIONS) -> tuple[ByteArray, BoolArray]:
+    """Each block's message bits, and whether its parity checks hold, from arrays of soft bits by [block, bit]."""
     blocks: list[int] = []
     for soft in parts:
         if soft.shape[1:] != (code.length,) or soft.dtype != np.float32:

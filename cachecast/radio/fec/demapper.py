@@ -6,10 +6,9 @@ from typing import get_args
 
 import numpy as np
 
-from cachecast.radio.fec.backlog import Burst
-from cachecast.radio.fec.decoder import SoftBits
+from controller.scheduling.backlog import Burst
 from protocol import fec
-from protocol.array_types import ComplexArray, FloatArray
+from protocol.array_types import ComplexArray, FloatArray, SoftBits
 from protocol.kernels import Kernels, address_of
 from protocol.messages import SymbolBits
 
@@ -48,7 +47,7 @@ def demap(heard: ComplexArray, equalisers: ComplexArray, sinr: FloatArray, burst
 
 @cache
 def _soft_tables() -> SoftBits:
-    """By [bits an axis less one, amplitude, bit], at an SINR of 1: the difference of the two squared distances."""
+    """Soft bits at an SINR of 1, by [bits an axis less one, amplitude, bit]."""
     tables = np.zeros((4, _STEPS, 4), dtype=np.float32)
     amplitudes = (np.arange(_STEPS) + 0.5) * (2 * _AMPLITUDE / _STEPS) - _AMPLITUDE
     for table, bits in zip(tables, get_args(SymbolBits), strict=True):

@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from cachecast.radio.agents import Agents
-from cachecast.radio.air import Signal
-from cachecast.radio.fec.backlog import Burst, Codeword
-from cachecast.radio.fec.scheduler import Interval
+from cachecast.radio.agents import Antennas
+from cachecast.radio.air import Radiated
 from cachecast.radio.mixing import Queues
 from cachecast.radio.orders import radiate
+from controller.scheduling.backlog import Burst, Codeword
+from controller.scheduling.scheduler import Interval
 from protocol.array_types import ComplexArray
 from protocol.messages import CodeBlock, CodeBurst, TransmitCoded
 
 
-def radiate_intervals(agents: Agents, batch: Sequence[Interval]) -> dict[int, ComplexArray]:
+def radiate_intervals(agents: Antennas, batch: Sequence[Interval]) -> dict[int, ComplexArray]:
     """Each transmitter's samples, for only those intervals in which it sends."""
     drafts: dict[int, _Draft] = defaultdict(_Draft)
     for interval in batch:
@@ -55,10 +55,10 @@ class _Draft:
             self.bursts.append(on_wire)
 
 
-def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Signal]:
+def signals_of(batch: Sequence[Interval], answers: Mapping[int, ComplexArray]) -> Iterator[Radiated]:
     queues = Queues(answers)
     for interval in batch:
-        yield Signal(interval.senders, queues.take(interval.senders, interval.length), interval.weights)
+        yield Radiated(interval.senders, queues.take(interval.senders, interval.length), interval.weights)
 
 
 def _on_wire(word: Codeword) -> CodeBlock:

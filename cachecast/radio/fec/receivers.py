@@ -3,21 +3,22 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress, groupby, islice
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cachecast.radio.air import Reception, equaliser
+from cachecast.radio.caches.interface import Caches
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.fec import decoder
-from cachecast.radio.fec.backlog import Codeword
 from cachecast.radio.fec.demapper import demap
-from cachecast.radio.fec.outlook import bounded
-from cachecast.radio.fec.scheduler import Interval
 from cachecast.radio.mixing import Rows, add_sums
+from controller.scheduling.backlog import Codeword
+from controller.scheduling.link_adaptation import bounded
+from controller.scheduling.scheduler import Interval
 from protocol import fec
 from protocol.array_types import BoolArray, ByteArray, ComplexArray, FloatArray
-from protocol.ldpc import Code, wimax
+from protocol.ldpc import LdpcCode, wimax
 from protocol.messages import CodeLength, CodeRate
 
 # What users remember of failed blocks, to add to the repeats. Past this they start afresh.
@@ -35,7 +36,7 @@ class Decoded(NamedTuple):
     delivered_bytes: int
 
 
-class Receivers:
+class CodedReceivers:
     def __init__(self, chunk: Chunk) -> None:
         self._chunk = chunk
         # The codewords of this batch that some users cache, and the row of each.
@@ -55,7 +56,11 @@ class Receivers:
                     for burst in bursts:
                         readers[burst.word] += users
         blocks = [
-            (word.rate, word.length, word.seat.caches.read(self._chunk, word.piece, word.seat.subfile, users))
+            (
+                word.rate,
+                word.length,
+                cast(Caches, word.seat.caches).read(self._chunk, word.piece, word.seat.subfile, users),
+            )
             for word, users in readers.items()
             if word.seat
         ]
@@ -108,7 +113,7 @@ class Receivers:
         add_sums(heard, -(reception.gains[:, :served] * can_cancel).T, Rows.of(streams))
         return heard
 
-    def _decode_some(self, code: Code, words: list[Codeword]) -> None:
+    def _decode_some(self, code: LdpcCode, words: list[Codeword]) -> None:
         messages, sound = _decode(code, words)
         results = zip(fec.checked_payloads(messages), sound.tolist(), strict=True)
         payloads = iter([payload if holds else None for payload, holds in results])
@@ -146,7 +151,7 @@ def _rows_of(users: list[int], listeners: list[int]) -> slice | list[int]:
 
 
 def measured_sinr(interval: Interval, reception: Reception) -> FloatArray | None:
-    """For each user who is served, by its pilots. None where there were too few to tell the noise."""
+    """The SINR for each user who is served, by its pilots. None where there were too few to tell the noise."""
     if reception.noise is None:
         return None
     served = len(interval.sinr)
@@ -158,8 +163,8 @@ def measured_sinr(interval: Interval, reception: Reception) -> FloatArray | None
     return bounded(powers.diagonal() / (noise + (powers * is_leak).sum(axis=0)))
 
 
-def _decode(code: Code, words: list[Codeword]) -> tuple[ByteArray, BoolArray]:
-    """Each sending with the one before it, and then alone, since that one may have met interference."""
+def _decode(code: LdpcCode, words: list[Codeword]) -> tuple[ByteArray, BoolArray]:
+    """Decodes each sending with the one before it, and then alone, since that one may have met interference."""
     heard = [(word.soft, word.earlier) for word in words if word.soft is not None]
     messages, sound = decoder.decode(code, [new if old is None else new + old for new, old in heard])
     is_repeat = np.repeat([old is not None for _, old in heard], [len(new) for new, _ in heard])

@@ -6,25 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachecast.radio.air import Signal
+from cachecast.radio.air import Radiated
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.code import NO_LINK
-from cachecast.radio.fec.backlog import Backlog, Codeword, Seat
 from cachecast.radio.fec.orders import radiate_intervals, signals_of
-from cachecast.radio.fec.outlook import Outlook, decibels
-from cachecast.radio.fec.receivers import Decoded, Receivers, measured_sinr
-from cachecast.radio.fec.scheduler import Interval, Scheduler
-from cachecast.radio.fec.usage import Usage
+from cachecast.radio.fec.receivers import CodedReceivers, Decoded, measured_sinr
+from cachecast.radio.fec.usage import CodeUsage
 from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
-from cachecast.radio.workload import Workload
+from cachecast.radio.transmissions import Transmissions
 from controller.delivery import reach
 from controller.delivery.link import Link
 from controller.delivery.schedule import Part
+from controller.scheduling.backlog import Backlog, Codeword, Seat
+from controller.scheduling.link_adaptation import LinkAdaptation, decibels
+from controller.scheduling.scheduler import Interval, Scheduler
 from protocol.array_types import ComplexArray
+from protocol.modes import MAX_ATTEMPTS
 
-MAX_ATTEMPTS = 8
 # A batch of intervals ends at one of these. Its symbols count for more where many transmitters send them.
 _SYMBOLS_AT_ONCE = 1 << 19
 _USUAL_SENDERS = 10
@@ -44,18 +44,18 @@ class Hopeless(Exception):
     """Nothing more will get through. The message says why."""
 
 
-class _Batch(NamedTuple):
+class _Intervals(NamedTuple):
     intervals: list[Interval]
     # The caution under which its first interval was planned.
     caution_db: float
 
 
 class Sender:
-    def __init__(self, radio: Radio, link: Link, coherence: int, usage: Usage) -> None:
+    def __init__(self, radio: Radio, link: Link, coherence: int, usage: CodeUsage) -> None:
         self._radio = radio
         self._usage = usage
-        self.outlook = Outlook(link, radio.air.pilots_a_stream)
-        self._scheduler = Scheduler(radio, self.outlook, coherence)
+        self.adaptation = LinkAdaptation(link, radio.air.pilots_a_stream)
+        self._scheduler = Scheduler(radio, self.adaptation, coherence)
         self._round_start = usage.symbols
         self._needs_sounding = radio.air.is_unknown
         self._fewest_holders = 1
@@ -63,33 +63,38 @@ class Sender:
         # By user, the symbols of this round after which it had heard its last burst.
         self.finished_at: dict[int, int] = {}
 
-    def unreachable(self, workload: Workload) -> dict[int, str]:
-        """Where users are all alike, none is singled out: the link is then hopeless or it is not."""
+    def unreachable(self, transmissions: Transmissions) -> dict[int, str]:
+        """The users who cannot be reached, with the reason.
+
+        Where users are all alike, none is singled out: the link is then hopeless or it is not.
+        """
         radio = self._radio
         if radio.fading.is_even:
             return {}
         found: dict[int, str] = {}
-        for part in (part for job in workload.jobs for part in job):
+        for part in (part for job in transmissions.jobs for part in job):
             links = radio.fading.power[part.user]
-            power = reach.beamed_snr(links[list(part.holders)], len(links), limits_each=radio.precoder.limits_each)
+            power = reach.beamed_snr(
+                links[list(part.holders)], radio.precoder.power_shares, limits_each=radio.precoder.limits_each
+            )
             found |= self._too_weak(part.user, power, needed_db=reach.LEAST_SINR_DB)
-        for part, users in workload.broadcasts.items():
+        for part, users in transmissions.broadcasts.items():
             powers = radio.fading.source.heard_power(users, radio.broadcast_weights(part)[0])
             for user, power in zip(users, powers.tolist(), strict=True):
                 found |= self._too_weak(user, power, needed_db=reach.LEAST_BROADCAST_DB)
         return found
 
-    def send(self, chunk: Chunk, workload: Workload) -> dict[int, str]:
+    def send(self, chunk: Chunk, transmissions: Transmissions) -> dict[int, str]:
         """Returns the users who still lack a block, and why."""
-        if not workload.users:
+        if not transmissions.users:
             return {}
         if self._needs_sounding:
-            self._sound(workload)
-        self._fewest_holders = min((len(part.holders) for job in workload.jobs for part in job), default=1)
-        self._groups_at_once = max((caches.groups_at_once for caches in workload.passes), default=1)
+            self._sound(transmissions)
+        self._fewest_holders = min((len(part.holders) for job in transmissions.jobs for part in job), default=1)
+        self._groups_at_once = max((caches.groups_at_once for caches in transmissions.passes), default=1)
         self._check_hope()
-        receivers = Receivers(chunk)
-        failed = self._transmit(self._first_sendings(workload), receivers, is_first=True)
+        receivers = CodedReceivers(chunk)
+        failed = self._transmit(self._first_sendings(transmissions), receivers, is_first=True)
         for _ in range(MAX_ATTEMPTS - 1):
             failed = self._transmit(self._repeats(failed), receivers, is_first=False)
         lost = {user: f"a block failed its CRC {MAX_ATTEMPTS} times" for word in failed for user in word.users}
@@ -97,50 +102,55 @@ class Sender:
         return lost | dict.fromkeys(self._scheduler.given_up, too_weak)
 
     def _too_weak(self, user: int, power: float, *, needed_db: float) -> dict[int, str]:
-        snr_db = self.outlook.snr_db + decibels(power)
+        snr_db = self.adaptation.snr_db + decibels(power)
         if not power:
             return {user: NO_LINK}
         if snr_db >= needed_db:
             return {}
         return {
             user: f"it cannot be reached, as the holders of its file give it an SNR of {snr_db:.0f} dB out of "
-            f"{self.outlook.snr_db:.0f} dB before any loss, and the slowest rate needs {needed_db:.0f} dB"
+            f"{self.adaptation.snr_db:.0f} dB before any loss, and the slowest rate needs {needed_db:.0f} dB"
         }
 
-    def _sound(self, workload: Workload) -> None:
-        """Before any rate is chosen, pilots alone show how good a user's own channel is."""
+    def _sound(self, transmissions: Transmissions) -> None:
+        """Sends pilots. Before any rate is chosen, pilots alone show how good a user's own channel is."""
         self._needs_sounding = False
-        part = next(iter(workload.broadcasts)) if workload.broadcasts else workload.jobs[0][0]
+        part = next(iter(transmissions.broadcasts)) if transmissions.broadcasts else transmissions.jobs[0][0]
         # The strongest users measure best.
-        users = sorted(workload.users, key=lambda user: -self._radio.fading.power[user, part.holders].sum())
+        users = sorted(transmissions.users, key=lambda user: -self._radio.fading.power[user, part.holders].sum())
         interval = self._scheduler.sounding(part, users[:_SOUNDED_USERS])
         nothing = Rows.of(np.zeros((len(interval.senders), 0), dtype=np.complex64))
-        self._carry(interval, Signal(interval.senders, nothing, interval.weights), None, least_pilots=_SOUNDING_PILOTS)
-        self.outlook.learn()
+        self._carry(
+            interval, Radiated(interval.senders, nothing, interval.weights), None, least_pilots=_SOUNDING_PILOTS
+        )
+        self.adaptation.learn()
 
     def _check_hope(self) -> None:
-        """Even alone in its group, a stream has only its share of the power, times the gain of its holders."""
-        outlook = self.outlook
-        caution = outlook.caution_db
-        sinr_db = outlook.snr_db + decibels(min(self._fewest_holders, 2) / self._groups_at_once)
+        """Raises `Hopeless` where no rate can work.
+
+        Even alone in its group, a stream has only its share of the power, times the gain of its holders.
+        """
+        adaptation = self.adaptation
+        caution = adaptation.caution_db
+        sinr_db = adaptation.snr_db + decibels(min(self._fewest_holders, 2) / self._groups_at_once)
         least_db = reach.LEAST_SINR_DB if self._radio.fading.is_even else -np.inf
         if caution > _MOST_CAUTION_DB or (caution and sinr_db - caution < least_db):
             raise Hopeless(
                 f"blocks kept failing even at rates for an SNR {caution:g} dB lower, so the channel is far worse than "
-                f"{outlook.link.snr_db:g} dB"
+                f"{adaptation.link.snr_db:g} dB"
             )
         if sinr_db < least_db:
-            learned = "the pilots show that " if outlook.shortfall_db else ""
+            learned = "the pilots show that " if adaptation.shortfall_db else ""
             raise Hopeless(
-                f"{learned}at an SNR of {outlook.link.snr_db:g} dB a stream has an SINR of about {sinr_db:.0f} dB, and "
-                f"the slowest rate needs {reach.LEAST_SINR_DB:.0f} dB"
+                f"{learned}at an SNR of {adaptation.link.snr_db:g} dB a stream has an SINR of about {sinr_db:.0f} dB, "
+                f"and the slowest rate needs {reach.LEAST_SINR_DB:.0f} dB"
             )
 
-    def _first_sendings(self, workload: Workload) -> Iterator[Interval]:
-        for part, users in workload.broadcasts.items():
+    def _first_sendings(self, transmissions: Transmissions) -> Iterator[Interval]:
+        for part, users in transmissions.broadcasts.items():
             yield from self._scheduler.broadcast(part, users)
-        for caches, jobs in workload.each_pass():
-            for name, needs in caches.slots(jobs, workload.start):
+        for caches, jobs in transmissions.each_pass():
+            for name, needs in caches.slots(jobs, transmissions.start):
                 backlogs = [
                     Backlog(Seat(name, need.user, need.group, need.subfile, caches), pieces=need.pieces)
                     for need in needs
@@ -160,10 +170,10 @@ class Sender:
         for by_seat in slots.values():
             yield from self._scheduler.slot([Backlog(seat, words=words) for seat, words in by_seat.items()])
 
-    def _transmit(self, intervals: Iterable[Interval], receivers: Receivers, *, is_first: bool) -> list[Codeword]:
+    def _transmit(self, intervals: Iterable[Interval], receivers: CodedReceivers, *, is_first: bool) -> list[Codeword]:
         """Returns the codewords that some user could not decode."""
 
-        def radiate(batch: _Batch) -> dict[int, ComplexArray]:
+        def radiate(batch: _Intervals) -> dict[int, ComplexArray]:
             return radiate_intervals(self._radio.agents, batch.intervals)
 
         failed: list[Codeword] = []
@@ -180,7 +190,9 @@ class Sender:
             self._learn(batch, decoded, is_first=is_first)
         return failed
 
-    def _carry(self, interval: Interval, signal: Signal, receivers: Receivers | None, *, least_pilots: int = 0) -> None:
+    def _carry(
+        self, interval: Interval, signal: Radiated, receivers: CodedReceivers | None, *, least_pilots: int = 0
+    ) -> None:
         air = self._radio.air
         pilots_before = air.pilot_symbols
         reception = air.carry(signal, interval.users, interval.gains, least_pilots=least_pilots)
@@ -189,7 +201,7 @@ class Sender:
         sinr = measured_sinr(interval, reception) if air.is_unknown else None
         if sinr is not None:
             is_sent = interval.weights.any(axis=1)
-            self.outlook.report(interval.signal * is_sent, interval.interference, sinr)
+            self.adaptation.report(interval.signal * is_sent, interval.interference, sinr)
         if receivers:
             receivers.hear(interval, reception, interval.sinr if sinr is None else sinr)
         now = self._usage.symbols - self._round_start
@@ -198,18 +210,18 @@ class Sender:
                 if burst.stop == burst.word.length:
                     self.finished_at.update(dict.fromkeys(burst.word.users, now))
 
-    def _learn(self, batch: _Batch, decoded: Decoded, *, is_first: bool) -> None:
-        self.outlook.learn()
+    def _learn(self, batch: _Intervals, decoded: Decoded, *, is_first: bool) -> None:
+        self.adaptation.learn()
         is_telling = len(decoded.words) > _ENOUGH_WORDS
         # A batch that was planned before the last step of caution says nothing about that step.
-        is_current = batch.caution_db == self.outlook.caution_db
+        is_current = batch.caution_db == self.adaptation.caution_db
         if decoded.lost_share > _MANY_FAILURES and is_current and (is_telling or not is_first):
             steps = 2 if decoded.lost_share == 1 and is_telling else 1
-            self.outlook.caution_db += steps * _CAUTION_STEP_DB
+            self.adaptation.caution_db += steps * _CAUTION_STEP_DB
             self._check_hope()
 
-    def _batches(self, intervals: Iterable[Interval]) -> Iterator[_Batch]:
-        batch = _Batch([], self.outlook.caution_db)
+    def _batches(self, intervals: Iterable[Interval]) -> Iterator[_Intervals]:
+        batch = _Intervals([], self.adaptation.caution_db)
         load = 0.0
         # The first is short, so that the receivers soon have something to do.
         full = _FIRST_BATCH
@@ -222,7 +234,7 @@ class Sender:
             if load >= full:
                 full = min(1.0, 2 * full)
                 yield batch
-                batch = _Batch([], self.outlook.caution_db)
+                batch = _Intervals([], self.adaptation.caution_db)
                 load = 0.0
         if batch.intervals:
             yield batch

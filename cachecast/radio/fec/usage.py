@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from itertools import compress
 
 from cachecast.radio.fec.receivers import Decoded
-from cachecast.radio.fec.scheduler import Interval
+from controller.scheduling.scheduler import Interval
 from protocol import fec
 
 
 @dataclass
-class Usage:
-    """Over all rounds."""
+class CodeUsage:
+    """What a delivery with a code has sent, over all rounds."""
 
     symbols: int = 0
     # Symbols times the users whom they were for.
@@ -30,7 +30,7 @@ class Usage:
 
     @property
     def airtime(self) -> float:
-        """In bytes' time, as if all streams were equally fast: a slot lasts as long as its slowest group."""
+        """The airtime so far in bytes' time, where a slot lasts as long as its slowest group."""
         return self._airtime + max(self._loads.values(), default=0.0)
 
     def end_turn(self) -> None:

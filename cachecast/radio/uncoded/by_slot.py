@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachecast.radio.air import Signal, equaliser
+from cachecast.radio.air import Radiated, equaliser
 from cachecast.radio.caches.interface import Caches, Need, Slot
-from cachecast.radio.chunk import Piece
 from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
-from cachecast.radio.precoders import Streams
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending, stream_of
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, SampleBuffer, Sending, stream_of
 from controller.delivery.schedule import Part
+from controller.scheduling.pieces import SubfilePiece
+from controller.scheduling.precoders import Streams
 from protocol import subfiles
 from protocol.array_types import BoolArray, ComplexArray
 from protocol.messages import Stream
@@ -26,12 +26,12 @@ from protocol.messages import Stream
 _STRETCHES_AT_ONCE = 1000
 
 
-class _Stretch(NamedTuple):
+class _StreamsOnAir(NamedTuple):
     """A time in which the same streams are on the air. Stream i is `pieces[i]`, all of one size, for `needs[i]`."""
 
     caches: Caches
     needs: list[Need]
-    pieces: list[Piece]
+    pieces: list[SubfilePiece]
     weights: ComplexArray
     # By [stream, user].
     can_cancel: BoolArray
@@ -44,12 +44,12 @@ def broadcast(sending: Sending, part: Part, users: list[int]) -> None:
     listeners = radio.air.listeners(users)
     gains = radio.fading.first.gains[listeners]
     step = max(1, SAMPLES_AT_ONCE // (sending.points.per_byte * max(len(users), int(np.count_nonzero(weights)))))
-    rest = Piece(part, 1, 0, part.stop - part.start)
+    rest = SubfilePiece(part, 1, 0, part.stop - part.start)
     while rest.size:
         piece, rest = rest.cut(min(step, rest.size))
         txs, samples = _radiate(sending, [([piece], weights)])
         if radio.air.needs_whole_signal:
-            reception = radio.air.carry(Signal(txs, Rows.of(samples[0]), weights), listeners, gains)
+            reception = radio.air.carry(Radiated(txs, Rows.of(samples[0]), weights), listeners, gains)
             heard = reception.heard
             known = reception.gains[0]
         else:
@@ -62,7 +62,7 @@ def broadcast(sending: Sending, part: Part, users: list[int]) -> None:
 
 
 def send(sending: Sending, caches: Caches, slots: Iterable[Slot]) -> None:
-    def radiate(batch: list[_Stretch]) -> tuple[list[int], ComplexArray]:
+    def radiate(batch: list[_StreamsOnAir]) -> tuple[list[int], ComplexArray]:
         return _radiate(sending, [(stretch.pieces, stretch.weights) for stretch in batch])
 
     most_bytes = max(1, SAMPLES_AT_ONCE // sending.points.per_byte // sending.radio.fading.power.shape[1])
@@ -71,10 +71,10 @@ def send(sending: Sending, caches: Caches, slots: Iterable[Slot]) -> None:
     for batch, (txs, samples) in worked_ahead(batches, radiate):
         for stretch, its_samples in zip(batch, samples, strict=True):
             length = stretch.pieces[0].size * sending.points.per_byte
-            _receive(sending, stretch, Signal(txs, Rows.of(its_samples[:, :length]), stretch.weights))
+            _receive(sending, stretch, Radiated(txs, Rows.of(its_samples[:, :length]), stretch.weights))
 
 
-def _stretches(sending: Sending, caches: Caches, most_bytes: int, slot: Slot) -> Iterator[_Stretch]:
+def _stretches(sending: Sending, caches: Caches, most_bytes: int, slot: Slot) -> Iterator[_StreamsOnAir]:
     radio = sending.radio
     waiting = [(need, deque(need.pieces)) for need in slot.needs]
     while waiting := [(need, queue) for need, queue in waiting if queue]:
@@ -100,12 +100,12 @@ def _stretches(sending: Sending, caches: Caches, most_bytes: int, slot: Slot) ->
             weights = radio.precoder.weights(streams)
         else:
             weights = radio.precoder.beams(streams.estimate, streams.holders, streams.avoided, np.zeros(len(users)))
-        yield _Stretch(caches, needs, pieces, weights, can_cancel)
+        yield _StreamsOnAir(caches, needs, pieces, weights, can_cancel)
 
 
-def _batches(stretches: Iterable[_Stretch], most_bytes: int) -> Iterator[list[_Stretch]]:
+def _batches(stretches: Iterable[_StreamsOnAir], most_bytes: int) -> Iterator[list[_StreamsOnAir]]:
     """An order has one length for all its stretches, so the longest counts for each."""
-    batch: list[_Stretch] = []
+    batch: list[_StreamsOnAir] = []
     longest = 0
     for stretch in stretches:
         longest = max(longest, stretch.pieces[0].size)
@@ -118,7 +118,9 @@ def _batches(stretches: Iterable[_Stretch], most_bytes: int) -> Iterator[list[_S
         yield batch
 
 
-def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]) -> tuple[list[int], ComplexArray]:
+def _radiate(
+    sending: Sending, stretches: list[tuple[list[SubfilePiece], ComplexArray]]
+) -> tuple[list[int], ComplexArray]:
     """The transmitters that sent, and their samples by [stretch, transmitter, time]."""
     streams: dict[int, list[Stream]] = {}
     for number, (pieces, weights) in enumerate(stretches):
@@ -129,11 +131,11 @@ def _radiate(sending: Sending, stretches: list[tuple[list[Piece], ComplexArray]]
                 streams.setdefault(tx, []).append(stream)
     slots = subfiles.Slots(subfiles.layout(len(stretches), 0), 0, 1)
     longest = max(pieces[0].size for pieces, _ in stretches)
-    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool), Room())
+    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool), SampleBuffer())
     return list(signals), np.stack([samples.reshape(len(stretches), -1) for samples in signals.values()], axis=1)
 
 
-def _receive(sending: Sending, stretch: _Stretch, signal: Signal) -> None:
+def _receive(sending: Sending, stretch: _StreamsOnAir, signal: Radiated) -> None:
     radio = sending.radio
     users = [need.user for need in stretch.needs]
     listeners = radio.air.listeners(users)

@@ -9,14 +9,14 @@ from itertools import cycle
 
 import numpy as np
 
-from cachecast.radio.air import Signal
+from cachecast.radio.air import Radiated
 from cachecast.radio.caches.by_state import StateCaches, check_slots
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
-from cachecast.radio.uncoded.receivers import Hearing, Receivers
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Room, Sending, stream_of
+from cachecast.radio.uncoded.receivers import Hearing, UncodedReceivers
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, SampleBuffer, Sending, stream_of
 from controller.delivery.schedule import Job, Lane, Tick, ticks_of
 from controller.network import Network
 from protocol import subfiles
@@ -28,15 +28,18 @@ from protocol.subfiles import Layout, Slots
 _NOISELESS_SAMPLES_AT_ONCE = 1 << 24
 
 
-class _Burst:
-    """`length` steps of some lanes, by state, in a block of slots. Weights are by [stream, transmitter]."""
+class _Steps:
+    """What one order covers: `length` steps of some lanes, by state, in a block of slots.
+
+    Weights are by [stream, transmitter].
+    """
 
     def __init__(self, slots: Slots, lanes: list[list[Lane]], weights: ComplexArray, length: int, chunk: Chunk) -> None:
         self.slots = slots
         self.lanes = lanes
         self.weights = weights
         self.length = length
-        self.receivers = Receivers(slots, lanes, length, chunk)
+        self.receivers = UncodedReceivers(slots, lanes, length, chunk)
         self.is_on_air: BoolArray = self.receivers.steps > 0
 
     def streams(self) -> dict[int, list[Stream]]:
@@ -51,7 +54,7 @@ class _Burst:
 class _BuiltInAir:
     """A user's sum of the transmitters' samples is worked out only where it is sent something."""
 
-    def __init__(self, radio: Radio, burst: _Burst, signals: dict[int, ComplexArray]) -> None:
+    def __init__(self, radio: Radio, burst: _Steps, signals: dict[int, ComplexArray]) -> None:
         self.inputs = list(signals.values())
         self._txs = list(signals)
         self._radio = radio
@@ -68,12 +71,12 @@ class _BuiltInAir:
 class _WholeSignal:
     """All of the signal goes through the air, in order of time. Each user's input is then what it has heard."""
 
-    def __init__(self, radio: Radio, burst: _Burst, signals: dict[int, ComplexArray], per_byte: int) -> None:
+    def __init__(self, radio: Radio, burst: _Steps, signals: dict[int, ComplexArray], per_byte: int) -> None:
         listeners = radio.air.listeners(burst.receivers.users)
         steps = burst.receivers.steps[burst.is_on_air]
         is_used = (np.arange(burst.length * per_byte) < steps[:, None] * per_byte).ravel()
         used = Rows.of(np.array([samples[is_used] for samples in signals.values()]))
-        signal = Signal(list(signals), used, burst.weights)
+        signal = Radiated(list(signals), used, burst.weights)
         reception = radio.air.carry(signal, listeners, radio.fading.first.gains[listeners])
         heard = np.zeros((len(listeners), len(is_used)), dtype=np.complex64)
         heard[:, is_used] = reception.heard
@@ -91,11 +94,11 @@ class _WholeSignal:
 
 
 def send(sending: Sending, network: Network, passes: Sequence[Sequence[Job]]) -> None:
-    def radiate(burst: _Burst) -> dict[int, ComplexArray]:
+    def radiate(burst: _Steps) -> dict[int, ComplexArray]:
         return sending.radiate(burst.slots, burst.length, burst.streams(), burst.is_on_air, next(rooms))
 
     # The agents fill one while the receivers read the other.
-    rooms = cycle([Room(), Room()])
+    rooms = cycle([SampleBuffer(), SampleBuffer()])
     radio = sending.radio
     caches = StateCaches(network)
     ticks = [tick for jobs in passes for tick in ticks_of(network, jobs)]
@@ -110,7 +113,7 @@ def send(sending: Sending, network: Network, passes: Sequence[Sequence[Job]]) ->
         sending.count(on_air=int(burst.receivers.steps.sum()), served=served)
 
 
-def _bursts(sending: Sending, caches: StateCaches, ticks: Sequence[Tick], chunk_bytes: int) -> Iterator[_Burst]:
+def _bursts(sending: Sending, caches: StateCaches, ticks: Sequence[Tick], chunk_bytes: int) -> Iterator[_Steps]:
     times_at_once = _times_at_once(sending, caches)
     blocks = list(_blocks(caches.layout, chunk_bytes, times_at_once))
     kept: dict[int, ComplexArray] = {}
@@ -124,7 +127,7 @@ def _bursts(sending: Sending, caches: StateCaches, ticks: Sequence[Tick], chunk_
                 kept[number] = weights
             for done in range(0, tick.length, step):
                 lanes = [[Lane(part, offset + done) for part, offset in of_state] for of_state in tick.lanes]
-                burst = _Burst(slots, lanes, weights, min(step, tick.length - done), sending.chunk)
+                burst = _Steps(slots, lanes, weights, min(step, tick.length - done), sending.chunk)
                 if burst.is_on_air.any():
                     yield burst
 
@@ -153,7 +156,7 @@ def _blocks(layout: Layout, chunk_bytes: int, times_at_once: int) -> Iterator[tu
 
 
 def _weights(sending: Sending, tick: Tick, states_at_once: int) -> ComplexArray:
-    """By [stream, transmitter]. They serve every slot, so power is shared as in the fullest."""
+    """A tick's weights by [stream, transmitter]. They serve every slot, so power is shared as in the fullest."""
     precoder = sending.radio.precoder
     estimate = sending.radio.fading.first.estimate
     widths = sorted(map(len, tick.lanes))

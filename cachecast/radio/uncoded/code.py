@@ -7,9 +7,9 @@ from cachecast.radio.caches.interface import Caches, Slot
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.code import NO_LINK, Measures
 from cachecast.radio.radio import Radio
+from cachecast.radio.transmissions import Transmissions
 from cachecast.radio.uncoded import by_slot, by_tick
 from cachecast.radio.uncoded.sending import Sending, Usage
-from cachecast.radio.workload import Workload
 from controller.delivery.schedule import Job
 from controller.network import Network
 from protocol.array_types import ByteArray
@@ -32,7 +32,7 @@ class _Engines:
 
 
 class Uncoded:
-    """`may_err` says that something other than a fault could garble a symbol."""
+    """Delivery without a code. `may_err` says that something other than a fault could garble a symbol."""
 
     def __init__(self, modulation: Modulation, *, may_err: bool) -> None:
         self._modulation = modulation
@@ -41,8 +41,8 @@ class Uncoded:
         self._usage = Usage()
         self._wrong_symbols = 0
 
-    def expected_symbols(self, workload: Workload) -> float:
-        return workload.airtime() * self._points.per_byte
+    def expected_symbols(self, transmissions: Transmissions) -> float:
+        return transmissions.airtime() * self._points.per_byte
 
     def begin_round(self, radio: Radio) -> None:
         self._radio = radio
@@ -54,21 +54,21 @@ class Uncoded:
         power = self._radio.fading.power[user]
         return [tx for tx in holders if power[tx] >= _FAINTEST_LINK * power[holders].max()]
 
-    def unreachable(self, workload: Workload) -> dict[int, str]:
+    def unreachable(self, transmissions: Transmissions) -> dict[int, str]:
         if self._radio.fading.is_even:
             return {}
         power = self._radio.fading.power
-        streams = [(part, part.user) for job in workload.jobs for part in job]
-        streams += [(part, user) for part, users in workload.broadcasts.items() for user in users]
+        streams = [(part, part.user) for job in transmissions.jobs for part in job]
+        streams += [(part, user) for part, users in transmissions.broadcasts.items() for user in users]
         return {user: NO_LINK for part, user in streams if not power[user, part.holders].any()}
 
-    def send(self, chunk: Chunk, workload: Workload) -> dict[int, str]:
+    def send(self, chunk: Chunk, transmissions: Transmissions) -> dict[int, str]:
         radio = self._radio
         sending = Sending(radio=radio, modulation=self._modulation, chunk=chunk, usage=self._usage)
         pilots_before = radio.air.pilot_symbols
-        for part, users in workload.broadcasts.items():
+        for part, users in transmissions.broadcasts.items():
             by_slot.broadcast(sending, part, users)
-        for caches, passes in workload.passes.items():
+        for caches, passes in transmissions.passes.items():
             caches.send_uncoded(_Engines(sending), passes, chunk.start)
         self._usage.on_air += (radio.air.pilot_symbols - pilots_before) / self._points.per_byte
         return {}

@@ -10,7 +10,7 @@ from cachecast.radio.caches.interface import check_cached
 from cachecast.radio.chunk import Chunk
 from controller.delivery.schedule import Lane
 from protocol.array_types import ComplexArray
-from protocol.kernels import Kernels, Record, address_of
+from protocol.kernels import Kernels, address_of
 from protocol.modulation import Constellation
 from protocol.subfiles import Slots
 
@@ -23,15 +23,15 @@ _GAINS_AT_ONCE = 1 << 22
 class Hearing(Protocol):
     @property
     def inputs(self) -> Sequence[ComplexArray]:
-        """Each by [slot on the air, step, symbol], flattened. A user hears a weighted sum of them."""
+        """The signals, each by [slot on the air, step, symbol], flattened. A user hears a weighted sum of them."""
 
     def gains_of(self, users: list[int]) -> tuple[ComplexArray, ComplexArray]:
-        """Those weights by [user, input], and the gains that users know of, by [user, stream]."""
+        """The weights of the inputs by [user, input], and the gains that users know of, by [user, stream]."""
 
     def noise(self, samples: int) -> ComplexArray | None: ...
 
 
-class Receivers:
+class UncodedReceivers:
     """The users of `length` steps of some lanes, in a block of slots. Streams come by state, and then by lane."""
 
     def __init__(self, slots: Slots, lanes: Sequence[Sequence[Lane]], length: int, chunk: Chunk) -> None:
@@ -51,7 +51,8 @@ class Receivers:
         # By slot, the steps in which anything is sent.
         self.steps = np.empty(len(slots), dtype=np.int32)
         self._busy_slots = np.zeros(len(lanes), dtype=np.int64)
-        self._burst = Record(
+        self._burst = _KERNELS.record(
+            "Burst",
             slots=len(slots),
             states_a_slot=slots.layout.per_subfile + 1,
             subfiles=slots.layout.subfiles,
@@ -77,12 +78,13 @@ class Receivers:
         gains, equalisers = self._gains_for(states, hearing)
         noise_samples = np.zeros_like(self._counts)
         noise_samples[states] = (self._busy_slots * self._counts)[states] * self._length * points.per_byte
-        listeners = Record(
+        listeners = _KERNELS.record(
+            "Listeners",
             first_state=states.start,
             last_state=states.stop,
             input_count=len(inputs),
             columns=gains.shape[1],
-            inputs=np.array(list(map(address_of, inputs)), dtype=np.uintp),
+            inputs=np.array(list(map(address_of, inputs)), dtype=np.int64),
             gains=gains,
             equalisers=equalisers,
             noise=hearing.noise(int(noise_samples.sum())),
@@ -92,7 +94,8 @@ class Receivers:
             library=self._chunk.library,
             received=self._chunk.received,
         )
-        grid = Record(
+        grid = _KERNELS.record(
+            "Constellation",
             bits=points.bits,
             columns=points.columns,
             rows=points.rows,
@@ -103,7 +106,7 @@ class Receivers:
         return _KERNELS.call("receive", burst=self._burst, listeners=listeners, grid=grid)
 
     def _gains_for(self, states: range, hearing: Hearing) -> tuple[ComplexArray, ComplexArray]:
-        """By [group of lanes, column, lane], and each lane's equaliser."""
+        """The kernel's gains by [group of lanes, column, lane], and each lane's equaliser."""
         streams = np.arange(self._first_streams[states.start], self._first_streams[states.stop])
         of_inputs, of_streams = hearing.gains_of([self.users[stream] for stream in streams.tolist()])
         listeners = self._rows[streams] - self._first_lanes[states.start]
@@ -117,7 +120,7 @@ class Receivers:
         return np.ascontiguousarray(gains.reshape(-1, _GROUP, gains.shape[1]).swapaxes(1, 2)), equalisers
 
     def _some_states(self) -> Iterator[range]:
-        """All at once, unless their users' gains for every stream would take too much memory."""
+        """Ranges of states to decode together: all at once, unless their users' gains would take too much memory."""
         count = len(self._counts)
         step = max(1, _GAINS_AT_ONCE // (len(self._lanes) * int(_padded(self._counts.max()))))
         for first in range(0, count, step):

@@ -34,7 +34,7 @@ def stream_of(part: Part, *, state: int, offset: int, weight: complex) -> Stream
     )
 
 
-class Room:
+class SampleBuffer:
     """Memory for one signal after another. Mapping it anew would cost more than the copy does."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Room:
 
 @dataclass
 class Usage:
-    """In bytes: the time that anything was sent, and what users were sent."""
+    """The bytes' time for which anything was on the air without a code, and the bytes that users were sent."""
 
     on_air: float = 0
     served: int = 0
@@ -68,7 +68,10 @@ class Sending:
 
     @property
     def has_power_limit(self) -> bool:
-        """With no noise the power is of no account, and zero-forcing then reaches each user at unit gain."""
+        """Whether the power is limited.
+
+        With no noise the power is of no account, and zero-forcing then reaches each user at unit gain.
+        """
         return bool(self.radio.air.noise_amplitude or self.radio.precoder.limits_each)
 
     def count(self, *, on_air: int, served: int) -> None:
@@ -77,7 +80,7 @@ class Sending:
         self.radio.advance(served)
 
     def radiate(
-        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray, room: Room
+        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray, room: SampleBuffer
     ) -> dict[int, ComplexArray]:
         """Each transmitter's samples, by [slot on the air, step, symbol], flattened. They lie in the `room`."""
         only = b"" if is_on_air.all() else np.packbits(is_on_air).tobytes()

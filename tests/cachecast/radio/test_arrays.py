@@ -37,7 +37,8 @@ def test_multi_server_takes_its_published_airtime(cachecast_testbed, tmp_path, u
     array.check(network)
     assert array.rows == rows
     report = bed.deliver(array="multi-server", out=tmp_path / "out")
-    assert (report.airtime, report.predicted_airtime) == pytest.approx((airtime, airtime))
+    assert report.airtime == pytest.approx(airtime)
+    assert report.predicted_airtime == pytest.approx(airtime)
     assert report.users_at_once == cached + copies
     assert all((tmp_path / f"out/0/{u.user}/{u.file}").read_bytes() == contents[u.file] for u in report.users)
 
@@ -49,11 +50,13 @@ def test_the_papers_first_example_written_as_an_array_takes_the_time_of_its_form
     network = cachecast.Network(users=50, transmitters=5, tx_cache=1, rx_cache=0.1, states=10)
     bed = cachecast_testbed(network, cachecast.zipf(50, 0), scheme="uniform", file_size=200, in_process=True)
     report = bed.deliver(array=array)
-    assert (report.decoded, report.airtime) == (50, 4.5)
+    assert report.decoded == 50
+    assert report.airtime == 4.5
 
 
 def test_an_array_beats_the_papers_delivery_and_plan_says_by_how_much(bed):
-    assert (bed.deliver(requests=NAMES).airtime, bed.deliver(requests=NAMES, array=THREE).airtime) == (1, 2 / 3)
+    assert bed.deliver(requests=NAMES).airtime == 1
+    assert bed.deliver(requests=NAMES, array=THREE).airtime == 2 / 3
     notes = cachecast.plan(network_of(3, 1, 2), cachecast.zipf(8, 0), scheme="uniform").notes
     assert any("multi-server scheme would be 1.50 times as fast" in note for note in notes)
     assert not any(
@@ -64,12 +67,14 @@ def test_an_array_beats_the_papers_delivery_and_plan_says_by_how_much(bed):
 @pytest.mark.parametrize("requests", [["1", None, "3"], [None, "2"], ["4", "4", "4"]])
 def test_idle_users_and_equal_requests_work(bed, requests):
     report = bed.deliver(requests=requests, array=THREE)
-    assert (report.ok, report.airtime) == (True, 2 / 3)
+    assert report.ok
+    assert report.airtime == 2 / 3
 
 
 def test_an_array_works_with_a_code_and_over_a_topology(bed):
     plain = bed.deliver(array=THREE, fec=True, snr_db=15, coherence=300)
-    assert plain.ok and 1 < plain.seconds / plain.ideal_seconds < 2.5
+    assert plain.ok
+    assert 1 < plain.seconds / plain.ideal_seconds < 2.5
     assert 2 / 3 - 1e-9 <= plain.airtime < 0.8
     topology = cachecast.Topology.standard(network_of(3, 1, 2), side=150)
     assert bed.deliver(array=THREE, fec=True, topology=topology).ok

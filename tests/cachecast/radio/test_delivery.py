@@ -9,9 +9,10 @@ import cachecast
 from cachecast.fleet.client import Client
 from cachecast.radio.caches.by_state import StateCaches, check_slots
 from cachecast.radio.caches.interface import NotCached
-from cachecast.radio.chunk import Chunk, Piece
-from cachecast.radio.fading import Rayleigh
+from cachecast.radio.chunk import Chunk
 from controller.delivery import schedule
+from controller.scheduling.fading import Rayleigh
+from controller.scheduling.pieces import SubfilePiece
 from protocol.control import Radiate
 from protocol.subfiles import Layout, Slots
 from tests.helpers import SMALL, make_library
@@ -32,7 +33,9 @@ def test_every_file_arrives_in_the_airtime_of_the_closed_form(cachecast_testbed,
     popularity = cachecast.zipf(40, 1.1)
     bed = cachecast_testbed(network, popularity, scheme=scheme, library=tmp_path / "library", in_process=True)
     report = bed.deliver(rounds=8, seed=3, out=tmp_path / "out")
-    assert (report.requests, report.decoded, report.symbol_error_rate) == (344, 344, 0)
+    assert report.requests == 344
+    assert report.decoded == 344
+    assert report.symbol_error_rate == 0
     assert report.airtime == pytest.approx(report.predicted_airtime, rel=0.02)
     planned = cachecast.plan(network, popularity, scheme=scheme).airtime
     assert abs(report.airtime - planned.mean) <= 4 * planned.std / math.sqrt(8) + 0.02 * planned.mean
@@ -50,7 +53,9 @@ def test_uniform_delivery_meets_the_papers_formula(uniform_bed):
 def test_a_broadcast_file_is_sent_once_for_all(cachecast_testbed):
     plan = cachecast.plan(SMALL, cachecast.zipf(40, 0.8), boundaries=[2])
     report = cachecast_testbed(SMALL, plan, in_process=True).deliver(requests=["1"] * 20 + ["2"] * 4)
-    assert (report.decoded, report.airtime, report.users_at_once) == (24, 2, 12)
+    assert report.decoded == 24
+    assert report.airtime == 2
+    assert report.users_at_once == 12
 
 
 def test_files_of_any_size_arrive(cachecast_testbed, tmp_path):
@@ -99,7 +104,8 @@ def test_with_agents_down_it_is_slower_and_names_what_is_lost(cachecast_testbed)
     lost = sorted(set(names) - held["tx-2"].keys() - held["tx-3"].keys())
     report = bed.deliver(requests=names)
     assert lost
-    assert (report.unavailable, report.decoded) == (lost, 24 - len(lost))
+    assert report.unavailable == lost
+    assert report.decoded == 24 - len(lost)
     assert {user.file: user.reason for user in report.users if not user.arrived} == dict.fromkeys(
         lost, "some of its bytes have no live holder"
     )
@@ -138,10 +144,10 @@ def test_a_cache_refuses_a_subfile_that_its_state_does_not_hold():
     library = np.arange(9, dtype=np.uint8)
     chunk = Chunk(start=0, ends={b"": 9}, library=library, library_at={b"": 0}, received=None, received_at=None)
     part = schedule.Part(0, b"", 0, 9, ())
-    assert StateCaches(SMALL).read(chunk, Piece(part, 3, 1, 3), 1, readers=[1, 4]).tolist() == [1, 4, 7]
+    assert StateCaches(SMALL).read(chunk, SubfilePiece(part, 3, 1, 3), 1, readers=[1, 4]).tolist() == [1, 4, 7]
     for offset, reader in (1, 2), (2, 1):
         with pytest.raises(NotCached):
-            StateCaches(SMALL).read(chunk, Piece(part, 3, offset, 3), 1, readers=[reader])
+            StateCaches(SMALL).read(chunk, SubfilePiece(part, 3, offset, 3), 1, readers=[reader])
     slots = Slots(Layout(3, 1), 0, 3)
     check_slots(slots)
     slots.subfiles[0] = slots.subfiles[0, ::-1].copy()
@@ -178,7 +184,7 @@ def test_fading_is_rayleigh_with_unit_power():
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_file_size(cachecast_testbed, monkeypatch):
-    monkeypatch.setattr("cachecast.radio.round._USUAL_BYTES", 1 << 19)
+    monkeypatch.setattr("controller.scheduling.pieces._USUAL_BYTES", 1 << 19)
     network = cachecast.Network(users=4, transmitters=2, tx_cache=1, rx_cache=0.5, states=2)
     peaks = []
     for size in 300_000, 3_000_000:
@@ -196,7 +202,9 @@ def test_users_who_ask_for_nothing_give_the_shared_cache_result(cachecast_testbe
     bed = cachecast_testbed(network, cachecast.zipf(12, 0), scheme="uniform", file_size=600, in_process=True)
     requests = ["1", "2", "3", "4", "5", "6", "7", None, "9", None, None, None]
     report = bed.deliver(requests=requests)
-    assert (report.requests, report.decoded, report.airtime) == (8, 8, pytest.approx(11 / 6))
+    assert report.requests == 8
+    assert report.decoded == 8
+    assert report.airtime == pytest.approx(11 / 6)
     assert [(user.user, user.file, user.arrived) for user in report.users] == [
         (n, f, True) for n, f in enumerate(requests) if f
     ]
@@ -213,5 +221,7 @@ def test_merged_sends_a_crowds_file_once_and_the_papers_scheme_says_so(cachecast
     )
     report = merged.deliver(requests=requests)
     # One broadcast, and one pass in which each state has one user.
-    assert (report.decoded, report.airtime, report.notes) == (24, 1 + 1, [])
+    assert report.decoded == 24
+    assert report.airtime == 1 + 1
+    assert report.notes == []
     assert "--scheme merged" in paper.deliver(requests=requests).notes[0]

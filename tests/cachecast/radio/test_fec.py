@@ -5,16 +5,16 @@ import pytest
 import sigmf
 
 import cachecast
-from cachecast.radio.fec import decoder, rates
-from cachecast.radio.fec.backlog import Burst, Codeword
-from cachecast.radio.fec.demapper import demap
-from protocol import fec
-from protocol.ldpc import Code, wimax
+from cachecast.radio.fec import decoder
+from protocol import fec, modes
+from protocol.ldpc import LdpcCode, wimax
+from protocol.thresholds import PENALTY_DB, THRESHOLDS_DB
 from tests.helpers import SMALL, make_library
+from tests.thresholds import frame_error_rate
 
 ZIPF = cachecast.zipf(40, 0.8)
 # IEEE 802.11n's (648, 540) code, up to its first parity column.
-WIFI = Code(
+WIFI = LdpcCode(
     [
         [17, 13, 8, 21, 9, 3, 18, 12, 10, 0, 4, 15, 19, 2, 5, 10, 26, 19, 13, 13, 1],
         [3, 12, 11, 14, 11, 25, 5, 18, 0, 9, 2, 26, 26, 10, 24, 7, 14, 20, 4, 2, None],
@@ -23,27 +23,6 @@ WIFI = Code(
     ],
     27,
 )
-
-
-def frame_error_rate(code, bits, sinr_db, frames):
-    random = np.random.default_rng(0)
-    # These codes are linear and the noise is symmetric, so the one whose length is no whole number of bytes sends 0.
-    words = np.zeros((frames, code.length), dtype=np.uint8)
-    if code is not WIFI:
-        words = np.unpackbits(code.encode(random.integers(0, 256, (frames, code.message_bits // 8), np.uint8)), axis=1)
-    messages = words[:, : code.message_bits]
-    row = np.pad(np.packbits(words), (0, fec.SPARE_BYTES))[None]
-    sent = fec.modulate(row, [0, 0, words.size, bits, 1, 0], words.size // bits)
-    noise = random.standard_normal(2 * len(sent), np.float32).view(np.complex64) * np.float32(
-        10 ** (-sinr_db / 20) / 2**0.5
-    )
-    as_one_word = Codeword(None, "1/2", words.size, users=[0])
-    burst = Burst(as_one_word, 0, words.size, rates.Mode("1/2", bits, 1), 0, len(sent))
-    demap((sent + noise)[None], np.ones(1), np.array([10 ** (sinr_db / 10)]), [(0, burst)])
-    soft = as_one_word.soft.reshape(frames, -1)
-    # The Wi-Fi curve was published for ten iterations. Our forty do 0.2 dB better.
-    decoded, sound = decoder.decode(code, [soft], 10 if code is WIFI else decoder.ITERATIONS)
-    return np.mean(~sound | (decoded != messages).any(axis=1))
 
 
 @pytest.mark.slow
@@ -62,23 +41,25 @@ def frame_error_rate(code, bits, sinr_db, frames):
 def test_the_decoder_is_within_a_fifth_of_a_db_of_the_published_curves(code, ebn0_db, published, frames):
     """AFF3CT's reference curves for BPSK, which Gray QPSK equals at the same Eb/N0."""
     sinr_db = ebn0_db + 10 * np.log10(2 * code.message_bits / code.length)
-    assert (
-        frame_error_rate(code, 2, sinr_db + 0.2, frames) < published < frame_error_rate(code, 2, sinr_db - 0.2, frames)
-    )
+    # The Wi-Fi curve was published for ten iterations. Our forty do 0.2 dB better.
+    iterations = 10 if code is WIFI else decoder.ITERATIONS
+    assert frame_error_rate(code, 2, sinr_db + 0.2, frames, iterations) < published
+    assert frame_error_rate(code, 2, sinr_db - 0.2, frames, iterations) > published
 
 
-@pytest.mark.parametrize("rate", rates.RATES)
-def test_each_threshold_is_where_its_code_starts_to_work(rate):
-    for bits, threshold in rates.THRESHOLDS_DB[rate].items():
-        assert (
-            frame_error_rate(wimax(rate, 2304), bits, threshold, 80)
-            < 0.1
-            < frame_error_rate(wimax(rate, 2304), bits, threshold - 0.7, 20)
-        )
+@pytest.mark.parametrize("length", modes.LENGTHS)
+@pytest.mark.parametrize("rate", modes.RATES)
+def test_each_threshold_is_where_its_code_starts_to_work(rate, length):
+    # A short code's curve is less steep.
+    step_db, lost_share = (0.7, 0.05) if length == modes.LENGTHS[-1] else (1.2, 0.1)
+    for bits, threshold in THRESHOLDS_DB[rate].items():
+        needed_db = threshold + PENALTY_DB[length]
+        assert frame_error_rate(wimax(rate, length), bits, needed_db, 200) < lost_share
+        assert frame_error_rate(wimax(rate, length), bits, needed_db - step_db, 80) > lost_share
 
 
-@pytest.mark.parametrize("length", rates.LENGTHS)
-@pytest.mark.parametrize("rate", rates.RATES)
+@pytest.mark.parametrize("length", modes.LENGTHS)
+@pytest.mark.parametrize("rate", modes.RATES)
 def test_a_codeword_meets_every_check_and_a_wrong_bit_fails_the_crc(rate, length):
     code, payload = wimax(rate, length), np.arange(20, dtype=np.uint8)
     word = np.unpackbits(fec.encode([(rate, length, payload)]))
@@ -152,12 +133,15 @@ def test_failed_blocks_are_sent_again_and_every_symbol_is_counted(bed):
         return gains @ samples + noise
 
     report = bed.deliver(fec=True, snr_db=25, bandwidth=1, coherence=500, channel=now_and_then_jammed, pilots=16)
-    assert (report.ok, report.retransmissions > 0, report.seconds) == (True, True, sum(calls))
+    assert report.ok
+    assert report.retransmissions > 0
+    assert report.seconds == sum(calls)
 
 
 def test_a_channel_that_carries_nothing_delivers_nothing(bed, tmp_path):
     report = bed.deliver(requests=["1", "2"], fec=True, snr_db=20, channel=lambda x, h: 0 * h @ x, out=tmp_path)
-    assert (report.decoded, list(tmp_path.rglob("*/*/*"))) == (0, [])
+    assert report.decoded == 0
+    assert list(tmp_path.rglob("*/*/*")) == []
     assert "hopeless" in report.users[0].reason
     with pytest.raises(cachecast.InputError, match="user, time"):
         bed.deliver(channel=lambda samples, gains: samples[0])
@@ -170,16 +154,19 @@ def test_a_users_channel_carries_uncoded_delivery_too(bed):
 
 def test_a_poor_channel_estimate_costs_time_with_a_code_and_files_without(bed):
     perfect, poor = (bed.deliver(fec=True, snr_db=30, csi_error=error) for error in (0, 0.05))
-    assert (poor.ok, poor.ideal_seconds) == (True, perfect.ideal_seconds)
+    assert poor.ok
+    assert poor.ideal_seconds == perfect.ideal_seconds
     assert poor.seconds > 1.25 * perfect.seconds
     assert "--csi-error of 0.05" in poor.notes[0]
     uncoded = bed.deliver(csi_error=0.05)
-    assert (uncoded.decoded < 6, bed.deliver().decoded) == (True, 24)
+    assert uncoded.decoded < 6
+    assert bed.deliver().decoded == 24
 
 
 def test_it_says_when_padding_rules(cachecast_testbed):
     report = cachecast_testbed(SMALL, ZIPF, file_size=12, in_process=True).deliver(fec=True, snr_db=20)
-    assert (report.ok, "padding" in report.notes[0]) == (True, True)
+    assert report.ok
+    assert "padding" in report.notes[0]
 
 
 @pytest.mark.parametrize("flags", ["--fec --snr-db 20 --bandwidth 1MHz", "--snr-db 200 --bandwidth 1MHz"])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cachecast.radio.fading import gaussian
 from cachecast.radio.mixing import Queues, Rows, add_sums
+from controller.scheduling.fading import gaussian
 
 
 @pytest.mark.parametrize("length", [0, 1, 15, 16, 17, 100])

@@ -9,13 +9,14 @@ import scipy.stats
 from scipy.special import exp1
 
 import cachecast
-from cachecast.radio.chunk import Chunk, Piece
-from cachecast.radio.fec.backlog import Codeword
+from cachecast.radio.chunk import Chunk
 from cachecast.radio.fec.code import check_can_encode
-from cachecast.radio.fec.receivers import Receivers
+from cachecast.radio.fec.receivers import CodedReceivers
 from cachecast.radio.noise import QuickNoise
-from cachecast.radio.precoders import Precoder
 from controller.delivery.schedule import Part
+from controller.scheduling.backlog import Codeword
+from controller.scheduling.pieces import SubfilePiece
+from controller.scheduling.precoders import Precoder
 from protocol import fec
 from protocol.control import Location
 from tests.helpers import SMALL
@@ -53,9 +54,11 @@ def test_given_gains_reach_the_precoder_the_air_and_the_receivers(bed):
         return present @ samples
 
     assert bed.deliver(fec=True, snr_db=20, gains=gains, coherence=200, channel=channel).ok
-    assert len(seen) > 24 and seen <= {row.tobytes() for row in gains.reshape(-1, 4)}
+    assert len(seen) > 24
+    assert seen <= {row.tobytes() for row in gains.reshape(-1, 4)}
     weak, strong = (bed.deliver(fec=True, snr_db=20 + db, gains=gains * 10 ** (-db / 20)) for db in (60, 0))
-    assert (weak.ok, weak.seconds) == (True, pytest.approx(strong.seconds, rel=0.03))
+    assert weak.ok
+    assert weak.seconds == pytest.approx(strong.seconds, rel=0.03)
     assert bed.deliver(gains=gains[0]).ok
 
 
@@ -85,7 +88,8 @@ def test_gains_come_from_npy_and_mat_files(bed, cli, tmp_path):
 def test_a_flat_loss_in_a_users_channel_costs_what_that_much_less_snr_does(bed):
     lossy = bed.deliver(fec=True, snr_db=20, coherence=300, channel=with_noise(20, factor=10 ** (-3 / 20)))
     lower = bed.deliver(fec=True, snr_db=17, coherence=300)
-    assert (lossy.ok, lossy.seconds) == (True, pytest.approx(lower.seconds, rel=0.08))
+    assert lossy.ok
+    assert lossy.seconds == pytest.approx(lower.seconds, rel=0.08)
     assert "3.0 dB worse" in lossy.notes[0] or "3.1 dB worse" in lossy.notes[0]
 
 
@@ -93,12 +97,15 @@ def test_a_flat_loss_in_a_users_channel_costs_what_that_much_less_snr_does(bed):
 @pytest.mark.parametrize("factor", [0.9, -1j])
 def test_receivers_learn_a_noiseless_factor(bed, options, factor):
     report = bed.deliver(channel=lambda samples, gains: factor * gains @ samples, **options)
-    assert (report.ok, report.retransmissions) == (True, 0)
+    assert report.ok
+    assert report.retransmissions == 0
 
 
 def test_counted_pilots_cost_time_and_few_cost_accuracy(bed):
     free, few, many = (bed.deliver(fec=True, snr_db=20, pilots=count) for count in (None, 1, 64))
-    assert free.ok and few.ok and many.ok
+    assert free.ok
+    assert few.ok
+    assert many.ok
     assert min(few.seconds, many.seconds) > 1.1 * free.seconds
 
 
@@ -122,7 +129,8 @@ def test_each_precoder_gets_every_file_through_and_nulling_wins_at_a_high_snr(be
     reports = [bed.deliver(fec=True, snr_db=30, precoder=precoder) for precoder in ("zf", "rzf", own, "mrt")]
     assert all(report.ok for report in reports)
     assert max(report.seconds for report in reports[:3]) < 0.85 * reports[3].seconds
-    assert (bed.deliver(precoder=own).ok, bed.deliver(precoder="mrt").decoded) == (True, 0)
+    assert bed.deliver(precoder=own).ok
+    assert bed.deliver(precoder="mrt").decoded == 0
     with pytest.raises(cachecast.InputError, match="each of the 2 holders"):
         bed.deliver(precoder=lambda gains: np.ones(5))
 
@@ -151,7 +159,8 @@ def test_one_transmitter_over_a_topology_has_the_ideal_time_of_the_formula(cache
     bed = cachecast_testbed(network, [1] * 3, scheme="uniform", file_size=20_000, topology=topology, in_process=True)
     report = bed.deliver(fec=True, coherence=200)
     assert report.ideal_seconds == pytest.approx(seconds, rel=0.01)
-    assert report.ok and seconds < report.seconds < 2 * seconds
+    assert report.ok
+    assert seconds < report.seconds < 2 * seconds
 
 
 @pytest.mark.parametrize("scheme", ["paper", "merged"])
@@ -165,7 +174,9 @@ def test_a_user_who_cannot_be_reached_fails_alone(cachecast_testbed, scheme):
     report = bed.deliver(fec=True)
     failed = {user.user: user for user in report.users if not user.arrived}
     assert {2, 7} <= failed.keys() <= {2, 7, 9}
-    assert "no link" in failed[2].reason and "needs" in failed[7].reason and failed[7].seconds is None
+    assert "no link" in failed[2].reason
+    assert "needs" in failed[7].reason
+    assert failed[7].seconds is None
     assert "no link" in bed.deliver().users[2].reason
 
 
@@ -175,7 +186,10 @@ def test_airtime_with_a_code_is_what_was_sent(bed):
     assert high.predicted_airtime == low.predicted_airtime == 4
     assert 4 <= high.airtime < 5
     assert 8 <= low.airtime < 8.5
-    assert (none.airtime, none.seconds, none.code_blocks, none.users_at_once) == (0, 0, 0, 0)
+    assert none.airtime == 0
+    assert none.seconds == 0
+    assert none.code_blocks == 0
+    assert none.users_at_once == 0
 
 
 @pytest.mark.parametrize("first_met_interference", [False, True])
@@ -184,19 +198,20 @@ def test_a_repeated_block_is_combined_with_its_first_sending_unless_that_mislead
     content = np.arange(50, dtype=np.uint8)
     part = Part(0, b"", 0, 50, (0,))
     chunk = Chunk(start=0, ends={}, library=content, library_at={}, received=0 * content, received_at=np.zeros(1, int))
-    word = Codeword(Piece(part, 1, 0, 50), "5/6", 576, users=[0])
+    word = Codeword(SubfilePiece(part, 1, 0, 50), "5/6", 576, users=[0])
     sure = 8 - 16 * np.unpackbits(fec.encode([("5/6", 576, content)]), count=576).astype(np.float32)
     is_even = np.arange(576) % 2 == 0
     sendings = [sure * is_even, sure * ~is_even]
     if first_met_interference:
         sendings = [np.random.default_rng(0).choice([9, -9], 576) * sure, sure]
-    receivers = Receivers(chunk)
+    receivers = CodedReceivers(chunk)
     failures = []
     for soft in sendings:
         word.soft = soft[None].astype(np.float32)
         receivers._complete.append(word)
         failures.append(len(receivers.decode().failed))
-    assert (failures, chunk.received.tolist()) == ([1, 0], content.tolist())
+    assert failures == [1, 0]
+    assert chunk.received.tolist() == content.tolist()
 
 
 def test_quick_noise_is_white_and_gaussian_with_the_power_asked_for():
@@ -214,7 +229,8 @@ def test_under_path_loss_a_broadcast_leaves_from_every_holder(cachecast_testbed)
     topology = cachecast.Topology(losses, snr_db=110)
     bed = cachecast_testbed(network, ZIPF, scheme="merged", topology=topology, in_process=True)
     report = bed.deliver(requests=["1"] * 24, fec=True)
-    assert (report.ok, report.airtime) == (True, pytest.approx(1, abs=0.1))
+    assert report.ok
+    assert report.airtime == pytest.approx(1, abs=0.1)
 
 
 def test_a_round_of_too_many_code_blocks_is_refused_at_once(bed):

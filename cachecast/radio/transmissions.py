@@ -7,7 +7,7 @@ from typing import NamedTuple
 from cachecast.radio.caches.interface import Caches
 from controller.delivery.ideal import IdealTime
 from controller.delivery.schedule import Job, Part
-from controller.delivery.service import BROADCAST
+from controller.delivery.served import BROADCAST
 from controller.placement.holders import segments
 from protocol.control import Location
 
@@ -16,13 +16,16 @@ class Wanted(NamedTuple):
     """A user's request, and how it is served. `caches` is None where the user holds the whole file."""
 
     file: Location
-    way: int
+    pass_number: int
     caches: Caches | None
 
 
 @dataclass
-class Workload:
-    """For the chunk from byte `start`. Each pass is a list of jobs, for receivers with the same caches."""
+class Transmissions:
+    """What must be sent for the chunk from byte `start`.
+
+    Each pass is a list of jobs, for receivers with the same caches.
+    """
 
     start: int
     passes: dict[Caches, list[list[Job]]] = field(default_factory=dict)
@@ -40,7 +43,7 @@ class Workload:
 
     @property
     def users(self) -> set[int]:
-        """Those who need the air."""
+        """The users who need the air."""
         return {job[0].user for job in self.jobs}.union(*self.broadcasts.values())
 
     def airtime(self) -> float:
@@ -52,8 +55,8 @@ class Workload:
         in_passes = sum(caches.ideal_symbols(jobs, self.start, ideal) for caches, jobs in self.each_pass())
         return in_passes + sum(ideal.of_broadcast(part, users) for part, users in self.broadcasts.items())
 
-    def without(self, users: Collection[int]) -> "Workload":
-        rest = Workload(self.start, at_hand=self.at_hand, uncovered=self.uncovered)
+    def without(self, users: Collection[int]) -> "Transmissions":
+        rest = Transmissions(self.start, at_hand=self.at_hand, uncovered=self.uncovered)
         for caches, jobs in self.each_pass():
             if kept := [job for job in jobs if job[0].user not in users]:
                 rest.passes.setdefault(caches, []).append(kept)
@@ -70,29 +73,33 @@ def divide(
     *,
     shunned: Collection[int] = (),
     usable: Callable[[int, list[int]], list[int]] = lambda user, holders: holders,
-) -> Workload:
+) -> Transmissions:
     """Bytes `start..stop` of each user's file. `shunned` holders are not asked, and only the `usable` ones beam."""
     passes: dict[tuple[Caches, object], dict[int, list[Part]]] = {}
-    workload = Workload(start)
+    transmissions = Transmissions(start)
     for user, wanted in enumerate(requests):
         if wanted is None or wanted.file.size <= start:
             continue
-        file, way, caches = wanted
+        file, pass_number, caches = wanted
         end = min(stop, file.size)
         if caches is None:
-            workload.at_hand.append(Part(user, file.digest, start, end, ()))
+            transmissions.at_hand.append(Part(user, file.digest, start, end, ()))
             continue
         holders = {tx: held for tx, held in file.holders.items() if tx not in shunned}
         stretches = [stretch for stretch in segments(holders, (start, file.cut, end)) if start <= stretch[0] < end]
         if not all(txs for _, _, txs in stretches):
-            workload.uncovered.add(user)
+            transmissions.uncovered.add(user)
             continue
         for low, high, txs in stretches:
-            if way == BROADCAST:
-                workload.broadcasts.setdefault(Part(0, file.digest, low, high, tuple(sorted(txs))), []).append(user)
+            if pass_number == BROADCAST:
+                transmissions.broadcasts.setdefault(Part(0, file.digest, low, high, tuple(sorted(txs))), []).append(
+                    user
+                )
             else:
                 part = Part(user, file.digest, low, high, tuple(usable(user, sorted(txs))))
-                passes.setdefault((caches, caches.pass_of(way, file, low)), {}).setdefault(user, []).append(part)
+                passes.setdefault((caches, caches.pass_of(pass_number, file, low)), {}).setdefault(user, []).append(
+                    part
+                )
     for (caches, _), jobs in passes.items():
-        workload.passes.setdefault(caches, []).append(list(jobs.values()))
-    return workload
+        transmissions.passes.setdefault(caches, []).append(list(jobs.values()))
+    return transmissions
