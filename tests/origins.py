@@ -26,6 +26,8 @@ class WebServer:
         self.sent_bytes = 0
         # By file name, a fault of its own: "500" or "trickle".
         self.file_faults = {}
+        # The seconds that the next request for a file is told to wait, if any.
+        self.retry_once_after = None
         self._fault = None
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -71,6 +73,9 @@ class WebServer:
             return web.Response(body=content)
         while self._fault == "slow":
             await asyncio.sleep(0.05)
+        if seconds := self.retry_once_after:
+            self.retry_once_after = None
+            raise web.HTTPServiceUnavailable(headers={"Retry-After": str(seconds)})
         if self._fault == "503":
             raise web.HTTPServiceUnavailable
         response = web.StreamResponse()

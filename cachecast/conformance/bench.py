@@ -2,28 +2,35 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
-import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import zmq
 from blake3 import blake3
+from msgspec.structs import replace
 
 from cachecast.testbed.own_agent import OwnAgent
 from protocol import codec
-from protocol.messages import Ack, Data, Fetch, FromAgent, Manifest, Piece, Report, ToAgent
+from protocol.host import clock
+from protocol.messages import Ack, Audit, Data, Fetch, Findings, FromAgent, Manifest, Piece, Report, ToAgent
 from protocol.ranges import Holdings
 from transmitter_agent.runtime import AgentSettings
 
 PATIENCE_SECONDS = 30
-_HEARTBEAT = 0.2
+HEARTBEAT = 0.2
+_AUDIT_ID = 7
 FLEET = "conformance"
 
 
 class Bench:
-    """`files` is the library by digest. While it waits, it acknowledges reports and answers fetches."""
+    """A stand-in controller for one agent under test.
+
+    `files` is the library by digest. While it waits, it acknowledges reports and answers fetches.
+    """
 
     def __init__(self, command: list[str], folder: Path, files: dict[bytes, bytes]) -> None:
         self.files = files
@@ -39,6 +46,9 @@ class Bench:
         self.report: Report | None = None
         self.held: Holdings | None = None
         self.fetches: list[Fetch] = []
+        self.reports: list[Report] = []
+        # A test may clear this, to lose the acknowledgements of holdings.
+        self.acknowledges = True
         # A test may replace this, to lose or spoil what the agent asks for.
         self.answer: Callable[[Fetch], Data | None] = self.data_for
 
@@ -71,22 +81,49 @@ class Bench:
         self.kill()
         self._context.destroy(0)
 
-    def send(self, message: ToAgent) -> None:
+    def reopen(self) -> None:
+        """Breaks the connection, as a restart of the controller would, and has a new ticket for the next."""
+        self._socket.close(0)
+        self._socket = self._context.socket(zmq.ROUTER)
+        deadline = clock.real() + PATIENCE_SECONDS
+        while clock.real() < deadline:
+            # ZeroMQ frees the port on a thread of its own.
+            with contextlib.suppress(zmq.ZMQError):
+                self._socket.bind(self._address)
+                break
+        self.ticket += 1
+        self.held = None
+
+    def damage(self, content: bytes) -> bool:
+        """Flips a bit wherever these bytes lie in the agent's folder. Returns whether they were found."""
+        is_found = False
+        for path in (path for path in (self._folder / "store").rglob("*") if path.is_file()):
+            with path.open("r+b", buffering=0) as file:
+                for found in re.finditer(re.escape(content), file.read()):
+                    os.pwrite(file.fileno(), bytes([content[0] ^ 1]), found.start())
+                    is_found = True
+        return is_found
+
+    def audit(self, *, repair: bool = False) -> Findings:
+        self.send(Audit(_AUDIT_ID, repair))
+        found = self.receive("findings", lambda message: isinstance(message, Findings) and message.id == _AUDIT_ID)
+        assert isinstance(found, Findings)
+        return found
+
+    def send(self, message: ToAgent | dict[str, object]) -> None:
         self._socket.send_multipart([self._route, codec.encode(message)])
 
-    def offer(
-        self, holdings: Holdings, epoch: int, *, capacity: int = 1 << 30, fleet: str = FLEET, ticket: int | None = None
-    ) -> int:
-        """Sends a manifest, and gives its step."""
+    def offer(self, holdings: Holdings, epoch: int, **changes: Any) -> int:
+        """Sends a manifest with the next step, unless `changes` say otherwise, and gives that step."""
         self.step += 1
-        its_ticket = self.ticket if ticket is None else ticket
-        self.send(
-            Manifest(fleet=fleet, ticket=its_ticket, step=self.step, epoch=epoch, capacity=capacity, holdings=holdings)
+        usual = Manifest(
+            fleet=FLEET, ticket=self.ticket, step=self.step, epoch=epoch, capacity=1 << 30, holdings=holdings
         )
+        self.send(replace(usual, **changes))
         return self.step
 
-    def fill(self, holdings: Holdings, epoch: int) -> Report:
-        step = self.offer(holdings, epoch)
+    def fill(self, holdings: Holdings, epoch: int, **changes: Any) -> Report:
+        step = self.offer(holdings, epoch, **changes)
         return self.wait_for(
             "a report that it holds the manifest", lambda now: (now.step, now.missing, self.held) == (step, 0, holdings)
         )
@@ -106,12 +143,12 @@ class Bench:
         return found
 
     def receive(self, what: str, is_it: Callable[[FromAgent], object]) -> FromAgent:
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while self._process and self._process.poll() is None and time.monotonic() < deadline:
+        deadline = clock.real() + PATIENCE_SECONDS
+        while self._process and self._process.poll() is None and clock.real() < deadline:
             if self._socket.poll(50):
                 self._route, body = self._socket.recv_multipart()
                 if not body:
-                    self.send(Ack(0, None, _HEARTBEAT))
+                    self.send(Ack(0, None, HEARTBEAT))
                     continue
                 message = codec.decode(body, FromAgent)
                 self._handle(message)
@@ -123,11 +160,12 @@ class Bench:
     def _handle(self, message: FromAgent) -> None:
         if isinstance(message, Report):
             self.report = message
+            self.reports.append(message)
             is_listed = message.ticket == self.ticket and message.held is not None
             if is_listed:
                 self.held = message.held
-            if is_listed or self.held is None:
-                self.send(Ack(self.ticket, message.revision if is_listed else None, _HEARTBEAT))
+            if (is_listed and self.acknowledges) or self.held is None:
+                self.send(Ack(self.ticket, message.revision if is_listed else None, HEARTBEAT))
         elif isinstance(message, Fetch):
             self.fetches.append(message)
             if data := self.answer(message):

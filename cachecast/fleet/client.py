@@ -1,30 +1,26 @@
-"""What an operator can do to a fleet. The commands, the testbed and the dashboard all go through it."""
+"""A line to a controller, with the waits and the questions that take more than one call."""
 
 import math
-import os
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
-from numbers import Real
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from msgspec.structs import replace
 
 from cachecast.fleet.rpc import Caller, NoAnswer, NoController
 from cachecast.fleet.waiting import Accepted, StallWatch
 from controller.popularity.names import name_of
-from protocol import control, keys
+from protocol import control
 from protocol.errors import FleetError, InputError
+from protocol.host import clock
 from protocol.host.progress import Advance, progress
 from protocol.messages import Signal, Transmit, TransmitCoded
-from protocol.ranges import Ranges, Span
-from protocol.results import SERVES_ROUNDS, Decision, Event, Status, Verdict, Whereabouts
+from protocol.ranges import Span
+from protocol.results import SERVES_ROUNDS, Decision, Status, Verdict, Whereabouts
 
 # These bring NumPy, which would double the time of a command such as `status`.
 if TYPE_CHECKING:
-    from cachecast.files.pins import Pin
-    from cachecast.files.topologies import Losses
     from controller.delivery.topology import Topology
     from controller.popularity.table import Popularity
 
@@ -34,6 +30,8 @@ _LAST_LOOK_SECONDS = 1.0
 _OBSTACLES_SHOWN = 8
 _LONGEST_WAIT_SECONDS = 1e9
 REQUESTS_PER_MESSAGE = 100_000
+
+T = TypeVar("T")
 
 
 class NotConverged(FleetError, TimeoutError):
@@ -48,62 +46,54 @@ class Client(Caller):
     calls_at_once = 2
 
     def status(self, timeout: float = _STATUS_SECONDS) -> Status:
-        status: Status = self.call(control.GetStatus(), Status, min(timeout, _STATUS_SECONDS))
-        return status
-
-    def holdings(self) -> dict[str, dict[str, Ranges]]:
-        held: dict[str, dict[str, Ranges]] = self.call(control.GetHoldings(), dict[str, dict[str, Ranges]])
-        return held
+        return self.call(control.GetStatus(), min(timeout, _STATUS_SECONDS))
 
     def topology(self) -> "Topology | None":
         from controller.delivery.topology import topology_of
 
         # An older controller has none, and would refuse the question.
-        record = self.call(control.GetTopology(), control.TopologyRecord | None) if self.status().has_topology else None
+        record = self.call(control.GetTopology()) if self.status().has_topology else None
         return topology_of(record) if record else None
 
     def where(self, names: Iterable[str]) -> dict[str, Whereabouts]:
         asked = list(names)
-        found = self.call(control.Where(list(map(library_name, asked))), list[Whereabouts])
+        found = self.call(control.Where(list(map(library_name, asked))))
         return dict(zip(asked, found, strict=True))
 
     def draw(self, seed: int, number: int) -> list[str]:
-        names: list[str] = self.call(control.Draw(seed, number), list[str])
-        return names
+        return self.call(control.Draw(seed, number))
 
     def locate(self, names: list[str | None]) -> list[control.Location | None]:
         distinct = [name for name in dict.fromkeys(names) if name is not None]
-        found = dict(zip(distinct, self.call(control.Locate(distinct), list[control.Location]), strict=True))
+        found = dict(zip(distinct, self.call(control.Locate(distinct)), strict=True))
         return [None if name is None else found[name] for name in names]
 
-    def serve(self, names: list[str | None], status: Status) -> control.Served:
+    def serve(self, command: control.Serve, status: Status) -> control.Served:
         if SERVES_ROUNDS in status.features:
-            served: control.Served = self.call(control.Serve(names), control.Served)
-            return served
+            return self.call(command)
         # An older controller has only schemes that are known here too.
-        from controller.placement.located import serve_located
+        from cachecast.fleet.older_controller import serve_located
 
-        return serve_located(status, self.locate(names))
+        return serve_located(status, self.locate(command.names))
 
-    def ways(self, names: list[str | None], status: Status) -> list[int]:
-        return self.serve(names, status).ways[: len(names)]
+    def pass_numbers(self, names: list[str | None], status: Status) -> list[int]:
+        return self.serve(control.Serve(names, is_timed=False), status).ways[: len(names)]
 
     def advice(self, rounds: list[list[str | None]], status: Status) -> list[str]:
         notes: list[str] = []
         if SERVES_ROUNDS in status.features:
             with suppress(FleetError, InputError):
-                notes = self.call(control.Advise(rounds), list[str])
+                notes = self.call(control.Advise(rounds))
         return notes
 
     def read(self, spans: list[Span]) -> bytes:
-        return b"".join(self.call(control.Read(spans), list[bytes]))
+        return b"".join(self.call(control.Read(spans)))
 
     def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]:
-        signals: dict[int, Signal] = self.call(control.Radiate(orders), dict[int, Signal])
-        return signals
+        return self.call(control.Radiate(orders))
 
     def now(self) -> float:
-        return time.monotonic()
+        return clock.real()
 
     def wall_time(self) -> float:
         return time.time()
@@ -111,9 +101,11 @@ class Client(Caller):
     def pause(self, seconds: float) -> None:
         time.sleep(seconds)
 
-    def events(self, after: int = 0, timeout: float = math.inf) -> list[Event]:
-        events: list[Event] = self.call(control.GetEvents(after), list[Event], timeout)
-        return events
+    async def awaited(self, work: Callable[[], T]) -> T:
+        """Does blocking work on this fleet for asynchronous code."""
+        import asyncio  # A command such as `status` would pay for it.
+
+        return await asyncio.to_thread(work)
 
     def wait_until(self, done: Callable[[Status], object], timeout: float) -> Status:
         """A controller that is not there yet, or is restarting, is waited for too."""
@@ -141,7 +133,7 @@ class Client(Caller):
                 )
 
     def keep_waiting(self, pause: float, started: float, deadline: float, status: Status | None) -> bool:
-        """Between two looks at the fleet. False means that waiting is known to be useless."""
+        """Pauses between two looks at the fleet. False means that waiting is known to be useless."""
         self.pause(pause)
         return True
 
@@ -151,7 +143,9 @@ class Client(Caller):
     def wait_converged(
         self, timeout: float, advance: Advance | None = None, *, unless: Callable[[Status], object] = lambda _: False
     ) -> Status:
-        """`advance` is told of the bytes that have moved. Without it, a long wait prints a line now and then.
+        """Waits until the fleet has converged.
+
+        `advance` is told of the bytes that have moved. Without it, a long wait prints a line now and then.
 
         A wait with no time-out still ends once the fleet has stopped getting anywhere.
         """
@@ -169,77 +163,12 @@ class Client(Caller):
 
             return self.wait_until(is_over, min(timeout, _LONGEST_WAIT_SECONDS))
 
-    def update(
-        self,
-        popularity: "Popularity | None",
-        *,
-        force: bool = False,
-        dry_run: bool = False,
-        rescan: bool = False,
-        grow: bool = False,
-        is_start_file: bool = False,
-        is_watched: bool = False,
-    ) -> Accepted:
-        update = control.Update(
-            force=force, dry_run=dry_run, rescan=rescan, grow=grow, is_origin=is_start_file, is_watched=is_watched
-        )
-        if popularity:
-            sizes = [] if popularity.sizes is None else popularity.sizes.tolist()
-            update = replace(update, names=list(popularity.names), weights=popularity.weights.tolist(), sizes=sizes)
-        elif grow:
-            raise InputError("--grow needs a popularity that has the new names. Give one.")
-        return self.steer(update)
-
-    def pin(self, placement: "Pin") -> Accepted:
-        # It loads the planner, which no other request needs.
-        from cachecast.files.pins import request_for
-
-        return self.steer(request_for(placement))
-
-    def unpin(self) -> Accepted:
-        return self.steer(control.Unpin())
-
-    def drain(self, agent: str, *, undo: bool = False, force: bool = False) -> Accepted:
-        return self.steer(control.Drain(agent, undo, force))
-
-    def add(
-        self,
-        *,
-        capacity: int | None = None,
-        key: str | os.PathLike[str] | None = None,
-        losses: "Losses | None" = None,
-        position: Sequence[float] = (),
-    ) -> Accepted:
-        # It loads the readers, which no other request needs.
-        from cachecast.files.topologies import losses_of_one
-
-        if capacity is not None and not (isinstance(capacity, int) and capacity >= 1):
-            raise InputError(f"A capacity is 1 byte or more, not {capacity!r}.")
-        if len(position) not in (0, 2, 3):
-            raise InputError("A position is x,y or x,y,z, in metres.")
-        request = control.Add(
-            capacity=capacity,
-            key=None if key is None else keys.public_in(Path(key)).decode(),
-            losses=[] if losses is None else losses_of_one(losses),
-            position=[float(metres) for metres in position],
-        )
-        return self.steer(request)
-
-    def retire(self, agent: str, *, force: bool = False) -> Accepted:
-        return self.steer(control.Retire(agent, force))
-
-    def tune(self, **values: float | None) -> Accepted:
-        given = {name: value for name, value in values.items() if value is not None}
-        if wrong := [name for name, value in given.items() if not (isinstance(value, Real) and 0 <= value < math.inf)]:
-            raise InputError(f"--{wrong[0].replace('_', '-')} must be a number of 0 or more, not {given[wrong[0]]!r}.")
-        return self.steer(control.Tune({name: float(value) for name, value in given.items()}))
-
     def steer(self, request: control.Steer) -> Accepted:
         # A frozen controller would carry the request out on waking, long after this had reported an error.
         self.status()
         with progress("deciding", bar=False):
             try:
-                return Accepted(request, self.call(request, Decision))
+                return Accepted(request, self.call(request))
             except NoAnswer as error:
                 raise NoAnswer(f"{error} It has the request, and may yet carry it out.") from None
 
@@ -249,6 +178,9 @@ class Client(Caller):
         Updates are meant to follow one another, so one that is overtaken says so and is no error.
         """
         decision = accepted.decision
+        if decision.deferred and isinstance(accepted.request, control.Add):
+            # The fleet needs still more agents, so it cannot converge yet.
+            return decision
         is_update = isinstance(accepted.request, control.Update)
         status = self.wait_converged(timeout, advance, unless=lambda now: not is_update and accepted.undoing(now))
         undoing = accepted.undoing(status)
@@ -265,16 +197,12 @@ class Client(Caller):
             table_serial=decision.table_serial,
         )
 
-    def report(self, names: list[str], sync: bool = True) -> int:
-        """Returns how many of the requests were for files of the library."""
-        return self.observe(names, sync).known
-
     def observe(self, names: list[str], sync: bool = True) -> control.Observation:
         size = REQUESTS_PER_MESSAGE
         starts = range(0, len(names) or 1, size)
         batches = (control.Observe(names[at : at + size], sync and at == starts[-1], explain=True) for at in starts)
         # An older controller answers with the bare count.
-        answers = self.call_each(batches, int | control.Observation)
+        answers = self.call_each(batches)
         seen = [control.Observation(answer, []) if isinstance(answer, int) else answer for answer in answers]
         examples = dict.fromkeys(name for part in seen for name in part.unknown_examples)
         return control.Observation(sum(part.known for part in seen), list(examples))
@@ -284,15 +212,20 @@ class Client(Caller):
             return self._verify(repair, timeout)
 
     def _verify(self, repair: bool, timeout: float) -> Verdict:
-        found: Verdict = self.call(control.Verify(repair), Verdict)
+        found = self.call(control.Verify(repair))
         if found.ok or not repair:
             return found
         try:
             self.wait_until(lambda now: all(a.is_settled or not a.online for a in now.agents), timeout)
         except NotConverged as error:
             return Verdict(False, [*found.problems, str(error)], found.checked_bytes)
-        after: Verdict = self.call(control.Verify(), Verdict)
+        after = self.call(control.Verify())
         return replace(after, repaired=[problem for problem in found.problems if problem not in after.problems])
+
+
+def with_table(update: control.Update, popularity: "Popularity") -> control.Update:
+    sizes = [] if popularity.sizes is None else popularity.sizes.tolist()
+    return replace(update, names=list(popularity.names), weights=popularity.weights.tolist(), sizes=sizes)
 
 
 def library_name(name: str) -> str:

@@ -5,11 +5,14 @@ import functools
 import os
 from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 from cachecast.fleet.client import Client
 from cachecast.fleet.fleet import Fleet
 from protocol import sockets
+
+if TYPE_CHECKING:
+    from cachecast.gateway.gateway import Gateway
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,7 +22,8 @@ def _awaitable(
     method: Callable[Concatenate[Fleet, P], T],
 ) -> Callable[Concatenate["AsyncFleet", P], Coroutine[Any, Any, T]]:
     async def call(self: "AsyncFleet", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return await asyncio.to_thread(method, self._running, *args, **kwargs)
+        fleet = self._running
+        return await fleet._client.awaited(functools.partial(method, fleet, *args, **kwargs))
 
     functools.update_wrapper(call, method)
     return call
@@ -34,6 +38,10 @@ class AsyncFleet:
     @property
     def _running(self) -> Fleet:
         return self._fleet
+
+    def gateway(self, **options: Any) -> "Gateway":
+        """Serve the library over HTTP, for the length of an `async with` block. The keywords are those of a `Fleet`."""
+        return self._running.gateway(**options)
 
     status = _awaitable(Fleet.status)
     wait_converged = _awaitable(Fleet.wait_converged)

@@ -1,7 +1,9 @@
 """A fleet's history and backups: from its controller, or from its state folder while that is stopped."""
 
 import contextlib
+import logging
 import re
+import secrets
 from contextlib import AbstractContextManager
 from datetime import datetime
 from numbers import Real
@@ -22,6 +24,8 @@ from protocol.results import History, Replacement
 if TYPE_CHECKING:
     from controller.server.journal import Journal
 
+log = logging.getLogger("cachecast.operator")
+
 # A bare number below this is seconds ago, and not since 1970.
 _EARLIEST_DATE = 1e9
 
@@ -31,11 +35,10 @@ def history(client: Client, since: float | str | datetime | None, agent: str | N
         raise InputError(f"{agent!r} is not an agent's name. Give --agent tx-0, tx-1 and so on.")
     question = control.GetHistory(_moment(since, client.wall_time()), agent)
     try:
-        found: History = client.call(question, History)
+        return client.call(question)
     except NoController as error:
         with _at_rest(client, error) as journal:
             return journal.history(question)
-    return found
 
 
 def rows_of(past: History) -> list[dict[str, object]]:
@@ -52,19 +55,20 @@ def rows_of(past: History) -> list[dict[str, object]]:
 
 
 def backup(client: Client, file: Path) -> int:
-    """Returns its size. The file appears only once it is whole and checked."""
+    """Writes a backup, and returns its size. The file appears only once it is whole and checked."""
     from controller.server import backups
 
     content = b""
+    token = secrets.token_hex(8)
     try:
-        while part := client.call(control.Backup(len(content)), bytes):
+        while part := client.call(control.Backup(len(content), token)):
             content += part
     except NoController as error:
         with _at_rest(client, error) as journal:
             content = backups.backup_of(journal)
     backups.image_in(content, file)
     try:
-        with replacing(file) as draft:
+        with replacing(file, durable=True) as draft:
             draft.write_bytes(content)
     except OSError as error:
         raise InputError(f"Cannot write {file}: {error.strerror}.") from None
@@ -76,7 +80,10 @@ def restore(client: Client, file: Path, *, force: bool) -> int:
 
     if client.local_state is None:
         raise InputError("A backup is restored on the controller's own host. Give --state, and not --connect.")
-    return backups.restore(file, client.local_state, force=force)
+    restored = backups.restore(file, client.local_state, force=force)
+    for warning in restored.warnings:
+        log.warning("%s", warning)
+    return restored.epoch
 
 
 def _at_rest(client: Client, absence: NoController) -> AbstractContextManager["Journal"]:

@@ -5,22 +5,24 @@ import errno
 import itertools
 import math
 import threading
-import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from socket import AF_UNIX
 from socket import socket as Socket
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import zmq
 
 from controller.server.addresses import control_socket
 from protocol import codec, keys, sockets
-from protocol.control import Call, Reply, Request
+from protocol.control import Answer, Call, Command, Reply, Request
 from protocol.errors import FleetError, InputError
+from protocol.host import clock
 from protocol.messages import Ack, Refusal
 
-_GONE = "The controller went away before it answered. Check `cachecast status`."
+_LOCAL_MILLISECONDS = 500
+_REMOTE_MILLISECONDS = 3000
+_LOOK_MILLISECONDS = 100
 
 
 class NoController(InputError):
@@ -31,7 +33,12 @@ class NoAnswer(FleetError, TimeoutError):
     pass
 
 
-class _Connection(NamedTuple):
+class ControllerGone(FleetError):
+    def __init__(self) -> None:
+        super().__init__("The controller went away before it answered. Check `cachecast status`.")
+
+
+class _MonitoredSocket(NamedTuple):
     """The monitor has a message once the controller has gone."""
 
     socket: zmq.Socket[bytes]
@@ -60,7 +67,7 @@ class Caller:
         self._insecure = insecure
         self._keys = key_folder if connect else None
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._idle: list[_Connection] = []
+        self._idle: list[_MonitoredSocket] = []
         self._ids = itertools.count(1)
         self._calls = 0
         self.closed = False
@@ -84,30 +91,31 @@ class Caller:
             self._change.wait_for(lambda: not self._calls)
             self._context.destroy(0)
 
-    def call(self, request: Request, result: Any, timeout: float = math.inf) -> Any:
-        return self.call_each([request], result, timeout)[0]
+    def call(self, command: Command[Answer], timeout: float = math.inf) -> Answer:
+        return self.call_each([command], timeout)[0]
 
-    def call_each(self, requests: Iterable[Request], result: Any, timeout: float = math.inf) -> list[Any]:
-        """In order, until one fails. Each is encoded while the controller works on the one before."""
-        calls = map(self._encode, requests)
+    def call_each(self, commands: Iterable[Command[Answer]], timeout: float = math.inf) -> list[Answer]:
+        """The answers in order, until one fails. Each is encoded while the controller works on the one before."""
+        patience = min(timeout, self.timeout)
+        calls = ((command, *self._encode(command, patience)) for command in commands)
         results = []
         following = next(calls, None)
         with self._borrowed() as connection:
             while following:
-                number, message = following
+                command, number, message = following
                 try:
                     connection.socket.send(message, zmq.DONTWAIT, copy=False)
                 except zmq.Again:
-                    raise FleetError(_GONE) from None
+                    raise ControllerGone from None
                 following = next(calls, None)
-                reply = self._await_reply(connection, number, min(timeout, self.timeout))
-                results.append(result_of(reply, result))
+                reply = self._await_reply(connection, number, patience)
+                results.append(answer_in(reply, command))
         return results
 
-    def _encode(self, request: Request) -> tuple[int, memoryview]:
+    def _encode(self, request: Request, patience: float) -> tuple[int, memoryview]:
         number = next(self._ids)
         try:
-            message = codec.encode(Call(number, request))
+            message = codec.encode(Call(number, request, max(0.0, float(patience)) if patience < math.inf else None))
         except UnicodeEncodeError as error:
             raise InputError(f"{error.object[:60]!a} is not valid text. Write the name in UTF-8.") from None
         if len(message) > codec.MAX_MESSAGE_BYTES:
@@ -115,7 +123,7 @@ class Caller:
         return number, message
 
     @contextlib.contextmanager
-    def _borrowed(self) -> Iterator[_Connection]:
+    def _borrowed(self) -> Iterator[_MonitoredSocket]:
         with self._change:
             if self.closed:
                 raise FleetError("The testbed is stopped, or the connection is closed.")
@@ -133,7 +141,7 @@ class Caller:
                 self._calls -= 1
                 self._change.notify_all()
 
-    def _take_idle(self) -> _Connection | None:
+    def _take_idle(self) -> _MonitoredSocket | None:
         with self._change:
             while self._idle:
                 connection = self._idle.pop()
@@ -142,19 +150,19 @@ class Caller:
                 connection.close()
         return None
 
-    def _connect(self) -> _Connection:
+    def _connect(self) -> _MonitoredSocket:
         if not self._remote and not _exists(control_socket(self._state)):
             raise self._absent()
         socket = self._context.socket(zmq.DEALER)
         monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED, f"inproc://monitor-{next(self._ids)}")
-        connection = _Connection(socket, monitor)
+        connection = _MonitoredSocket(socket, monitor)
         try:
             address = self._remote or f"ipc://{control_socket(self._state)}"
             sockets.check_address(address, self._keys, self._insecure)
             # A name may have addresses of both families, of which the controller listens on one.
             for ipv6 in dict.fromkeys(sockets.needs_ipv6(address, attempt) for attempt in (0, 1)):
                 sockets.connect(socket, address, keys.OPERATOR, self._keys, self._insecure, ipv6)
-                if socket.poll(3000 if self._remote else 500, zmq.POLLOUT):
+                if socket.poll(_REMOTE_MILLISECONDS if self._remote else _LOCAL_MILLISECONDS, zmq.POLLOUT):
                     break
                 with contextlib.suppress(zmq.ZMQError):
                     socket.disconnect(address)
@@ -174,13 +182,13 @@ class Caller:
             f"No controller is running in {self._state}. Start one with `cachecast up`, or give --state."
         )
 
-    def _await_reply(self, connection: _Connection, number: int, timeout: float) -> Reply:
-        deadline = time.monotonic() + timeout
+    def _await_reply(self, connection: _MonitoredSocket, number: int, timeout: float) -> Reply:
+        deadline = clock.real() + timeout
         poller = zmq.Poller()
         for socket in connection:
             poller.register(socket, zmq.POLLIN)
-        while not self.closed and time.monotonic() < deadline:
-            ready = dict(poller.poll(100))
+        while not self.closed and clock.real() < deadline:
+            ready = dict(poller.poll(_LOOK_MILLISECONDS))
             if connection.socket in ready:
                 try:
                     answer = codec.decode(connection.socket.recv(copy=False).buffer, Reply | Refusal | Ack)
@@ -193,14 +201,15 @@ class Caller:
                 if isinstance(answer, Reply) and answer.id == number:
                     return answer
             elif ready:
-                raise FleetError(_GONE)
+                raise ControllerGone
         raise NoAnswer(f"The controller did not answer in {timeout:.3g} s. Check that it is not frozen.")
 
 
-def result_of(reply: Reply, kind: Any) -> Any:
+def answer_in(reply: Reply, command: Command[Answer]) -> Answer:
     if reply.error:
         raise InputError(reply.error) if reply.bad_input else FleetError(reply.error)
-    return codec.decode(reply.result, kind)
+    answer: Answer = codec.decode(reply.result, command.answer_type())
+    return answer
 
 
 def _is_listening(path: Path) -> bool:

@@ -7,7 +7,7 @@ import signal
 import threading
 from pathlib import Path
 
-from cachecast.fleet.client import Client
+from cachecast.fleet.client import Client, with_table
 from cachecast.fleet.rpc import NoController
 from cachecast.reading import reader
 from cachecast.reading.options import Options
@@ -15,6 +15,7 @@ from cachecast.reading.sources import source
 from controller.popularity.names import unknown_names_warning
 from controller.popularity.table import Popularity
 from controller.server.folder import stamp_of
+from protocol.control import Update
 from protocol.errors import FleetError, InputError
 from protocol.host.logs import Throttle
 
@@ -53,7 +54,8 @@ def watch(
             popularity = _read_whole(path, options, known_files)
             if stamp_of_files(path) != stamp:
                 continue
-            decision = client.update(popularity, is_start_file=is_start_file, is_watched=not is_start_file).decision
+            update = with_table(Update(is_origin=is_start_file, is_watched=not is_start_file), popularity)
+            decision = client.steer(update).decision
         except (NoController, FleetError) as error:
             # Offering it again is safe, since the controller ignores a version that it has taken.
             if str(error) != last_refusal:

@@ -9,21 +9,21 @@ import msgspec
 
 from cachecast.files.plans import load_plan, save_plan
 from controller.replacement.demand import Weights
-from controller.replacement.given import Given
+from controller.replacement.startup_inputs import StartupInputs
+from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import scheme_of
-from controller.schemes.strategy import Strategy
 from controller.server import server
 from controller.settings import Settings
 
 
-def _source_of(scheme: Strategy) -> str | None:
+def _source_of(scheme: LoadedScheme) -> str | None:
     return scheme.source
 
 
 @dataclass(frozen=True)
 class ControllerJob:
     settings: Settings
-    given: Given
+    given: StartupInputs
 
     @property
     def needs_this_process(self) -> bool:
@@ -50,4 +50,4 @@ class ControllerJob:
         )
         tables: dict[str, Any] = {name: saved and saved.popularity() for name, saved in weights.items()}
         plan = load_plan(path.with_suffix(".plan")) if has_plan else None
-        return cls(settings, Given(plan=plan, **tables, **rest))
+        return cls(settings, StartupInputs(plan=plan, **tables, **rest))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from cachecast.fleet.client import Client
 from cachecast.fleet.rpc import NoController
+from protocol.control import GetHoldings
 from protocol.errors import FleetError, InputError
 from protocol.host.storage import is_locked
 from transmitter_agent import store
@@ -62,7 +63,7 @@ def _flipped(content: bytes) -> bytes:
 
 def _name_of(client: Client, agent: str, digest: str) -> str:
     try:
-        held = client.where(list(client.holdings().get(agent, ())))
+        held = client.where(list(client.call(GetHoldings()).get(agent, ())))
     except (NoController, FleetError):
         return digest
     return next((name for name, file in held.items() if file.digest == digest), digest)

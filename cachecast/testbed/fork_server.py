@@ -38,7 +38,10 @@ async def _job(order: dict[str, Any]) -> None:
 
 
 def _run_child(order: dict[str, Any], lifeline: int) -> NoReturn:
-    """`lifeline` is a pipe that only the parent can write to, so reading it ends when the parent does."""
+    """Runs one member in a forked process.
+
+    `lifeline` is a pipe that only the parent can write to, so reading it ends when the parent does.
+    """
 
     def die_with_parent() -> None:
         os.read(lifeline, 1)
@@ -80,13 +83,16 @@ def _become(command: list[str], environment: dict[str, str]) -> NoReturn:
 
 
 def _signal(pid: int, number: int) -> None:
-    """Each member leads a process group, so that a script which wraps an agent is signalled along with it."""
+    """Signals a member.
+
+    Each member leads a process group, so that a script which wraps an agent is signalled along with it.
+    """
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(pid, number)
 
 
 def _wait_until_stopped(pid: int) -> None:
-    """Or until it has ended, which is left for `_reap` to find."""
+    """Waits until a process has stopped or ended. An end is left for `_reap` to find."""
     deadline = time.monotonic() + _GRACE_SECONDS
     with contextlib.suppress(AttributeError):  # macOS has `waitid` only from Python 3.13.
         flags = os.WSTOPPED | os.WEXITED | os.WNOHANG | os.WNOWAIT

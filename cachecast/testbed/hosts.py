@@ -18,10 +18,11 @@ from typing import TypeAlias
 import zmq
 
 from cachecast.testbed.controller_job import ControllerJob
-from cachecast.testbed.log_files import logging_this_thread_to
+from cachecast.testbed.log_files import last_line, log_this_task_as
 from cachecast.testbed.own_agent import OwnAgent
 from protocol.errors import FleetError, InputError
-from protocol.host.process import allow_many_files, rarer_collections
+from protocol.host.logs import printable
+from protocol.host.process import RealTimeLoop, allow_many_files, rarer_collections
 from protocol.location import is_url
 from transmitter_agent.runtime import AgentSettings, Runtime, SocketLine
 
@@ -40,7 +41,7 @@ _TUNING = {
 
 
 class Host(ABC):
-    """`on_exit` is told of every member that ends, and why."""
+    """Where a fleet's members run. `on_exit` is told of every member that ends, and why."""
 
     def __init__(self, logs: Path, on_exit: Callable[[str, Exception], None]) -> None:
         self.logs = logs
@@ -59,6 +60,9 @@ class Host(ABC):
     def kill(self, name: str) -> None:
         self._kill(name)
         self._wait(lambda: name not in self.pids)
+
+    def pid_of(self, name: str) -> int | None:
+        return self.pids.get(name)
 
     def _wait(self, condition: Callable[[], bool]) -> None:
         with self._change:
@@ -127,7 +131,10 @@ class Processes(Host):
     def _reason_for_exit(self, name: str, status: int) -> Exception:
         """A member that knew why it had to end has left that in a file beside its log."""
         log = self.logs / f"{name}.log"
-        message = f"{name} ended with status {status}. See {log}."
+        last_words = printable(last_line(log))
+        message = f"{name} ended with status {status}. See {log}" + (
+            f", which ends: {last_words}" if last_words else "."
+        )
         with contextlib.suppress(OSError):
             message = log.with_suffix(".error").read_text() or message
             log.with_suffix(".error").unlink()
@@ -219,24 +226,21 @@ class Tasks(Host):
         self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._agents: dict[str, Runtime] = {}
-        self._loop = asyncio.new_event_loop()
+        self._loop = RealTimeLoop()
         self._closing = asyncio.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
     def _run(self) -> None:
         # The runner cancels whatever is left, and waits for it.
-        with (
-            logging_this_thread_to(self.logs / "fleet.log"),
-            rarer_collections(),
-            asyncio.Runner(loop_factory=lambda: self._loop) as runner,
-        ):
+        with rarer_collections(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._closing.wait())
 
     def _start(self, name: str, job: Job) -> None:
         assert not isinstance(job, OwnAgent)
 
         def begin() -> None:
+            log_this_task_as(name, self.logs)
             if isinstance(job, AgentSettings):
                 self._agents[name] = Runtime(job, SocketLine(job, self._context))
                 self._tasks[name] = asyncio.create_task(self._agents[name].run())

@@ -6,29 +6,29 @@ import logging
 import math
 import queue
 import threading
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cachecast.fleet.client import Client
 from cachecast.fleet.rpc import NoController
 from cachecast.testbed import log_files
+from cachecast.testbed.client import TestbedClient
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.hosts import ControllerHere, Host, Job, Processes, Tasks
 from cachecast.testbed.link import Backhaul, LinkQuality
 from cachecast.testbed.own_agent import OwnAgent
 from cachecast.testbed.relay import Relays
 from cachecast.testbed.restarts import Restarts
+from controller.server import origin_bytes
 from controller.server.addresses import from_this_host, recorded_members
-from controller.settings import MAX_AGENTS
 from protocol import keys, sockets
 from protocol.control import Impair
 from protocol.errors import FleetError, InputError
 from protocol.fetch_size import FIRST_FETCH_BYTES
+from protocol.host import clock
 from protocol.host.storage import FolderLock
 from protocol.location import is_url
-from protocol.messages import agent_name, tx_number
+from protocol.messages import MAX_AGENTS, agent_name, tx_number
 from protocol.origin.client import Origin
 from transmitter_agent.runtime import AgentSettings
 
@@ -41,7 +41,7 @@ _LOOK_SECONDS = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class LaunchOptions:
-    """`capacities` gives some transmitters a capacity of their own, in bytes."""
+    """How a local fleet is started. `capacities` gives some transmitters a capacity of their own, in bytes."""
 
     capacities: Mapping[int, int] = field(default_factory=dict)
     agent_commands: Mapping[str, list[str]] = field(default_factory=dict)
@@ -71,12 +71,15 @@ class Launcher:
         self.paused: set[str] = set()
         self.impaired: dict[str, Impair] = {}
         self.backhauls: dict[str, Backhaul] = {}
+        self.link_of_newcomers = LinkQuality()
         self._relays: Relays | None = None
-        self.client = Client(self.state, timeout=options.timeout)
+        self.client = TestbedClient(self.state, options.timeout)
+        # By member, why it last ended by itself.
+        self.crashes: dict[str, str] = {}
         self.failure: Exception | None = None
         self._exits: queue.SimpleQueue[tuple[str, Exception] | None] = queue.SimpleQueue()
         self._cleanup = contextlib.ExitStack()
-        self._following = threading.Lock()
+        self._following: contextlib.AbstractContextManager[object] = threading.Lock()
         self._stopping = False
 
     def start(self) -> None:
@@ -85,6 +88,7 @@ class Launcher:
             self._cleanup.callback(self.client.close)
             self._cleanup.callback(FolderLock(self.state, "A fleet").release)
             log_files.begin_run(self.logs)
+            origin_bytes.begin_again(self.state)
             self.host = self._new_host()
             self._cleanup.callback(self.host.close)
             self.host.start({CONTROLLER: self.job})
@@ -103,7 +107,7 @@ class Launcher:
         self._cleanup.callback(self._exits.put, None)
 
     def members(self) -> dict[str, int | None]:
-        """By name, the controller and the agents that it wants, with any capacity that one was added with."""
+        """The controller and the agents that it wants, by name, each with any capacity that it was added with."""
         recorded = recorded_members(self.state)
         if recorded is None:
             names = list(self.jobs)[1:] or map(agent_name, range(self.job.settings.network.transmitters))
@@ -120,7 +124,9 @@ class Launcher:
                     self.host.kill(name)
             added = {name: self._agent_job(name, size) for name, size in members.items() if name not in self.jobs}
             self.jobs |= added
-            self.host.start(added)
+            for name in added:
+                self.set_link(name, self.link_of_newcomers)
+            self.host.start({name: self.jobs[name] for name in added})
 
     def _new_host(self) -> Host:
         options = self.options
@@ -163,7 +169,7 @@ class Launcher:
         return dataclasses.replace(agent, connect=f"tcp://127.0.0.1:{port}", origin_relay=to_origin)
 
     def interrupt(self) -> None:
-        """From another thread: ends any wait on this fleet with an error."""
+        """Ends any wait on this fleet with an error. It is called from another thread."""
         self.client.close()
 
     def _on_exit(self, name: str, reason: Exception) -> None:
@@ -183,7 +189,7 @@ class Launcher:
         raise FleetError("The start was interrupted.")
 
     def _job_for_restarts(self) -> ControllerJob:
-        """It listens where the first did, and resumes from its journal."""
+        """The job of a restarted controller, which listens where the first did, and resumes from its journal."""
         settings = dataclasses.replace(self.job.settings, listen=self._address, capacities={})
         return ControllerJob(settings, dataclasses.replace(self.job.given, fresh=False, is_restart=True))
 
@@ -214,17 +220,18 @@ class Launcher:
         restarts = Restarts()
         while True:
             with contextlib.suppress(queue.Empty):
-                wait = max(0, min(_LOOK_SECONDS, restarts.next_due - time.monotonic()))
+                wait = max(0, min(_LOOK_SECONDS, restarts.next_due - clock.real()))
                 if (ended := self._exits.get(timeout=wait)) is None:
                     return
                 name, reason = ended
-                pause = restarts.on_crash(name, time.monotonic())
+                pause = restarts.on_crash(name, clock.real())
                 if name in self.jobs:
+                    self.crashes[name] = f"At its last crash: {reason}"
                     log.warning("%s Restarting %s in %g s.", reason, name, pause)
-            if time.monotonic() > rotated_at + _ROTATION_SECONDS:
-                rotated_at = time.monotonic()
+            if clock.real() > rotated_at + _ROTATION_SECONDS:
+                rotated_at = clock.real()
                 log_files.rotate(self.logs)
-            ready = restarts.take_due(time.monotonic())
+            ready = restarts.take_due(clock.real())
             try:
                 self.follow_members()
                 wanted = self.jobs.keys() - self.held_down

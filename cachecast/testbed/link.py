@@ -11,11 +11,15 @@ _LONGEST_LATENCY = 3600
 
 @dataclass(frozen=True, kw_only=True)
 class LinkQuality:
-    """`rate` is in bytes a second, `latency` in seconds each way, and `reset_every` in bytes."""
+    """How bad a link is.
+
+    `rate` is in bytes a second, `latency` in seconds each way, and `reset_every` in bytes. `down` passes nothing.
+    """
 
     rate: float | None = None
     latency: float = 0.0
     reset_every: int | None = None
+    down: bool = False
 
     def __post_init__(self) -> None:
         for name in "rate", "reset_every":
@@ -42,7 +46,7 @@ class Backhaul:
         return math.inf if self.quality.reset_every is None else max(0, self.quality.reset_every - carried)
 
     def send(self, size: float, now: float) -> float:
-        """When the last of these bytes has left."""
+        """Queues so many bytes, and gives the time at which the last has left."""
         if self.quality.rate is None:
             return now
         self._busy_until = max(self._busy_until, now) + size / self.quality.rate

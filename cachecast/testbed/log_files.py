@@ -1,14 +1,14 @@
 """A local fleet's logs: kept from earlier runs, bounded in size, and followed as they grow."""
 
 import contextlib
-import logging
 import shutil
-import threading
-from collections.abc import Iterator
 from pathlib import Path
+
+from protocol.host import logs
 
 RUNS_KEPT = 5
 MAX_LOG_BYTES = 4 << 20
+_LAST_LINE_BYTES = 300
 
 
 def begin_run(folder: Path) -> None:
@@ -38,7 +38,14 @@ def rotate(folder: Path) -> None:
                 path.write_bytes(b"")
 
 
-class Follower:
+def last_line(path: Path) -> str:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - _LAST_LINE_BYTES))
+        return file.read().decode(errors="replace").strip().rpartition("\n")[2]
+    return ""
+
+
+class LogTail:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._position = 0
@@ -54,45 +61,12 @@ class Follower:
         return ""
 
 
-class _ThreadRouter(logging.Handler):
-    """Sends each in-process fleet's lines to its own file, and leaves the host's where they would have gone."""
+def log_this_task_as(name: str, folder: Path) -> None:
+    """From now on, this task and those that it starts write to that member's log, and to the whole fleet's."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.files: dict[int | None, logging.Handler] = {}
+    def write(line: str) -> None:
+        for log_name, text in (name, line), ("fleet", f"{name}: {line}"):
+            with contextlib.suppress(OSError), (folder / f"{log_name}.log").open("a", encoding="utf-8") as file:
+                print(text, file=file)
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if file := self.files.get(record.thread):
-            file.handle(record)
-        elif logging.lastResort and record.levelno >= logging.lastResort.level and self._is_only_handler(record):
-            logging.lastResort.handle(record)
-
-    def _is_only_handler(self, record: logging.LogRecord) -> bool:
-        logger: logging.Logger | None = logging.getLogger(record.name)
-        while logger:
-            if any(handler is not self for handler in logger.handlers):
-                return False
-            logger = logger.parent if logger.propagate else None
-        return True
-
-
-_router = _ThreadRouter()
-_routing = threading.Lock()
-
-
-@contextlib.contextmanager
-def logging_this_thread_to(path: Path) -> Iterator[None]:
-    logger = logging.getLogger("cachecast")
-    file = logging.FileHandler(path)
-    file.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s"))
-    with _routing:
-        _router.files[threading.get_ident()] = file
-        logger.addHandler(_router)
-    try:
-        yield
-    finally:
-        with _routing:
-            del _router.files[threading.get_ident()]
-            if not _router.files:
-                logger.removeHandler(_router)
-        file.close()
+    logs.member_log.set(write)

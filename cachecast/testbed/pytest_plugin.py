@@ -56,7 +56,7 @@ class SharedTestbeds(TestbedFactory):
     def _running(self, *args: Any, **options: Any) -> Testbed:
         wanted = self._make(*args, **options)
         for testbed in self._started:
-            if testbed._terms() == wanted._terms():
+            if testbed._fingerprint() == wanted._fingerprint():
                 return testbed
         wanted.start()
         self._started.append(wanted)

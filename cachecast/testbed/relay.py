@@ -5,10 +5,11 @@ import contextlib
 import socket
 import struct
 import threading
-import time
 from functools import partial
 
 from cachecast.testbed.link import Backhaul
+from protocol.host import clock
+from protocol.host.process import RealTimeLoop
 
 _LARGEST_READ = 1 << 16
 # A limited link passes bytes on in portions of this many seconds.
@@ -19,7 +20,7 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 class Relays:
     def __init__(self) -> None:
-        self._loop = asyncio.new_event_loop()
+        self._loop = RealTimeLoop()
         self._closing = asyncio.Event()
         self._servers: list[asyncio.Server] = []
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -46,14 +47,22 @@ async def _relay(
     host: str, port: int, backhaul: Backhaul, from_agent: asyncio.StreamReader, to_agent: asyncio.StreamWriter
 ) -> None:
     with contextlib.suppress(OSError, ExceptionGroup, asyncio.CancelledError), contextlib.closing(to_agent):
+        if backhaul.quality.down:
+            return
         from_far, to_far = await asyncio.open_connection(host, port)
         with contextlib.closing(to_far):
             async with asyncio.TaskGroup() as group:
                 upward = group.create_task(_pass_on(from_agent, to_far, backhaul, is_limited=False))
                 downward = group.create_task(_pass_on(from_far, to_agent, backhaul, is_limited=True))
-                await asyncio.wait([upward, downward], return_when=asyncio.FIRST_COMPLETED)
-                upward.cancel()
-                downward.cancel()
+                tasks = [upward, downward, group.create_task(_until_down(backhaul))]
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                for task in tasks:
+                    task.cancel()
+
+
+async def _until_down(backhaul: Backhaul) -> None:
+    while not backhaul.quality.down:
+        await asyncio.sleep(_PORTION_SECONDS)
 
 
 async def _pass_on(
@@ -67,8 +76,8 @@ async def _pass_on(
             if is_limited:
                 data = data[: int(min(len(data), backhaul.room(carried)))]
                 carried += len(data) if backhaul.quality.reset_every else 0
-                await asyncio.sleep(backhaul.send(len(data), time.monotonic()) - time.monotonic())
-            await in_flight.put((time.monotonic() + backhaul.quality.latency, data))
+                await asyncio.sleep(backhaul.send(len(data), clock.real()) - clock.real())
+            await in_flight.put((clock.real() + backhaul.quality.latency, data))
             if is_limited and not backhaul.room(carried):
                 writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
                 break
@@ -77,7 +86,7 @@ async def _pass_on(
     async with asyncio.TaskGroup() as group:
         group.create_task(take())
         while portion := await in_flight.get():
-            await asyncio.sleep(portion[0] - time.monotonic())
+            await asyncio.sleep(portion[0] - clock.real())
             writer.write(portion[1])
             await writer.drain()
 

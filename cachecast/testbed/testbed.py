@@ -7,7 +7,8 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -17,16 +18,19 @@ from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.testbed.blocking import BlockingTestbed
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
-from cachecast.testbed.members import AgentHandle, Member
+from cachecast.testbed.members import Agents, Member
 from cachecast.testbed.own_agent import Command, checked_commands
 from cachecast.testbed.virtual.launcher import VirtualLauncher
 from controller.network import Network
-from controller.placement.plan import Plan, scheme_to_follow
-from controller.replacement.given import Given
+from controller.plan import Plan, scheme_to_follow
+from controller.replacement.startup_inputs import StartupInputs
+from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import SchemeLike, scheme_of
 from controller.settings import Policy, Settings
 from protocol import location
 from protocol.errors import FleetError, InputError
+from protocol.quantities import MAX_BYTES
+from protocol.results import Decision, Status
 
 
 class _UsualTimeout(float):
@@ -46,8 +50,9 @@ class Testbed(AsyncFleet):
     `capacities` gives some transmitters, by number, a capacity of their own in bytes. `agent_commands` runs
     your own programs in some agents' places, by name. `in_process` runs the whole fleet on one thread of this
     process, which starts faster. `timeout` is the seconds that any wait may take. With a `topology`, or a file of
-    one and perhaps its `snr_db`, holders are chosen to cover the users. `power` is the limit to plan for. With a scheme
-    that is an object, the controller runs on a thread of this process.
+    one and perhaps its `snr_db`, holders are chosen to cover the users. `power` is the limit to plan for, and `fec`
+    gives the status the seconds of real codes. With a scheme that is an object, the controller runs on a thread of
+    this process.
 
     With `clock="virtual"` the same code runs on a network in memory, and time passes only in `advance` and in waits.
     The same `seed` gives the same history. Time-outs are virtual too, and by default there is none: a wait that can
@@ -85,6 +90,7 @@ class Testbed(AsyncFleet):
         power: str | None = None,
         clock: str = "real",
         seed: int = 0,
+        fec: bool = False,
     ) -> None:
         _check_hosting(clock, has_own_agents=bool(agent_commands), has_keys=bool(keys), in_process=in_process)
         self._is_virtual = clock == "virtual"
@@ -103,6 +109,7 @@ class Testbed(AsyncFleet):
             scheme=scheme_to_follow(plan, scheme) if plan else scheme_of(scheme or "paper"),
             snr_db=snr_db,
             power=power or (plan.power if plan else "total"),
+            fec=fec,
             policy=Policy(threshold=threshold, cooldown=cooldown, half_life=half_life),
             library=None if library is None else location.location_of(library),
             file_size=file_size,
@@ -113,7 +120,7 @@ class Testbed(AsyncFleet):
             topology=fleet_topology(network, topology, snr_db),
             keys=None if keys is None else str(Path(keys).absolute()),
         )
-        given = Given(plan.popularity if plan else read_popularity(popularity), plan, fresh=fresh)
+        given = StartupInputs(plan.popularity if plan else read_popularity(popularity), plan, fresh=fresh)
         self._job = ControllerJob(settings, given)
         self._options = LaunchOptions(
             capacities=capacities or {},
@@ -132,7 +139,7 @@ class Testbed(AsyncFleet):
         """Start without a `with` block, as across the cells of a notebook. Call `stop` afterwards."""
         return self._start(self._new_launcher())
 
-    def _terms(self) -> object:
+    def _fingerprint(self) -> object:
         """Equal for two testbeds that would start the same fleet."""
         settings = self._job.settings
         return (
@@ -142,11 +149,14 @@ class Testbed(AsyncFleet):
             self._is_virtual,
         )
 
-    def _stand_for(self, byte_scale: float, least_fetch_bytes: int) -> None:
-        """For an experiment whose files are miniatures of larger ones."""
+    def _set_up_for_experiment(self, *, byte_scale: float, least_fetch_bytes: int, has_viewers: bool) -> LoadedScheme:
+        """Says how small the files' miniatures are, and whether users ask at their own times. Gives the scheme."""
         self._options = dataclasses.replace(self._options, byte_scale=byte_scale)
-        settings = dataclasses.replace(self._job.settings, least_fetch_bytes=least_fetch_bytes)
+        settings = dataclasses.replace(
+            self._job.settings, least_fetch_bytes=least_fetch_bytes, byte_scale=byte_scale, has_viewers=has_viewers
+        )
         self._job = dataclasses.replace(self._job, settings=settings)
+        return settings.scheme
 
     def _new_launcher(self) -> Launcher:
         if self._bed:
@@ -163,6 +173,7 @@ class Testbed(AsyncFleet):
             bed = BlockingTestbed(launcher, self._timeout)
             if self._wait:
                 bed.wait_converged()
+            cleanup.callback(bed._end_background)
             self._bed = bed
             self._cleanup = cleanup.pop_all()
         return bed
@@ -201,8 +212,8 @@ class Testbed(AsyncFleet):
         return self._bed
 
     @property
-    def agents(self) -> list[AgentHandle]:
-        """A handle on each agent, in order."""
+    def agents(self) -> Agents:
+        """A handle on each agent, by name or in order."""
         return self._running.agents
 
     @property
@@ -222,7 +233,19 @@ class Testbed(AsyncFleet):
 
     async def advance(self, seconds: float) -> None:
         """Let so much time pass. On the real clock, it sleeps."""
-        await asyncio.to_thread(self._running.advance, seconds)
+        await self._running._client.awaited(partial(self._running.advance, seconds))
+
+    async def edit(self, name: str, *, wait: bool = True) -> Decision:
+        """Give a generated file a new version."""
+        return await self._running._client.awaited(partial(self._running.edit, name, wait=wait))
+
+    def always(self, condition: Callable[[Status], object]) -> contextlib.AbstractContextManager[None]:
+        """Check this function of the status at every change, for the length of a plain `with` block."""
+        return self._running.always(condition)
+
+    def at(self, time: float, action: Callable[[], object]) -> None:
+        """Call this function at that time, and await what it gives, on a thread and an event loop of its own."""
+        self._running.at(time, action)
 
     def logs(self) -> dict[str, str]:
         """Each member's log."""
@@ -239,5 +262,7 @@ def _check_hosting(clock: str, *, has_own_agents: bool, has_keys: bool, in_proce
 
 
 def _check_capacities(capacities: Mapping[int, int], transmitters: int) -> None:
-    if any(not 0 <= tx < transmitters or size < 1 for tx, size in capacities.items()):
-        raise InputError(f"capacities maps transmitters 0 to {transmitters - 1} to at least 1 byte each.")
+    if any(not 0 <= tx < transmitters or not 1 <= size <= MAX_BYTES for tx, size in capacities.items()):
+        raise InputError(
+            f"capacities maps transmitters 0 to {transmitters - 1} to at least 1 byte each, and at most 1 EiB."
+        )

@@ -1,6 +1,7 @@
 """Starts and stops a fleet's members on a virtual clock."""
 
 import asyncio
+import contextlib
 import dataclasses
 import os
 import random
@@ -8,13 +9,14 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from cachecast.testbed import log_files
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.hosts import Host, Job
 from cachecast.testbed.launcher import Launcher, LaunchOptions
 from cachecast.testbed.link import Backhaul, LinkQuality
 from cachecast.testbed.virtual.client import VirtualClient
-from cachecast.testbed.virtual.loop import VirtualTime
 from cachecast.testbed.virtual.network import ADDRESS, MemoryLine, VirtualNetwork
+from cachecast.testbed.virtual.time import VirtualTime
 from controller.server import server
 from protocol.errors import InputError
 from transmitter_agent.runtime import AgentSettings, Runtime
@@ -35,12 +37,23 @@ class VirtualHost(Host):
         seed: int,
     ) -> None:
         super().__init__(logs, on_exit)
-        self.time = VirtualTime(logs / "fleet.log")
+        self.time = VirtualTime()
         self._network = network
         self._backhauls = backhauls
         self._random = random.Random(seed)
         self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._lines: dict[str, MemoryLine] = {}
         self.agents: dict[str, Runtime] = {}
+
+    def pid_of(self, name: str) -> None:
+        return None
+
+    def on_link_changed(self, name: str) -> None:
+        async def tell() -> None:
+            self.agents[name].on_link_changed()
+            self._lines[name].on_link_changed()
+
+        self.time.run(tell)
 
     def start(self, jobs: dict[str, Job]) -> None:
         super().start(dict(self._random.sample(list(jobs.items()), len(jobs))))
@@ -49,8 +62,10 @@ class VirtualHost(Host):
         self.time.run(partial(self._begin, name, job))
 
     async def _begin(self, name: str, job: Job) -> None:
+        log_files.log_this_task_as(name, self.logs)
         if isinstance(job, AgentSettings):
             line = MemoryLine(self._network, self._backhauls.setdefault(name, Backhaul()))
+            self._lines[name] = line
             # An origin is outside the virtual network, so its bytes come by way of the controller.
             self.agents[name] = Runtime(dataclasses.replace(job, origin=None), line)
             task = asyncio.create_task(self.agents[name].run())
@@ -91,13 +106,15 @@ class VirtualLauncher(Launcher):
     def __init__(self, job: ControllerJob, options: LaunchOptions) -> None:
         super().__init__(job, options)
         self._network = VirtualNetwork(options.byte_scale)
+        # Only one thread runs at a time, and one that waited for a lock would keep its turn for ever.
+        self._following = contextlib.nullcontext()
         self.client.close()
         longest_period = max(4 * job.settings.heartbeat, options.scrub)
         self.client = VirtualClient(self.state, options.timeout, self._network, longest_period)
 
     def _new_host(self) -> Host:
         host = VirtualHost(self.logs, self._on_exit, self._network, self.backhauls, self.options.seed)
-        self.client.time = host.time
+        self.client.use(host.time)
         return host
 
     def _wait_for_controller(self) -> str:
@@ -113,5 +130,5 @@ class VirtualLauncher(Launcher):
     def set_link(self, name: str, quality: LinkQuality) -> bool:
         self.backhauls.setdefault(name, Backhaul()).change(quality)
         if name in self.host.pids:
-            self.host.agents[name].on_link_changed()
+            self.host.on_link_changed(name)
         return False

@@ -1,53 +1,67 @@
 """An event loop whose time jumps to the next timer, so that waiting costs nothing and every run is the same."""
 
 import asyncio
-import contextlib
+import math
 import selectors
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
-from cachecast.testbed.log_files import logging_this_thread_to
 from protocol.errors import FleetError
-from protocol.host import clock
-from protocol.host.process import rarer_collections
 
 T = TypeVar("T")
 
-# Code may wait for a moment to have passed, and not only to have come. So a long busy spell takes a nanosecond.
+# Code may wait for a moment to have passed, and not only to have come. So a long busy spell takes the least time.
 _BUSY_TURNS = 1000
-_NUDGE_SECONDS = 1e-9
+_LEAST_SECONDS = 1e-9
 _DIGITS = 9
 
 
 class _Jumping(selectors.SelectSelector):
-    """It looks at no descriptor, since nothing from outside may decide what happens next."""
+    """A selector that lets time jump.
 
-    now = 0.0
-    _turns = 0
+    It looks at no descriptor, since nothing from outside may decide what happens next.
+    """
+
+    def __init__(self, wait: Callable[[float | None], None]) -> None:
+        super().__init__()
+        self._wait = wait
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout is None:
-            raise FleetError("This wait can never end, as no member of the fleet is running.")
-        self._turns = 0 if timeout else self._turns + 1
-        if timeout:
-            # A sum that fell just short of a round time would wake its waiter twice.
-            self.now = max(self.now + timeout, round(self.now + timeout, _DIGITS))
-        elif self._turns % _BUSY_TURNS == _BUSY_TURNS - 1:
-            self.now += _NUDGE_SECONDS
+        self._wait(timeout)
         return []
 
 
-class _Loop(asyncio.SelectorEventLoop):
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """An event loop on virtual time. While `holds_time` is set, it stops where it would otherwise let time pass."""
+
     def __init__(self, work_seconds: Callable[[], float] | None) -> None:
-        self._jumping = _Jumping()
+        self._now = 0.0
+        self._turns = 0
         self._work_seconds = work_seconds
-        super().__init__(self._jumping)
+        self.holds_time = False
+        self.is_idle = False
+        super().__init__(_Jumping(self._wait))
+        self._clock_resolution = _LEAST_SECONDS
 
     def time(self) -> float:
-        return self._jumping.now
+        return self._now
+
+    def _wait(self, seconds: float | None) -> None:
+        self.is_idle = seconds != 0 and self.holds_time
+        if self.is_idle:
+            self.stop()
+            return
+        if seconds is None:
+            raise FleetError("This wait can never end, as no member of the fleet is running.")
+        self._turns = 0 if seconds else self._turns + 1
+        if seconds:
+            # A sum that fell just short of a round time would wake its waiter twice.
+            self._now = max(self._now + seconds, round(self._now + seconds, _DIGITS))
+        elif self._turns % _BUSY_TURNS == _BUSY_TURNS - 1:
+            self._now += self._clock_resolution
+        # After half a year, a nanosecond no longer changes the time that it is added to.
+        self._clock_resolution = max(_LEAST_SECONDS, math.ulp(self._now))
 
     def run_in_executor(self, executor: Any, func: Callable[..., T], *args: Any) -> asyncio.Future[T]:  # type: ignore[override]
         """Slow work needs no thread, since the clock stands still while it runs."""
@@ -69,45 +83,3 @@ class _Loop(asyncio.SelectorEventLoop):
             outcome.set_exception(error)
         finally:
             asyncio._set_running_loop(self)
-
-
-class VirtualTime:
-    """The loop runs only inside `run`. It has its own thread, since the caller's may have a loop already.
-
-    Slow work, such as a plan or a write, takes no time unless `work_seconds` says how long the next takes.
-    """
-
-    def __init__(self, log: Path, work_seconds: Callable[[], float] | None = None) -> None:
-        self._loop = _Loop(work_seconds)
-        self._thread = ThreadPoolExecutor(1)
-        self._cleanup = contextlib.ExitStack()
-        self._runner = asyncio.Runner(loop_factory=lambda: self._loop)
-        self._thread.submit(self._begin, log).result()
-
-    def _begin(self, log: Path) -> None:
-        clock.virtual.set(self._loop.time)
-        self._cleanup.enter_context(logging_this_thread_to(log))
-        self._cleanup.enter_context(rarer_collections())
-        self._cleanup.enter_context(self._runner)
-
-    @property
-    def now(self) -> float:
-        return self._loop.time()
-
-    def run(self, work: Callable[[], Awaitable[T]]) -> T:
-        async def begun() -> T:
-            return await work()
-
-        outcome = self._thread.submit(lambda: self._runner.run(begun()))
-        try:
-            return outcome.result()
-        except KeyboardInterrupt:
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            raise
-
-    def advance(self, seconds: float) -> None:
-        self.run(lambda: asyncio.sleep(seconds))
-
-    def close(self) -> None:
-        self._thread.submit(self._cleanup.close).result()
-        self._thread.shutdown()

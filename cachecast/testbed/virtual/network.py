@@ -23,6 +23,8 @@ _RECONNECT_SECONDS = 0.05
 # A message crosses a slow link in portions of this long, so that a change of the link soon takes effect.
 _PORTION_SECONDS = 1.0
 _PORTIONS_AT_MOST = 50
+# ZeroMQ's greeting and its first command cross the link so many times, one after the other.
+_HANDSHAKE_CROSSINGS = 4
 _PERFECT = LinkQuality()
 
 Body = bytes | memoryview
@@ -49,6 +51,7 @@ class VirtualNetwork:
     def __init__(self, byte_scale: float) -> None:
         self.byte_scale = byte_scale
         self.admission: MemoryAdmission | None = None
+        self.has_controller = asyncio.Event()
         self.lines: list[MemoryLine] = []
         # The longest that any message has taken, or is going to.
         self.longest_transit = 0.0
@@ -58,7 +61,10 @@ class VirtualNetwork:
         return MemoryAdmission(settings, self)
 
     def hand_over(self, message: Body, receive: Callable[[], None]) -> None:
-        """At the far end of a link. A network that loses, repeats or reorders messages does that here."""
+        """Delivers a message at the far end of a link.
+
+        A network that loses, repeats or reorders messages does that here.
+        """
         receive()
 
     def size_of(self, message: Body) -> float:
@@ -78,7 +84,7 @@ class MemoryAdmission(Admission):
         self.address = ADDRESS
         self.remote = MemoryPort(self._to_agent)
         self.local = MemoryPort(self._to_operator)
-        self.connections: dict[bytes, _Connection] = {}
+        self.connections: dict[bytes, _MemoryConnection] = {}
         self.closings: asyncio.Queue[None] = asyncio.Queue()
         self._calls: dict[bytes, asyncio.Future[Body | None]] = {}
         self._network = network
@@ -86,12 +92,14 @@ class MemoryAdmission(Admission):
     @contextlib.contextmanager
     def open_control(self) -> Iterator[None]:
         self._network.admission = self
+        self._network.has_controller.set()
         for line in self._network.lines:
             line.connect()
         try:
             yield
         finally:
             self._network.admission = None
+            self._network.has_controller.clear()
             for connection in list(self.connections.values()):
                 connection.close()
             for route in list(self._calls):
@@ -132,7 +140,8 @@ class MemoryLine:
         self.network = network
         self.backhaul = backhaul
         self.port = MemoryPort(self._send)
-        self.connection: _Connection | None = None
+        self.connection: _MemoryConnection | None = None
+        self._handshake: asyncio.TimerHandle | None = None
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Port]:
@@ -142,12 +151,31 @@ class MemoryLine:
             yield self.port
         finally:
             self.network.lines.remove(self)
+            if self._handshake:
+                self._handshake.cancel()
             if self.connection:
                 self.connection.close()
 
     def connect(self) -> None:
-        if self.network.admission and not self.connection and self in self.network.lines:
-            self.connection = _Connection(self, self.network.admission)
+        admission = self.network.admission
+        if not admission or self.connection or self not in self.network.lines or self.backhaul.quality.down:
+            return
+        if self._handshake:
+            self._handshake.cancel()
+        if seconds := _HANDSHAKE_CROSSINGS * self.backhaul.quality.latency:
+            self.network.longest_transit = max(self.network.longest_transit, seconds)
+            self._handshake = asyncio.get_running_loop().call_later(seconds, self._on_handshake, admission)
+        else:
+            self._on_handshake(admission)
+
+    def on_link_changed(self) -> None:
+        if self.connection and self.backhaul.quality.down:
+            self.connection.close()
+        self.connect()
+
+    def _on_handshake(self, admission: MemoryAdmission) -> None:
+        if admission is self.network.admission and not self.backhaul.quality.down:
+            self.connection = _MemoryConnection(self, admission)
             self.connection.to_controller(b"")
 
     def _send(self, message: Body) -> bool:
@@ -156,13 +184,16 @@ class MemoryLine:
         return True
 
     async def keep(self, awake: asyncio.Event) -> None:
-        """There is no handshake that could fail."""
+        """No handshake is ever refused, so there is nothing to try again."""
+
+    def set_retired(self, is_retired: bool) -> None:
+        pass
 
     def on_message(self, *, is_admitted: bool) -> None:
         pass
 
 
-class _Connection:
+class _MemoryConnection:
     def __init__(self, line: MemoryLine, admission: MemoryAdmission) -> None:
         self._line = line
         self._admission = admission

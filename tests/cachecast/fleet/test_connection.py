@@ -12,9 +12,11 @@ def test_a_script_steers_a_running_fleet_and_leaving_stops_nothing(cachecast_tes
     with cachecast.connect(bed.state) as fleet:
         decision = fleet.update(reversed_zipf(40, 1.2))
         fleet.drain("tx-3")
-        assert decision.replaced and fleet.deliver().ok
+        assert decision.replaced
+        assert fleet.deliver().ok
         assert fleet.get("7") == bed.get("7")
-    assert (bed.status().converged, bed.status().drained) == (True, ["tx-3"])
+    assert bed.status().converged
+    assert bed.status().drained == ["tx-3"]
     with pytest.raises(cachecast.FleetError, match="closed"):
         fleet.status()
 
@@ -24,7 +26,8 @@ async def test_an_operators_key_reaches_it_by_its_address_and_no_other_does(cach
     bed = await cachecast_testbed.start_async(SMALL, ZIPF, keys=tmp_path, in_process=True)
     address = (await bed.status()).address
     async with cachecast.connect(address, keys=tmp_path) as fleet:
-        assert (await fleet.verify()).ok and (await fleet.deliver()).ok
+        assert (await fleet.verify()).ok
+        assert (await fleet.deliver()).ok
     with pytest.raises(cachecast.InputError, match="--keys"):
         async with cachecast.connect(address):
             pass
@@ -54,5 +57,6 @@ def test_a_module_or_a_whole_run_shares_one_fleet(pytester):
     pytester.makepyfile(test_a=source, test_b=source)
     pytester.runpytest_subprocess().assert_outcomes(passed=4)
     states = {scope: set((pytester.path / scope).read_text().split()) for scope in ("module", "session")}
-    assert (len(states["module"]), len(states["session"])) == (2, 1)
+    assert len(states["module"]) == 2
+    assert len(states["session"]) == 1
     assert not any((pytester.path / state).exists() for state in states["module"] | states["session"])

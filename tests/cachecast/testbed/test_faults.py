@@ -25,7 +25,9 @@ def test_a_restart_of_everything_keeps_updates_and_fetches_nothing(tmp_path):
         bed.update(REVERSED)
         held = bed.holdings()
     with cachecast.Testbed(SMALL, ZIPF, state=tmp_path) as bed:
-        assert (bed.status().epoch, bed.status().served_bytes, bed.holdings()) == (2, 0, held)
+        assert bed.status().epoch == 2
+        assert bed.status().served_bytes == 0
+        assert bed.holdings() == held
     with cachecast.Testbed(SMALL, cachecast.zipf(40, 0.2), state=tmp_path) as bed:
         assert bed.status().epoch == 3
 
@@ -221,7 +223,9 @@ def test_a_controller_that_lost_its_journal_adopts_what_agents_hold(cachecast_te
     for _ in range(2):
         bed.controller.restart()
         status = bed.wait_converged()
-        assert (status.epoch, status.served_bytes, bed.holdings()) == (3, 0, held)
+        assert status.epoch == 3
+        assert status.served_bytes == 0
+        assert bed.holdings() == held
     assert bed.verify().ok
     assert bed.deliver().ok
 

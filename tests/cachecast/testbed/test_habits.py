@@ -107,8 +107,8 @@ class Habits(RuleBasedStateMachine):
         stop, answered = threading.Event(), threading.Event()
 
         class Telling(Client):
-            def update(self, *given, **options):
-                accepted = super().update(*given, **options)
+            def steer(self, command):
+                accepted = super().steer(command)
                 answered.set()
                 return accepted
 
@@ -148,12 +148,15 @@ class Habits(RuleBasedStateMachine):
     @invariant()
     def the_fleet_matches_the_model(self):
         status = self.bed.wait_converged()
-        assert (status.problems, set(status.drained), self.bed.where(self.hit).rank) == ([], self.drained, 1)
+        assert status.problems == []
+        assert set(status.drained) == self.drained
+        assert self.bed.where(self.hit).rank == 1
         assert status.least_copies >= 1
         assert {name: self.bed.get(name) for name in self.contents} == self.contents
         assert self.bed.verify().ok
         serial = self.bed.events()[-1].serial
-        assert (status.epoch >= self.epoch, serial >= self.serial) == (True, True)
+        assert status.epoch >= self.epoch
+        assert serial >= self.serial
         self.epoch, self.serial = status.epoch, serial
 
 

@@ -48,7 +48,8 @@ def test_a_restart_on_a_watched_file_that_has_changed_resumes(cli, tmp_path):
     before = cli.converged()
     cli.end_all()
     again = started(cli, line)
-    assert (cli.converged()["epoch"], "warning" in again.output()) == (before["epoch"], False)
+    assert cli.converged()["epoch"] == before["epoch"]
+    assert "warning" not in again.output()
     assert cli.json("where f15")["files"]["f15"]["rank"] <= 2
 
 
@@ -77,11 +78,13 @@ def test_a_plan_that_the_fleet_has_left_behind_is_named_and_fresh_brings_it_back
 
 def test_a_broken_floor_of_copies_shows_in_status_and_verify(cachecast_testbed):
     bed = cachecast_testbed(SMALL, ZIPF, min_copies=2, heartbeat=0.2, grace=0.5, in_process=True)
-    assert (bed.status().least_copies, bed.status().problems) == (2, [])
+    assert bed.status().least_copies == 2
+    assert bed.status().problems == []
     bed.agents[0].kill()
     bed.wait_for_event("out")
     status = bed.wait_converged()
-    assert (status.least_copies, "--min-copies 2" in status.problems[0]) == (1, True)
+    assert status.least_copies == 1
+    assert "--min-copies 2" in status.problems[0]
     assert "--min-copies 2" in bed.verify().problems[0]
 
 
@@ -108,7 +111,8 @@ def test_a_full_disk_is_planned_around_and_taken_back_when_it_has_room(cachecast
     agent.rlimit(resource.RLIMIT_FSIZE, (2000, unlimited[1]))
     bed.update(REVERSED)
     assert [agent.state for agent in bed.status().agents] == ["full", "ready", "ready", "ready"]
-    assert (bed.verify().ok, bed.deliver(requests=ZIPF.names).ok) == (True, True)
+    assert bed.verify().ok
+    assert bed.deliver(requests=ZIPF.names).ok
     agent.rlimit(resource.RLIMIT_FSIZE, unlimited)
     eventually(lambda: bed.agents[0].status().state == "ready")
     assert bed.wait_converged().plan.delay == pytest.approx(cachecast.plan(SMALL, REVERSED).delay)
@@ -123,7 +127,8 @@ def test_an_agent_comes_up_on_a_full_disk_and_serves_what_it_has(cachecast_testb
         "agent --name tx-0 --state", bed.state, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
     )
     eventually(lambda: bed.agents[0].status().online)
-    assert ("free space" in bed.agents[0].status().problem, bed.agents[0].read(name)) == (True, content)
+    assert "free space" in bed.agents[0].status().problem
+    assert bed.agents[0].read(name) == content
 
 
 def test_agents_say_why_they_cannot_reach_a_controller_and_join_once_their_key_is_allowed(cli, tmp_path):
@@ -247,7 +252,8 @@ def test_plan_takes_a_library_alone_and_up_starts_with_its_capacity(cli, tmp_pat
     assert cli.json(f"plan {SMALL_FLAGS} --library lib")["files"] == 6
     for epoch, flags in enumerate(("--capacity 2000", "--capacity 1700", ""), 1):
         up = started(cli, f"up {SMALL_FLAGS} --library lib {flags}")
-        assert (cli.converged()["epoch"], "refused" in up.output()) == (epoch, False)
+        assert cli.converged()["epoch"] == epoch
+        assert "refused" not in up.output()
         cli.end_all()
 
 
@@ -255,7 +261,8 @@ def test_ctrl_c_while_the_command_loads_prints_nothing(cli):
     up = cli.start(f"up {SMALL_FLAGS} --files 9")
     eventually(lambda: any("numpy" in part.path for part in psutil.Process(up.pid).memory_maps()))
     up.send_signal(signal.SIGINT)
-    assert (up.wait(60) in (0, 130), "Traceback" in up.output()) == (True, False)
+    assert up.wait(60) in (0, 130)
+    assert "Traceback" not in up.output()
 
 
 @pytest.mark.parametrize("name", ["controller", "protocol"])

@@ -35,7 +35,8 @@ def server(library):
 
 def assert_filled_from_the_origin(bed, contents):
     status = bed.status()
-    assert (status.served_bytes, status.origin_bytes) == (0, sum(agent.used_bytes for agent in status.agents))
+    assert status.served_bytes == 0
+    assert status.origin_bytes == sum(agent.used_bytes for agent in status.agents)
     assert {name: bed.get(name) for name in contents} == contents
     assert bed.verify().ok
 
@@ -76,7 +77,8 @@ def test_a_users_own_agent_is_fed_by_the_controller_in_the_same_fleet(cachecast_
     commands = {"tx-3": [sys.executable, ROOT / "examples/own_agent.py"]}
     bed = cachecast_testbed(SMALL, EQUAL, library=server.url, agent_commands=commands)
     *ours, own = bed.status().agents
-    assert (own.origin_bytes, bed.status().served_bytes) == (0, own.used_bytes)
+    assert own.origin_bytes == 0
+    assert bed.status().served_bytes == own.used_bytes
     assert all(agent.origin_bytes == agent.used_bytes > 0 for agent in ours)
     assert bed.verify().ok
 
@@ -103,7 +105,8 @@ def test_a_fleet_resumes_while_its_origin_is_down_and_repairs_itself_afterwards(
     with cachecast.Testbed(SMALL, EQUAL, wait=False, **options) as bed:
         eventually(lambda: "the origin is down" in bed.status().agents[1].problem)
         server.set_fault(None)
-        assert (bed.wait_converged().epoch, bed.verify().ok) == (epoch, True)
+        assert bed.wait_converged().epoch == epoch
+        assert bed.verify().ok
 
 
 @pytest.mark.parametrize("edit", [lambda old: old[::-1], lambda old: old + b"more"], ids=["same size", "longer"])

@@ -29,7 +29,7 @@ def conformance(command, folder, *more):
 def test_our_agent_conforms(tmp_path):
     """The example agent passes the same suite in its how-to page, which `test_docs.py` runs."""
     done = conformance([COMMAND, "agent"], tmp_path)
-    assert "11 passed" in done.stdout, done.stdout
+    assert "25 passed" in done.stdout, done.stdout
 
 
 @pytest.mark.parametrize(
@@ -37,8 +37,12 @@ def test_our_agent_conforms(tmp_path):
     [
         ("if not fits or ", "if ", "over_capacity"),
         ('manifest["epoch"] < self.epoch', "False", "stale"),
-        ('folder.glob("*.piece")', "()", "restart"),
-        (" and blake3(content).digest() == own_hash", "", "fails_its_hash"),
+        ('folder.glob("*.piece")', "()", "restart_remembers"),
+        ('bad and audit.get("repair")', "False", "repair"),
+        ('manifest["step"] <= max(self.step, self.refused_step)', "False", "step_that_it_has_seen"),
+        ("2 * bool(self.asked)", "0", "left_out"),
+        ('[], self.manifest["fetch_bytes"]', "[], CHUNK", "limits"),
+        (" and blake3(content).digest() == own_hash", "", "piece_that_fails_its_hash"),
         ("complex(real, imaginary)", "complex(real, -imaginary)", "decodes"),
     ],
 )
@@ -65,7 +69,8 @@ def test_faults_and_logs_reach_a_users_agent_even_behind_a_script(cli, tmp_path)
         agent.resume()
         assert bed.update(reversed_zipf(20, 1)).replaced
         agent.restart()
-        assert (bed.wait_converged().agents[3].fetched_bytes, bed.deliver().ok) == (0, True)
+        assert bed.wait_converged().agents[3].fetched_bytes == 0
+        assert bed.deliver().ok
         assert bed.logs()["tx-3"].count("tx-3 started") == 2
         with pytest.raises(cachecast.FleetError, match="tx-3"):
             bed.deliver(fec=True, snr_db=20)

@@ -48,10 +48,8 @@ def test_the_history_outlasts_restarts_and_a_flood_of_decisions_to_stay():
         past = bed.history()
         reasons = [move.reason for move in past.replacements]
         assert reasons == ["the first placement", moved.reason, "tx-2 is out", "tx-2 is back", "tx-0 is drained"]
-        assert (past.replacements[1].moved_bytes, past.replacements[1].predicted_gain) == (
-            moved.moved_bytes,
-            moved.gain,
-        )
+        assert past.replacements[1].moved_bytes == moved.moved_bytes
+        assert past.replacements[1].predicted_gain == moved.gain
         assert all(move.seconds is not None and move.realised_gain is None for move in past.replacements)
         of_one = bed.history(agent="tx-2", since=50)
         assert [event.kind for event in of_one.events][:3] == ["offline", "out", "online"]
@@ -92,7 +90,8 @@ def test_members_come_and_go_for_nearly_the_fewest_bytes_and_stay_so_after_a_res
             with pytest.raises(cachecast.InputError, match="--losses to all 24 users"):
                 bed.add(losses=[90])
         added = bed.add(losses=np.full(24, 90) if topology else None)
-        assert added.agent == "tx-4" and room <= added.moved_bytes + 40 <= 1.1 * room
+        assert added.agent == "tx-4"
+        assert room <= added.moved_bytes + 40 <= 1.1 * room
         retired = bed.retire("tx-1")
         assert retired.moved_bytes <= 1.3 * room
         with pytest.raises(cachecast.InputError, match="tx-1 is retired"):
@@ -103,9 +102,15 @@ def test_members_come_and_go_for_nearly_the_fewest_bytes_and_stay_so_after_a_res
         bed.advance(100)
         status = bed.status()
         assert names_in(status) == [agent.name for agent in bed.agents] == ["tx-0", "tx-2", "tx-3", "tx-4"]
-        assert (status.epoch, status.served_bytes, status.problems, status.health) == (epoch, 0, [], "converged")
-        assert (status.tuning["cooldown"], status.tuning["max_rate"]) == (77, 10**6)
-        assert bed.verify().ok and bed.deliver(fec=has_topology).ok and len(bed.get("1")) == 4096
+        assert status.epoch == epoch
+        assert status.served_bytes == 0
+        assert status.problems == []
+        assert status.health == "converged"
+        assert status.tuning["cooldown"] == 77
+        assert status.tuning["max_rate"] == 10**6
+        assert bed.verify().ok
+        assert bed.deliver(fec=has_topology).ok
+        assert len(bed.get("1")) == 4096
     with virtual(cooldown=3, **options) as bed:
         assert bed.status().tuning["cooldown"] == 3
 

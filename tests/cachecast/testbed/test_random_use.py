@@ -35,19 +35,21 @@ class Schedule:
                 try:
                     self.upset(bed)
                 except (cachecast.InputError, cachecast.FleetError) as error:
-                    assert "failed on this request" not in str(error) and "ended" not in str(error), error
+                    assert "failed on this request" not in str(error), error
+                    assert "ended" not in str(error), error
                 bed.advance(pick.choice([0, 0.01, 0.5, 5]))
                 self.check_capacities(bed)
             self.heal(bed)
             assert bed.verify().ok
             epochs = [move.epoch for move in bed.history().replacements]
-            assert epochs == sorted(set(epochs)) and epochs[-1] == bed.status().epoch
+            assert epochs == sorted(set(epochs))
+            assert epochs[-1] == bed.status().epoch
             assert "Traceback" not in bed.logs()["fleet"], bed.logs()["fleet"].partition("Traceback")[2][:3000]
 
     def upset(self, bed):
         pick = self.random
         agent = pick.choice(bed.agents)
-        has_topology = bed.controller.pid and bed.status().has_topology
+        has_topology = bed.controller.running and bed.status().has_topology
 
         def restore():
             bed.controller.kill()
@@ -89,7 +91,7 @@ class Schedule:
         for agent in bed.agents:
             agent.free_disk()
             agent.link()
-            if not agent.pid:
+            if not agent.running:
                 agent.restart()
         bed.wait_until(lambda status: status.health == "converged")
 

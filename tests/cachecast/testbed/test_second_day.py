@@ -62,7 +62,8 @@ def test_a_blocked_drain_ends_with_its_cause_and_verify_does_not_advise_a_repair
     with pytest.raises(TimeoutError, match=r"nothing moves.*changed or vanished"):
         bed.drain("tx-0")
     shown = cli.run("verify --state", bed.state, status=1).stdout
-    assert ("migration is under way" in shown, "--repair" in shown) == (True, False)
+    assert "migration is under way" in shown
+    assert "--repair" not in shown
 
 
 def test_a_member_has_stopped_by_the_time_pause_returns(cachecast_testbed):
@@ -83,7 +84,8 @@ def test_every_call_to_a_paused_controller_times_out_and_leaves_nothing_behind(c
             call()
     bed.timeout = 60
     bed.controller.resume()
-    assert (bed.wait_converged().epoch, bed.where("1").rank) == (1, 1)
+    assert bed.wait_converged().epoch == 1
+    assert bed.where("1").rank == 1
 
 
 async def test_a_testbed_can_be_cancelled_while_it_fills(tmp_path):
@@ -159,7 +161,8 @@ def test_overlapping_deliveries_give_blas_its_threads_back():
         during = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
         second.__exit__(None, None, None)
         after = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
-    assert (during, after) == ({1}, {2})
+    assert during == {1}
+    assert after == {2}
 
 
 def test_slow_does_not_undo_cut_off(cachecast_testbed):

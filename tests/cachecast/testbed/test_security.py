@@ -86,7 +86,11 @@ def test_an_agents_key_cannot_borrow_a_name_or_give_orders(locked, dial, tmp_pat
     folder, address = tmp_path / "keys", locked.status().address
     socket, _ = dial(address, keys.public(folder, "controller"), keys.secret(folder, "tx-0"))
     socket.send(msgpack.packb([1, REPORT]))
-    assert msgpack.unpackb(socket.recv())[1] == {"type": "refusal", "reason": "the key of tx-0 cannot act as tx-1"}
+    assert msgpack.unpackb(socket.recv())[1] == {
+        "type": "refusal",
+        "reason": "the key of tx-0 cannot act as tx-1",
+        "retired": False,
+    }
     for request in {"type": "update", "names": ["20"], "weights": [1], "force": True}, {"type": "getstatus"}:
         socket.send(call(request))
         assert "Only an operator" in msgpack.unpackb(socket.recv())[1]["error"]
@@ -156,6 +160,7 @@ def test_the_control_socket_is_closed_to_other_users(cachecast_testbed, depth):
             )
             for uid in ("0", "65534")
         )
-        assert (owner.returncode, "PermissionError" in other.stderr) == (0, True)
+        assert owner.returncode == 0
+        assert "PermissionError" in other.stderr
     finally:
         shutil.rmtree(parent)

@@ -21,7 +21,8 @@ def test_where_and_get_look_at_the_caches_even_with_the_library_away(cachecast_t
     bed = cachecast_testbed(SMALL, {"small": 9, "big": 5, "other": 1}, library=tmp_path / "lib", in_process=True)
     shutil.rmtree(tmp_path / "lib")
     file = bed.where("big")
-    assert (file.rank, file.size) == (2, 2_300_000)
+    assert file.rank == 2
+    assert file.size == 2_300_000
     assert file.holders == {agent: held["big"] for agent, held in bed.holdings().items() if "big" in held}
     assert cli.json("where big --state", bed.state)["files"]["big"]["copies"] == file.copies > 1
     assert {name: bed.get(name) for name in contents} == contents
@@ -75,10 +76,8 @@ async def test_a_decision_lists_what_it_adds_and_drops_and_a_rescan_what_changed
         (tmp_path / "1").unlink()
         make_library(tmp_path, {"2": 90, "new": 50})
         rescan = await bed.update(rescan=True)
-        assert (rescan.library_changes, rescan.unknown_names) == (
-            {"added": ["new"], "removed": ["1"], "edited": ["2"]},
-            ["1"],
-        )
+        assert rescan.library_changes == {"added": ["new"], "removed": ["1"], "edited": ["2"]}
+        assert rescan.unknown_names == ["1"]
 
 
 def test_a_pin_holds_through_updates_reports_and_restarts_until_unpin(cachecast_testbed):
@@ -88,10 +87,15 @@ def test_a_pin_holds_through_updates_reports_and_restarts_until_unpin(cachecast_
     bed.report(["40"] * 100)
     bed.controller.restart()
     status = bed.wait_converged()
-    assert (status.pinned, status.epoch, files_held(bed)) == (True, epoch, HALVES)
-    assert (bed.verify().ok, bed.deliver().ok, bed.where("40").rank) == (True, True, 1)
+    assert status.pinned
+    assert status.epoch == epoch
+    assert files_held(bed) == HALVES
+    assert bed.verify().ok
+    assert bed.deliver().ok
+    assert bed.where("40").rank == 1
     assert bed.unpin().replaced
-    assert (bed.status().pinned, bed.where("40").copies > bed.where("1").copies) == (False, True)
+    assert bed.status().pinned is False
+    assert bed.where("40").copies > bed.where("1").copies
 
 
 def test_a_pinned_plan_is_held_as_it_is_and_delivered_under_its_own_scheme(cachecast_testbed, cli, tmp_path):
@@ -123,7 +127,9 @@ def test_a_bad_pin_is_refused_and_changes_nothing(cachecast_testbed, pin, cause)
     with pytest.raises(cachecast.InputError, match=cause):
         bed.pin(pin() if callable(pin) else pin)
     status = bed.status()
-    assert (status.epoch, status.pinned, status.converged) == (1, False, True)
+    assert status.epoch == 1
+    assert status.pinned is False
+    assert status.converged
 
 
 def test_full_agents_can_swap_their_only_copies_by_a_detour(cachecast_testbed, cli, tmp_path):
@@ -136,7 +142,9 @@ def test_full_agents_can_swap_their_only_copies_by_a_detour(cachecast_testbed, c
     )
     cli.run("pin pin.json --wait 60 --state", bed.state)
     story = " ".join(event.detail for event in bed.events(after))
-    assert (files_held(bed), "detour" in story, "uncovered" in story) == (swapped, True, False)
+    assert files_held(bed) == swapped
+    assert "detour" in story
+    assert "uncovered" not in story
 
 
 def test_an_agent_lost_while_pinned_is_reported_and_nothing_moves(cachecast_testbed):
@@ -145,17 +153,24 @@ def test_an_agent_lost_while_pinned_is_reported_and_nothing_moves(cachecast_test
     bed.agents[0].kill()
     bed.wait_for_event("out", agent="tx-0")
     status = bed.wait_converged()
-    assert (status.epoch, status.least_copies, "20 file(s), such as '1'" in status.problems[0]) == (epoch, 0, True)
+    assert status.epoch == epoch
+    assert status.least_copies == 0
+    assert "20 file(s), such as '1'" in status.problems[0]
     bed.agents[0].restart()
-    assert (bed.wait_converged().problems, bed.status().epoch) == ([], epoch)
+    assert bed.wait_converged().problems == []
+    assert bed.status().epoch == epoch
 
 
 def test_a_drained_agent_is_empty_can_be_stopped_and_stays_so_across_a_restart(cli, tmp_path):
     with cachecast.Testbed(SMALL, ZIPF, state=tmp_path / "state", file_size=300, in_process=True) as bed:
         assert cli.json("drain tx-2 --state", bed.state)["dropped"]["tx-2"]
-        assert (on_disk(bed.agents[2].store), bed.status().drained, bed.status().least_copies) == ([], ["tx-2"], 1)
+        assert on_disk(bed.agents[2].store) == []
+        assert bed.status().drained == ["tx-2"]
+        assert bed.status().least_copies == 1
         bed.agents[2].kill()
-        assert (bed.update(REVERSED).replaced, bed.verify().ok, bed.deliver().ok) == (True, True, True)
+        assert bed.update(REVERSED).replaced
+        assert bed.verify().ok
+        assert bed.deliver().ok
         bed.drain("tx-0")
         with pytest.raises(cachecast.InputError, match="cannot hold the library"):
             bed.drain("tx-1")
@@ -163,7 +178,8 @@ def test_a_drained_agent_is_empty_can_be_stopped_and_stays_so_across_a_restart(c
         assert [agent.state for agent in bed.status().agents] == ["drained", "ready", "drained", "ready"]
         eventually(lambda: bed.agents[2].status().online)
         bed.drain("tx-2", undo=True)
-        assert (bed.status().drained, bool(bed.agents[2].holdings())) == (["tx-0"], True)
+        assert bed.status().drained == ["tx-0"]
+        assert bool(bed.agents[2].holdings())
 
 
 def test_a_generated_library_grows_and_keeps_its_new_files_across_a_restart(cachecast_testbed, cli):
@@ -171,7 +187,10 @@ def test_a_generated_library_grows_and_keeps_its_new_files_across_a_restart(cach
     decision = cli.json(
         "update --grow --popularity - --wait 60 --state", bed.state, input="name,count\npilot,50\n1,9\n"
     )
-    assert (decision["library_changes"]["added"], decision["unknown_count"]) == (["pilot"], 0)
+    assert decision["library_changes"]["added"] == ["pilot"]
+    assert decision["unknown_count"] == 0
     bed.controller.restart()
-    assert (bed.wait_converged().plan.files, bed.status().served_bytes, bed.where("pilot").rank) == (41, 0, 1)
+    assert bed.wait_converged().plan.files == 41
+    assert bed.status().served_bytes == 0
+    assert bed.where("pilot").rank == 1
     assert bed.deliver(requests=["pilot", "40"]).ok

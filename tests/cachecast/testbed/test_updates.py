@@ -9,7 +9,7 @@ from blake3 import blake3
 
 import cachecast
 from cachecast.fleet.client import Client
-from controller.placement import planner
+from controller.schemes.loaded import LoadedScheme
 from tests.helpers import SMALL, eventually, make_library, on_disk, reversed_zipf
 
 ZIPF, REVERSED = cachecast.zipf(40, 1.0), reversed_zipf(40, 1.0)
@@ -43,9 +43,11 @@ def test_moved_bytes_are_what_agents_really_fetch(cachecast_testbed):
     bed = cachecast_testbed(SMALL, ZIPF, in_process=True)
     before = sum(agent.fetched_bytes for agent in bed.status().agents)
     preview = bed.update(REVERSED, dry_run=True)
-    assert (preview.replaced, bed.status().epoch) == (False, 1)
+    assert preview.replaced is False
+    assert bed.status().epoch == 1
     decision = bed.update(REVERSED)
-    assert (decision.moved_bytes, decision.gain) == (preview.moved_bytes, preview.gain)
+    assert decision.moved_bytes == preview.moved_bytes
+    assert decision.gain == preview.gain
     assert sum(agent.fetched_bytes for agent in bed.status().agents) - before == decision.moved_bytes
     assert 0 < decision.min_moved_bytes <= decision.moved_bytes <= 1.15 * decision.min_moved_bytes + 4 * 4096
 
@@ -56,7 +58,8 @@ def test_the_same_estimate_twice_moves_nothing_even_forced(cachecast_testbed, sc
     tied = {name: 50 if int(name) > 34 else 2 for name in ZIPF.names}
     bed.update(tied, force=True)
     again = bed.update(dict(reversed(tied.items())), force=True)
-    assert (again.replaced, again.moved_bytes) == (False, 0)
+    assert again.replaced is False
+    assert again.moved_bytes == 0
 
 
 def test_threshold_and_cooldown_hold_back_and_force_overrides(cachecast_testbed):
@@ -66,7 +69,9 @@ def test_threshold_and_cooldown_hold_back_and_force_overrides(cachecast_testbed)
     assert "threshold" in slight.reason
     assert bed.update(cachecast.zipf(40, 0.95), force=True).replaced
     early = bed.update(REVERSED, wait=False)
-    assert (early.deferred, bed.status().decision.reason, bed.status().converged) == (True, early.reason, False)
+    assert early.deferred
+    assert bed.status().decision.reason == early.reason
+    assert bed.status().converged is False
     assert bed.update(REVERSED, force=True).epoch == 3
 
 
@@ -80,8 +85,15 @@ async def test_a_burst_of_updates_ends_at_the_last():
 
 
 def hold_up_the_planner(monkeypatch):
-    entered, release, solve = threading.Event(), threading.Event(), planner.solve
-    monkeypatch.setattr(planner, "solve", lambda *given: (entered.set(), release.wait(60), solve(*given))[-1])
+    entered, release, place = threading.Event(), threading.Event(), LoadedScheme.place
+
+    def held_up(scheme, task):
+        if not task.roughly:
+            entered.set()
+            release.wait(60)
+        return place(scheme, task)
+
+    monkeypatch.setattr(LoadedScheme, "place", held_up)
     return entered, release
 
 
@@ -177,9 +189,9 @@ def test_a_fleet_that_is_being_fed_still_counts_as_converged(cachecast_testbed):
     bed = cachecast_testbed(SMALL, ZIPF, cooldown=3600, in_process=True)
     bed.update(REVERSED)
     with Client(bed.state) as feed:
-        feed.report(["40"] * 100, sync=False)
+        feed.observe(["40"] * 100, sync=False)
         assert bed.status().converged
-        feed.report([])
+        feed.observe([])
         assert not bed.status().converged
 
 
