@@ -26,8 +26,8 @@ class TopAtUsers(SquareRoot):
         return np.arange(files) < int(network.rx_cache * files)
 
     def serve(self, round):
-        _, wish, users = np.unique(round.ranks, return_inverse=True, return_counts=True)
-        return np.where(users[wish] >= 3, self.BROADCAST, 1)
+        _, file_of, users = np.unique(round.ranks, return_inverse=True, return_counts=True)
+        return np.where(users[file_of] >= 3, self.BROADCAST, 1)
 
 
 if __name__ == "__main__":

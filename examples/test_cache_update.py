@@ -20,6 +20,5 @@ def test_a_new_hit_gains_copies_and_outlives_a_transmitter(cachecast_testbed):
     assert len(holders(bed, "episode-100")) > len(before)
     assert bed.verify().ok
 
-    tx = int(holders(bed, "episode-100")[0].removeprefix("tx-"))
-    bed.agents[tx].kill()
+    bed.agents[holders(bed, "episode-100")[0]].kill()
     assert bed.deliver(requests=["episode-100"] * 10).decoded == 10

@@ -6,14 +6,14 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from cachecast.fleet.client import Client
+from cachecast.fleet.operated import OperatedFleet
 from controller.catalog import Catalog
-from controller.delivery.placed import Placement, refill
+from controller.delivery.placement import Placement, refill
 from controller.delivery.requests import Requests
+from controller.evaluation import advice
+from controller.fleet.identity import Identity
 from controller.fleet.state import FleetState
-from controller.fleet.target import Identity
-from controller.placement import advice
-from controller.placement.plan import Plan, scheme_of_plan
+from controller.plan import Plan, scheme_of_plan
 from controller.popularity.table import Popularity
 from controller.replacement.actions import Announce
 from controller.replacement.demand import Demand
@@ -21,8 +21,8 @@ from controller.replacement.deployment import NO_FIGURES, ROUNDING, Deployer, De
 from controller.replacement.driver import run_until_idle
 from controller.replacement.loop import Loop, Shell
 from controller.replacement.records import Notes
+from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import UNIFORM, scheme_named
-from controller.schemes.strategy import Strategy
 from controller.settings import Settings
 from protocol.array_types import FloatArray, IntArray
 from protocol.control import GetPlacement
@@ -35,15 +35,23 @@ log = logging.getLogger("cachecast.replay")
 OwnPolicy: TypeAlias = Callable[[list[str]], Plan | None]
 
 _CONVERGENCE_SECONDS = 3600
+_ON_LIVE = (
+    "The fleet starts from its own placement and estimate, and counts its cooldown in seconds, where a plain replay "
+    "starts from uniform caches and counts it in rounds. So their re-placements differ. `cachecast run` keeps one "
+    "clock."
+)
 
 
 class Contender(Protocol):
     placement: Placement
-    scheme: Strategy
+    scheme: LoadedScheme
     moved_files: float
     refill_bytes: float
 
     def learn(self, requests: list[str], rounds_seen: int) -> None: ...
+
+    def notes(self, last_rounds: IntArray) -> list[str]:
+        """What a reader of its figures should know."""
 
 
 class CopyCounter(Deployer):
@@ -57,9 +65,9 @@ class CopyCounter(Deployer):
 
 
 class Unmoving:
-    """It keeps uniform placement, by default with the paper's delivery."""
+    """Uniform placement for good, by default with the paper's delivery."""
 
-    def __init__(self, settings: Settings, catalog: Catalog, scheme: Strategy = UNIFORM) -> None:
+    def __init__(self, settings: Settings, catalog: Catalog, scheme: LoadedScheme = UNIFORM) -> None:
         self.settings = settings
         self.catalog = catalog
         self.moved_files = 0.0
@@ -72,6 +80,9 @@ class Unmoving:
     def learn(self, requests: list[str], rounds_seen: int) -> None:
         pass
 
+    def notes(self, last_rounds: IntArray) -> list[str]:
+        return []
+
     def move_to(self, placement: Placement) -> None:
         """A move costs the copies that files gain, in files of the mean size."""
         sizes = self.catalog.sizes
@@ -82,7 +93,7 @@ class Unmoving:
 
 
 class Static(Unmoving):
-    """It plans once, on the requests of the warm-up."""
+    """One plan, made on the requests of the warm-up."""
 
     def __init__(self, settings: Settings, catalog: Catalog, warm_up: int) -> None:
         super().__init__(settings, catalog, settings.scheme)
@@ -121,15 +132,17 @@ class Adaptive(Unmoving):
             self.deployment = loop.deployment
             self.move_to(self.deployment.placement)
 
-    def advice(self, files: IntArray) -> list[str]:
-        """On whether another scheme would serve these last rounds in less airtime, with the same estimate."""
+    def notes(self, last_rounds: IntArray) -> list[str]:
+        """A note if another scheme would serve these rounds in less airtime, with the same estimate."""
         name = self.scheme.quicker_scheme(in_seconds=False)
         if name is None or self.deployer.medium.tells_users_apart:
             return []
         quicker = scheme_named(name)
         other = self.deployer.under(quicker).placer().propose(self.loop.demand.estimator.estimate().weights)
-        requests = Requests(self.settings.network, files)
-        return advice.on_quicker_scheme(requests, (self.scheme, self.placement), (quicker, other))
+        requests = Requests(self.settings.network, last_rounds)
+        return advice.on_quicker_scheme(
+            requests, (self.scheme.delivery, self.placement), (quicker.delivery, other), name
+        )
 
 
 class OwnPlans(Unmoving):
@@ -149,24 +162,24 @@ class OwnPlans(Unmoving):
             raise InputError(f"After round {rounds_seen} the policy's plan names no file of the trace. Use its names.")
         placement = self.deployer.placement_of_plan(plan)
         self.scheme = scheme_of_plan(plan)
-        self.move_to(self._fitted(placement))
+        self.move_to(self._clipped(placement))
 
-    def _fitted(self, placement: Placement) -> Placement:
-        fitted = self.deployer.fitted(placement)
-        if not (self._has_warned or np.allclose(fitted.copies, placement.copies, rtol=ROUNDING, atol=0)):
+    def _clipped(self, placement: Placement) -> Placement:
+        clipped = self.deployer.clipped_to_capacity(placement)
+        if not (self._has_warned or np.allclose(clipped.copies, placement.copies, rtol=ROUNDING, atol=0)):
             self._has_warned = True
             log.warning(
                 "the policy's plan needs more room than the caches have, so its copies are scaled down; "
                 "if it plans for files that the trace lacks, name them all with library="
             )
-        return fitted
+        return clipped
 
 
 class Live:
     """A running fleet, which is told of each round."""
 
-    def __init__(self, client: Client, names: list[str], scheme: Strategy) -> None:
-        self.client = client
+    def __init__(self, fleet: OperatedFleet, names: list[str], scheme: LoadedScheme) -> None:
+        self.fleet = fleet
         self.names = names
         self.scheme = scheme
         self.moved_files = 0.0
@@ -174,17 +187,20 @@ class Live:
         self.epoch = self._settle()
 
     def learn(self, requests: list[str], rounds_seen: int) -> None:
-        self.client.report(requests, sync=False)
-        self.client.update(None)
-        status = self.client.status()
+        self.fleet.observe(requests)
+        self.fleet.update(wait=False)
+        status = self.fleet.status()
         if status.epoch != self.epoch:
             self.moved_files += status.moved_bytes / status.plan.mean_file_bytes
             self.refill_bytes += status.decision.refill_bytes
             self.epoch = self._settle()
 
+    def notes(self, last_rounds: IntArray) -> list[str]:
+        return [_ON_LIVE]
+
     def _settle(self) -> int:
-        status = self.client.wait_until(lambda now: all(agent.is_settled for agent in now.agents), _CONVERGENCE_SECONDS)
-        groups, copies = self.client.call(GetPlacement(self.names), tuple[list[int], tuple[float, ...]])
+        status = self.fleet.wait_until(lambda now: all(agent.is_settled for agent in now.agents), _CONVERGENCE_SECONDS)
+        groups, copies = self.fleet.ask(GetPlacement(self.names))
         cached = (status.network["rx_cache"], *status.plan.cached) if status.plan.cached else ()
         self.placement = Placement(np.array(groups), copies, cached)
         return status.epoch

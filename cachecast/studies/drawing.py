@@ -46,3 +46,8 @@ def legend(axes: Axes, **styles: Any) -> None:
     """The axes' own entries, and a grey one for each named line style."""
     extra = [Line2D([], [], color=GREY, linestyle=style, linewidth=1, label=name) for name, style in styles.items()]
     axes.legend(handles=[*axes.get_legend_handles_labels()[0], *extra], edgecolor="none", framealpha=0.9, fontsize=8)
+
+
+def legend_below(axes: Axes) -> None:
+    """A legend with many entries, where it covers no data."""
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=2, frameon=False, fontsize=7)

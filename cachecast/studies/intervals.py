@@ -30,7 +30,7 @@ def mean_columns(name: str, values: Sequence[float]) -> dict[str, float]:
 
 def gain_columns(name: str, references: Sequence[float], times: Sequence[float]) -> dict[str, float]:
     """The geometric mean of each run's own ratio, so that the luck which a pair shares drops out."""
-    if min(*references, *times) <= 0:
+    if not all(value > 0 for value in (*references, *times)):
         return {}
     logs = [math.log(reference / time) for reference, time in zip(references, times, strict=True)]
     return {column: math.exp(value) for column, value in mean_columns(name, logs).items()}

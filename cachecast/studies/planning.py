@@ -1,29 +1,35 @@
 """Makes a plan, and works out the figures that judge it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from cachecast.files.topologies import TopologyLike, topology_for
 from cachecast.reading.reader import PopularityLike, read_popularity
-from controller.delivery.link import DEFAULT_BANDWIDTH, Link, check_power
+from controller.delivery.link import Link, check_has_snr, check_power
 from controller.delivery.medium import Medium
 from controller.delivery.path_loss import PathLoss
-from controller.delivery.placed import Placement
+from controller.delivery.placement import Placement
+from controller.delivery.rules import PAPER_DELIVERY, Delivery
 from controller.delivery.topology import Topology, record_of
+from controller.evaluation.baselines import Baseline, Baselines
+from controller.evaluation.media import medium_of
+from controller.evaluation.objective import medium_judged_on
+from controller.evaluation.timing import Timer, Times, fairness
+from controller.evaluation.traffic import Traffic
 from controller.network import Network, caching
-from controller.placement import planner
-from controller.placement.place import medium_of
-from controller.placement.plan import Plan
-from controller.placement.problem import Problem, Solution, Solver, mean_request
+from controller.placement import constraints
+from controller.placement.problem import Problem, Solver, mean_request
 from controller.placement.spread import sets_in_order
-from controller.placement.timing import Timer, Times
-from controller.placement.traffic import Traffic
+from controller.plan import Plan
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES, Popularity
-from controller.schemes.baselines import Baseline, Baselines
-from controller.schemes.registry import PAPER, SCHEMES, UNIFORM, SchemeLike, scheme_of
-from controller.schemes.strategy import Strategy, Task
+from controller.schemes.loaded import LoadedScheme
+from controller.schemes.registry import SchemeLike, least_delay, scheme_of
+from controller.schemes.solved import Task
 from protocol.errors import InputError
+from protocol.quantities import DEFAULT_BANDWIDTH
 
 MAX_ROUNDS = 1_000_000
 
@@ -44,20 +50,22 @@ def plan(
     file_size: int = DEFAULT_FILE_BYTES,
     topology: TopologyLike | None = None,
     power: str = "total",
+    fec: bool = False,
 ) -> Plan:
     """Place the library, and simulate `rounds` rounds of random requests on it.
 
     With `boundaries`, and perhaps `copies`, it judges that placement instead of searching for one. With `snr_db`
     it also gives seconds, for a `bandwidth` in hertz and files of `file_size` bytes, unless the popularity has sizes.
     With a `topology`, or a file of one, the seconds are for its losses, and by default at its SNR. `power` is
-    `total`, or `each` to hold every transmitter to its own share.
+    `total`, or `each` to hold every transmitter to its own share. The seconds are ideal ones, and with `fec` they are
+    those that `deliver(fec=True)` takes.
 
     `scheme` is `paper`, `merged`, `uniform`, `fastest` or `hybrid`, a `Scheme` of yours, or `"FILE.py:CLASS"`.
     """
     if copies is not None and boundaries is None:
         raise InputError("--copies needs the --boundaries that they belong to.")
     chosen = scheme_of(scheme)
-    trial = Trial(
+    conditions = Conditions(
         rounds=rounds,
         seed=seed,
         snr_db=snr_db,
@@ -65,21 +73,20 @@ def plan(
         file_size=file_size,
         topology=topology_for(network, topology, snr_db),
         power=power,
+        fec=fec,
     )
-    judge = Judge(network, read_popularity(popularity), trial)
+    evaluator = Evaluator(network, read_popularity(popularity), conditions)
     if boundaries is None:
-        solution = judge.solve(chosen, solver, max_coded)
+        placement = evaluator.place(chosen, solver, max_coded)
     else:
         given = None if copies is None else list(copies)
-        solution = planner.evaluate(judge.problem, chosen, [int(end) for end in boundaries], given)
-    bound = solution.lower_bound
-    if bound is None:
-        bound = min(solution.delay, judge.solve(PAPER, "exact", max_coded).lower_bound or 0.0)
-    return judge.plans([(chosen, solution)], bound)[0]
+        ends = [int(end) for end in boundaries]
+        placement = constraints.checked_placement(evaluator.problem, ends, given, has_paper_caps=chosen.has_paper_caps)
+    return evaluator.plans([(chosen, placement)], max_coded).plans[0]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Trial:
+class Conditions:
     """The conditions under which a placement is timed."""
 
     rounds: int
@@ -89,9 +96,13 @@ class Trial:
     file_size: int
     topology: Topology | None
     power: str = "total"
+    fec: bool = False
+    # Whether a standard topology will be drawn for each case, and give it an SNR.
+    is_drawn_later: bool = False
 
     def __post_init__(self) -> None:
         check_power(self.power)
+        check_has_snr(self.fec, self.link is not None or self.is_drawn_later)
         if not 0 <= self.rounds <= MAX_ROUNDS or self.seed < 0:
             raise InputError(
                 f"--rounds must be from 0 to {MAX_ROUNDS:,} and --seed 0 or more, not {self.rounds}, {self.seed}."
@@ -102,57 +113,77 @@ class Trial:
     @property
     def link(self) -> Link | None:
         snr_db = self.topology.snr_db if self.topology else self.snr_db
-        return None if snr_db is None else Link(snr_db, self.bandwidth)
+        return None if snr_db is None else Link(snr_db, self.bandwidth, fec=self.fec)
 
 
-class Judge:
+class Evaluation(NamedTuple):
+    plans: list[Plan]
+    # By scheme or baseline: what the ratio of uniform placement's seconds to its own must be multiplied by, to be over
+    # the requests that both serve.
+    fairness: dict[str, float]
+
+
+def _gain(times: Times, seconds: float | None, other: Times) -> float | None:
+    """Another's `seconds` over those of `times`, on the requests that both serve."""
+    if seconds is None or not (times.seconds and times.seconds.mean):
+        return None
+    gain = seconds / times.seconds.mean * fairness(times, other)
+    return None if math.isnan(gain) else gain
+
+
+class Evaluator:
     """Times placements of one library on one network, beside uniform placement and the baselines."""
 
-    def __init__(self, network: Network, popularity: Popularity, trial: Trial) -> None:
+    def __init__(self, network: Network, popularity: Popularity, conditions: Conditions) -> None:
         self.network = network
         self.ranked = popularity.ranked()
         self.problem = Problem.of_popularity(network, self.ranked)
-        self._trial = trial
-        record = record_of(trial.topology) if trial.topology else None
-        medium = medium_of(network, record, trial.snr_db, trial.power, trial.bandwidth)
-        file_bytes: float = trial.file_size
+        self._conditions = conditions
+        record = record_of(conditions.topology) if conditions.topology else None
+        medium = medium_of(
+            network, record, conditions.snr_db, conditions.power, conditions.bandwidth, fec=conditions.fec
+        )
+        file_bytes: float = conditions.file_size
         if self.ranked.sizes is not None:
             file_bytes = mean_request(self.ranked.weights, self.ranked.sizes.astype(float))
-        self.timer = Timer(rounds=trial.rounds, seed=trial.seed, medium=medium, file_bytes=file_bytes)
+        self.timer = Timer(rounds=conditions.rounds, seed=conditions.seed, medium=medium, file_bytes=file_bytes)
 
-    def solve(self, scheme: Strategy, solver: Solver = "exact", max_coded: int | None = None) -> Solution:
-        task = Task(self.problem, lambda: self.ranked, scheme.plans_on(self.timer.medium), solver, max_coded)
-        return planner.solve(task, scheme)
+    def place(self, scheme: LoadedScheme, solver: Solver = "exact", max_coded: int | None = None) -> Placement:
+        return scheme.place(Task(self.problem, lambda: self.ranked, self.timer.medium, solver, max_coded))
 
     def times(
-        self, entries: Sequence[tuple[Strategy, Placement]], rx_cache: float
+        self, entries: Sequence[tuple[Delivery, Placement]], rx_cache: float
     ) -> tuple[list[Times], dict[str, Baseline]]:
-        """Of the entries, and of the baselines for receivers with this cache."""
+        """The times of the entries, and those of the baselines for receivers with this cache."""
         baselines = Baselines(self.problem, self.timer, rx_cache)
         others = baselines.entries()
-        times = self.timer.time(Traffic.of_problem(self.problem), [*entries, *others.values()])
+        times = self.timer.time(Traffic.of_problem(self.problem), entries, roughly=list(others.values()))
         return times[: len(entries)], baselines.figures(dict(zip(others, times[len(entries) :], strict=True)))
 
-    def plans(self, solved: Sequence[tuple[Strategy, Solution]], bound: float) -> list[Plan]:
+    def plans(self, placed: Sequence[tuple[LoadedScheme, Placement]], max_coded: int | None = None) -> Evaluation:
+        """The public form of each placement, with its figures."""
         problem = self.problem
-        entries = [
-            (scheme, problem.placement(solution)) for scheme, solution in [*solved, (UNIFORM, problem.uniform())]
-        ]
+        medium = self.timer.medium
+        bound = least_delay(problem, max_coded)
+        entries = [(scheme.delivery, placement) for scheme, placement in placed]
+        entries.append((PAPER_DELIVERY, problem.placement(problem.uniform())))
         (*all_times, uniform), baselines = self.times(entries, self.network.rx_cache)
         plans = []
-        for (scheme, solution), times in zip(solved, all_times, strict=True):
-            is_for_airtime = scheme.plans_on(self.timer.medium).link is None
+        for (scheme, placement), times in zip(placed, all_times, strict=True):
+            delay = problem.delay_of(placement)
+            gains = scheme.delivery_gains(Traffic.of_problem(problem), placement, medium) if self.timer.rounds else {}
+            is_for_airtime = medium_judged_on(scheme.delivery, medium).link is None
             is_bounded = is_for_airtime and self.ranked.sizes is None and self.timer.rounds > 0
             timed = baselines if times.seconds else {}
             plan = Plan(
                 network=self.network,
                 popularity=self.ranked,
                 scheme=scheme.name,
-                boundaries=list(solution.boundaries),
-                copies=list(solution.copies),
-                cached=list(solution.cached),
-                delay=solution.delay,
-                lower_bound=bound,
+                boundaries=placement.boundaries(),
+                copies=list(placement.copies[1:]),
+                cached=list(placement.cached[1:]),
+                delay=delay,
+                lower_bound=min(delay, bound),
                 airtime=times.airtime,
                 uniform_airtime=uniform.airtime,
                 baselines={name: baseline.airtime for name, baseline in baselines.items()},
@@ -162,21 +193,34 @@ class Judge:
                 baseline_seconds={name: baseline.seconds for name, baseline in timed.items()},
                 unreachable=times.unreachable,
                 uniform_unreachable=uniform.unreachable,
-                baseline_unreachable={name: baseline.unreachable for name, baseline in timed.items()},
-                power=self._trial.power,
-                delivery=scheme.delivery,
-                code=None if scheme.name in SCHEMES else scheme,
+                baseline_unreachable={name: baseline.times.unreachable for name, baseline in timed.items()},
+                power=self._conditions.power,
+                delivery=scheme.delivery.name,
+                code=None if scheme.is_built_in else scheme.code,
+                code_source=None if scheme.is_built_in else scheme.source,
+                delivery_gains=gains,
+                fec=self._conditions.fec,
+                seconds_gain=_gain(times, uniform.seconds.mean if uniform.seconds else None, uniform),
+                baseline_gains={name: _gain(times, each.seconds, each.times) for name, each in timed.items()},
             )
             plans.append(dataclasses.replace(plan, holder_gain=self._holder_gain(plan)))
-        return plans
+        by_name = {plan.scheme: times for plan, times in zip(plans, all_times, strict=True)}
+        by_name |= {name: baseline.times for name, baseline in baselines.items()}
+        return Evaluation(plans, {name: fairness(times, uniform) for name, times in by_name.items()})
 
     @cached_property
     def _in_order(self) -> PathLoss | None:
-        trial = self._trial
-        if not (trial.topology and trial.link):
+        conditions = self._conditions
+        if not (conditions.topology and conditions.link):
             return None
         holder_sets = partial(sets_in_order, capacities=dict.fromkeys(range(self.network.transmitters), 1))
-        return PathLoss(trial.topology.power, trial.link, holder_sets, self.network, limits_each=trial.power == "each")
+        return PathLoss(
+            conditions.topology.power,
+            conditions.link,
+            holder_sets,
+            self.network,
+            limits_each=conditions.power == "each",
+        )
 
     def _holder_gain(self, plan: Plan) -> float | None:
         def mean_cost(medium: Medium) -> float:

@@ -10,15 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cachecast.radio.report import DeliveryReport
-from cachecast.studies.drawing import COLOURS, GREY, Rows, grouped, legend, line, panels
+from cachecast.studies.drawing import COLOURS, GREY, Rows, grouped, legend, legend_below, line, panels
 from controller.delivery.topology import Topology
-from controller.placement.plan import Plan
+from controller.plan import Plan
 
 if TYPE_CHECKING:
     from cachecast.studies.replay import Replay
 
 _MOST_PANEL_ROWS = 8
 _MOST_LABELS = 100
+_LEAST_FAILURES_SHOWN = 0.0005
 _BASELINE_STYLES = {
     "no_cache": "-.",
     "most_popular": ":",
@@ -74,6 +75,14 @@ def _headline(plan: Plan) -> str:
     return f"{plan.scheme}: delay {plan.delay:.2f}, against {plan.uniform_delay:.2f} uniform"
 
 
+def _failing(share: float | None) -> str:
+    return f", {share:.1%} fail" if share and share >= _LEAST_FAILURES_SHOWN else ""
+
+
+def _unit_of(plan: Plan) -> str:
+    return "seconds" if plan.fec else "ideal seconds"
+
+
 def _time_bars(axes: Axes, plan: Plan) -> None:
     in_seconds = bool(plan.seconds and plan.baseline_seconds)
     plan_time = plan.seconds if in_seconds else plan.airtime
@@ -83,10 +92,15 @@ def _time_bars(axes: Axes, plan: Plan) -> None:
     others = {"uniform": uniform.mean} | {name: time for name, time in baselines.items() if time is not None}
     colours = [COLOURS[1], *[GREY] * len(others)]
     bars = axes.barh(["this plan", *others], [plan_time.mean, *others.values()], color=colours)
-    axes.bar_label(bars, fmt="%.4g" if in_seconds else "%.1f", padding=3, fontsize=8)
+    left_out = [plan.unreachable, plan.uniform_unreachable, *map(plan.baseline_unreachable.get, list(others)[1:])]
+    labels = [
+        f"{time:{'.4g' if in_seconds else '.1f'}}{_failing(share)}"
+        for time, share in zip([plan_time.mean, *others.values()], left_out, strict=True)
+    ]
+    axes.bar_label(bars, labels, padding=3, fontsize=8)
     axes.invert_yaxis()
-    axes.set(xlabel=f"mean {'seconds' if in_seconds else 'airtime (files)'} of a round; less is better")
-    axes.margins(x=0.1)
+    axes.set(xlabel=f"mean {_unit_of(plan) if in_seconds else 'airtime (files)'} of a round; less is better")
+    axes.margins(x=0.2)
 
 
 def topology_figure(topology: Topology) -> Figure:
@@ -143,13 +157,23 @@ def _measured(axes: Axes, x: Any, group: dict[str, Any], column: str, index: int
         )
 
 
+def _mark_failures(axes: Axes, x: Any, group: dict[str, Any], name: str, column: str) -> None:
+    """Writes beside each point the share of requests that it leaves out."""
+    for at, y, share in zip(x, group.get(f"{name}_{column}", ()), group.get(f"{name}_unreachable", ()), strict=False):
+        if share >= _LEAST_FAILURES_SHOWN:
+            axes.annotate(f"{share:.1%} fail", (at, y), xytext=(3, 3), textcoords="offset points", fontsize=6)
+
+
 def _seconds_panels(time: Axes, gain: Axes, x: Any, group: dict[str, Any], schemes: Sequence[str]) -> None:
     for index, scheme in enumerate(schemes):
         _banded(time, x, group, f"{scheme}_seconds", index, scheme)
         _banded(gain, x, group, f"{scheme}_gain", index, scheme)
         _measured(time, x, group, f"{scheme}_delivered_seconds", index, scheme)
         _measured(gain, x, group, f"{scheme}_delivered_gain", index, scheme)
+        _mark_failures(time, x, group, scheme, "seconds")
+        _mark_failures(gain, x, group, scheme, "gain")
     for name, style in _BASELINE_STYLES.items():
+        _mark_failures(time, x, group, name, "seconds")
         time.plot(x, group[f"{name}_seconds"], color=GREY, linestyle=style, linewidth=1, label=name)
     gain.axhline(1, color=GREY, linewidth=1)
     time.set(ylabel="seconds a round")
@@ -160,7 +184,7 @@ def comparison_figure(rows: Rows, varied: Sequence[str], schemes: Sequence[str])
     """The first varied option runs along each panel. The others get a row of panels for each combination."""
     along, *others = varied
     groups = list(grouped(sorted(rows, key=lambda row: row[along]), *others).items())[:_MOST_PANEL_ROWS]
-    figure, grid = panels(len(groups), 3, 4.4, 3.3)
+    figure, grid = panels(len(groups), 3, 4.4, 4.3)
     for (values, group), (airtime, delay, gain) in zip(groups, grid, strict=True):
         x = group[along]
         for index, scheme in enumerate(schemes):
@@ -177,9 +201,9 @@ def comparison_figure(rows: Rows, varied: Sequence[str], schemes: Sequence[str])
             # The field draws time against memory on a plain scale, where the curve can reach 0.
             axes.set(yscale="linear" if along == "rx_cache" else "log")
         for axes in airtime, delay, gain:
-            title = ", ".join(f"{name} = {value:g}" for name, value in zip(others, values, strict=True))
-            axes.set(xlabel=along, title=title)
-            legend(axes)
+            texts = (value if isinstance(value, str) else f"{value:g}" for value in values)
+            axes.set(xlabel=along, title=", ".join(map("{} = {}".format, others, texts)))
+            legend_below(axes)
     return figure
 
 
@@ -193,7 +217,13 @@ def replay_figure(replay: "Replay") -> Figure:
         smooth = np.convolve(times, np.ones(window) / window, "valid")
         above.plot(rounds, times, color=colour, alpha=0.2, linewidth=0.7)
         above.plot(rounds[window - 1 :] - (window - 1) / 2, smooth, color=colour, label=name)
-        below.step(rounds, track.moved_files, where="post", color=colour, label=name)
+        below.step(
+            rounds,
+            track.moved_files,
+            where="post",
+            color=colour,
+            label=name + _failing(float(np.mean(track.unreachable or [0]))),
+        )
     for axes in above, below:
         axes.axvspan(0, replay.warm_up, color=GREY, alpha=0.1, linewidth=0, label="warm-up")
     above.set(ylabel="seconds a round" if track.seconds else "airtime (files)", ylim=(0, None))

@@ -65,7 +65,7 @@ class Borrowed:
             future.cancel()
 
 
-class Processes:
+class ProcessPool:
     """Each worker has an executor of its own, since one death breaks all the work of an executor."""
 
     def __init__(self, jobs: int) -> None:
@@ -134,6 +134,9 @@ class DaskCluster:
         self._staffed_at = time.monotonic()
         self._has_warned = False
         self._open: dict[Future[Any], Any] = {}
+        # The workers to which a case is restricted, where others lack cachecast.
+        self._allowed: dict[Future[Any], set[str]] = {}
+        self._has_had_workers = False
         try:
             self._check_scheduler()
             self.check()
@@ -157,6 +160,8 @@ class DaskCluster:
         self._open[ours] = self._client.submit(
             work, case, pure=False, workers=list(self._threads) if is_mixed else None
         )
+        if is_mixed:
+            self._allowed[ours] = set(self._threads)
         self._open[ours].add_done_callback(pass_on)
         return ours
 
@@ -165,9 +170,11 @@ class DaskCluster:
         if now >= self._counted_at + _SECONDS_BETWEEN_COUNTS or self._client.status != "running":
             self._counted_at = now
             self._count_workers()
+            self._give_up_stranded()
         if self._threads:
             self._staffed_at = now
-        elif self._has_cachecast:
+            self._has_had_workers = True
+        elif self._has_cachecast and not self._has_had_workers:
             raise FleetError("No worker of the Dask cluster has cachecast. Install it there, and on the scheduler.")
         elif now > self._staffed_at + _SECONDS_WITHOUT_WORKERS:
             raise FleetError(f"The Dask cluster has had no worker for {_SECONDS_WITHOUT_WORKERS:g} s. Start some.")
@@ -181,6 +188,14 @@ class DaskCluster:
         self._open.clear()
         with contextlib.suppress(Exception):
             self._client.close(timeout=_SECONDS_BETWEEN_COUNTS)
+
+    def _give_up_stranded(self) -> None:
+        """Fails the cases whose workers are all gone, to be tried again. A restarted one has a new address."""
+        self._allowed = {ours: workers for ours, workers in self._allowed.items() if ours in self._open}
+        for ours, workers in self._allowed.items():
+            if workers.isdisjoint(self._threads) and (theirs := self._open.pop(ours, None)) is not None:
+                theirs.cancel()
+                ours.set_exception(BrokenExecutor("its worker has died"))
 
     def _check_scheduler(self) -> None:
         try:

@@ -7,37 +7,38 @@ from typing import Any
 import numpy as np
 from blake3 import blake3
 
+from cachecast.demand.lock_step import LockStep
+from cachecast.demand.source import FileSource
+from cachecast.demand.workload import Workload
 from cachecast.files.topologies import TopologyLike, fleet_topology
-from cachecast.fleet.client import Client
+from cachecast.fleet.operated import OperatedFleet
 from cachecast.reading import reader
 from cachecast.reading.options import Options
 from cachecast.reading.reader import Trace
+from cachecast.studies import engine
 from cachecast.studies.contenders import Adaptive, Contender, Live, OwnPlans, OwnPolicy, Static, Unmoving
 from controller.catalog import Catalog
-from controller.delivery.link import DEFAULT_BANDWIDTH, Link
-from controller.delivery.placed import Placement
+from controller.delivery.link import check_has_snr
+from controller.evaluation import advice
+from controller.evaluation.as_held import HeldPlacement
+from controller.evaluation.media import medium_of
+from controller.evaluation.stopwatch import Stopwatch
 from controller.network import Network
-from controller.placement.located import requests_for
-from controller.replacement.deployment import medium_for
-from controller.schemes.registry import MERGED, UNIFORM, SchemeLike, scheme_of
-from controller.schemes.strategy import Strategy
+from controller.popularity.table import equal_popularity
+from controller.schemes.registry import MERGED, SchemeLike, scheme_of
 from controller.settings import Policy, Settings
 from protocol.array_types import IntArray
 from protocol.errors import InputError
 from protocol.host.progress import progress
+from protocol.quantities import DEFAULT_BANDWIDTH
 
 _REQUESTS_AT_ONCE = 200_000
 _ROUNDS_FOR_ADVICE = 25
-_ON_LIVE = (
-    "The fleet starts from its own placement and estimate, and counts its cooldown in seconds, where a plain replay "
-    "starts from uniform caches and counts it in rounds. So their re-placements differ. `cachecast run` keeps one "
-    "clock."
-)
 
 
 @dataclass(frozen=True)
 class Track:
-    """By round: its airtime, and the files moved since the caches were first filled, once it was over."""
+    """One way of placing, by round: its airtime, and the files moved since the caches were first filled."""
 
     airtime: list[float]
     moved_files: list[float]
@@ -95,13 +96,15 @@ def replay(
     power: str = "total",
     bandwidth: float = DEFAULT_BANDWIDTH,
     file_size: int = Settings.file_size,
+    fec: bool = False,
     **reading: Any,
 ) -> Replay:
     """Serve a trace in rounds of `network.users` requests, under uniform, static and adaptive placement.
 
     `trace` is a path, or a sequence of names. `reading` takes the keywords of `read_popularity`. The library is
     the trace's names, and any more in `library`. `cooldown` and `half_life` are in rounds. A `topology` or an `snr_db`
-    gives seconds too, as in `plan`. Files have `file_size` bytes, unless a `size_column` gives their own.
+    gives seconds too, as in `plan`, and `fec` those of real codes.
+    Files have `file_size` bytes, unless a `size_column` gives their own.
 
     `policy` is called with each round's names once that round has been served, warm-up included. It returns
     None, or a `Plan` to move to, and is scored as `own`. Files that its plan lacks join the last sub-library.
@@ -118,6 +121,7 @@ def replay(
         snr_db=snr_db,
         power=power,
         file_size=file_size,
+        fec=fec,
     )
     requests = reader.read_trace(trace, Options(**reading))
     return run(requests, settings, warm_up, policy=policy, library=library, bandwidth=bandwidth)
@@ -128,12 +132,13 @@ def run(
     settings: Settings,
     warm_up: int,
     *,
-    live: Client | None = None,
+    live: OperatedFleet | None = None,
     policy: OwnPolicy | None = None,
     library: Iterable[str] = (),
     bandwidth: float = DEFAULT_BANDWIDTH,
 ) -> Replay:
     """Every round is served before anything learns of it. Requests short of a last whole round are left out."""
+    check_has_snr(settings.fec, settings.has_snr)
     users = settings.network.users
     rounds = len(trace.requests) // users
     if not 0 <= warm_up < rounds:
@@ -146,21 +151,19 @@ def run(
         files = np.array([catalog.index.exact[name] for name in trace.names])[trace.requests]
         files = files[: rounds * users].reshape(rounds, users)
         contenders = _contenders(settings, catalog, warm_up, live, policy)
-        scorers = {name: _Scorer(settings, catalog, files, bandwidth) for name in contenders}
-        for number, asked in enumerate(files, 1):
-            asked_names = [catalog.names[file] for file in asked.tolist()]
-            for name, contender in contenders.items():
-                scorers[name].serve(contender)
-                # A move after the last round would serve nobody, so nobody pays for one.
-                if number < rounds:
-                    contender.learn(asked_names, number)
-                scorers[name].note_moves(contender)
-            advance(number, rounds)
+        scorers = {name: _Scorer(each, settings, catalog, files, bandwidth) for name, each in contenders.items()}
+        source = FileSource(equal_popularity(catalog.names), seed=0)
+        source.follow(Trace(catalog.names, files.ravel()))
+        in_lock_step = LockStep(source, users=users, rounds=rounds, period=1.0)
+        engine.play(in_lock_step, [*scorers.values(), engine.Progress(advance, rounds)])
         if policy:
-            policy(asked_names)
+            policy([catalog.names[file] for file in files[-1].tolist()])
         tracks = {name: scorer.finished() for name, scorer in scorers.items()}
-    adaptive = contenders["adaptive"]
-    notes = adaptive.advice(files[-_ROUNDS_FOR_ADVICE:]) if isinstance(adaptive, Adaptive) else [_ON_LIVE]
+    notes = [note for contender in contenders.values() for note in contender.notes(files[-_ROUNDS_FOR_ADVICE:])]
+    if trace.sorted_by:
+        notes.append(reader.order_in_words(trace))
+    if settings.has_snr and not settings.fec:
+        notes.append(advice.IDEAL_SECONDS)
     return Replay(warm_up, tracks, notes)
 
 
@@ -172,10 +175,10 @@ def _catalog_of(trace: Trace, library: Iterable[str], file_size: int) -> Catalog
 
 
 def _contenders(
-    settings: Settings, catalog: Catalog, warm_up: int, live: Client | None, policy: OwnPolicy | None
+    settings: Settings, catalog: Catalog, warm_up: int, live: OperatedFleet | None, policy: OwnPolicy | None
 ) -> dict[str, Contender]:
     contenders: dict[str, Contender] = {"uniform": Unmoving(settings, catalog)}
-    if settings.scheme.delivery != UNIFORM.delivery:
+    if settings.scheme.delivery.sends_repeats_once:
         contenders["uniform_merged"] = Unmoving(settings, catalog, MERGED)
     contenders["static"] = Static(settings, catalog, warm_up)
     contenders["adaptive"] = Live(live, catalog.names, settings.scheme) if live else Adaptive(settings, catalog)
@@ -185,27 +188,44 @@ def _contenders(
 
 
 class _Scorer:
-    """Times one contender's rounds. Those under the same placement are timed together."""
+    """A collector that tells one contender of its rounds, and times them, many at once while its placement lasts."""
 
-    def __init__(self, settings: Settings, catalog: Catalog, files: IntArray, bandwidth: float) -> None:
+    def __init__(
+        self, contender: Contender, settings: Settings, catalog: Catalog, files: IntArray, bandwidth: float
+    ) -> None:
+        self._contender = contender
         self._network = settings.network
         self._files = files
         self._sizes = catalog.sizes
         self._mean_bytes = float(catalog.sizes[files].mean())
-        self._medium = medium_for(settings, range(settings.network.transmitters))
-        self._link = self._medium.link and Link(self._medium.link.snr_db, bandwidth)
+        snr_db = None if settings.topology else settings.snr_db
+        self._medium = medium_of(self._network, settings.topology, snr_db, settings.power, bandwidth, fec=settings.fec)
         self._track = Track([], [])
         self._waiting = 0
-        self._in_force: tuple[Strategy, Placement] | None = None
+        self._in_force: HeldPlacement | None = None
+        self._stopwatch: Stopwatch | None = None
 
-    def serve(self, contender: Contender) -> None:
-        is_same = self._in_force and self._in_force[1] is contender.placement and self._in_force[0] is contender.scheme
+    def on_round(self, time: float, requests: Workload) -> None:
+        contender = self._contender
+        held = self._in_force
+        is_same = held and held.placement is contender.placement and held.delivery is contender.scheme.delivery
         if not is_same or self._waiting * self._network.users >= _REQUESTS_AT_ONCE:
             self._time_waiting()
-        self._in_force = (contender.scheme, contender.placement)
+        if not is_same:
+            self._in_force = HeldPlacement(
+                network=self._network,
+                delivery=contender.scheme.delivery,
+                placement=contender.placement,
+                sizes=self._sizes,
+                mean_bytes=self._mean_bytes,
+                medium=self._medium,
+            )
+            self._stopwatch = self._in_force.stopwatch()
         self._waiting += 1
-
-    def note_moves(self, contender: Contender) -> None:
+        rounds_seen = len(self._track.moved_files) + 1
+        # A move after the last round would serve nobody, so nobody pays for one.
+        if rounds_seen < len(self._files):
+            contender.learn(requests.requested_names(), rounds_seen)
         self._track.moved_files.append(contender.moved_files)
         self._track.refill_bytes.append(contender.refill_bytes)
 
@@ -217,14 +237,9 @@ class _Scorer:
         if self._in_force is None:
             return
         track = self._track
-        scheme, placement = self._in_force
-        files = self._files[len(track.airtime) :][: self._waiting]
-        service = scheme.serve_rounds(
-            requests_for(self._network, files, self._sizes, self._mean_bytes), placement, self._medium
-        )
-        track.airtime.extend(service.airtime().tolist())
-        if self._link:
-            timed = self._medium.time(service)
-            track.seconds.extend((timed.time * self._link.seconds(1, self._mean_bytes)).tolist())
-            track.unreachable.extend((timed.unreachable / self._network.users).tolist())
+        times = self._in_force.time(self._files[len(track.airtime) :][: self._waiting], self._stopwatch)
+        track.airtime.extend(times.airtime.tolist())
+        if times.seconds is not None:
+            track.seconds.extend(times.seconds.tolist())
+            track.unreachable.extend(times.is_failed.mean(axis=1).tolist())
         self._waiting = 0

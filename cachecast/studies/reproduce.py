@@ -13,13 +13,13 @@ from cachecast.studies.paper_plots import PAPER_FIGURES
 from cachecast.studies.planning import plan
 from cachecast.studies.pools import Pool
 from cachecast.studies.published import TABLE_II
+from controller.delivery.rules import PAPER_DELIVERY
+from controller.evaluation.traffic import Traffic
 from controller.network import SCENARIOS
-from controller.placement import planner
+from controller.placement import constraints
 from controller.placement.problem import Problem
 from controller.placement.solvers import bisection
-from controller.placement.traffic import Traffic
 from controller.popularity.table import zipf
-from controller.schemes.registry import PAPER
 from protocol.errors import InputError
 
 _EXPONENTS = [round(0.2 * step, 1) for step in range(1, 11)]
@@ -81,7 +81,7 @@ def _cell(seed: int, case: tuple[str, int, float]) -> dict[str, Any]:
     boundaries, copies = TABLE_II[exponent, users]
     published = problem.solve_copies(boundaries)
     try:
-        feasible = bool(planner.evaluate(problem, PAPER, boundaries, copies))
+        feasible = bool(constraints.checked_placement(problem, boundaries, copies, has_paper_caps=True))
     except InputError:
         feasible = False
     uncached = users * (1 - network.rx_cache)
@@ -93,7 +93,8 @@ def _cell(seed: int, case: tuple[str, int, float]) -> dict[str, Any]:
         "expected_demand_dof": uncached / ours.delay,
     }
     for prefix, solution in ("", problem.solve_copies(ours.boundaries)), ("published_", published):
-        batches = PAPER.counted_rounds(Traffic.of_problem(problem), problem.placement(solution), _ROUNDS, seed)
+        placement = problem.placement(solution)
+        batches = Traffic.of_problem(problem).counted(placement, PAPER_DELIVERY.passes(placement), _ROUNDS, seed)
         served_at_once = uncached / np.concatenate([batch.airtime() for batch in batches])
         row |= {f"{prefix}dof_mean": float(served_at_once.mean()), f"{prefix}dof_std": float(served_at_once.std())}
     return row

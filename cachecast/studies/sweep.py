@@ -1,13 +1,14 @@
 """Runs the cases of a study here, in processes, on a Dask cluster, or on any executor."""
 
 import contextlib
+import itertools
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from cachecast.studies.pools import MAX_JOBS, Borrowed, DaskCluster, Pool, Processes
+from cachecast.studies.pools import MAX_JOBS, Borrowed, DaskCluster, Pool, ProcessPool
 from protocol.errors import FleetError, InputError
 
 Case = TypeVar("Case")
@@ -19,11 +20,16 @@ _TRIES = 2
 _LOOK_SECONDS = 1.0
 
 
+def grid(axes: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    """Every combination of the values, with the last axis changing fastest."""
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
 @contextlib.contextmanager
 def workers(
     *, executor: Executor | None = None, jobs: int | None = None, dask: str | None = None
 ) -> Iterator[Pool | None]:
-    """None stands for this process."""
+    """The pool that these options ask for, or None for this process."""
     if sum(choice is not None for choice in (executor, jobs, dask)) > 1:
         raise InputError("Give only one of --jobs, --dask and an executor.")
     if jobs is not None and not (isinstance(jobs, int) and 1 <= jobs <= MAX_JOBS):
@@ -32,7 +38,7 @@ def workers(
     if dask is not None:
         pool = DaskCluster(dask)
     elif jobs and jobs > 1:
-        pool = Processes(jobs)
+        pool = ProcessPool(jobs)
     with contextlib.closing(pool) if pool else contextlib.nullcontext():
         yield pool
 

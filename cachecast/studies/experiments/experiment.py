@@ -10,29 +10,34 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cachecast.demand.viewers import Player
 from cachecast.files.pins import request_for
 from cachecast.files.plans import load_plan
 from cachecast.files.topologies import load_topology, losses_of_one
 from cachecast.reading import reader
 from cachecast.reading.options import Options
 from cachecast.studies.experiments import keys
-from cachecast.studies.experiments.file import Event, ExperimentFile
+from cachecast.studies.experiments.file import ExperimentFile, WrittenEvent, player_of
 from cachecast.testbed.launcher import CONTROLLER
 from cachecast.testbed.link import LinkQuality
 from cachecast.testbed.testbed import Testbed
+from controller.delivery.link import check_has_snr
 from controller.members import Members
 from controller.network import SCENARIOS, Network, network_from
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from controller.popularity.table import DEFAULT_ZIPF, Popularity, zipf
 from controller.schemes.registry import SchemeLike
 from controller.settings import Policy
 from protocol.errors import InputError
 from protocol.location import is_url
+from protocol.quantities import DEFAULT_BANDWIDTH, SEGMENT_BYTES
 
 T = TypeVar("T")
 
 EVERY_AGENT = "all"
-_ON_AGENTS = ("kill", "restart", "link", "fill_disk", "drain", "retire")
+_MOST_REQUESTS = 5_000_000
+_MOST_SEGMENTS = 50_000_000
+_ON_AGENTS = ("kill", "restart", "link", "fill_disk", "drain", "retire", "pause", "corrupt")
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,19 @@ class Experiment:
     round_every: float
     seed: int
     steps: list[Step]
+    bandwidth: float
+    # Whole files a second, or "trace". With neither these nor viewers, users ask in lock step.
+    arrivals: float | str | None
+    segment_bytes: int
+    player: Player | None
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.arrivals or self.player)
+
+    @property
+    def traces(self) -> list[reader.Trace]:
+        return [step.value for step in self.steps if step.action == "trace"]
 
 
 class Inputs:
@@ -82,17 +100,18 @@ def experiment_of(file: ExperimentFile, inputs: Inputs, scheme: SchemeLike | Non
     network = network_from(plan.network if plan else None, **{name: top.get(name) for name in keys.NETWORK})
     events = list(file.events)
     if "trace" in own:
-        events.insert(0, Event(0, None, "trace", own["trace"], {}, file.place))
+        events.insert(0, WrittenEvent(0, None, "trace", own["trace"], {}, file.place))
     if "backhaul" in own:
-        events.insert(0, Event(0, None, "link", EVERY_AGENT, {"rate": own["backhaul"]}, file.place))
+        events.insert(0, WrittenEvent(0, None, "link", EVERY_AGENT, {"rate": own["backhaul"]}, file.place))
     steps = _steps(events, own["duration"], network, partial(_loaded, inputs=inputs, reading=reading))
     options = _options(file, network, inputs)
     if scheme:
         options["scheme"] = scheme
     start = plan or _first_popularity(file, inputs, reading, steps)
+    _check_edits(events, options, start)
     # Its checks run here, before any case does.
     Testbed(network, start, **options)
-    return Experiment(
+    experiment = Experiment(
         network=network,
         start=start,
         options=options,
@@ -101,7 +120,41 @@ def experiment_of(file: ExperimentFile, inputs: Inputs, scheme: SchemeLike | Non
         round_every=own["round_every"],
         seed=own["seed"],
         steps=steps,
+        bandwidth=top.get("bandwidth", DEFAULT_BANDWIDTH),
+        arrivals=own.get("arrivals"),
+        segment_bytes=own.get("segment", SEGMENT_BYTES),
+        player=player_of(file.viewers) if file.viewers else None,
     )
+    _check_demand(experiment, file)
+    return experiment
+
+
+def _check_demand(experiment: Experiment, file: ExperimentFile) -> None:
+    has_snr = "snr_db" in file.top or "topology" in file.top
+    with file.place.blaming("fec"):
+        check_has_snr(file.top.get("fec", False), has_snr)
+    with file.place.blaming("bitrate" if experiment.player else "arrivals"):
+        if experiment.is_timed and not has_snr:
+            raise InputError("waiting times need the seconds of a round. Add snr-db or a topology at the top.")
+        if experiment.arrivals == keys.TRACE and not experiment.traces:
+            raise InputError('there is no trace to take the times from. Add trace = "FILE".')
+        if experiment.arrivals == keys.TRACE and any(trace.times is None for trace in experiment.traces):
+            raise InputError("the trace has no times. Name them with time-column, or give a number of files a second.")
+        if isinstance(experiment.arrivals, float) and experiment.arrivals * experiment.duration > _MOST_REQUESTS:
+            raise InputError(f"that is over {_MOST_REQUESTS:,} requests. Lower it, or shorten the duration.")
+        player = experiment.player
+        if player and experiment.network.users * experiment.duration / player.segment > _MOST_SEGMENTS:
+            raise InputError(f"that is over {_MOST_SEGMENTS:,} segments. Lengthen them, or shorten the duration.")
+
+
+def _check_edits(events: list[WrittenEvent], options: dict[str, Any], start: Popularity | Plan) -> None:
+    names = set((start.popularity if isinstance(start, Plan) else start).names)
+    for event in (event for event in events if event.action == "edit"):
+        with event.place.blaming("edit"):
+            if "library" in options:
+                raise InputError("an experiment never changes your files. Leave the library out, to generate one.")
+            if event.value not in names:
+                raise InputError(f"the library has no file named {event.value!r}.")
 
 
 def _options(file: ExperimentFile, network: Network, inputs: Inputs) -> dict[str, Any]:
@@ -147,9 +200,11 @@ def _first_popularity(file: ExperimentFile, inputs: Inputs, reading: dict[str, A
     return Popularity([*first.names, *new], np.append(first.weights, np.zeros(len(new))), sizes)
 
 
-def _loaded(event: Event, inputs: Inputs, reading: dict[str, Any]) -> Event:
+def _loaded(event: WrittenEvent, inputs: Inputs, reading: dict[str, Any]) -> WrittenEvent:
     if event.action == "link":
         LinkQuality(**event.details)
+    if event.action == "set" and not event.details:
+        raise InputError("it needs one or more of max-rate, threshold, cooldown and grace.")
     if isinstance(event.details.get("losses"), Path):
         return dataclasses.replace(event, details=event.details | {"losses": losses_of_one(event.details["losses"])})
     if not isinstance(event.value, Path):
@@ -165,11 +220,13 @@ def _loaded(event: Event, inputs: Inputs, reading: dict[str, Any]) -> Event:
 
 
 def _trace(path: Path, **reading: Any) -> reader.Trace:
-    return reader.read_trace(path, Options(**reading))
+    return reader.read_trace(path, Options(**reading), with_clients=True)
 
 
-def _steps(events: list[Event], duration: float, network: Network, load: Callable[[Event], Event]) -> list[Step]:
-    timed: list[tuple[float, Event]] = []
+def _steps(
+    events: list[WrittenEvent], duration: float, network: Network, load: Callable[[WrittenEvent], WrittenEvent]
+) -> list[Step]:
+    timed: list[tuple[float, WrittenEvent]] = []
     for event in events:
         with event.place.blaming(event.action):
             loaded = load(event)
@@ -183,7 +240,7 @@ def _steps(events: list[Event], duration: float, network: Network, load: Callabl
     return [Step(at, event.action, event.value, event.details) for at, event in timed]
 
 
-def _after(event: Event, members: Members) -> Members:
+def _after(event: WrittenEvent, members: Members) -> Members:
     """Checks that the agent is in the fleet at that time."""
     if event.action == "add":
         return members.adding(None, None)

@@ -8,15 +8,17 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from cachecast.demand.viewers import Player
 from cachecast.files import toml
 from cachecast.studies.experiments import keys
 from protocol.errors import InputError
 
 _MOST_ROUNDS = 1_000_000
+_KEY_OF_EVENT = re.compile(r"events?(?:[.\[_]?(?P<number>\d+)\]?)?\.(?P<key>\w+)")
 
 
 @dataclass(frozen=True)
-class Place:
+class TableLines:
     """Where a table is in the file. `start` and `stop` are indexes of lines."""
 
     file: Path
@@ -52,28 +54,29 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Event:
+class WrittenEvent:
     at: float
     every: float | None
     action: str
     value: Any
     details: dict[str, Any]
-    place: Place = field(repr=False)
+    place: TableLines = field(repr=False)
 
 
 @dataclass(frozen=True)
 class ExperimentFile:
     top: dict[str, Any]
     experiment: dict[str, Any]
-    events: list[Event]
-    place: Place
+    events: list[WrittenEvent]
+    place: TableLines
+    viewers: dict[str, Any] | None = None
 
 
 def read_file(path: Path, changes: Mapping[str, Any]) -> ExperimentFile:
-    """`changes` take the place of keys at the top, or in [experiment]."""
+    """Reads an experiment's file. `changes` take the place of its keys, where `event.2.at` is one of an event."""
     table, text = toml.read_toml(path)
     lines = text.split("\n")
-    whole = Place(path, lines, 0, len(lines))
+    whole = TableLines(path, lines, 0, len(lines))
     tables = {toml.name_of(key): value for key, value in table.items()}
     top: dict[str, Any] = {}
     for key, value in toml.options_in({key: table[key] for key in table if toml.name_of(key) != toml.EXPERIMENT}):
@@ -90,8 +93,13 @@ def read_file(path: Path, changes: Mapping[str, Any]) -> ExperimentFile:
     own_place = next(_places(whole, toml.EXPERIMENT), whole)
     values = whole.read(top, keys.TOP)
     experiment = {"round_every": 60.0, "seed": 0} | own_place.read(own, keys.EXPERIMENT)
+    viewers_place = next(_places(whole, toml.VIEWERS), whole)
+    has_viewers = toml.is_of_viewers(toml.VIEWERS, tables.get(toml.VIEWERS))
+    viewers = viewers_place.read(tables[toml.VIEWERS], keys.VIEWERS) if has_viewers else None
     for name, value in changes.items():
-        (experiment if name in keys.EXPERIMENT else values)[name] = _changed(name, value)
+        _change(name, value, top=values, experiment=experiment, viewers=viewers, events=listed)
+    if viewers is not None:
+        _check_viewers(viewers, experiment, viewers_place)
     with own_place.blaming("duration"):
         if "duration" not in experiment:
             raise InputError('it is missing. Add one such as duration = "1h".')
@@ -99,33 +107,66 @@ def read_file(path: Path, changes: Mapping[str, Any]) -> ExperimentFile:
             raise InputError(f"that is over {_MOST_ROUNDS:,} rounds. Shorten it, or raise round-every.")
     places = _places(whole, toml.EVENTS)
     events = [event for entry in listed for event in _events(entry, next(places, whole), experiment["duration"])]
-    return ExperimentFile(values, experiment, events, whole)
+    return ExperimentFile(values, experiment, events, whole, viewers)
 
 
-def _changed(name: str, value: Any) -> Any:
-    reader = (keys.TOP | keys.EXPERIMENT).get(name)
+def _change(
+    name: str,
+    value: Any,
+    *,
+    top: dict[str, Any],
+    experiment: dict[str, Any],
+    viewers: dict[str, Any] | None,
+    events: list[dict[str, Any]],
+) -> None:
     try:
-        if reader is None:
-            raise InputError("it is no key at the top of the file, or in [experiment].")
-        return reader(value)
+        if of_event := _KEY_OF_EVENT.fullmatch(name):
+            number = int(of_event["number"] or 1)
+            if not 1 <= number <= len(events) or (not of_event["number"] and len(events) > 1):
+                raise InputError(f"the file has {len(events)} event(s). Name one from 1, as in event.1.at.")
+            spelled = next((key for key in events[number - 1] if toml.name_of(key) == of_event["key"]), of_event["key"])
+            events[number - 1][spelled] = value
+            return
+        key = name.removeprefix(f"{toml.VIEWERS}.")
+        tables = ((viewers, keys.VIEWERS), (experiment, keys.EXPERIMENT), (top, keys.TOP))
+        for table, readers in tables:
+            if table is not None and key in readers:
+                table[key] = readers[key](value)
+                return
+        raise InputError("it is no key at the top of the file, in [experiment] or [viewers], or like event.1.at.")
     except InputError as error:
         raise InputError(f"--vary {name.replace('_', '-')}: {error}") from None
 
 
-def _places(whole: Place, name: str) -> Iterator[Place]:
+def _check_viewers(viewers: dict[str, Any], experiment: dict[str, Any], place: TableLines) -> None:
+    with place.blaming("bitrate"):
+        if "bitrate" not in viewers:
+            raise InputError('it is missing. Add one such as bitrate = "5Mbit/s".')
+        if "arrivals" in experiment:
+            raise InputError("an experiment has either viewers or arrivals. Remove one.")
+    with place.blaming("buffer"):
+        player_of(viewers)
+
+
+def player_of(viewers: dict[str, Any]) -> Player:
+    return Player(**viewers | {"bitrate": viewers["bitrate"] / 8})
+
+
+def _places(whole: TableLines, name: str) -> Iterator[TableLines]:
     headings = [at for at, line in enumerate(whole.lines) if re.match(r"\s*\[+\s*[a-zA-Z_-]+\s*\]", line)]
     for start, stop in zip(headings, [*headings[1:], whole.stop], strict=False):
         if re.match(rf"\s*\[+\s*{name}\s*\]", whole.lines[start], re.I):
-            yield Place(whole.file, whole.lines, start, stop)
+            yield TableLines(whole.file, whole.lines, start, stop)
 
 
-def _events(entry: dict[str, Any], place: Place, duration: float) -> Iterator[Event]:
-    """One for each action in the entry, in order."""
+def _events(entry: dict[str, Any], place: TableLines, duration: float) -> Iterator[WrittenEvent]:
+    """An event for each action in the entry, in order."""
     flat: dict[str, Any] = {}
     for key, value in entry.items():
         if isinstance(value, dict):
             details = dict(value)
-            flat |= {key: details.pop("agent", details.pop("file", True))} | details
+            subject = details.pop("agent") if "agent" in details else details.pop("file", True)
+            flat |= {key: subject} | details
         else:
             flat[key] = value
     readers = keys.WHEN | keys.ACTIONS
@@ -144,4 +185,4 @@ def _events(entry: dict[str, Any], place: Place, duration: float) -> Iterator[Ev
     for action in actions:
         details = {name: values[name] for name in keys.DETAILS.get(action, {}) if name in values}
         if values[action] is not False:
-            yield Event(values["at"], values.get("every"), action, values[action], details, place)
+            yield WrittenEvent(values["at"], values.get("every"), action, values[action], details, place)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cachecast.studies.experiments.experiment import Experiment
-from controller.placement.plan import Plan
+from controller.plan import Plan
 from controller.popularity.table import DEFAULT_FILE_BYTES, Popularity
 
 # Caches that hold more than this in all are scaled down to it, but not to files under the least size.

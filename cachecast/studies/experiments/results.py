@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import cachecast
+from cachecast.demand.timed import FileRequest
 from cachecast.files import toml
 from cachecast.files.spreadsheet import write_csv
 from cachecast.fleet import past
 from cachecast.studies.experiments.file import ExperimentFile
-from cachecast.studies.experiments.running import Outcome
+from cachecast.studies.experiments.outcome import Outcome
+from controller.schemes.registry import SchemeLike, is_code
 from protocol.location import is_url
 
 # A larger input is named by its whole path, and not copied.
@@ -25,10 +27,20 @@ def write_outcome(outcome: Outcome, folder: Path) -> None:
     write_csv(folder / "history.csv", past.rows_of(outcome.history))
     if outcome.deliveries:
         write_csv(folder / "deliveries.csv", outcome.deliveries)
-    plots.save(timeline.rounds_figure(outcome.rounds, outcome.history), folder / "rounds.png")
+    if outcome.rounds:
+        plots.save(timeline.rounds_figure(outcome.rounds, outcome.history, outcome.faults), folder / "rounds.png")
+    if outcome.requests is not None:
+        rows = [_row_of(request, has_viewers="stall_share" in outcome.totals) for request in outcome.requests]
+        write_csv(folder / "requests.csv", rows)
+        plots.save(timeline.requests_figure(rows), folder / "requests.png")
 
 
-def write_recipe(file: ExperimentFile, folder: Path, flags: list[str]) -> None:
+def _row_of(request: FileRequest, *, has_viewers: bool) -> dict[str, Any]:
+    row = {name: getattr(request, name) for name in ("time", "user", "name", "latency", "size")}
+    return row | {"failed": request.has_failed} | ({"stalled": request.stalled} if has_viewers else {})
+
+
+def write_recipe(file: ExperimentFile, folder: Path, flags: list[str], scheme: SchemeLike | None) -> None:
     """The experiment with its inputs beside it, and the command and version that ran it."""
     copies: dict[Path, str] = {}
 
@@ -41,6 +53,13 @@ def write_recipe(file: ExperimentFile, folder: Path, flags: list[str]) -> None:
     if "library" in top and not is_url(top["library"]):
         top["library"] = file.place.file.parent / top["library"]
     lines = [*portable(top), "", "[experiment]", *portable(file.experiment)]
+    if file.viewers:
+        lines += ["", "[viewers]", *portable(file.viewers)]
+    if isinstance(scheme, str) and is_code(scheme):
+        path, _, name = scheme.rpartition(":")
+        scheme = f"{_copied(Path(path), folder, copies)}:{name}"
+    if scheme:
+        flags = [*flags, f"--scheme={getattr(scheme, 'name', scheme)}"]
     for event in file.events:
         when = {"at": event.at} | ({"every": event.every} if event.every else {})
         lines += ["", "[[event]]", *portable(when | {event.action: event.value} | event.details)]

@@ -65,7 +65,8 @@ def test_the_adaptive_loop_follows_a_shift_that_ruins_a_static_plan(cli, tmp_pat
     rows = [f"{time},{NAMES[file]}\n" for time, file in enumerate(shifting_trace())]
     (tmp_path / "trace.csv").write_text("time,name\n" + "".join(reversed(rows)))
     result = cli.json(f"replay trace.csv {SMALL_FLAGS} --scheme merged --warm-up 15 --half-life 5 --plot replay.pdf")
-    assert (result["uniform"]["airtime"], result["uniform"]["moved_files"]) == (pytest.approx(4), 0)
+    assert result["uniform"]["airtime"] == pytest.approx(4)
+    assert result["uniform"]["moved_files"] == 0
     assert result["adaptive"]["airtime"] < 4 < result["static"]["airtime"]
     assert result["adaptive"]["moved_files"] > result["static"]["moved_files"] > 0
     assert (tmp_path / "replay.pdf").read_bytes().startswith(b"%PDF")
@@ -100,7 +101,8 @@ def test_compare_sweeps_the_snr(cli, tmp_path):
     assert (
         rows[0]["uniform_seconds"] > rows[1]["uniform_seconds"] == pytest.approx(alone.uniform_seconds.mean, rel=1e-4)
     )
-    assert (rows[0]["no_cache_airtime"], (tmp_path / "compare.png").exists()) == (12, True)
+    assert rows[0]["no_cache_airtime"] == 12
+    assert (tmp_path / "compare.png").exists()
 
 
 def test_a_policy_sees_each_round_only_after_serving_it_and_is_scored_like_the_others():
@@ -125,14 +127,16 @@ def test_a_policy_gets_no_more_room_by_planning_for_files_that_do_not_exist(capl
         SMALL, cachecast.zipf(6000, 0), boundaries=[0, 60], copies=[4, 1], scheme="merged", rounds=0
     )
     summary = cachecast.replay(SMALL, NAMES * 4, warm_up=2, policy=lambda requests: padded).summary()
-    assert (summary["own"]["airtime"], "scaled down" in caplog.text) == (pytest.approx(4), True)
+    assert summary["own"]["airtime"] == pytest.approx(4)
+    assert "scaled down" in caplog.text
 
 
 def test_replay_takes_a_policy_from_a_file_and_points_to_merged_for_a_crowd(cli, tmp_path):
     (tmp_path / "mine.py").write_text("def stay(requests):\n    return None\n")
     (tmp_path / "trace").write_text("".join(f"{name}\n" * 24 for name in NAMES[:12]))
     result = cli.json(f"replay trace {SMALL_FLAGS} --warm-up 2 --policy mine.py:stay")
-    assert (result["own"], "--scheme merged" in result["notes"][0]) == (result["uniform"], True)
+    assert result["own"] == result["uniform"]
+    assert "--scheme merged" in result["notes"][0]
 
 
 def test_long_work_shows_plain_progress_lines_where_there_is_no_terminal(monkeypatch, capsys):

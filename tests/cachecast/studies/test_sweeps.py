@@ -38,7 +38,9 @@ def test_measured_seconds_stand_beside_the_formulas_and_a_failed_case_keeps_its_
     flags = f"compare {SMALL_FLAGS} --files 40 --rounds 20 --file-size 2000 --vary snr_db=20,-40 --deliver"
     good, bad = cli.json(f"{flags} --jobs 2", status=1)["rows"]
     assert 1 < good["delivered_seconds"] / good["merged_seconds"] < 2.5
-    assert (bad["snr_db"], "hopeless" in bad["error"], "delay" in bad) == (-40, True, False)
+    assert bad["snr_db"] == -40
+    assert "hopeless" in bad["error"]
+    assert "delay" not in bad
     assert [bool(row["error"]) for row in csv.DictReader((tmp_path / "compare.csv").open())] == [False, True]
     options = {"files": 40, "zipf": 0.8, "rounds": 20, "file_size": 2000, "deliver": True}
     network = dataclasses.replace(SMALL, rx_cache=0.333333)
@@ -59,6 +61,30 @@ def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed():
     assert rows == cachecast.compare(SMALL, vary, **FLAT)
 
 
+@pytest.mark.slow
+def test_a_case_is_tried_again_where_the_only_worker_with_cachecast_dies():
+    def hide_cachecast():
+        import importlib.metadata
+
+        def version(name):
+            raise importlib.metadata.PackageNotFoundError(name)
+
+        importlib.metadata.version = version
+
+    vary = {"users": [24, 30, 36, 42]}
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        victim = cluster.workers[0].pid
+        with cluster.get_client() as client:
+            client.run(hide_cachecast, workers=[cluster.workers[1].worker_address])
+
+        def kill_one(done, total):
+            if done == 1:
+                os.kill(victim, signal.SIGKILL)
+
+        rows = cachecast.compare(SMALL, vary, dask=cluster.scheduler_address, progress=kill_one, **FLAT)
+    assert rows == cachecast.compare(SMALL, vary, **FLAT)
+
+
 def test_an_interrupted_sweep_keeps_the_rows_that_it_has(cli, tmp_path):
     sweep = cli.start(f"compare {SMALL_FLAGS} --files 400 --vary zipf=0:2:0.001 --jobs 2")
     table = tmp_path / "compare.csv"
@@ -66,5 +92,7 @@ def test_an_interrupted_sweep_keeps_the_rows_that_it_has(cli, tmp_path):
     sweep.send_signal(signal.SIGINT)
     assert sweep.wait(60) == 130
     rows = list(csv.DictReader(table.read_text().splitlines()))
-    assert 2 <= len(rows) < 2001 and all(float(row["merged_airtime"]) > 0 for row in rows)
-    assert f"has the {len(rows)} row(s)" in sweep.output() and "Traceback" not in sweep.output()
+    assert 2 <= len(rows) < 2001
+    assert all(float(row["merged_airtime"]) > 0 for row in rows)
+    assert f"has the {len(rows)} row(s)" in sweep.output()
+    assert "Traceback" not in sweep.output()

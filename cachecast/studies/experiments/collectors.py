@@ -1,0 +1,244 @@
+"""Judge an experiment's rounds on what live agents hold, and report their requests to the controller."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cachecast.demand.timed import TimedDemand
+from cachecast.demand.workload import Workload
+from cachecast.studies.experiments.fleet_view import UNKNOWN, FleetView
+from cachecast.studies.experiments.outcome import Outcome
+from controller.delivery.placement import Placement
+from controller.delivery.requests import NOTHING
+from controller.delivery.rules import PAPER_DELIVERY
+from controller.evaluation.as_held import HeldPlacement
+from controller.evaluation.stopwatch import Stopwatch
+from controller.network import caching
+from protocol.array_types import IntArray
+
+_REQUESTS_AT_ONCE = 200_000
+# With timed demand, the fleet is looked at this often while it changes, and otherwise.
+_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_BETWEEN_LOOKS_AT_REST = 5.0
+# The times of rounds up to this size are remembered, since a light load has many that are alike.
+_MOST_USERS_REMEMBERED = 8
+_ROUNDS_REMEMBERED = 200_000
+_SLOWEST_SHARE = 0.95
+
+
+class _RoundRows:
+    def __init__(self, view: FleetView, outcome: Outcome) -> None:
+        self._view = view
+        self._outcome = outcome
+        self._moved_before = 0
+        self._refilled_before = 0
+
+    def _add_row(
+        self, time: float, *, requests: int, failed: int, airtime: float | None, seconds: float | None
+    ) -> dict[str, Any]:
+        """A round that served nobody has no time."""
+        view = self._view
+        status = view.status
+        has_served = failed < requests
+        row = {
+            "time": time,
+            "epoch": status.epoch if status else None,
+            "airtime": airtime if has_served else None,
+            "seconds": seconds if has_served else None,
+            "failed": failed,
+            "online": sum(agent.online for agent in status.agents) if status else 0,
+            "moved_bytes": view.moved_bytes - self._moved_before,
+            "total_moved_bytes": view.moved_bytes,
+            "requests": requests,
+            "refill_bytes": round(view.refill_bytes) - self._refilled_before,
+        }
+        self._moved_before = view.moved_bytes
+        self._refilled_before = round(view.refill_bytes)
+        self._outcome.rounds.append(row)
+        return row
+
+    def _totals(self, *, failed: int, requests: int) -> dict[str, float | None]:
+        return {
+            "moved_bytes": self._moved_before,
+            "failed_requests": failed,
+            "failed_share": failed / requests if requests else None,
+            "refill_bytes": self._refilled_before,
+        }
+
+
+class LockStepCollector(_RoundRows):
+    """Beside each round's time, it has those of uniform placement and of the first one, for the requests it served."""
+
+    def __init__(self, view: FleetView, outcome: Outcome) -> None:
+        super().__init__(view, outcome)
+        first = view.planned
+        self._first_file_of = view.file_of
+        copies = min(first.network.mean_copies, len(view.members))
+        ranks = first.placement.ranks()
+        equal = Placement(np.ones(len(ranks), dtype=np.int64), (1.0, copies), file_ranks=ranks)
+        uniform = dataclasses.replace(first, delivery=PAPER_DELIVERY, placement=equal)
+        self._references = {name: (each, each.stopwatch()) for name, each in (("uniform", uniform), ("first", first))}
+        self._waiting: list[tuple[dict[str, Any], IntArray]] = []
+
+    def on_round(self, time: float, requests: Workload) -> None:
+        view = self._view
+        names = requests.requested_names()
+        view.look()
+        if view.status is None:
+            self._add_row(time, requests=len(names), failed=len(names), airtime=None, seconds=None)
+            return
+        files = self._by_user(requests, view.file_of)
+        times = view.held.time(files.clip(NOTHING)[None], view.stopwatch)
+        is_failed = times.is_failed[0] | (files == UNKNOWN)
+        seconds = None if times.seconds is None else times.seconds.item()
+        row = self._add_row(
+            time, requests=len(names), failed=int(is_failed.sum()), airtime=times.airtime.item(), seconds=seconds
+        )
+        row["airtime_unit_bytes"] = view.held.mean_bytes
+        view.report(names)
+        if row["airtime"] is not None:
+            at_first = files if view.file_of is self._first_file_of else self._by_user(requests, self._first_file_of)
+            self._waiting.append((row, np.where(is_failed, NOTHING, at_first.clip(NOTHING))))
+        if len(self._waiting) * len(files) >= _REQUESTS_AT_ONCE:
+            self._time_references()
+
+    def _by_user(self, requests: Workload, file_of: dict[str, int]) -> IntArray:
+        files = np.full(self._view.held.network.users, NOTHING)
+        files[requests.users] = list(map(file_of.__getitem__, requests.requested_names()))
+        return files
+
+    def _time_references(self) -> None:
+        files = np.array([asked for _, asked in self._waiting])
+        for name, (placement, stopwatch) in self._references.items() if self._waiting else ():
+            times = placement.time(files, stopwatch)
+            for number, (row, _) in enumerate(self._waiting):
+                row[f"{name}_airtime"] = times.airtime.item(number) * placement.mean_bytes / row["airtime_unit_bytes"]
+                row[f"{name}_seconds"] = None if times.seconds is None else times.seconds.item(number)
+        self._waiting = []
+
+    def finish(self) -> None:
+        self._time_references()
+        outcome = self._outcome
+        failed = sum(row["failed"] for row in outcome.rounds)
+        outcome.totals = self._totals(failed=failed, requests=sum(row["requests"] for row in outcome.rounds))
+        if len({row["airtime_unit_bytes"] for row in outcome.rounds if "airtime_unit_bytes" in row}) > 1:
+            outcome.note(
+                "Files differ in size, so the unit of airtime changes from epoch to epoch. rounds.csv has it in "
+                "airtime_unit_bytes. Compare epochs in seconds, or by their gain over uniform_airtime."
+            )
+
+
+class TimedCollector(_RoundRows):
+    """Tells the demand how long each round takes. Airtime is in segments. `wait_until` moves the fleet's clock."""
+
+    def __init__(
+        self,
+        view: FleetView,
+        outcome: Outcome,
+        demand: TimedDemand,
+        *,
+        duration: float,
+        wait_until: Callable[[float], None],
+    ) -> None:
+        super().__init__(view, outcome)
+        self._demand = demand
+        self._duration = duration
+        self._wait_until = wait_until
+        self._next_look = 0.0
+        self._reported = 0
+        self._busy_seconds = 0.0
+        self._epoch = 0
+        self._held: HeldPlacement | None = None
+        self._stopwatch: Stopwatch
+        self._states = 1
+        self._known: dict[object, tuple[float, float]] = {}
+
+    def look_soon(self) -> None:
+        self._next_look = 0.0
+
+    def on_round(self, time: float, requests: Workload) -> None:
+        if time >= self._next_look:
+            self._look(time)
+        users = requests.users.tolist()
+        if self._view.status is None:
+            self._demand.finish_round(0.0, set(users), is_outage=True)
+        elif users:
+            airtime, seconds, failed = self._time(requests)
+            self._add_row(time, requests=len(users), failed=len(failed), airtime=airtime, seconds=seconds)
+            self._busy_seconds += max(0.0, min(seconds, self._duration - time))
+            self._demand.finish_round(seconds, failed)
+        if self._demand.next_time() >= self._next_look and self._reported < len(self._demand.requests):
+            self._view.report([request.name for request in self._demand.requests[self._reported :]])
+            self._reported = len(self._demand.requests)
+
+    def _look(self, time: float) -> None:
+        view = self._view
+        self._wait_until(time)
+        view.look()
+        is_at_rest = view.status and view.status.health == "converged"
+        self._next_look = time + (_SECONDS_BETWEEN_LOOKS_AT_REST if is_at_rest else _SECONDS_BETWEEN_LOOKS)
+        if view.status is None or view.held is self._held:
+            return
+        held = view.held
+        if self._held is None or view.status.epoch != self._epoch:
+            self._stopwatch = Stopwatch(held.medium, self._demand.segment_bytes)
+        self._held = held
+        self._epoch = view.status.epoch
+        self._known = {}
+        shares = set(held.placement.shares(held.network)) - {1}
+        self._states = math.lcm(*(caching(held.network, share).states for share in shares))
+        for suggestion in view.status.plan.suggestions:
+            self._outcome.note(suggestion)
+
+    def _time(self, requests: Workload) -> tuple[float, float, set[int]]:
+        """A round's airtime and seconds, and the users whom it fails."""
+        assert requests.starts is not None and requests.sizes is not None
+        view = self._view
+        asked = list(map(view.file_of.__getitem__, requests.names))
+        key = self._key_of(requests.users.tolist(), asked, requests.sizes.tolist())
+        if key in self._known:
+            return *self._known[key], set()
+        files, starts, sizes = np.full((3, view.held.network.users), NOTHING)
+        files[requests.users] = asked
+        starts[requests.users] = requests.starts
+        sizes[requests.users] = requests.sizes
+        library, segments = view.held.in_segments(files.clip(NOTHING), starts, sizes, unit=self._demand.segment_bytes)
+        times = library.time(segments[None], self._stopwatch)
+        assert times.seconds is not None
+        failed = set(np.flatnonzero(times.is_failed[0] | (files == UNKNOWN)).tolist())
+        found = times.airtime.item(), times.seconds.item()
+        if key and not failed and len(self._known) < _ROUNDS_REMEMBERED:
+            self._known[key] = found
+        return *found, failed
+
+    def _key_of(self, users: list[int], files: list[int], sizes: list[int]) -> object:
+        """What is equal for two small rounds that take the same time, or None for a round that is not remembered."""
+        held = self._view.held
+        if len(users) > _MOST_USERS_REMEMBERED or len(set(files)) < len(files) or not held.delivery.can_be_counted:
+            return None
+        if held.medium.tells_users_apart or held.is_lost is not None or min(files) < 0:
+            return tuple(sorted(zip(users, files, sizes, strict=True)))
+        states = [user % self._states for user in users]
+        return "alike", *sorted(zip(states, map(held.placement.groups.item, files), sizes, strict=True))
+
+    def finish(self) -> None:
+        outcome = self._outcome
+        requests = self._demand.requests
+        outcome.requests = requests
+        latencies = [request.latency for request in requests if request.latency is not None]
+        outcome.totals = self._totals(
+            failed=sum(request.has_failed for request in requests), requests=len(requests)
+        ) | {
+            "requests": len(requests),
+            "latency_mean": float(np.mean(latencies)) if latencies else None,
+            "latency_p95": float(np.quantile(latencies, _SLOWEST_SHARE)) if latencies else None,
+            "air_busy": self._busy_seconds / self._duration,
+            **self._demand.figures(),
+        }
+        if left := self._demand.unserved():
+            outcome.note(
+                f"The air is overloaded: {left:,} requests were never served, and the latency leaves them out."
+            )
