@@ -19,7 +19,7 @@ _BY_AGENT = {
 
 
 @dataclass(eq=False)
-class _Snapshot(Collector):
+class _StatusCollector(Collector):
     status: Status | None
 
     def collect(self) -> Iterator[Metric]:
@@ -64,5 +64,5 @@ class _Snapshot(Collector):
 
 def exposition(status: Status | None) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Snapshot(status))
+    registry.register(_StatusCollector(status))
     return generate_latest(registry)

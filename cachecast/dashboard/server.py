@@ -3,31 +3,31 @@
 import asyncio
 import contextlib
 import logging
-import re
-import socket
-import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import msgspec
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
 
-from cachecast.dashboard import metrics, place
+from cachecast.dashboard import metrics, past, place
 from cachecast.fleet.client import Client
-from protocol.control import GetEvents, GetHistory, GetOverview, Overview, Search
-from protocol.errors import FleetError, InputError, Unavailable
+from cachecast.web import server
+from protocol.control import GatewayFigures, GetEvents, GetGateways, GetHistory, GetOverview, Overview, Search
+from protocol.errors import FleetError, InputError
 from protocol.host.storage import is_locked
 from protocol.results import Event, History, Status
+
+log = logging.getLogger("cachecast.dashboard")
 
 _ASSETS = {
     "/": ("index.html", "text/html"),
     **{
         f"/{name}.js": (f"{name}.js", "text/javascript")
-        for name in ("app", "charts", "place", "search", "text", "timeline")
+        for name in ("app", "charts", "nodes", "past", "place", "search", "text", "timeline")
     },
     "/style.css": ("style.css", "text/css"),
 }
@@ -36,41 +36,65 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_LOOPBACK_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?", re.I)
-_HOST = "127.0.0.1"
 _OVERVIEW_SECONDS = 60
 _EVENTS = 100
 _PAST_ENTRIES = 2000
-_DRAWN_KINDS = ("offline", "out", "online", "added", "retired")
+_STOPS_KEPT = 100
+# An answer waits so long for a fresh overview, and otherwise has the last one.
+_FRESH_SECONDS = 1.0
 _LONGEST_SEARCH = 1000
 _RESULTS = 7
 _MOST_RESULTS = 999
-# A name of a thousand characters may take twelve thousand in an address.
-_LONGEST_REQUEST_LINE = 1 << 17
 
 
-# What a browser gets wrong is no fault of the fleet's.
-_client_errors = logging.getLogger("cachecast.dashboard.requests")
-_client_errors.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
+@dataclass
+class Witnessed:
+    """What the controller cannot tell: when it stopped, and why each agent's process last ended."""
+
+    stops: list[float] = field(default_factory=list)
+    crashes: dict[str, str] = field(default_factory=dict)
 
 
 @contextlib.contextmanager
-def serving_page(client: Client, port: int, state: Path) -> Iterator[str]:
-    """With no port given, it takes the last one again, so that a page which is still open resumes."""
-    record = state / "dashboard-port"
+def serving_page(client: Client, port: int, state: Path, crashes: dict[str, str]) -> Iterator[str]:
+    """Serves the dashboard, and gives its address.
+
+    With no port given, it takes the last one again, so that a page which is still open resumes.
+    """
+    port_file = state / "dashboard-port"
+    stops_file = state / "dashboard-stops"
+    witnessed = Witnessed(_numbers_in(stops_file), crashes)
     with contextlib.ExitStack() as stack:
+
+        def serve(on_port: int) -> str:
+            return stack.enter_context(serving(client, server.LOOPBACK, on_port, with_page=True, witnessed=witnessed))
+
         address = None
-        with contextlib.suppress(OSError, ValueError, OverflowError, InputError):
-            address = (
-                None if port else stack.enter_context(serving(client, _HOST, int(record.read_text()), with_page=True))
-            )
-        address = address or stack.enter_context(serving(client, _HOST, port, with_page=True))
+        for last_port in [] if port else _numbers_in(port_file):
+            try:
+                address = serve(int(last_port))
+            except (OverflowError, ValueError, InputError):
+                log.warning("the dashboard's last port, %g, is busy, so it takes another. Reopen its page.", last_port)
+        address = address or serve(port)
         # Another fleet may be running in this folder, in which case this one is about to be refused.
         with contextlib.suppress(OSError):
             state.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not is_locked(state):
-                record.write_text(f"{urlsplit(address).port}\n")
+                port_file.write_text(f"{urlsplit(address).port}\n")
+                stack.callback(lambda: _save(stops_file, [*witnessed.stops[-_STOPS_KEPT:], client.wall_time()]))
         yield address
+
+
+def _numbers_in(file: Path) -> list[float]:
+    try:
+        return list(map(float, file.read_text().split()))
+    except (OSError, ValueError):
+        return []
+
+
+def _save(file: Path, numbers: list[float]) -> None:
+    with contextlib.suppress(OSError):
+        file.write_text("".join(f"{number}\n" for number in numbers))
 
 
 def split(address: str) -> tuple[str, int]:
@@ -80,47 +104,18 @@ def split(address: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-@contextlib.contextmanager
-def serving(client: Client, host: str, port: int, *, with_page: bool) -> Iterator[str]:
-    """Serve until the block ends. Gives the URL."""
-    try:
-        family = min(found[0] for found in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
-        both = host == "::" and socket.has_dualstack_ipv6()
-        listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
-    except OSError as error:
-        raise Unavailable(f"Cannot serve on {host}:{port}: {error.strerror}. Pick another port.") from None
-    loop = asyncio.new_event_loop()
-    stop = asyncio.Event()
-
-    async def run() -> None:
-        runner = web.AppRunner(
-            _Routes(client).application(with_page),
-            access_log=None,
-            shutdown_timeout=1,
-            max_line_size=_LONGEST_REQUEST_LINE,
-            logger=_client_errors,
-        )
-        await runner.setup()
-        await web.SockSite(runner, listener).start()
-        await stop.wait()
-        await runner.cleanup()
-
-    thread = threading.Thread(target=loop.run_until_complete, args=[run()], daemon=True)
-    thread.start()
-    try:
-        yield f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
-    finally:
-        loop.call_soon_threadsafe(stop.set)
-        thread.join()
-        loop.close()
+def serving(
+    client: Client, host: str, port: int, *, with_page: bool, witnessed: Witnessed | None = None
+) -> contextlib.AbstractContextManager[str]:
+    """Serves until the block ends, and gives the URL."""
+    return server.serving(_Routes(client, witnessed or Witnessed()).application(with_page), host, port)
 
 
 @web.middleware
 async def _only_as_loopback(
     request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
 ) -> web.StreamResponse:
-    """A web page elsewhere can point its own host name at 127.0.0.1, but cannot forge this header."""
-    if not _LOOPBACK_HOST.fullmatch(request.headers.get("Host", "")):
+    if not server.names_loopback(request):
         raise web.HTTPForbidden(text="This page answers only as localhost.\n")
     response = await handler(request)
     response.headers.update(_HEADERS)
@@ -128,8 +123,12 @@ async def _only_as_loopback(
 
 
 class _Routes:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, witnessed: Witnessed) -> None:
         self._client = client
+        self._witnessed = witnessed
+        self._answered_at: float | None = None
+        self._refreshing: asyncio.Task[None] | None = None
+        self._gateways: list[GatewayFigures] = []
         self._overview: Overview | None = None
         self._overview_of: object = None
         self._rest_until = 0.0
@@ -155,9 +154,14 @@ class _Routes:
 
     async def _status(self) -> Status | None:
         try:
-            return await asyncio.to_thread(self._client.status)
+            status = await asyncio.to_thread(self._client.status)
         except (InputError, FleetError):
+            if self._answered_at is not None:
+                self._witnessed.stops.append(self._answered_at)
+            self._answered_at = None
             return None
+        self._answered_at = self._client.wall_time()
+        return status
 
     async def metrics(self, _: web.Request) -> web.Response:
         body = metrics.exposition(await self._status())
@@ -181,7 +185,7 @@ class _Routes:
         most = min(_MOST_RESULTS, int(asked[:9])) if asked.isascii() and asked.isdecimal() else _RESULTS
         question = Search(request.query.get("q", "")[:_LONGEST_SEARCH], most + 1)
         try:
-            names = await asyncio.to_thread(self._client.call, question, list[str], _OVERVIEW_SECONDS)
+            names = await asyncio.to_thread(self._client.call, question, _OVERVIEW_SECONDS)
             files = await asyncio.to_thread(self._client.where, names[:most])
         except (InputError, FleetError):
             return web.json_response({"error": "no controller"}, status=503)
@@ -191,8 +195,8 @@ class _Routes:
     async def _refresh_history(self, status: Status) -> None:
         basis = (self._events[-1:], status.reported_requests)
         if basis != self._history_of:
-            question = GetHistory(latest=_PAST_ENTRIES, kinds=list(_DRAWN_KINDS))
-            self._history = await asyncio.to_thread(self._client.call, question, History, _OVERVIEW_SECONDS)
+            question = GetHistory(latest=_PAST_ENTRIES, kinds=list(past.NOTABLE_KINDS))
+            self._history = await asyncio.to_thread(self._client.call, question, _OVERVIEW_SECONDS)
             self._history_of = basis
 
     async def place(self, _: web.Request) -> web.Response:
@@ -204,6 +208,26 @@ class _Routes:
     async def state(self, _: web.Request) -> web.Response:
         if (status := await self._status()) is None:
             return web.json_response({"error": "no controller"}, status=503)
+        if self._refreshing is None or self._refreshing.done():
+            self._refreshing = asyncio.create_task(self._refresh(status))
+        await asyncio.wait([self._refreshing], timeout=_FRESH_SECONDS if self._history else None)
+        now = self._client.wall_time()
+        stops = self._witnessed.stops
+        crashes = self._witnessed.crashes
+        state = {
+            "status": status,
+            "overview": self._overview,
+            "events": self._events,
+            "history": self._history,
+            "past": self._history
+            and past.past_of(self._history, self._events, decision=status.decision, stops=stops, now=now),
+            "gateways": self._gateways,
+            "crashes": [crashes[agent.name] for agent in status.agents if agent.name in crashes and not agent.online],
+            "now": now,
+        }
+        return web.Response(body=msgspec.json.encode(state), content_type="application/json")
+
+    async def _refresh(self, status: Status) -> None:
         basis = (
             status.decision,
             status.reported_requests,
@@ -212,15 +236,11 @@ class _Routes:
         )
         if basis != self._overview_of and (started := time.monotonic()) >= self._rest_until:
             with contextlib.suppress(InputError, FleetError):
-                self._overview = await asyncio.to_thread(self._client.call, GetOverview(), Overview, _OVERVIEW_SECONDS)
+                self._overview = await asyncio.to_thread(self._client.call, GetOverview(), _OVERVIEW_SECONDS)
                 self._overview_of = basis
             # An overview of a big library is costly, so it may take a fifth of the controller's time at most.
             self._rest_until = started + 5 * (time.monotonic() - started)
         with contextlib.suppress(InputError, FleetError):
-            self._events = await asyncio.to_thread(
-                self._client.call, GetEvents(0, _EVENTS), list[Event], _OVERVIEW_SECONDS
-            )
+            self._events = await asyncio.to_thread(self._client.call, GetEvents(0, _EVENTS), _OVERVIEW_SECONDS)
+            self._gateways = await asyncio.to_thread(self._client.call, GetGateways())
             await self._refresh_history(status)
-        past = {"events": self._events, "history": self._history, "now": self._client.wall_time()}
-        body = msgspec.json.encode({"status": status, "overview": self._overview, **past})
-        return web.Response(body=body, content_type="application/json")

@@ -1,12 +1,15 @@
 // Polls the server and fills the page. Text only ever goes in through textContent.
 import { drawMap, drawRanks } from "./charts.js";
+import { fill, keyed, write } from "./nodes.js";
+import { listPast, viewOf } from "./past.js";
 import { drawPlace } from "./place.js";
 import { watchSearch } from "./search.js";
-import { byId, count, date, duration, element, fill, percent, size, write } from "./text.js";
-import { drawTimeline, gainOf } from "./timeline.js";
+import { byId, count, date, duration, element, percent, size } from "./text.js";
+import { drawTimeline } from "./timeline.js";
 
 const POLL_MILLISECONDS = 1000, PATIENCE_MILLISECONDS = 15000, PACE_MILLISECONDS = 10000;
-const MOVES_LISTED = 100;
+const STALE_MILLISECONDS = 3500;
+const STEPS = { ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowUp: [-1, 0], ArrowDown: [1, 0] };
 
 const row = (...cells) => element("tr", "", "", ...cells);
 const number = (text) => element("td", text, "n");
@@ -14,7 +17,7 @@ const ask = (address) => fetch(address, { signal: AbortSignal.timeout(PATIENCE_M
   .then((response) => (response.ok ? response.json() : null)).catch(() => null);
 const search = watchSearch(ask);
 
-let latest, locate, placeOf, served = [];
+let latest, answeredAt, searching, locate, placeOf, served = [], around, cell = { tx: 0, band: 0 }, markAt = -1;
 
 // The rate is over the last few polls of one migration, by one run of the controller.
 function showPace({ served_bytes, origin_bytes, missing_bytes: missing, epoch, first_serial: run }) {
@@ -25,15 +28,6 @@ function showPace({ served_bytes, origin_bytes, missing_bytes: missing, epoch, f
   served.push({ at: now, bytes, epoch, run });
   const moving = rate >= 1 ? `${size(rate)}/s, about ${duration(missing / rate)} left` : "nothing is moving";
   write("pace", missing && rate !== undefined ? moving : "");
-}
-
-function showEvents(events) {
-  fill(byId("events"), events.toReversed().map(({ time, kind, agent, detail }) => row(
-    element("td", date(time)),
-    element("td", "", "", element("span", kind, `badge ${kind === "replaced" ? "re-placed" : kind}`)),
-    element("td", agent ?? ""),
-    element("td", detail, "long"),
-  )));
 }
 
 // A topology changes only when the controller starts, or an agent is added.
@@ -50,9 +44,33 @@ async function showPlace({ has_topology, first_serial, slots }) {
 }
 
 function showState(word) {
-  write("state", word);
+  if (byId("state").textContent !== word) byId("state").textContent = word;
   byId("state").className = `badge ${word}`;
   byId("lost").hidden = word !== "lost";
+}
+
+// Before its first answer a controller is only starting.
+function showSilence() {
+  if (!latest) return showState("starting");
+  showState("lost");
+  write("age", `${date(latest.now)}, ${duration((performance.now() - answeredAt) / 1000)} ago`);
+  write("pace", "");
+}
+
+function heldByUsers({ boundaries, cached, files }) {
+  const ends = [...boundaries.slice(1), files];
+  const tiers = cached.map((share, at) => ({ share, end: ends[at] })).filter(({ share }, at) => share !== cached[at + 1]);
+  const amount = (share) => ({ 0: "nothing", 1: "all" })[share] ?? percent(share, 0);
+  const parts = tiers.map(({ share, end }, at) => `${amount(share)} of ranks ${count((tiers[at - 1]?.end ?? boundaries[0]) + 1)} to ${count(end)}`);
+  return parts.length ? `Users hold ${parts.join(", ")}. A file that they hold whole needs few copies on transmitters.` : "";
+}
+
+function figuresOf({ url, readers, queue, latency, air_busy }) {
+  return [
+    ["Gateway's readers", count(readers), `${url}, with ${count(queue)} segments waiting`],
+    ["Latency of a segment", latency === null ? "–" : `${latency.toPrecision(2)} s`, "the mean over the last ten seconds"],
+    ["Air busy", percent(air_busy, 0), "of the last ten seconds"],
+  ];
 }
 
 // Agents with the same trouble share a line.
@@ -64,15 +82,16 @@ function troublesOf(agents) {
   return [...byCause].map(([cause, names]) => `${names.join(", ")}: ${cause}`);
 }
 
-function showSummary({ plan, network, agents, ...status }) {
+function showSummary({ status: { plan, network, agents, ...status }, gateways, crashes }) {
   write("network", `${count(network.users)} users · ${count(network.transmitters)} transmitters · ` +
     `${network.states} states · scheme ${plan.scheme}`);
+  write("tiers", heldByUsers(plan));
   byId("pinned").hidden = !status.pinned;
   showState(status.health === "migrating" && status.planning ? "planning" : status.health);
 
   const sum = (field) => agents.filter((agent) => agent.online).reduce((total, agent) => total + agent[field], 0);
   const against = (own, uniform) => `uniform takes ${uniform.toPrecision(3)}: a gain of ${(uniform / own).toFixed(2)}`;
-  const seconds = plan.seconds === null ? [] : [["Planned seconds", plan.seconds.toPrecision(3), against(plan.seconds, plan.uniform_seconds)]];
+  const seconds = plan.seconds === null ? [] : [[plan.fec ? "Planned seconds" : "Planned ideal seconds", plan.seconds.toPrecision(3), against(plan.seconds, plan.uniform_seconds)]];
   fill(byId("figures"), [
     ["Epoch", count(status.epoch), `${count(status.reported_requests)} requests reported`],
     ["Library", `${count(plan.files)} files`, size(plan.library_bytes)],
@@ -80,9 +99,10 @@ function showSummary({ plan, network, agents, ...status }) {
     ["Planned delay, in files", plan.delay.toFixed(1), against(plan.delay, plan.uniform_delay)],
     ["Planned airtime, in files", plan.airtime.toFixed(1), against(plan.airtime, plan.uniform_airtime)],
     ...seconds,
+    ...gateways.flatMap(figuresOf),
   ].map(([name, value, note]) => element("div", "", "", element("dt", name), element("dd", value), element("dd", note))));
 
-  const remarks = [...status.problems, ...troublesOf(agents), ...plan.notes];
+  const remarks = [...status.problems, ...troublesOf(agents), ...crashes, ...plan.notes];
   fill(byId("remarks"), remarks.map((remark) => element("li", remark)));
   byId("remarks").hidden = !remarks.length;
 
@@ -96,74 +116,86 @@ function showAgents(agents) {
   fill(byId("agents"), agents.map((agent) => {
     const bar = Object.assign(element("progress"), { max: agent.capacity_bytes || 1, value: agent.used_bytes });
     const state = agent.trouble && agent.state === "ready" ? "troubled" : agent.state;
-    const item = element("li", agent.name, agent.trouble ? "troubled" : state, element("span", state), bar);
-    item.title = `${size(agent.used_bytes)} of ${size(agent.capacity_bytes)}, epoch ${agent.epoch} ${agent.trouble}`;
-    return item;
+    const bytes = element("small", `${size(agent.used_bytes)} of ${size(agent.capacity_bytes)}`);
+    return keyed(agent.name, element("li", agent.name, agent.trouble ? "troubled" : state, element("span", state), bytes, bar));
   }));
 }
 
-function showTables({ decisions, top }) {
-  fill(byId("decisions"), decisions.toReversed().map((decision) => {
-    const outcome = decision.replaced ? "re-placed" : decision.deferred ? "deferred" : "kept";
-    const bytes = (value) => number(decision.replaced ? size(value) : "–");
-    return row(
-      element("td", date(decision.time)),
-      number(decision.epoch),
-      element("td", "", "", element("span", outcome, `badge ${outcome}`)),
-      number(decision.gain ? percent(decision.gain) : "–"),
-      bytes(decision.moved_bytes),
-      // The bound follows from the change in copies alone, so for a drain it can be 0, which says nothing.
-      decision.min_moved_bytes ? bytes(decision.min_moved_bytes) : number("–"),
-      element("td", decision.reason, "long"),
-    );
-  }));
+function showTop({ top }) {
   fill(byId("top"), top.map(([name, share, copies]) =>
-    row(element("td", name, "long"), number(percent(share, 2)), number(copies.toFixed(1)))));
+    keyed(name, row(element("td", name, "long"), number(percent(share, 2)), number(copies.toFixed(1))))));
 }
 
-function showMoves({ replacements }) {
-  fill(byId("moves"), replacements.slice(-MOVES_LISTED).toReversed().map((move) => row(
-    element("td", date(move.time)),
-    number(move.epoch),
-    number(gainOf(move.predicted_gain)),
-    number(gainOf(move.realised_gain)),
-    number(move.seconds === null ? "–" : duration(move.seconds)),
-    element("td", move.reason, "long"),
-  )));
+function showPast() {
+  if (!latest?.past) return;
+  const view = viewOf(byId("range").value, around, latest.past.entries, latest.now);
+  drawTimeline(byId("timeline"), latest.past, view);
+  listPast(byId("past"), latest.past.entries, view);
 }
 
 function showCharts() {
-  if (latest?.history) drawTimeline(byId("timeline"), latest.history, latest.now);
+  showPast();
   if (latest?.overview?.held.length !== latest?.status.agents.length || !latest) return;
   drawRanks(byId("ranks"), latest.overview);
   locate = drawMap(byId("map"), latest.overview, latest.status.agents);
 }
 
-byId("map").addEventListener("pointermove", (event) => {
-  const { tx, band } = locate?.(event.offsetX, event.offsetY) ?? {};
+function pointAt({ tx, band }) {
   const share = latest?.overview?.held[tx]?.[band];
   if (share === undefined) return;
+  cell = { tx, band };
   const { ranks, names } = latest.overview, first = (ranks[band - 1] ?? 0) + 1;
   const files = first === ranks[band] ? `rank ${count(first)}:` : `ranks ${count(first)} to ${count(ranks[band])}, from`;
   write("pointed", `${latest.status.agents[tx].name} holds ${percent(share, 0)} of ${files} ${names[band]}`);
+}
+
+function stepThroughMarks(step) {
+  const leftOf = (mark) => mark.getBBox().x;
+  const marks = [...byId("timeline").querySelectorAll("[data-words]")].sort((a, b) => leftOf(a) - leftOf(b));
+  markAt = Math.max(0, Math.min(marks.length - 1, markAt + step));
+  write("moment", marks[markAt]?.dataset.words ?? "");
+}
+
+function onArrows(id, move) {
+  byId(id).addEventListener("keydown", (event) => {
+    if (!STEPS[event.key]) return;
+    event.preventDefault();
+    move(...STEPS[event.key]);
+  });
+}
+
+for (const kind of ["pointermove", "pointerdown"]) {
+  byId("map").addEventListener(kind, (event) => locate && pointAt(locate(event.offsetX, event.offsetY)));
+  byId("timeline").addEventListener(kind, ({ target }) => target.dataset.words && write("moment", target.dataset.words));
+}
+byId("map").addEventListener("focus", () => pointAt(cell));
+onArrows("map", (down, right) => pointAt({ tx: cell.tx + down, band: cell.band + right }));
+onArrows("timeline", (down, right) => stepThroughMarks(down + right));
+byId("range").addEventListener("change", showPast);
+byId("past").addEventListener("click", ({ target }) => {
+  if (!target.dataset.time || !getSelection().isCollapsed) return;
+  around = Number(target.dataset.time);
+  byId("range").querySelector("[value=around]").hidden = false;
+  byId("range").value = "around";
+  showPast();
 });
 addEventListener("resize", showCharts);
 
 async function show(state) {
   if (state) {
     latest = state;
-    showSummary(state.status);
+    answeredAt = performance.now();
+    showSummary(state);
     showAgents(state.status.agents);
-    if (state.overview) showTables(state.overview);
-    if (state.history) showMoves(state.history);
+    if (state.overview) showTop(state.overview);
     showPace(state.status);
-    showEvents(state.events);
     showCharts();
     await showPlace(state.status);
   } else {
-    showState("lost");
+    showSilence();
   }
-  await search(latest?.status.agents ?? []);
+  // Not awaited, so that a slow search does not make the rest look stale.
+  searching ??= search(latest?.status.agents ?? [], latest?.gateways[0]).finally(() => { searching = undefined; });
 }
 
 async function poll() {
@@ -177,4 +209,6 @@ async function poll() {
   setTimeout(poll, POLL_MILLISECONDS);
 }
 
+// A frozen controller does not refuse a poll, but leaves it hanging.
+setInterval(() => performance.now() > answeredAt + STALE_MILLISECONDS && showSilence(), POLL_MILLISECONDS / 2);
 poll();

@@ -44,7 +44,7 @@ export function drawRanks(canvas, overview) {
   }
   for (let rank = 1; rank <= overview.ranks.at(-1); rank *= 10) label(rank.toLocaleString("en"), x(rank), height - 8, "center");
   label(width < 480 ? "share" : "share of requests", LEFT, 8, "left", "blue");
-  label("live copies (dashed: if all were equal)", right, 8, "right", "orange");
+  label(width < 480 ? "live copies" : "live copies (dashed: if all were equal)", right, 8, "right", "orange");
 
   steps(pen, edges, overview.copies.map(yCopies));
   pen.strokeStyle = pen.fillStyle = colour("orange");

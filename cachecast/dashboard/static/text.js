@@ -11,7 +11,8 @@ export function size(bytes) {
 }
 
 export function duration(seconds) {
-  if (seconds < 90) return `${Math.ceil(seconds)} s`;
+  if (seconds < 10) return `${seconds.toFixed(1)} s`;
+  if (seconds < 90) return `${Math.round(seconds)} s`;
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 
@@ -27,20 +28,4 @@ export function shape(tag, attributes, text = "", ...children) {
   made.textContent = text;
   made.append(...children);
   return made;
-}
-
-// What has not changed is left in place, so that a selection or the focus outlasts a poll.
-export function fill(parent, children) {
-  const spare = new Map();
-  for (const old of parent.children) spare.set(old.outerHTML, [...(spare.get(old.outerHTML) ?? []), old]);
-  const wanted = children.map((child) => spare.get(child.outerHTML)?.shift() ?? child);
-  const kept = new Set(wanted);
-  for (const old of [...parent.children]) if (!kept.has(old)) old.remove();
-  wanted.forEach((child, at) => {
-    if (parent.children[at] !== child) parent.insertBefore(child, parent.children[at] ?? null);
-  });
-}
-
-export function write(id, text) {
-  if (byId(id).textContent !== text) byId(id).textContent = text;
 }

@@ -65,14 +65,14 @@ def test_the_page_shows_a_migrations_pace_events_pins_drains_and_holders(cli, br
     eventually(lambda: cli.run("status --wait 0.5 --json", status=1).stdout.count('"online": true') == 4)
     page = browser.new_page()
     page.goto(f"http://127.0.0.1:{port}/")
-    expect(page.locator("#pace")).to_have_text(re.compile(r"[12]\.\d KiB/s, about \d+ s left"))
+    expect(page.locator("#pace")).to_have_text(re.compile(r"[12]\.\d KiB/s, about [\d.]+ s left"))
     cli.end_all()
     cli.start(line, "--heartbeat", 0.5)
     cli.converged()
     cli.run("drain tx-3")
     expect(page.locator("#agents li").last).to_contain_text("drained")
-    expect(page.locator("#events")).to_contain_text("tx-3 is drained")
-    expect(page.locator("#decisions tr").first.locator("td").nth(5)).to_have_text("–")
+    expect(page.locator("#past")).to_contain_text("tx-3 is drained")
+    expect(page.locator("#timeline .outage[data-agent=controller]")).to_have_count(1)
     expect(page.locator("#pinned")).to_be_hidden()
     page.get_by_label("Who holds a file").fill("<IMG")
     cli.run("pin - --wait 60", input=json.dumps({"tx-0": names[:6], "tx-1": names[6:], "tx-2": names[:1]}))
@@ -92,7 +92,8 @@ def test_the_page_is_live_keeps_names_as_text_and_says_when_it_is_lost(site, cli
     expect(page.locator("#state")).to_have_text("converged")
     expect(page.locator("#agents li")).to_have_count(4)
     expect(page.locator("#top td").first).to_have_text(HOSTILE)
-    assert (page.locator("img").count(), page.title()) == (0, "cachecast")
+    assert page.locator("img").count() == 0
+    assert page.title() == "cachecast"
     for chart in "ranks", "map":
         pixels = f"document.getElementById('{chart}').getContext('2d').getImageData(80, 0, 400, 200).data"
         assert page.evaluate(f"{pixels}.filter(Boolean).length") > 5000
@@ -100,7 +101,7 @@ def test_the_page_is_live_keeps_names_as_text_and_says_when_it_is_lost(site, cli
     expect(page.locator("#pointed")).to_contain_text(f"of rank 1: {HOSTILE}")
 
     decision = cli.json("update --force --popularity -", input="name,count\nf39,500\nf38,500\nf1,1\n")
-    expect(page.locator("#decisions tr").first).to_contain_text(f"{decision['gain']:.1%}")
+    expect(page.locator("#past tr").first).to_contain_text(f"{decision['gain']:.1%}")
     expect(page.locator("#lost")).to_be_hidden()
     up.terminate()
     expect(page.locator("#lost")).to_be_visible()

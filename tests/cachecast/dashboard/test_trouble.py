@@ -3,7 +3,11 @@
 import contextlib
 import os
 import re
+import signal
+import socket
+import sys
 import unicodedata
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
@@ -11,7 +15,7 @@ from playwright.sync_api import expect
 
 import cachecast
 from cachecast.dashboard import server
-from tests.helpers import SMALL, SMALL_FLAGS, eventually, get, reversed_zipf
+from tests.helpers import SMALL, SMALL_FLAGS, eventually, free_port, get, reversed_zipf
 
 pytestmark = pytest.mark.slow
 
@@ -48,7 +52,7 @@ def test_trouble_is_named_in_words_that_fit_a_narrow_window(watched):
     bed, page = watched(SMALL, cachecast.zipf(8, 1.0), capacities={3: 1000})
     page.set_viewport_size({"width": 390, "height": 700})
     expect(page.locator("#agents li").last).to_have_class("troubled")
-    expect(page.locator("#remarks")).to_contain_text("tx-3: its capacity of 1,000 bytes is less than any file")
+    expect(page.locator("#remarks")).to_contain_text("tx-3: its capacity of 1,000 bytes is less than the average file")
 
     bed.pin({"tx-0": list("1234"), "tx-1": list("5678")})
     bed.agents[1].kill()
@@ -57,11 +61,12 @@ def test_trouble_is_named_in_words_that_fit_a_narrow_window(watched):
     expect(page.locator("#remarks")).to_contain_text("no live holder")
     expect(page.locator("#state")).to_have_text("degraded")
     expect(page.locator("#figures")).to_contain_text("Cached16.0 KiB")
-    expect(page.locator("#decisions")).to_contain_text("pinned to the files given for each agent")
+    expect(page.locator("#past")).to_contain_text("pinned to the files given for each agent")
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
-    for cell in page.locator("#decisions .long, #moves .long").all():
+    for cell in page.locator("#past .long").all():
         box = cell.bounding_box()
-        assert box["width"] > 200 and box["x"] + box["width"] <= 390
+        assert box["width"] > 200
+        assert box["x"] + box["width"] <= 390
     for scheme in "light", "dark":
         page.emulate_media(color_scheme=scheme)
         for badge in page.locator(".badge:visible").all():
@@ -87,7 +92,11 @@ def test_a_search_finds_what_where_does_marks_any_result_and_says_why_it_cannot(
     users = np.random.default_rng(0).uniform(0, 100, (24, 2))
     topology = cachecast.Topology.from_positions(users=users, transmitters=floors)
     bed, page = watched(SMALL, dict.fromkeys(names, 1), scheme="uniform", topology=topology)
-    for typed, name in (unicodedata.normalize("NFD", names[0]), names[0]), ("/clip07.mp4", "clip07.mp4"):
+    for typed, name in (
+        (unicodedata.normalize("NFD", names[0]), names[0]),
+        ("amelie", names[0]),
+        ("/clip07.mp4", "clip07.mp4"),
+    ):
         page.fill("#search", typed)
         expect(page.locator("#found button")).to_have_text([name])
     page.fill("#search", "clip")
@@ -126,31 +135,108 @@ def test_the_timeline_of_fifty_outlasts_a_restart_and_polling_outlasts_an_error(
     bed.controller.restart()
     bed.wait_converged()
 
-    expect(page.locator("#events")).to_contain_text("restarted")
+    expect(page.locator("#past")).to_contain_text("restarted")
     expect(page.locator("#timeline .move")).to_have_count(len(bed.history().replacements))
     for kind, agent in ("outage", "tx-7"), ("added", "tx-50"), ("retired", "tx-2"):
-        expect(page.locator(f"#timeline .{kind}")).to_have_attribute("data-agent", agent)
-    expect(page.locator("#moves")).to_contain_text(f"{bed.history().replacements[1].realised_gain:.1%}")
+        expect(page.locator(f"#timeline .{kind}:not([data-agent=controller])")).to_have_attribute("data-agent", agent)
+    expect(page.locator("#past")).to_contain_text(f"{bed.history().replacements[1].realised_gain:.1%}")
     lefts = "cells => cells.slice(0, 4).map(cell => cell.getBoundingClientRect().left)"
-    headings, figures = (page.eval_on_selector_all(cells, lefts) for cells in ("table:has(#moves) th.n", "#moves .n"))
+    headings, figures = (page.eval_on_selector_all(cells, lefts) for cells in ("table:has(#past) th.n", "#past .n"))
     assert len(figures) == 4
     assert figures == pytest.approx(headings, abs=1)
     expect(page.locator("#place [data-agent=tx-50]")).to_be_visible()
     expect(page.locator("#place [data-agent=tx-2]")).to_be_hidden()
-    page.screenshot(path=os.environ.get("SHOT"), full_page=True)
 
-    page.locator("#events td").first.select_text()
+    page.locator("#past td").first.select_text()
     page.route("**/api/state", lambda route: route.fulfill(json={"status": None}), times=1)
     expect(page.locator("#broken")).to_be_visible()
     expect(page.locator("#broken")).to_be_hidden()
     assert re.fullmatch(r"19(69|70)-\d\d-\d\d \d\d:\d\d:\d\d", page.evaluate("String(getSelection())").strip())
 
 
-def test_up_takes_the_last_port_of_its_dashboard_again(cli):
+def test_up_takes_the_last_port_of_its_dashboard_again_or_says_that_it_cannot(cli):
     addresses = set()
+    line = f"up {SMALL_FLAGS} --files 8 --dashboard"
     for _ in range(2):
-        up = cli.start(f"up {SMALL_FLAGS} --files 8 --dashboard")
+        up = cli.start(line)
         addresses.add(eventually(lambda up=up: re.search(r"dashboard at (\S+)", up.output()))[1])
         cli.converged()
         cli.end_all()
-    assert len(addresses) == 1
+    (address,) = addresses
+    with socket.create_server(("127.0.0.1", urlsplit(address).port)):
+        up = cli.start(line)
+        eventually(lambda: "is busy, so it takes another" in up.output())
+
+
+def test_the_past_says_when_and_for_how_long_and_can_be_zoomed_after_a_night(watched):
+    popularity = cachecast.zipf(40, 1.4)
+    bed, page = watched(SMALL, popularity, scheme="merged", heartbeat=30, grace=200, scrub=0)
+    bed.advance(10)
+    gain = bed.update(reversed_zipf(40, 1.4)).gain
+    bed.agents[1].kill()
+    bed.advance(22)
+    bed.agents[1].restart()
+    bed.wait_converged()
+    for _ in range(120):
+        bed.update(reversed_zipf(40, 1.4))
+    bed.advance(3 * 3600)
+    outage = page.locator("#past tr", has_text="outage")
+    expect(outage).to_contain_text("tx-122 s")
+    expect(page.locator("#past .kept")).to_have_count(1)
+    expect(page.locator("#timeline .tick").first).to_have_text(re.compile(r"\d\d:\d\d$|\d{4}-"))
+
+    outage.get_by_role("button").press("Enter")
+    eventually(lambda: page.locator("#timeline .outage").bounding_box()["width"] > 50)
+    top, low = map(
+        float, re.fullmatch(r"M.*,(.*)h6V(.*)", page.locator("#timeline .staying").get_attribute("d")).groups()
+    )
+    zero = float(page.locator("#timeline text", has_text=re.compile("^0$")).get_attribute("y"))
+    assert (zero - low) / (zero - top) == pytest.approx(1 - gain)
+    for _ in range(5):
+        page.locator("#timeline").press("ArrowRight")
+    expect(page.locator("#moment")).to_have_text(re.compile(r"tx-1: outage, .* to .*, 22 s|epoch 2"))
+    page.locator("#map").press("ArrowDown")
+    expect(page.locator("#pointed")).to_contain_text("tx-1 holds")
+
+
+def test_a_selection_outlasts_a_migration_and_the_focus_a_feed(watched):
+    bed, page = watched(SMALL, cachecast.zipf(40, 1.0), max_rate=2000, wait=False)
+    bed.advance(5)
+    expect(page.locator("#agents small").first).to_have_text(re.compile(r"KiB of"))
+    page.locator("#agents small").first.select_text()
+    selected = page.evaluate("String(getSelection())")
+    before = page.locator("#migration").inner_text()
+    bed.advance(60)
+    expect(page.locator("#migration")).not_to_have_text(before)
+    assert page.evaluate("String(getSelection())") == selected
+
+    page.fill("#search", "1")
+    result = page.locator("#found").get_by_role("button", name="10", exact=True)
+    result.focus()
+    bed.report([name for name in ("21", "31", "19", "18", "17", "16", "15") for _ in range(2000)])
+    expect(page.locator("#found")).to_contain_text("31")
+    expect(result).to_be_focused()
+
+
+def test_the_page_shows_a_gateway_what_users_hold_a_crash_and_a_frozen_controller(cli, browser):
+    port = free_port()
+    line = f"up {SMALL_FLAGS} --files 30 --zipf 1.4 --scheme hybrid --gateway --grace 2 --dashboard {port}"
+    cli.start(line, "--agent-command", f"tx-3={sys.executable} -c 'raise SystemExit(\"no radio here\")'")
+    controller = cli.converged()["pid"]
+    page = browser.new_page(color_scheme="dark")
+    page.goto(f"http://127.0.0.1:{port}/")
+    expect(page.locator("#remarks")).to_contain_text("no radio here")
+    expect(page.locator("#tiers")).to_contain_text("Users hold all of ranks 1 to ")
+    page.fill("#search", "17")
+    address = page.locator("#found a").get_attribute("href")
+    assert address.endswith("/files/17")
+    assert page.request.get(address).ok
+    expect(page.locator("#figures")).to_contain_text(re.compile(r"Latency of a segment\d"))
+
+    os.kill(controller, signal.SIGSTOP)
+    try:
+        expect(page.locator("#lost")).to_contain_text(re.compile(r"from .*, [\d.]+ s ago"))
+        expect(page.locator("#state")).to_have_text("lost")
+    finally:
+        os.kill(controller, signal.SIGCONT)
+    expect(page.locator("#lost")).to_be_hidden()
