@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from cachecast.files.topologies import load_topology, save_topology
     from cachecast.fleet.connection import AsyncFleet, connect
     from cachecast.fleet.fleet import Fleet
+    from cachecast.gateway.gateway import Gateway
     from cachecast.radio.report import DeliveryReport, UserResult
     from cachecast.reading.reader import read_popularity
     from cachecast.studies.compare import compare
@@ -17,14 +18,15 @@ if TYPE_CHECKING:
     from cachecast.studies.replay import Replay, replay
     from cachecast.testbed.blocking import BlockingTestbed
     from cachecast.testbed.corruption import Corruption
-    from cachecast.testbed.members import AgentHandle, Member
+    from cachecast.testbed.members import AgentHandle, Agents, Member
     from cachecast.testbed.testbed import Testbed
     from controller.delivery.topology import Topology
+    from controller.evaluation.timing import Airtime
     from controller.network import Network
-    from controller.placement.plan import Plan, SubLibrary
-    from controller.placement.timing import Airtime
+    from controller.plan import Plan, SubLibrary
     from controller.popularity.table import Popularity, zipf
     from controller.schemes.interface import Round, Scheme
+    from controller.schemes.registry import scheme
     from protocol.errors import FleetError, InputError
     from protocol.results import (
         AgentStatus,
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AgentHandle",
     "AgentStatus",
+    "Agents",
     "Airtime",
     "AsyncFleet",
     "BlockingTestbed",
@@ -50,6 +53,7 @@ __all__ = [
     "Event",
     "Fleet",
     "FleetError",
+    "Gateway",
     "History",
     "InputError",
     "Member",
@@ -78,6 +82,7 @@ __all__ = [
     "run",
     "save_plan",
     "save_topology",
+    "scheme",
     "zipf",
 ]
 __version__ = "0.1.0"
@@ -86,22 +91,24 @@ __version__ = "0.1.0"
 _HOMES = {
     "cachecast.fleet.connection": ("AsyncFleet", "connect"),
     "cachecast.fleet.fleet": ("Fleet",),
+    "cachecast.gateway.gateway": ("Gateway",),
     "cachecast.radio.report": ("DeliveryReport", "UserResult"),
     "cachecast.studies.compare": ("compare",),
     "cachecast.studies.experiments.run": ("run",),
     "cachecast.studies.replay": ("Replay", "replay"),
     "cachecast.testbed.blocking": ("BlockingTestbed",),
     "cachecast.testbed.corruption": ("Corruption",),
-    "cachecast.testbed.members": ("AgentHandle", "Member"),
+    "cachecast.testbed.members": ("AgentHandle", "Agents", "Member"),
     "cachecast.testbed.testbed": ("Testbed",),
     "cachecast.files.topologies": ("load_topology", "save_topology"),
     "controller.delivery.topology": ("Topology",),
     "controller.network": ("Network",),
-    "controller.placement.plan": ("Plan", "SubLibrary"),
+    "controller.plan": ("Plan", "SubLibrary"),
     "cachecast.studies.planning": ("plan",),
     "cachecast.files.plans": ("load_plan", "save_plan"),
-    "controller.placement.timing": ("Airtime",),
+    "controller.evaluation.timing": ("Airtime",),
     "controller.schemes.interface": ("Round", "Scheme"),
+    "controller.schemes.registry": ("scheme",),
     "cachecast.reading.reader": ("read_popularity",),
     "controller.popularity.table": ("Popularity", "zipf"),
     "protocol.errors": ("FleetError", "InputError"),

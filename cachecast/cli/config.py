@@ -14,7 +14,10 @@ from protocol.location import is_url
 
 
 def load(context: click.Context, _option: click.Parameter, path: Path | None) -> None:
-    """One file can serve every command: each takes the keys that are its own."""
+    """Takes a config file's keys as the defaults of the command's options.
+
+    One file can serve every command: each takes the keys that are its own.
+    """
     if path is None or context.resilient_parsing:
         return
     table, _ = read_toml(path)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar, get_args
 
 import click
@@ -10,7 +10,7 @@ from click.core import ParameterSource
 
 from cachecast.cli import config
 from cachecast.cli.help import SectionedOption
-from cachecast.cli.option_types import LIBRARY, PATH, Bytes, Hertz
+from cachecast.cli.option_types import LIBRARY, PATH, Bytes, Hertz, Rate
 from protocol.errors import InputError
 from protocol.host import logs
 from protocol.options import option as declare
@@ -39,13 +39,14 @@ def option(flag: str, kind: Any, text: str, default: Any = None, **extra: Any) -
         extra |= {"type": kind} | ({} if default is None else {"default": default, "show_default": True})
     variable = None if extra.pop("runs_code", False) else f"CACHECAST_{name.upper()}"
     if extra.pop("is_flag_only", False):
-        variable = None
-        extra["callback"] = _only_as_flag
+        return click.option(flag, extra.pop("name", name), cls=_FlagOnlyOption, help=text, **extra)
     return click.option(flag, extra.pop("name", name), cls=SectionedOption, help=text, envvar=variable, **extra)
 
 
-def _only_as_flag(context: click.Context, parameter: click.Parameter, value: Any) -> Any:
-    return value if context.get_parameter_source(parameter.name or "") is ParameterSource.COMMANDLINE else None
+class _FlagOnlyOption(SectionedOption):
+    def consume_value(self, ctx: click.Context, opts: Mapping[str, Any]) -> tuple[Any, ParameterSource]:
+        value, source = super().consume_value(ctx, opts)
+        return (value if source is ParameterSource.COMMANDLINE else None), source
 
 
 def flag(kind: Any, text: str, default: Any = None, **extra: Any) -> Any:
@@ -82,7 +83,7 @@ def _type_of(field: dataclasses.Field[Any]) -> Any:
     if choices := field.metadata["choices"]:
         return click.Choice(list(choices))
     if kind := field.metadata["kind"]:
-        return {"bytes": Bytes(), "hertz": Hertz(), "path": PATH, "library": LIBRARY}[kind]
+        return {"bytes": Bytes(), "rate": Rate(), "hertz": Hertz(), "path": PATH, "library": LIBRARY}[kind]
     return next(iter(get_args(field.type)), field.type)
 
 

@@ -1,5 +1,7 @@
 """The options with which a command reaches a running fleet."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import click
 
 from cachecast.cli.flags import flag, option
 from cachecast.cli.option_types import PATH
+from cachecast.cli.shown_fleet import ShownFleet
 from cachecast.fleet.client import Client
 
 wait_option = option(
@@ -27,5 +30,7 @@ class AccessFlags:
 class FleetFlags(AccessFlags):
     connect: str | None = flag(str, "A remote controller, such as tcp://10.0.0.5:7400.")
 
-    def client(self) -> Client:
-        return Client(self.state, self.connect, self.keys, self.insecure)
+    @contextlib.contextmanager
+    def reached(self, *, wait: float | None = None, as_json: bool = False) -> Iterator[ShownFleet]:
+        with Client(self.state, self.connect, self.keys, self.insecure) as client:
+            yield ShownFleet(client, wait=wait, as_json=as_json)

@@ -9,10 +9,11 @@ import click
 
 from cachecast.cli.flags import flag, option, prefers
 from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
-from controller.delivery.link import DEFAULT_BANDWIDTH, POWER_RULES
+from controller.delivery.link import POWER_RULES
 from controller.network import SCENARIOS, Network, network_from
 from controller.schemes.registry import SCHEMES, is_code
 from controller.settings import Settings
+from protocol.quantities import DEFAULT_BANDWIDTH
 
 
 class SchemeChoice(click.Choice[str]):
@@ -30,6 +31,7 @@ class SchemeChoice(click.Choice[str]):
 
 _TOPOLOGY_FILE = "A file from `cachecast topology`, positions, or a matrix of losses with --snr-db."
 _POWER = "Plan for a limit on the total power, or on each transmitter's."
+_FEC = "Give the seconds that `deliver --fec` takes, in place of the ideal ones."
 WATCHING = "Looking at the fleet"
 
 scheme_option = option(
@@ -60,7 +62,7 @@ class NetworkFlags:
         return network_from(fallback, **given)
 
     def sizes(self) -> Network:
-        """For a command that needs only the numbers of users and transmitters."""
+        """A network for a command that needs only the numbers of users and transmitters."""
         return dataclasses.replace(self, tx_cache=1, rx_cache=0, states=1, max_subfiles=None).network()
 
     @property
@@ -77,6 +79,7 @@ class LinkFlags:
     bandwidth: float = flag(Hertz(), "For seconds: in hertz, like 20e6 or 20MHz.", DEFAULT_BANDWIDTH)
     file_size: int = flag(Bytes(), "For seconds: the size of each file.", Settings.file_size)
     power: str = flag(click.Choice(POWER_RULES), _POWER, "total")
+    fec: bool = flag(bool, _FEC)
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,7 @@ class ControllerFlags:
     topology: Path | None = flag(PATH, f"Choose holders that cover the users. {_TOPOLOGY_FILE}")
     snr_db: float | None = flag(float, "The total transmit power over the noise, before any loss.")
     power: str = flag(click.Choice(POWER_RULES), _POWER, "total")
+    fec: bool = flag(bool, _FEC)
     watch: Path | None = flag(PATH, "Follow this popularity file as it changes.")
     dashboard: int | None = flag(
         click.IntRange(0, 65535),
@@ -98,6 +102,13 @@ class ControllerFlags:
         flag_value=0,
         metavar="[PORT]",
         section=WATCHING,
+    )
+    gateway: int | None = flag(
+        click.IntRange(0, 65535),
+        "Serve the library over HTTP on loopback, through the air.",
+        is_flag=False,
+        flag_value=0,
+        metavar="[PORT]",
     )
     metrics: str | None = flag(
         str, "Serve only /metrics, /healthz and /readyz here.", metavar="[HOST:]PORT", section=WATCHING

@@ -1,6 +1,5 @@
 """The kinds of value that options take, beyond click's own."""
 
-import math
 import re
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import click
 
 from controller.network import parse_share
 from protocol import location
-from protocol.quantities import bytes_in
+from protocol.quantities import bytes_in, hertz_in, rate_in
 
 PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 
@@ -17,16 +16,28 @@ PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 class Bytes(click.ParamType[int]):
     name = "bytes"
 
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        size = bytes_in(value)
+        if size is None:
+            self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
+        return size
+
+
+class Rate(click.ParamType[int]):
+    """Bytes a second. One that `may_be_none` is 0 for no limit."""
+
+    name = "rate"
+
     def __init__(self, *, may_be_none: bool = False) -> None:
         self._may_be_none = may_be_none
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
         if self._may_be_none and str(value).casefold() in ("0", "none", "off"):
             return 0
-        size = bytes_in(value)
-        if size is None:
-            self.fail(f"{value!r} is not a size above zero. Write it like 4096, 64KiB or 2GB.", param, ctx)
-        return size
+        rate = rate_in(value)
+        if rate is None:
+            self.fail(f"{value!r} is not a rate above zero. Write it like 5MB/s or 100Mbit/s.", param, ctx)
+        return round(rate)
 
 
 class Capacity(click.ParamType[tuple[str, int]]):
@@ -40,23 +51,23 @@ class Capacity(click.ParamType[tuple[str, int]]):
         return agent.strip(), Bytes().convert(size, param, ctx)
 
 
-class _Library(click.ParamType[str]):
+class _LibraryType(click.ParamType[str]):
     name = "DIR|URL"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         return location.location_of(value)
 
 
-LIBRARY = _Library()
+LIBRARY = _LibraryType()
 
 
 class Hertz(click.ParamType[float]):
     name = "hertz"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        if not (found := re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?([kmg]?)(?:hz)?", str(value).strip().casefold())):
+        if (hertz := hertz_in(value)) is None:
             self.fail(f"{value!r} is not a bandwidth. Write it like 20e6 or 20MHz.", param, ctx)
-        return float(found[1]) * math.pow(1000, " kmg".index(found[2] or " "))
+        return hertz
 
 
 class Share(click.ParamType[float]):

@@ -49,3 +49,7 @@ def check_picture(path: Path | None) -> None:
 def check_writable(path: Path | None) -> None:
     if path and (path.is_dir() or not path.parent.is_dir()):
         raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist. Pick another path.")
+
+
+def value(varied: float | str) -> str:
+    return varied if isinstance(varied, str) else f"{varied:g}"

@@ -1,8 +1,9 @@
 """A plan as a person reads it."""
 
-from cachecast.cli.output import say, table
-from controller.placement.plan import Plan, SubLibrary
-from controller.placement.timing import Airtime
+from cachecast.cli.output import figure, say, table
+from controller.evaluation.advice import IDEAL_SECONDS
+from controller.evaluation.timing import Airtime
+from controller.plan import Plan, SubLibrary
 
 
 def show_plan(plan: Plan) -> None:
@@ -30,7 +31,8 @@ def show_plan(plan: Plan) -> None:
         spreads = (f"{airtime.mean:.2f} ± {airtime.std:.2f}" for airtime in (plan_airtime, uniform))
         rows.append(("airtime", *spreads, _gain(uniform.mean, plan_airtime.mean)))
     if (time := plan.seconds) and (uniform_time := plan.uniform_seconds):
-        rows.append(("seconds", _spread_of(time), _spread_of(uniform_time), _gain(uniform_time.mean, time.mean)))
+        label = "seconds" if plan.fec else "ideal seconds"
+        rows.append((label, _spread_of(time), _spread_of(uniform_time), figure(plan.seconds_gain, ".2f")))
     if plan.unreachable or plan.uniform_unreachable:
         rows.append(("left out", f"{plan.unreachable:.2%}", f"{plan.uniform_unreachable:.2%}", ""))
     say("")
@@ -42,6 +44,14 @@ def show_plan(plan: Plan) -> None:
         )
         _show_baselines(plan, plan_airtime.mean)
     say("")
+    _show_remarks(plan)
+
+
+def _show_remarks(plan: Plan) -> None:
+    if plan.unreachable or plan.uniform_unreachable or any(plan.baseline_unreachable.values()):
+        say("A gain in seconds is over the requests that both sides serve.")
+    if plan.seconds and not plan.fec:
+        say(IDEAL_SECONDS)
     if plan.holder_gain:
         say(holder_gain(plan))
     if plan.airtime_gap is None and not plan.cached:
@@ -60,7 +70,7 @@ def holder_gain(plan: Plan) -> str:
 
 
 def _show_baselines(plan: Plan, airtime: float) -> None:
-    """With an SNR the gain is in seconds, since one in airtime would flatter the plan."""
+    """Prints the baselines. With an SNR the gain is in seconds, since one in airtime would flatter the plan."""
     known = {name: time for name, time in plan.baselines.items() if time is not None}
     if plan.seconds and plan.baseline_seconds:
         seconds = {name: plan.baseline_seconds.get(name) or 0.0 for name in known}
@@ -69,7 +79,7 @@ def _show_baselines(plan: Plan, airtime: float) -> None:
                 name,
                 f"{time:.2f}",
                 _seconds(seconds[name]),
-                _gain(seconds[name], plan.seconds.mean),
+                figure(plan.baseline_gains.get(name), ".2f"),
                 _left_out(plan, name),
             )
             for name, time in known.items()

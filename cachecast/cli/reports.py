@@ -2,13 +2,10 @@
 
 import logging
 
-from cachecast.cli.output import say, say_json, table
-from cachecast.fleet.client import Client, NotConverged
-from cachecast.fleet.waiting import Accepted
+from cachecast.cli.output import say, table
 from cachecast.radio.report import DeliveryReport
 from controller.popularity.names import unknown_names_warning
-from protocol.errors import FleetError
-from protocol.host.progress import progress, size
+from protocol.host.progress import size
 from protocol.messages import ORIGIN
 from protocol.results import Decision, Status, Verdict, Whereabouts
 
@@ -17,11 +14,15 @@ log = logging.getLogger("cachecast.operator")
 
 def headline(status: Status) -> str:
     plan = status.plan
-    seconds = "" if plan.seconds is None else f", {plan.seconds:.4g} s a round (uniform {plan.uniform_seconds:.4g} s)"
-    online = sum(agent.online for agent in status.agents)
+    seconds = ""
+    if plan.seconds is not None:
+        kind = "" if plan.fec else "ideally "
+        left_out = f", leaving out {plan.unreachable:.2%}" if plan.unreachable else ""
+        seconds = f", {kind}{plan.seconds:.4g} s a round{left_out} (uniform {plan.uniform_seconds:.4g} s)"
+    online = [agent for agent in status.agents if agent.online]
     return (
-        f"epoch {status.epoch}, {'converged' if status.converged else 'not converged'}: {online} of "
-        f"{len(status.agents)} agents hold {size(sum(agent.used_bytes for agent in status.agents))} of {plan.files:,} "
+        f"epoch {status.epoch}, {'converged' if status.converged else 'not converged'}: {len(online)} of "
+        f"{len(status.agents)} agents hold {size(sum(agent.used_bytes for agent in online))} of {plan.files:,} "
         f"files; {plan.scheme} delay {plan.delay:.4f} (uniform {plan.uniform_delay:.4f}), "
         f"airtime {plan.airtime:.2f} (uniform {plan.uniform_airtime:.2f}){seconds}"
     )
@@ -31,6 +32,8 @@ def show_status(status: Status) -> None:
     say(headline(status), f"Latest decision: {status.decision.reason}.")
     if status.health in ("degraded", "stuck"):
         say(f"The fleet is {status.health}; the causes are below.")
+    if status.plan.seconds is not None and not status.plan.fec:
+        say("A controller that is started with --fec gives the seconds of real codes, in place of the ideal ones.")
     if status.least_copies is not None:
         say(f"Every byte has at least {status.least_copies} live holder(s).")
     if any(ORIGIN in agent.features for agent in status.agents):
@@ -74,23 +77,6 @@ def warn_of_unknown(examples: list[str], count: int, what: str = "name(s)") -> N
         log.warning("%s", unknown_names_warning(examples, count, what))
 
 
-def follow_decision(client: Client, accepted: Accepted, wait: float | None, as_json: bool) -> None:
-    """Shows it, after waiting for convergence if asked to. One that still stands is shown even if the wait fails."""
-    decision = accepted.decision
-    show = say_json if as_json else show_decision
-    warn_of_unknown(decision.unknown_names, decision.unknown_count)
-    if wait is not None:
-        try:
-            with progress("moving", in_bytes=True) as advance:
-                decision = client.settle(accepted, wait, advance)
-        except NotConverged:
-            show(decision)
-            raise
-    show(decision)
-    if decision.overtaken:
-        raise FleetError("The fleet has converged, but on a later update or pin than this. See `cachecast status`.")
-
-
 def _some(names: list[str], complete: bool) -> str:
     shown = ", ".join(names[:5]) + (", …" if len(names) > 5 or not complete else "")
     return f"{len(names):,} file(s): {shown}" if complete else shown
@@ -101,6 +87,8 @@ def show_whereabouts(files: dict[str, Whereabouts]) -> None:
         planned = "" if file.copies == file.planned_copies else f" ({file.planned_copies:.3g} planned)"
         copies = "1 copy" if file.copies == 1 else f"{file.copies:.3g} copies"
         say(f"{name}: rank {file.rank:,}, {size(file.size)}, {copies}{planned}")
+        if file.is_outdated:
+            say("  This is its version before an edit, which readers get until the new one has arrived.")
         for agent, held in file.holders.items():
             stretches = ", ".join(f"{start} to {stop}" for start, stop in held)
             say(f"  {agent} holds {'all of it' if held == ((0, file.size),) else f'bytes {stretches}'}")

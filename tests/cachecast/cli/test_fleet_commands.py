@@ -42,11 +42,13 @@ def test_the_main_job_on_a_real_folder(cli, tmp_path):
     assert "line 2" in cli.refuses("update --popularity -", input=table({"a": -1}))
 
     decision = cli.json("update --popularity - --wait 60", input=table({"f8": 9000, "f7": 9000, "a": 1}))
-    assert (decision["replaced"], decision["epoch"]) == (True, 2)
+    assert decision["replaced"]
+    assert decision["epoch"] == 2
     assert decision["reason"] in cli.run("status").stdout
     assert cli.json("verify")["problems"] == []
     delivered = cli.json("deliver --requests - --out out", input="sub/é 日本\nempty\ntwin\n")
-    assert (delivered["requests"], delivered["decoded"]) == (3, 3)
+    assert delivered["requests"] == 3
+    assert delivered["decoded"] == 3
     assert (tmp_path / "out/0/0/sub/é 日本").read_bytes() == contents["sub/é 日本"]
 
     os.truncate(tmp_path / ".cachecast/agents/tx-1/store.sqlite", 9000)
@@ -118,7 +120,8 @@ def test_feed_reports_lines_as_they_come(cli):
         feed.stdin.flush()
         eventually(lambda: cli.json("status")["reported_requests"] == 400 * batch)  # noqa: B023
     feed.stdin.close()
-    assert (feed.wait(60), json.loads(feed.output())) == (0, {"requests": 800, "known": 800})
+    assert feed.wait(60) == 0
+    assert json.loads(feed.output()) == {"requests": 800, "known": 800}
     assert cli.converged()["epoch"] > 1
 
 

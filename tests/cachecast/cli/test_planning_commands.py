@@ -14,7 +14,10 @@ PLAN = f"plan {SMALL_FLAGS} --files 40"
 
 def test_plan_gives_the_contracts_figures(cli):
     plan = cli.json("plan --scenario tv --zipf 1.2 --users 2000")
-    assert (plan["files"], plan["scheme"], len(plan["boundaries"]), len(plan["copies"])) == (6000, "paper", 3, 3)
+    assert plan["files"] == 6000
+    assert plan["scheme"] == "paper"
+    assert len(plan["boundaries"]) == 3
+    assert len(plan["copies"]) == 3
     assert [plan[key] for key in ("delay", "lower_bound", "uniform_delay", "gain")] == pytest.approx(
         [21.6, 21.6, 72, 72 / 21.6]
     )
@@ -72,7 +75,8 @@ def test_a_saved_plan_loads_whole_and_is_drawn(cli, tmp_path):
     shown = cli.json(
         PLAN, *["--boundaries", "1", "9", "--copies", "3", "1.5", "--out", "plan.json", "--plot", "plan.png"]
     )
-    assert (shown["boundaries"], shown["copies"]) == ([1, 9], [3, 1.5])
+    assert shown["boundaries"] == [1, 9]
+    assert shown["copies"] == [3, 1.5]
     assert cachecast.load_plan(tmp_path / "plan.json").summary() == shown
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
 
@@ -91,7 +95,10 @@ def test_names_are_text_on_a_terminal_and_in_a_spreadsheet(cli, tmp_path):
     assert "skipped 1 (no count): line 4" in shown
     assert list(csv.reader((tmp_path / "clean.csv").read_text().splitlines()))[2] == ["'=cmd()", "2"]
     read = cli.json("popularity -", input=table)
-    assert (read["items"], read["total"], read["skipped"], read["top"][1]) == (2, 5, 1, ["=cmd()", 2])
+    assert read["items"] == 2
+    assert read["total"] == 5
+    assert read["skipped"] == 1
+    assert read["top"][1] == ["=cmd()", 2]
 
 
 def test_every_command_has_an_example_and_the_shell_completes_them(cli):

@@ -7,9 +7,6 @@ from cachecast.cli.flags import common, group, option
 from cachecast.cli.fleet_flags import FleetFlags, wait_option
 from cachecast.cli.help import command
 from cachecast.fleet.client import NotConverged
-from protocol.host.progress import progress
-
-_SECONDS_TO_VERIFY = 300
 
 
 @command("status")
@@ -24,10 +21,9 @@ def status_command(fleet: FleetFlags, wait: float | None, as_json: bool) -> None
       cachecast status --wait 60
     """
     show = output.say_json if as_json else reports.show_status
-    with fleet.client() as client:
+    with fleet.reached() as running:
         try:
-            with progress("filling caches", in_bytes=True) as advance:
-                status = client.status() if wait is None else client.wait_converged(wait, advance)
+            status = running.status() if wait is None else running.wait_converged(wait)
         except NotConverged as error:
             if error.status:
                 show(error.status)
@@ -48,7 +44,7 @@ def verify_command(fleet: FleetFlags, repair: bool, as_json: bool) -> None:
     Example:
       cachecast verify --repair
     """
-    with fleet.client() as client:
-        verdict = client.verify(repair, _SECONDS_TO_VERIFY)
+    with fleet.reached() as running:
+        verdict = running.verify(repair=repair)
     (output.say_json if as_json else reports.show_verdict)(verdict)
     sys.exit(0 if verdict.ok else 1)

@@ -14,7 +14,7 @@ from cachecast.cli.input_flags import PopularityFlags, ReaderFlags
 from cachecast.cli.option_types import LIBRARY, PATH, Numbers
 from cachecast.files.plans import save_plan
 from cachecast.files.topologies import save_topology
-from cachecast.reading.positions import UNITS, Layout, read_positions
+from cachecast.reading.positions import UNITS, PlaceColumns, read_positions
 from cachecast.studies.planning import plan
 from controller.delivery.topology import Topology
 from controller.placement.problem import Solver
@@ -153,7 +153,7 @@ def topology_command(
     if side is not None and (positions is None or prefers("side", "positions")):
         topology = Topology.standard(network.sizes(), side, seed)
     elif positions:
-        points = read_positions(positions, Layout.of(units, columns), user_positions, network.users, seed)
+        points = read_positions(positions, PlaceColumns.of(units, columns), user_positions, network.users, seed)
         topology = Topology.from_positions(**points, shadowing_db=shadowing_db, seed=seed)
     else:
         raise InputError("Give --side METRES for the standard topology, or --positions FILE for your own.")

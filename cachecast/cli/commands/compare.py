@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import click
+
 from cachecast.cli import output
 from cachecast.cli.flags import common, group, option, prefers
 from cachecast.cli.groups import LinkFlags, NetworkFlags, seed_option
@@ -17,9 +19,10 @@ from cachecast.cli.help import command
 from cachecast.cli.input_flags import PopularityFlags, ReaderFlags
 from cachecast.cli.option_types import PATH
 from cachecast.files.spreadsheet import write_csv
+from controller.evaluation import baselines
+from controller.evaluation.advice import IDEAL_SECONDS
 from controller.network import Network, parse_share
 from controller.popularity.table import DEFAULT_ZIPF
-from controller.schemes import baselines
 from controller.schemes.registry import PAPER, UNIFORM
 from protocol.errors import InputError
 from protocol.host.process import cores
@@ -42,6 +45,7 @@ _ROWS_SAVED_SINGLY = 100
 @option("--rounds", int, "Random rounds for each airtime.", 1000)
 @seed_option
 @option("--deliver", bool, "Add the measured seconds of a round with real bytes, for each scheme.")
+@option("--deliver-rounds", click.IntRange(1), "Measure so many rounds, and give intervals. It implies --deliver.")
 @option("--jobs", int, "The cases to run at once; by default one for each core.")
 @option("--dask", str, "Run the cases on the Dask scheduler here.", metavar="ADDRESS")
 @option("--out", PATH, "The CSV to write.", Path("compare.csv"))
@@ -62,6 +66,7 @@ def compare_command(
     rounds: int,
     seed: int,
     deliver: bool,
+    deliver_rounds: int | None,
     jobs: int | None,
     dask: str | None,
     link: LinkFlags,
@@ -107,8 +112,9 @@ def compare_command(
             jobs=jobs,
             dask=dask,
             deliver=deliver,
+            deliver_rounds=deliver_rounds,
             on_rows=kept.take,
-            schemes=chosen,
+            schemes=[scheme.source or scheme.name for scheme in chosen],
             side=side,
             topologies=topologies,
             **vars(link),
@@ -121,12 +127,14 @@ def compare_command(
         output.say_json({"rows": rows, "csv": str(out), "plot": str(plot) if done else None})
     elif done:
         _show(done, list(varied), names)
+        if f"{UNIFORM.name}_seconds" in done[0] and not link.fec:
+            output.say(IDEAL_SECONDS.replace("These", "The predicted"))
         output.say(f"Wrote {out} and {plot}.")
     sys.exit(0 if len(done) == len(rows) else 1)
 
 
 def _where_to_run(jobs: int | None, dask: str | None, cases: int) -> tuple[int | None, str | None]:
-    """One of the two is None."""
+    """The number of jobs, or else the address of a Dask scheduler. The other is None."""
     if dask and (jobs is None or not prefers("jobs", "dask")):
         return None, dask
     return min(cores(), cases or 1) if jobs is None else jobs, None
@@ -135,7 +143,7 @@ def _where_to_run(jobs: int | None, dask: str | None, cases: int) -> tuple[int |
 def _log_failures(rows: list[dict[str, Any]], varied: list[str]) -> None:
     for row in rows:
         if "error" in row:
-            log.error("%s: %s", ", ".join(f"{name} {row[name]:g}" for name in varied), row["error"])
+            log.error("%s: %s", ", ".join(f"{name} {output.value(row[name])}" for name in varied), row["error"])
 
 
 class _KeptRows(contextlib.AbstractContextManager["_KeptRows"]):
@@ -162,7 +170,7 @@ class _KeptRows(contextlib.AbstractContextManager["_KeptRows"]):
         self._saved = len(self._rows)
 
 
-def _base_and_grid(flags: NetworkFlags, varied: dict[str, list[float]]) -> tuple[Network, dict[str, list[float]]]:
+def _base_and_grid(flags: NetworkFlags, varied: dict[str, list[Any]]) -> tuple[Network, dict[str, list[Any]]]:
     """Options that are varied need not be given, and need not fit each other at their first values."""
     grid = dict(varied)
     if flags.max_subfiles and flags.states is None and not {"states", "max_subfiles"} & varied.keys():
@@ -188,10 +196,24 @@ def _columns_to_show(rows: list[dict[str, Any]], schemes: list[str], unit: str) 
             "most_popular_planned_seconds",
             *(f"{name}_delivered_gain" for name in plans if f"{name}_delivered_gain" in first),
         ]
-        shown += [column for name in schemes if any(row.get(column := f"{name}_unreachable") for row in rows)]
+        left_out = [
+            column
+            for name in (*schemes, "most_popular_planned")
+            for column in (f"{name}_unreachable", f"{name}_delivered_unreachable")
+            if any(row.get(column) for row in rows)
+        ]
+        shown += [*(f"{name}_gain" for name in plans if left_out), *left_out]
     elif PAPER.name in plans:
         shown = ["delay", "gain", *shown]
     return shown
+
+
+def _cell(row: dict[str, Any], column: str, digits: str) -> str:
+    """A figure, and its interval if it was measured."""
+    text = output.figure(row.get(column), ".2%" if column.endswith("_unreachable") else digits)
+    if column.endswith("_delivered_gain") and f"{column}_ci95_low" in row:
+        return f"{row[column]:.2f} ({row[f'{column}_ci95_low']:.2f} to {row[f'{column}_ci95_high']:.2f})"
+    return text
 
 
 def _show(rows: list[dict[str, Any]], varied: list[str], schemes: list[str]) -> None:
@@ -200,28 +222,32 @@ def _show(rows: list[dict[str, Any]], varied: list[str], schemes: list[str]) -> 
     digits = ".4g" if unit == "seconds" else ".2f"
     lines = []
     for row in rows:
-        cells = [f"{row[name]:g}" for name in varied] + [f"{row.get(name, 0):{digits}}" for name in shown]
+        cells = [output.value(row[name]) for name in varied] + [_cell(row, name, digits) for name in shown]
         lines.append([*cells, "memory sharing" if row["memory_sharing"] else ""])
     output.table("|".join(">" + name for name in [*varied, *shown]) + "|", lines)
     output.say("")
     for name, assumption in baselines.ASSUMPTIONS.items():
-        best_plans = (min(row[f"{scheme}_{unit}"] for scheme in schemes) for row in rows)
-        wins = sum(row[f"{name}_{unit}"] < _WORTH_SAYING * best for row, best in zip(rows, best_plans, strict=True))
+        best_gains = (max(row.get(f"{scheme}_gain", 1.0) for scheme in schemes) for row in rows)
+        wins = sum(
+            _WORTH_SAYING * row.get(f"{name}_gain", 0) > best for row, best in zip(rows, best_gains, strict=True)
+        )
         if wins:
             output.say(
                 f"The baseline {name} beats every scheme in {wins} of {len(rows)} cases. It assumes that {assumption}."
             )
 
 
-def variations(texts: Sequence[str]) -> dict[str, list[float]]:
+def variations(texts: Sequence[str]) -> dict[str, list[Any]]:
     varied = dict(map(_parse_variation, texts))
     if len(varied) < len(texts):
         raise InputError("An option is varied twice. Give all its values in one --vary.")
     return varied
 
 
-def _parse_variation(text: str) -> tuple[str, list[float]]:
+def _parse_variation(text: str) -> tuple[str, list[Any]]:
     name, _, listed = text.partition("=")
+    if name.strip() == "precoder":
+        return "precoder", [word.strip() for word in listed.split(",")]
     values: list[float] = []
     with contextlib.suppress(ValueError, ZeroDivisionError, OverflowError):
         if ":" not in listed:

@@ -62,7 +62,7 @@ def demo_command(as_json: bool) -> None:
         if step(f"5. The {_NEW_HITS} least popular files become hits"):
             reports.show_decision(decision)
             reports.show_verdict(verdict)
-        bed.agents[3].kill()
+        bed.agents["tx-3"].kill()
         degraded = bed.deliver(seed=1)
         if step("6. Kill tx-3, and deliver again"):
             reports.show_delivery(degraded, noisy=False)

@@ -13,28 +13,29 @@ import click
 import msgspec
 
 from cachecast.cli import output, reports
-from cachecast.cli.agent import Capacities, capacity_of, capacity_option, scrub_option
-from cachecast.cli.controller_options import controller_options
+from cachecast.cli.commands.agent import Capacities, capacity_of, capacity_option, scrub_option
+from cachecast.cli.controller_options import SideJobs, controller_options
 from cachecast.cli.flags import common, option
 from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH
 from cachecast.fleet.client import Client, NotConverged
 from cachecast.testbed.controller_job import ControllerJob
 from cachecast.testbed.launcher import Launcher, LaunchOptions
-from cachecast.testbed.log_files import Follower
+from cachecast.testbed.log_files import LogTail
 from cachecast.testbed.own_agent import checked_commands
 from controller.server import index
-from controller.settings import MAX_AGENTS
 from protocol import keys
 from protocol.host.process import allow_many_files, run_until_stopped
 from protocol.host.progress import progress, size
-from protocol.messages import agent_name, tx_number
+from protocol.messages import MAX_AGENTS, agent_name, tx_number
 from protocol.results import Status
 
 log = logging.getLogger("cachecast.up")
 
+_USUAL = ("--config", "--scenario", "--library", "--popularity", "--scheme", "--topology", "--dashboard")
 
-@command("up")
+
+@command("up", usual=[*_USUAL, "--gateway"])
 @controller_options
 @capacity_option
 @scrub_option
@@ -48,7 +49,7 @@ log = logging.getLogger("cachecast.up")
 )
 def up_command(
     job: ControllerJob,
-    dashboard: str | None,
+    side_jobs: SideJobs,
     capacity: Capacities,
     scrub: float,
     agent_command: tuple[str, ...],
@@ -76,12 +77,13 @@ def up_command(
         log_json=given["log_json"],
     )
     launcher = Launcher(job, options)
+    launcher.crashes = side_jobs.crashes
     for stop in signal.SIGINT, signal.SIGTERM:
         signal.signal(stop, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         launcher.start()
         stack.callback(launcher.stop)
-        controller_log = Follower(launcher.logs / "controller.log")
+        controller_log = LogTail(launcher.logs / "controller.log")
 
         def relay() -> None:
             sys.stderr.write(controller_log.read())
@@ -91,7 +93,9 @@ def up_command(
         status = _watch_filling(launcher.client, relay)
         relay()
         if as_json:
-            output.say_json(msgspec.to_builtins(status) | {"dashboard": dashboard})
+            output.say_json(
+                msgspec.to_builtins(status) | {name: side_jobs.addresses.get(name) for name in ("dashboard", "gateway")}
+            )
         else:
             output.say(reports.headline(status), "Running until Ctrl-C. Try `cachecast status` in another terminal.")
         while True:
@@ -114,9 +118,9 @@ def _watch_filling(client: Client, relay: Callable[[], None]) -> Status:
                     told.add(problem)
 
 
-@command("controller")
+@command("controller", usual=[*_USUAL, "--listen", "--keys"])
 @controller_options
-def controller_command(job: ControllerJob, dashboard: str | None, as_json: bool) -> None:
+def controller_command(job: ControllerJob, side_jobs: SideJobs, as_json: bool) -> None:
     """Run only the controller, for agents that are started elsewhere.
 
     \b

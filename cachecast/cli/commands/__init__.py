@@ -7,39 +7,46 @@ import click
 
 # Under each heading of the help, the commands with their modules. The common ones come first.
 COMMANDS = {
-    "Start here": {"demo": "demo", "plan": "planning", "up": "serving", "status": "checking", "deliver": "delivering"},
+    "Start here": {
+        "demo": "demo",
+        "plan": "plan_topology",
+        "up": "up_controller",
+        "status": "status_verify",
+        "deliver": "deliver",
+        "gateway": "gateway",
+    },
     "Study": {
-        "popularity": "inspecting",
-        "topology": "planning",
-        "compare": "comparing",
-        "replay": "studying",
-        "run": "experimenting",
-        "reproduce": "studying",
+        "popularity": "popularity",
+        "topology": "plan_topology",
+        "compare": "compare",
+        "replay": "replay_reproduce",
+        "run": "run",
+        "reproduce": "replay_reproduce",
     },
     "Change a fleet": {
-        "update": "updating",
-        "feed": "updating",
-        "pin": "steering",
-        "unpin": "steering",
-        "drain": "steering",
-        "add": "administering",
-        "retire": "administering",
-        "set": "administering",
+        "update": "update_feed",
+        "feed": "update_feed",
+        "pin": "pin_drain",
+        "unpin": "pin_drain",
+        "drain": "pin_drain",
+        "add": "add_retire_set",
+        "retire": "add_retire_set",
+        "set": "add_retire_set",
     },
     "Check a fleet": {
-        "where": "steering",
-        "get": "steering",
-        "verify": "checking",
-        "corrupt": "steering",
-        "history": "administering",
+        "where": "where_get",
+        "get": "where_get",
+        "verify": "status_verify",
+        "corrupt": "where_get",
+        "history": "history_backup",
     },
     "Deploy": {
-        "controller": "serving",
+        "controller": "up_controller",
         "agent": "agent",
-        "index": "serving",
-        "keys": "serving",
-        "backup": "administering",
-        "restore": "administering",
+        "index": "up_controller",
+        "keys": "up_controller",
+        "backup": "history_backup",
+        "restore": "history_backup",
         "completion": "completion",
     },
 }
@@ -47,7 +54,7 @@ _MODULES = {name: module for section in COMMANDS.values() for name, module in se
 
 
 def load(name: str) -> click.Command:
-    module = import_module(f"cachecast.cli.{_MODULES[name]}")
+    module = import_module(f"cachecast.cli.commands.{_MODULES[name]}")
     command: click.Command = getattr(module, f"{name}_command")
     return command
 
@@ -81,5 +88,5 @@ class Commands(click.Group):
 
 
 def _summary(command: click.Command) -> str:
-    """Its first sentence, whole."""
+    """The first sentence of a command's help."""
     return (command.help or "").partition("\n")[0].partition(". ")[0].removesuffix(".") + "."

@@ -53,12 +53,11 @@ def update_command(
     """
     if not (source.is_given or rescan or force or dry_run):
         raise InputError("There is nothing to update. Give --popularity FILE, --zipf A or --rescan.")
-    with fleet.client() as client:
+    with fleet.reached(wait=wait, as_json=as_json) as running:
         popularity = source.from_file(reading)
         if source.is_given and not popularity:
-            popularity = source.read(reading, client.status().plan.files)
-        accepted = client.update(popularity, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
-        reports.follow_decision(client, accepted, None if dry_run else wait, as_json)
+            popularity = source.read(reading, running.status().plan.files)
+        running.update(popularity, force=force, dry_run=dry_run, rescan=rescan, grow=grow)
 
 
 @command("feed")
@@ -80,7 +79,7 @@ def feed_command(files: tuple[Path, ...], fleet: FleetFlags, reading: ReaderFlag
     def send(names: list[str]) -> None:
         while names:
             try:
-                seen = client.observe(names, sync=False)
+                seen = running.observe(names)
                 totals["known"] += seen.known
                 totals["requests"] += len(names)
                 examples[:] = seen.unknown_examples or examples
@@ -88,13 +87,13 @@ def feed_command(files: tuple[Path, ...], fleet: FleetFlags, reading: ReaderFlag
                 return
             except (NoController, FleetError) as error:
                 log.warning("waiting for the controller to come back: %s", error)
-                client.wait_for_controller(_SECONDS_FOR_A_RESTART)
+                running.wait_until(lambda status: True, _SECONDS_FOR_A_RESTART)
 
-    with fleet.client() as client:
-        client.status()
+    with fleet.reached() as running:
+        running.status()
         with contextlib.suppress(KeyboardInterrupt):
             reader.stream_requests(files or "-", reading, send)
-        client.report([])
+        running.report([])
     reports.warn_of_unknown(examples, unknown.untold, "more request(s)")
     if as_json:
         output.say_json(totals)

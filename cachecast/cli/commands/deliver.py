@@ -10,7 +10,6 @@ from cachecast.cli.fleet_flags import FleetFlags
 from cachecast.cli.help import command
 from cachecast.cli.input_flags import ReaderFlags
 from cachecast.cli.option_types import PATH
-from cachecast.radio.delivery import deliver
 from cachecast.radio.options import DeliveryOptions
 from protocol.errors import InputError
 
@@ -49,8 +48,8 @@ def deliver_command(
     trace = reading.trace(requests, needs_order=False) if requests else None
     names = [None if name == idle else name for name in trace.names] if trace else []
     asked = [names[at] for at in trace.requests.tolist()] if trace else None
-    with fleet.client() as client:
-        report = deliver(client, options, asked)
+    with fleet.reached() as running:
+        report = running.deliver(requests=asked, **vars(options))
     if plot:
         from cachecast.studies import plots
 

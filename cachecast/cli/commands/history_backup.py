@@ -1,94 +1,19 @@
-"""The commands that change who is in a fleet and how it is set, and those that keep its past."""
+"""The commands that show and keep a fleet's past: `history`, `backup` and `restore`."""
 
-import math
 from datetime import datetime
 from pathlib import Path
 
 import click
 
-from cachecast.cli import output, reports
+from cachecast.cli import output
 from cachecast.cli.flags import common, group, option
-from cachecast.cli.fleet_flags import FleetFlags, wait_option
+from cachecast.cli.fleet_flags import FleetFlags
 from cachecast.cli.help import command
-from cachecast.cli.option_types import PATH, Bytes, Numbers
+from cachecast.cli.option_types import PATH
 from cachecast.files.spreadsheet import write_csv
 from cachecast.fleet import past
-from cachecast.fleet.client import Client
 from protocol.host.progress import size
 from protocol.results import History
-
-
-@command("add")
-@option("--capacity", Bytes(), "The most that it will hold; by default as much as the others.", is_flag_only=True)
-@option("--key", PATH, "The file of its public key, unless that is in the controller's --keys.")
-@option("--losses", PATH, "With a topology: a file of its loss to each user, in dB.", is_flag_only=True)
-@option("--position", Numbers(float), "With a topology: where it stands, in metres.", metavar="X,Y[,Z]")
-@wait_option
-@group("fleet", FleetFlags)
-@common
-def add_command(
-    capacity: int | None,
-    key: Path | None,
-    losses: Path | None,
-    position: list[float] | None,
-    wait: float | None,
-    fleet: FleetFlags,
-    as_json: bool,
-) -> None:
-    """Take a new agent in, under the next unused number. Under `up`, it is started too.
-
-    \b
-    Example:
-      cachecast add --capacity 2GB --wait 60
-    """
-    with fleet.client() as client:
-        accepted = client.add(capacity=capacity, key=key, losses=losses, position=position or ())
-        reports.follow_decision(client, accepted, wait, as_json)
-
-
-@command("retire")
-@click.argument("agent")
-@option("--force", bool, "Retire it even if the rest have no room for --min-copies.")
-@wait_option
-@option("--no-wait", bool, "Return at once. By default it returns when the agent can be stopped.")
-@group("fleet", FleetFlags)
-@common
-def retire_command(
-    agent: str, force: bool, wait: float | None, no_wait: bool, fleet: FleetFlags, as_json: bool
-) -> None:
-    """Drain an agent, and forget it. The others keep their names.
-
-    \b
-    Example:
-      cachecast retire tx-1
-    """
-    seconds = math.inf if wait is None else wait
-    with fleet.client() as client:
-        reports.follow_decision(client, client.retire(agent, force=force), None if no_wait else seconds, as_json)
-
-
-@command("set")
-@option(
-    "--max-rate", Bytes(may_be_none=True), "Bytes a second for all agents together; 0 for no limit.", is_flag_only=True
-)
-@option("--threshold", float, "Re-place for a gain above this share.", is_flag_only=True)
-@option("--cooldown", float, "Seconds between re-placements.", is_flag_only=True)
-@option("--grace", float, "Seconds after which an absent agent is planned around.", is_flag_only=True)
-@group("fleet", FleetFlags)
-@common
-def set_command(fleet: FleetFlags, as_json: bool, **values: float | None) -> None:
-    """Change the rate limit, threshold, cooldown or grace, with no restart.
-
-    \b
-    Example:
-      cachecast set --max-rate 5MB --cooldown 600
-    """
-    with fleet.client() as client:
-        said = client.tune(**values).decision.reason
-        if as_json:
-            output.say_json(client.status().tuning)
-        else:
-            output.say(f"{said.capitalize()}.")
 
 
 @command("history")
@@ -116,8 +41,8 @@ def history_command(
     """
     output.check_writable(out)
     output.check_picture(plot)
-    with fleet.client() as client:
-        history = past.history(client, since, agent)
+    with fleet.reached() as running:
+        history = running.history(since=since, agent=agent)
     if out:
         write_csv(out, past.rows_of(history))
     if plot:
@@ -166,8 +91,8 @@ def backup_command(file: Path, fleet: FleetFlags, as_json: bool) -> None:
       cachecast backup fleet.backup
     """
     output.check_writable(file)
-    with fleet.client() as client:
-        written = past.backup(client, file)
+    with fleet.reached() as running:
+        written = running.backup(file)
     if as_json:
         output.say_json({"file": str(file), "bytes": written})
     else:
@@ -186,8 +111,8 @@ def restore_command(file: Path, force: bool, state: Path, as_json: bool) -> None
     Example:
       cachecast restore fleet.backup --force
     """
-    with Client(state) as client:
-        epoch = past.restore(client, file, force=force)
+    with FleetFlags(state).reached() as stopped:
+        epoch = stopped.restore(file, force=force)
     if as_json:
         output.say_json({"state": str(state), "epoch": epoch})
     else:

@@ -7,13 +7,30 @@ from typing import Any
 import click
 
 from cachecast.cli import output
-from cachecast.cli.comparing import variations
+from cachecast.cli.commands.compare import variations
 from cachecast.cli.flags import common, option
 from cachecast.cli.groups import SchemeChoice
 from cachecast.cli.help import command
 from cachecast.cli.option_types import PATH
 from protocol.errors import InputError
 from protocol.host.progress import size
+
+_FORMS = {
+    "rounds": ",.0f",
+    "airtime": ".2f",
+    "seconds": ".4g",
+    "latency_mean": ".3g",
+    "latency_p95": ".3g",
+    "air_busy": ".0%",
+    "stall_share": ".1%",
+    "replacements": ",.0f",
+    "moved_bytes": "",
+    "failed_requests": ",.0f",
+    "failed_share": ".2%",
+}
+_HEADINGS = {"replacements": "re-placements", "moved_bytes": "moved"}
+_COUNTS = ("rounds", "replacements", "failed_requests", "failed_share")
+_ALWAYS_SHOWN = ("airtime", *_COUNTS)
 
 
 @command("run")
@@ -42,7 +59,7 @@ def run_command(file: Path, out: Path, vary: tuple[str, ...], as_json: bool, **o
     if as_json:
         output.say_json(result)
     else:
-        _show(cases or [result], [*varied, "seed"] if cases else [])
+        _show(result["summary"] if cases else [result], [key for key in varied if key != "seed"])
         output.say("", *result["notes"], *failures, f"The results are in {out}.")
     sys.exit(1 if failures else 0)
 
@@ -59,19 +76,19 @@ def _varied(texts: tuple[str, ...]) -> dict[str, list[Any]]:
     return varied
 
 
-def _show(cases: list[dict[str, Any]], keys: list[str]) -> None:
+def _show(rows: list[dict[str, Any]], keys: list[str]) -> None:
+    shown = [name for name in _FORMS if name in _ALWAYS_SHOWN or any(row.get(name) is not None for row in rows)]
     output.table(
-        "|>".join([*keys, "rounds", "airtime", "seconds", "re-placements", "moved", "failed requests"]),
-        [
-            (
-                *(case[key] for key in keys),
-                output.figure(case["rounds"], ",d"),
-                output.figure(case["airtime"], ".2f"),
-                output.figure(case["seconds"], ".4g"),
-                output.figure(case["replacements"], ",d"),
-                size(case["moved_bytes"] or 0),
-                output.figure(case["failed_requests"], ",d"),
-            )
-            for case in cases
-        ],
+        "|>".join([*keys, *(_HEADINGS.get(name, name.replace("_", " ")) for name in shown)]),
+        [(*(row[key] for key in keys), *(_cell(row, name) for name in shown)) for row in rows],
     )
+    if any(row.get("airtime_ci95_low") is not None for row in rows):
+        output.say("± is half of the 95% interval over the seeds.")
+
+
+def _cell(row: dict[str, Any], name: str) -> str:
+    if name == "moved_bytes":
+        return size(row[name] or 0)
+    text = output.figure(row.get(name), _FORMS[name])
+    high = row.get(f"{name}_ci95_high")
+    return text if high is None or name in _COUNTS else f"{text} ± {high - row[name]:{_FORMS[name]}}"

@@ -2,7 +2,7 @@
 
 import runpy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,12 +14,16 @@ from cachecast.cli.help import command
 from cachecast.cli.input_flags import ReaderFlags
 from cachecast.cli.option_types import PATH
 from cachecast.files.topologies import fleet_topology
+from cachecast.fleet.operated import OperatedFleet
 from controller.network import network_of
 from controller.schemes.registry import scheme_named, scheme_of
 from controller.settings import Policy, Settings
 from protocol.errors import InputError
 from protocol.host.process import cores
 from protocol.host.progress import progress
+
+if TYPE_CHECKING:
+    from cachecast.studies.replay import Replay
 
 
 @command("reproduce")
@@ -83,8 +87,8 @@ def replay_command(
     from cachecast.studies import replay
 
     output.check_picture(plot)
-    with fleet.client() as client:
-        status = client.status() if live else None
+    with fleet.reached() as running:
+        status = running.status() if live else None
         net = network.network(network_of(status) if status else None)
         if status and net != network_of(status):
             raise InputError("The running fleet has another network. Leave the network options out with --live.")
@@ -94,9 +98,10 @@ def replay_command(
             state="",
             scheme=scheme_named(status.plan.scheme, chosen) if status else chosen,
             policy=policy,
-            topology=fleet_topology(net, link.topology or (client.topology() if live else None), link.snr_db),
+            topology=fleet_topology(net, link.topology or (running.topology() if live else None), link.snr_db),
             snr_db=link.snr_db,
             power=link.power,
+            fec=link.fec,
             file_size=link.file_size,
         )
         function = _load_function(own_policy) if own_policy else None
@@ -104,7 +109,7 @@ def replay_command(
             reading.trace(trace),
             settings,
             warm_up,
-            live=client if live else None,
+            live=OperatedFleet.of(running) if live else None,
             policy=function,
             bandwidth=link.bandwidth,
         )
@@ -112,12 +117,16 @@ def replay_command(
         from cachecast.studies import plots
 
         plots.save(plots.replay_figure(result), plot)
-    summary = result.summary()
     if as_json:
-        output.say_json(summary)
-        return
+        output.say_json(result.summary())
+    else:
+        _show_replay(result, users=net.users, warm_up=warm_up, link=link)
+
+
+def _show_replay(result: "Replay", *, users: int, warm_up: int, link: LinkFlags) -> None:
+    summary = result.summary()
     output.say(
-        f"{summary['rounds']:,} rounds of {net.users:,} requests; airtime is the mean after the first {warm_up}.", ""
+        f"{summary['rounds']:,} rounds of {users:,} requests; airtime is the mean after the first {warm_up}.", ""
     )
     rows = {name: summary[name] for name in result.tracks}
     forms = {
@@ -130,7 +139,12 @@ def replay_command(
     }
     always = ("airtime", "replacements", "moved_files")
     shown = [key for key in forms if key in always or any(row[key] for row in rows.values())]
-    headings = {"replacements": "re-placements", "moved_files": "files moved", "refill_bytes": "bytes refilled"}
+    headings = {
+        "seconds": "seconds" if link.fec else "ideal seconds",
+        "replacements": "re-placements",
+        "moved_files": "files moved",
+        "refill_bytes": "bytes refilled",
+    }
     output.table(
         "|>".join(["placement", *(headings.get(key, key) for key in shown)]),
         [(name, *(format(row[key], forms[key]) for key in shown)) for name, row in rows.items()],
