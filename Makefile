@@ -2,9 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 PACKAGES := cachecast controller protocol transmitter_agent
-RELEASES := 678a5a1 0882e01 ca8090f
+KERNELS = $(shell find $(PACKAGES) -name '*.c')
+RELEASES := 678a5a1 0882e01 ca8090f 2b4524d
 
-.PHONY: demo test lint compat oldest gnuradio sionna containers quick pages bench simulate soak fuzz compiled
+.PHONY: demo test lint compat oldest gnuradio sionna containers quick pages bench simulate soak fuzz sanitize compiled thresholds
 
 demo: .venv/product
 	$(BIN)/cachecast demo
@@ -26,6 +27,7 @@ lint: .venv/tools
 	! $(BIN)/radon cc --min D --show-complexity $(PACKAGES) | grep .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python protocol/kernels/compiler.py --check $(KERNELS)
 
 compat: compiled $(RELEASES:%=.venv/released-%/installed)
 	$(BIN)/pytest --numprocesses 2 tests/promises/across_versions.py
@@ -58,6 +60,10 @@ pages: .venv/tools
 	$(BIN)/cachecast topology --scenario tv --side 500 --out .venv/town.json
 	$(BIN)/cachecast plan --scenario tv --zipf 0.8 --scheme fastest --topology .venv/town.json --file-size 100MB --plot docs/plan.png
 
+thresholds: .venv/tools
+	$(BIN)/python -m tests.thresholds
+	$(BIN)/ruff format protocol/thresholds.py
+
 simulate: .venv/tools
 	$(BIN)/python -m tests.simulation.schedule --schedules 3000
 
@@ -70,10 +76,17 @@ fuzz: .venv/tools
 	$(BIN)/python -m tests.fuzz messages -max_total_time=120
 	$(BIN)/python -m tests.fuzz popularity -max_total_time=120
 
+# The kernels' tests under AddressSanitizer and UndefinedBehaviorSanitizer. Python itself leaks at exit.
+sanitize: .venv/tools
+	KERNEL_CFLAGS='-g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(cc -print-file-name=libasan.so) $$(cc -print-file-name=libstdc++.so.6)" \
+	$(BIN)/pytest --numprocesses 2 -m "not slow" tests/cachecast/radio tests/controller/delivery tests/protocol \
+		tests/transmitter_agent/test_antenna.py tests/cachecast/reading/test_reader.py tests/cachecast/reading/test_limits.py
+
 # As an install would, so that no process pays for compiling where Python is told not to cache.
 compiled: .venv/tools
 	$(BIN)/python -m compileall -q $(PACKAGES)
-	$(BIN)/python protocol/kernels/compiler.py $(shell find $(PACKAGES) -name '*.c')
+	$(BIN)/python protocol/kernels/compiler.py $(KERNELS)
 
 .venv/product: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 import cachecast
-from cachecast.radio.precoders import Precoder
-from tests.helpers import COMMAND, ROOT
+from controller.scheduling.precoders import Precoder
+from tests.helpers import COMMAND, ROOT, tool
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SEPARATOR = "\n--- next ---\n"
@@ -55,6 +55,9 @@ def shell(script, folder):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
     shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
+    for name in "ffmpeg", "curl":
+        if f"{name} -" in page.read_text():
+            tool(name)
     commands, shown = zip(*steps(page), strict=True)
     printed = shell(f"printf '%s' '{SEPARATOR}'\n".join(commands), tmp_path).split(SEPARATOR)
     for expected, output in zip(shown, printed, strict=True):

@@ -34,6 +34,14 @@ services:
     volumes:
       - controller:/var/lib/cachecast
       - ./cachecast.toml:/etc/cachecast/cachecast.toml:ro
+  gateway:
+    <<: *member
+    depends_on: [controller]
+    # It asks nobody who they are, so its port is published on the host's loopback alone.
+    command: >-
+      gateway --connect=tcp://controller:7400 --keys=/run/secrets --host=0.0.0.0 --port=8080 --insecure
+    ports: ["127.0.0.1:8080:8080"]
+    secrets: [controller.key, operator.key_secret]
   tx-0:
     <<: *member
     depends_on: [controller]
@@ -65,6 +73,7 @@ secrets:
   controller.key: {file: keys/controller.key}
   controller.key_secret: {file: keys/controller.key_secret}
   operator.key: {file: keys/operator.key}
+  operator.key_secret: {file: keys/operator.key_secret}
   tx-0.key: {file: keys/tx-0.key}
   tx-0.key_secret: {file: keys/tx-0.key_secret}
   tx-1.key: {file: keys/tx-1.key}

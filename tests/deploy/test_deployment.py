@@ -32,7 +32,10 @@ def deploy(cli, tmp_path):
 def run_members(cli, tmp_path, members):
     """Each is (arguments, files by path). It gets a root folder of its own, and loopback for a network."""
     port, metrics = free_port(), free_port()
+    remote = ["--keys", "keys", "--connect", f"tcp://127.0.0.1:{port}"]
     for number, (arguments, files) in enumerate(members):
+        if arguments[0] == "gateway":
+            cli.converged(*remote)
         root = tmp_path / f"root{number}"
         for path, content in files.items():
             (root / path[1:]).parent.mkdir(parents=True, exist_ok=True)
@@ -40,8 +43,7 @@ def run_members(cli, tmp_path, members):
         local = [re.sub(r"=/", f"={root}/", argument) for argument in arguments]
         local = [re.sub(r"[\w.]+:7400", f"127.0.0.1:{port}", argument) for argument in local]
         cli.start("", *(re.sub(r"[\w.]+:9400", f"127.0.0.1:{metrics}", argument) for argument in local))
-    remote = ["--keys", "keys", "--connect", f"tcp://127.0.0.1:{port}"]
-    assert len(cli.converged(*remote)["agents"]) == len(members) - 1
+    assert len(cli.converged(*remote)["agents"]) == sum(arguments[0] == "agent" for arguments, _ in members)
     assert cli.json("deliver", *remote)["decoded"] == 60
     return f"http://127.0.0.1:{metrics}"
 
@@ -67,7 +69,8 @@ def test_kubernetes(cli, deploy, tmp_path):
     for group in (d for d in documents if d["kind"] == "StatefulSet"):
         pod = group["spec"]["template"]["spec"]
         (container,) = pod["containers"]
-        assert (group["spec"]["podManagementPolicy"], "/readyz" in str(container)) == ("Parallel", False)
+        assert group["spec"]["podManagementPolicy"] == "Parallel"
+        assert "/readyz" not in str(container)
         sources = {
             v["name"]: v.get("secret", {}).get("secretName") or v.get("configMap", {}).get("name")
             for v in pod["volumes"]
@@ -100,15 +103,20 @@ def test_compose(cli, deploy, tmp_path, request):
     server = WebServer(tmp_path / "library").__enter__()
     request.addfinalizer(server.__exit__)
     members = []
-    for service in (service for name, service in compose["services"].items() if name != "origin"):
+    port = free_port()
+    gateway = compose["services"].pop("gateway")
+    gateway["command"] = gateway["command"].replace("0.0.0.0", "127.0.0.1").replace("8080", str(port))
+    for service in [*(service for name, service in compose["services"].items() if name != "origin"), gateway]:
         files = {
             f"/run/secrets/{s}": (deploy / "docker" / compose["secrets"][s]["file"]).read_bytes()
             for s in service["secrets"]
         }
-        mounts = (volume.split(":") for volume in service["volumes"] if volume.startswith("."))
+        mounts = (volume.split(":") for volume in service.get("volumes", ()) if volume.startswith("."))
         files |= {inside: (deploy / "docker" / outside).read_bytes() for outside, inside, _ in mounts}
         members.append((shlex.split(service["command"].replace("http://origin:8080", server.url)), files))
     assert "cachecast_served_bytes_total 0.0" in get(run_members(cli, tmp_path, members) + "/metrics")[1]
+    curl = [tool("curl"), "--silent", "--noproxy", "*", "--retry", "6", "--retry-connrefused"]
+    assert subprocess.check_output([*curl, f"127.0.0.1:{port}/files/a"]) == (tmp_path / "library/a").read_bytes()
 
 
 def test_the_image_has_every_package_and_is_not_root():
@@ -130,7 +138,8 @@ def test_systemd(cli, deploy, tmp_path):
         assert "\nPrivateTmp=yes\n" in text
         (path := tmp_path / unit.replace("@", "@0")).write_text(text)
         checked = subprocess.run([tool("systemd-analyze"), "verify", path], capture_output=True, text=True)
-        assert (checked.returncode, "cachecast-" in checked.stderr) == (0, False), checked.stderr
+        assert checked.returncode == 0, checked.stderr
+        assert "cachecast-" not in checked.stderr, checked.stderr
         line = re.search(r"ExecStart=(.*)", text.replace("\\\n", ""))[1]
         for name, value in re.findall(r"^Environment=(\w+)=(.*)", text, re.M):
             line = line.replace(f"${{{name}}}", value)

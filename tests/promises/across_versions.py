@@ -63,7 +63,8 @@ def test_a_state_folder_of_the_release_resumes_and_fetches_nothing(cli, old, tmp
     old.end_all()
     cli.start(f"up {FLEET}")
     after = cli.converged()
-    assert (after["epoch"], after["served_bytes"]) == (before["epoch"], 0)
+    assert after["epoch"] == before["epoch"]
+    assert after["served_bytes"] == 0
     assert contains(after["plan"], before["plan"])
     assert cli.json("verify")["ok"]
 

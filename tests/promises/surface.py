@@ -38,6 +38,8 @@ LATER_COMMANDS = (
     f"compare {FLAGS} --files 20 --vary snr_db=10 --rounds 5",
     "corrupt tx-0",
 )
+# These came with 2b4524d.
+MEMBERS_COMMANDS = ("add", "set --cooldown 1", "retire tx-3 --no-wait", "history", "backup fleet.backup")
 
 
 def signature(name, function):
@@ -155,6 +157,9 @@ def outputs(folder):
             if "where" in COMMANDS:
                 for line in LATER_COMMANDS:
                     # Agents and files are data, not keys.
+                    yield from (key for key in keys(line) if not re.search(r"\.tx-\d", key))
+            if "retire" in COMMANDS:
+                for line in MEMBERS_COMMANDS:
                     yield from (key for key in keys(line) if not re.search(r"\.tx-\d", key))
             yield from routes(started["dashboard"])
             yield from keys("feed trace.csv")

@@ -36,7 +36,8 @@ def test_a_stored_fleet_and_plan_open_whole(tmp_path):
     shutil.unpack_archive(STORED / "journal1-store1-plan1.zip", tmp_path)
     with fleet_in(tmp_path) as bed:
         status = bed.status()
-        assert (status.epoch, status.served_bytes) == (2, 0)
+        assert status.epoch == 2
+        assert status.served_bytes == 0
         assert status.decision.reason == (tmp_path / "reason.txt").read_text()
         assert bed.update(dry_run=True).gain == pytest.approx(float((tmp_path / "gain.txt").read_text()))
         assert bed.verify().ok
@@ -44,7 +45,8 @@ def test_a_stored_fleet_and_plan_open_whole(tmp_path):
     for user, name in enumerate(SIZES):
         assert (tmp_path / f"out/0/{user}/{name}").read_bytes() == content_of(name)
     plan = cachecast.load_plan(tmp_path / "plan.json")
-    assert (plan.network, dict(plan.popularity.top())) == (NETWORK, FIRST)
+    assert plan.network == NETWORK
+    assert dict(plan.popularity.top()) == FIRST
     assert plan.delay == pytest.approx(cachecast.plan(NETWORK, FIRST).delay)
 
 
@@ -56,9 +58,13 @@ def test_a_stored_pin_drain_grown_library_and_sized_plan_open_whole(tmp_path):
     shutil.unpack_archive(STORED / "journal1-pinned-plan2.zip", tmp_path)
     with steered_fleet_in(tmp_path) as bed:
         status = bed.status()
-        assert (status.epoch, status.served_bytes, status.pinned, status.drained) == (4, 0, True, ["tx-2"])
+        assert status.epoch == 4
+        assert status.served_bytes == 0
+        assert status.pinned
+        assert status.drained == ["tx-2"]
         assert {agent: sorted(files) for agent, files in bed.holdings().items() if files} == PIN
-        assert (bed.where("grown").size, bed.where("b").rank) == (900, 1)
+        assert bed.where("grown").size == 900
+        assert bed.where("b").rank == 1
         assert bed.verify().ok
     plan = cachecast.load_plan(tmp_path / "plan.json")
     assert dict(plan.popularity.sized(0)) == SIZES
@@ -98,11 +104,31 @@ def test_a_stored_backup_and_a_plan_with_receiver_caches_open_whole(tmp_path):
     shutil.unpack_archive(STORED / "backup1-plan3.zip", tmp_path)
     cachecast.connect(tmp_path / "state").restore(tmp_path / "fleet.backup")
     plan = cachecast.load_plan(tmp_path / "plan.json")
-    assert (plan.scheme, plan.cached[0]) == ("hybrid", 1)
+    assert plan.scheme == "hybrid"
+    assert plan.cached[0] == 1
     with cachecast.Testbed(NETWORK, FIRST, scheme="hybrid", state=tmp_path / "state", clock="virtual") as bed:
         assert [agent.name for agent in bed.status().agents] == ["tx-0", "tx-2", "tx-3"]
         assert [move.reason for move in bed.history().replacements][1:] == ["tx-3 is added", "tx-1 is retired"]
         assert bed.deliver().ok
+
+
+@pytest.mark.slow
+def test_a_stored_journal_with_history_and_members_and_its_backup_plan_and_experiment_open_whole(tmp_path):
+    shutil.unpack_archive(STORED / "journal1-history-members-experiment1.zip", tmp_path)
+    reasons = ["the first placement", "tx-3 is added", "tx-1 is retired"]
+    cachecast.connect(tmp_path / "restored").restore(tmp_path / "fleet.backup")
+    assert [move.reason for move in cachecast.connect(tmp_path / "restored").history().replacements] == reasons
+    with cachecast.Testbed(NETWORK, FIRST, scheme="hybrid", state=tmp_path / "state", clock="virtual") as bed:
+        status = bed.status()
+        assert [agent.name for agent in status.agents] == ["tx-0", "tx-2", "tx-3"]
+        assert status.epoch == 3
+        assert status.served_bytes == 0
+        assert status.tuning["cooldown"] == 77
+        assert [move.reason for move in bed.history().replacements] == reasons
+        assert bed.deliver().ok
+    assert cachecast.load_plan(tmp_path / "plan.json").cached[0] == 1
+    cachecast.run(tmp_path / "experiment.toml", out=tmp_path / "results")
+    assert len((tmp_path / "results/rounds.csv").read_text().splitlines()) == 1 + 5
 
 
 if __name__ == "__main__":

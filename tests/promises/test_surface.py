@@ -9,7 +9,7 @@ from protocol import codec, control, messages, results
 from tests.promises import surface
 
 RELEASED = Path(__file__).with_name("released")
-RELEASES = "678a5a1", "0882e01", "ca8090f"
+RELEASES = "678a5a1", "0882e01", "ca8090f", "2b4524d"
 WIRE = [line.split() for path in sorted(RELEASED.glob("wire-*.txt")) for line in path.read_text().splitlines()]
 
 
