@@ -1,73 +1,129 @@
-"""Predicted gains over uniform placement, against the same gains in real bytes."""
+"""Predicted seconds against those of real bytes, and the gains over uniform placement that real bytes give."""
 
-import math
+import sys
 from pathlib import Path
 
 import numpy as np
 
 import cachecast
 from benchmarks.measure import Result
+from cachecast.studies.intervals import mean_columns
 
+_SCHEMES = ("paper", "merged", "uniform", "fastest", "hybrid")
+_USERS = (24, 36, 60, 120, 240, 600)
+_USERS_SHARES = (0.3, 0.25, 0.2, 0.15, 0.06, 0.04)
+# The model was developed on lower seeds.
+_FIRST_SEED = 100
+# A case delivers about so many symbols, in at least two rounds and at most forty.
+_SYMBOLS = 2e6
+_ROUND_BYTES = 1_200_000
+_BANDWIDTH = 20e6
+
+_HEADLINE = cachecast.Network(users=60, transmitters=8, tx_cache=0.375, rx_cache=0.25, states=4)
+_EXPONENTS = (0.4, 0.6, 0.8, 1.0, 1.2, 1.4)
 _FILES = 200
-_FILE_BYTES = 8 << 10
-_ROUNDS = 3
-# Student's t for a 95% interval on five draws.
-_DRAWS = 5
-_T = 2.776
+_FILE_BYTES = 4 << 10
+_ROUNDS = 2
+_SIDE = 300
+_FIGURE = Path(__file__).parents[1] / "docs/gains.png"
 
 
-def _network(transmitters: int) -> cachecast.Network:
-    return cachecast.Network(users=120, transmitters=transmitters, tx_cache=0.25, rx_cache=0.25, states=4)
+def _case(seed: int) -> tuple[cachecast.Network, cachecast.Popularity, dict]:
+    """The schemes, the power limits and having a place take turns. All else is drawn."""
+    random = np.random.default_rng(seed)
+    states = int(random.choice([2, 3, 4, 5, 6, 8, 10]))
+    transmitters = int(random.choice([4, 6, 8, 12, 16]))
+    network = cachecast.Network(
+        users=int(random.choice(_USERS, p=_USERS_SHARES)),
+        transmitters=transmitters,
+        tx_cache=float(random.choice([1.5, 2, 3, 4])) / transmitters,
+        rx_cache=(1 if states < 6 else int(random.integers(1, 3))) / states,
+        states=states,
+    )
+    options = {
+        "scheme": _SCHEMES[seed % 5],
+        "power": ("total", "each")[seed % 2],
+        "file_size": min(int(random.choice([1000, 4000, 16_000, 50_000])), _ROUND_BYTES // network.users),
+    }
+    if seed // 2 % 2:
+        options["topology"] = cachecast.Topology.standard(network, int(random.choice([150, 250, 400])), seed)
+    else:
+        options["snr_db"] = float(random.choice([5, 10, 20, 30]))
+    return network, cachecast.zipf(int(random.choice([40, 100])), float(random.choice([0.6, 1, 1.4]))), options
 
 
-def _seconds(scheme: str, network, popularity, topology, power: str) -> tuple[float, float]:
-    """Predicted and measured, on the same requests."""
-    random = np.random.default_rng(1)
-    rounds = random.choice(popularity.names, (_ROUNDS, network.users), p=popularity.weights / popularity.total).tolist()
-    options = {"scheme": scheme, "topology": topology, "power": power, "file_size": _FILE_BYTES, "clock": "virtual"}
-    with cachecast.Testbed(network, popularity, **options) as bed:
-        predicted = np.mean([bed._client.serve(names, bed.status()).seconds for names in rounds])
-        report = bed.deliver(requests=[name for names in rounds for name in names], fec=True, power=power)
-    # Both figures leave out a user whom no rate reaches.
+def _delivered(network, popularity, options: dict, rounds: int) -> cachecast.DeliveryReport:
+    with cachecast.Testbed(network, popularity, clock="virtual", **options) as bed:
+        report = bed.deliver(rounds=rounds, fec=True, power=options["power"], snr_db=options.get("snr_db"), seed=1)
+    # A prediction, too, leaves out a user whom no rate reaches.
     if failed := [user for user in report.users if not user.arrived and "cannot be reached" not in user.reason]:
         raise RuntimeError(f"not everything was decoded: {failed[0]}")
-    return float(predicted), report.seconds
+    return report
 
 
-def predictions(side: int, scratch: Path) -> list[Result]:
-    """Twelve cases for a side. The draws of the users are not those that the model was fitted on."""
+def prediction_error(seed: int) -> Result:
+    network, popularity, options = _case(seed)
+    predicted = cachecast.plan(network, popularity, fec=True, rounds=200, **options).seconds.mean
+    rounds = int(np.clip(_SYMBOLS / (predicted * _BANDWIDTH), 2, 40))
+    report = _delivered(network, popularity, options, rounds)
+    place = "a place" if "topology" in options else f"{options['snr_db']:g} dB"
+    name = (
+        f"{options['scheme']}, {network.users} users, {network.states} states, {options['file_size']:,} bytes, "
+        f"{place}, {options['power']}"
+    )
+    standard_error = np.std(report.round_seconds, ddof=1) / np.sqrt(rounds) / report.seconds
+    figures = {"predicted": predicted, "measured": report.seconds, "standard_error_percent": 100 * standard_error}
+    return Result(name, 100 * abs(predicted / report.seconds - 1), 1, "% off", 20, figures)
+
+
+def predictions(cases: int, scratch: Path) -> list[Result]:
+    """What `plan --fec` says, against the mean of `deliver --fec` on requests of its own."""
     results = []
-    for power in "total", "each":
-        for seed, (transmitters, exponent) in enumerate([(12, 1.4), (16, 0.8), (8, 1.0)], 300):
-            case = _network(transmitters), cachecast.zipf(_FILES, exponent)
-            topology = cachecast.Topology.standard(case[0], side, seed)
-            uniform = np.array(_seconds("uniform", *case, topology, power))
-            for scheme in "merged", "fastest":
-                predicted, measured = (uniform / _seconds(scheme, *case, topology, power)).tolist()
-                name = f"gain of {scheme}, {transmitters} transmitters, Zipf {exponent}, {side} m, {power}"
-                gains = {"predicted": predicted, "measured": measured}
-                results.append(Result(name, 100 * abs(predicted / measured - 1), 1, "% off", 10, gains))
+    for seed in range(_FIRST_SEED, _FIRST_SEED + cases):
+        results.append(prediction_error(seed))
+        print(results[-1], file=sys.stderr)
+    return [*results, Result("cases over 10% off", sum(result.value > 10 for result in results), cases, "", 0.1)]
+
+
+def headline(draws: int, scratch: Path) -> list[Result]:
+    """Gains in real bytes under a limit on each transmitter, with 95% intervals over draws of the users."""
+    results = []
+    curves = {}
+    for exponent in _EXPONENTS:
+        by_draw = [_gains(cachecast.zipf(_FILES, exponent), seed) for seed in range(draws)]
+        for name in by_draw[0]:
+            mean, low, high = mean_columns("gain", [gains[name] for gains in by_draw]).values()
+            curves.setdefault(name, []).append((mean, high - mean))
+            results.append(Result(f"gain at Zipf {exponent}: {name}", mean, 1, "", None, {"low": low, "high": high}))
+            print(results[-1], file=sys.stderr)
+    _draw(curves)
     return results
 
 
-def headline(side: int, scratch: Path) -> list[Result]:
-    """Measured under a limit on each transmitter, with a 95% interval over draws of the users."""
-    network = _network(16)
-    popularity = cachecast.zipf(_FILES, 1.0)
-    topologies = [cachecast.Topology.standard(network, side, seed) for seed in range(200, 200 + _DRAWS)]
-    measured = {
-        scheme: np.array([_seconds(scheme, network, popularity, topology, "each")[1] for topology in topologies])
-        for scheme in ("uniform", "merged", "fastest", "hybrid")
+def _gains(popularity: cachecast.Popularity, seed: int) -> dict[str, float]:
+    topology = cachecast.Topology.standard(_HEADLINE, _SIDE, seed)
+    options = {"topology": topology, "power": "each", "file_size": _FILE_BYTES}
+    reports = {
+        scheme: _delivered(_HEADLINE, popularity, options | {"scheme": scheme}, _ROUNDS)
+        for scheme in ("uniform", "fastest", "hybrid")
     }
-    uniform = measured.pop("uniform")
-    results = []
-    for scheme, seconds in measured.items():
-        gains = uniform / seconds
-        interval = {"interval": _T * float(gains.std(ddof=1)) / math.sqrt(_DRAWS)}
-        results.append(Result(f"measured gain of {scheme}, {side} m", float(gains.mean()), 1, "", None, interval))
-    options = {"scheme": "fastest", "power": "each", "file_size": _FILE_BYTES}
-    plans = [cachecast.plan(network, popularity, topology=topology, **options) for topology in topologies]
-    for baseline in plans[0].baseline_seconds:
-        gain = np.mean([plan.uniform_seconds.mean / plan.baseline_seconds[baseline] for plan in plans])
-        results.append(Result(f"predicted gain of {baseline}, {side} m", float(gain), 1, ""))
-    return results
+    if not all(report.ok for report in reports.values()):
+        raise RuntimeError("a user was not reached, so these seconds are for other requests")
+    uniform = reports.pop("uniform").seconds
+    gains = {f"{scheme}, measured": uniform / report.seconds for scheme, report in reports.items()}
+    plan = cachecast.plan(_HEADLINE, popularity, scheme="uniform", fec=True, rounds=50, **options)
+    return gains | {"the best baseline, predicted": plan.seconds.mean / min(plan.baseline_seconds.values())}
+
+
+def _draw(curves: dict[str, list[tuple[float, float]]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.5, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for name, points in curves.items():
+        means, margins = zip(*points, strict=True)
+        axes.errorbar(_EXPONENTS, means, margins, fmt="o-" if "measured" in name else "--", capsize=3, label=name)
+    axes.axhline(1, color="grey", linewidth=0.8)
+    axes.set(xlabel="Zipf exponent", ylabel="times as fast as uniform placement")
+    axes.legend(frameon=False)
+    figure.savefig(_FIGURE, dpi=130)

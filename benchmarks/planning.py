@@ -9,13 +9,13 @@ from pyarrow import csv, parquet
 
 import cachecast
 from benchmarks.measure import COMMAND, Result, peak_memory, run_together, seconds
-from controller.delivery.placed import Placement
+from controller.delivery.placement import Placement
 from controller.network import SCENARIOS
 from controller.placement import assignment
 from controller.placement.holders import Assignment, movement
-from controller.placement.placer import Placer
 from controller.placement.problem import Problem
 from controller.placement.solvers import bisection, exact
+from controller.replacement.placer import Placer
 from controller.schemes.registry import scheme_named
 
 TV = SCENARIOS["tv"].network

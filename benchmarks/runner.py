@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks import fleet, gains, planning, radio, studies, time_and_history, topology
+from benchmarks import fleet, gains, planning, radio, studies, time_and_history, topology, viewers
 from benchmarks.measure import Result, peak_memory
 from cachecast.cli.output import table
 
@@ -36,8 +36,10 @@ BENCHMARKS = {
     topology.holders: (500, 1000),
     topology.spread_round: (4 << 10,),
     topology.many_links: (10**7,),
-    gains.predictions: (250, 500),
-    gains.headline: (500,),
+    gains.predictions: (40,),
+    gains.headline: (4,),
+    viewers.gateway: (8,),
+    viewers.an_hour_of_viewers: (120, 2000),
     time_and_history.virtual_hours: (1, 10),
     time_and_history.experiment: (24,),
     time_and_history.read_history: (5000, 50_000),
@@ -48,7 +50,7 @@ BENCHMARKS = {
 MOST_RUNS, SLOW_SECONDS = 5, 15
 # Its two sizes are compared with each other, which one run of each is too noisy for.
 ALWAYS_REPEATED = {fleet.many_agents}
-MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000}
+MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000, (viewers.an_hour_of_viewers, 2000): 1000}
 
 
 def measure(benchmark, size) -> list[Result]:

@@ -10,11 +10,11 @@ import cachecast
 PAGE = Path(__file__).with_name("reference.md")
 GROUPS = {
     "Planning": "Network zipf read_popularity Popularity plan Plan SubLibrary Airtime save_plan load_plan",
-    "Your own scheme": "Scheme Round",
+    "Your own scheme": "Scheme Round scheme",
     "Topologies": "Topology save_topology load_topology",
     "Studies": "compare replay Replay run",
-    "A running fleet": "connect Fleet AsyncFleet",
-    "The testbed": "Testbed BlockingTestbed AgentHandle Member",
+    "A running fleet": "connect Fleet AsyncFleet Gateway",
+    "The testbed": "Testbed BlockingTestbed Agents AgentHandle Member",
     "What a fleet answers": (
         "Status PlanStatus AgentStatus Decision Event History Replacement Verdict Whereabouts Corruption "
         "DeliveryReport UserResult"
