@@ -29,6 +29,8 @@ class Network:
         tx_cache: The share of the library that one transmitter holds: a number, a `Fraction`, or text like "1/3".
         rx_cache: The share of the library that one user holds, in the same forms.
         states: Different receiver caches. User k has state k mod `states`, and `states * rx_cache` must be whole.
+        max_subfiles: The most parts that a scheme may cut a file into, where it gives users another share of that file
+            than `rx_cache`. By default it is the network's own `subfiles`.
     """
 
     users: int
@@ -36,6 +38,7 @@ class Network:
     tx_cache: float
     rx_cache: float
     states: int
+    max_subfiles: int | None = None
 
     if TYPE_CHECKING:
         # A share may be given in more forms than the float that it is kept as.
@@ -47,6 +50,7 @@ class Network:
             tx_cache: float | Fraction | str,
             rx_cache: float | Fraction | str,
             states: int,
+            max_subfiles: int | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -82,6 +86,19 @@ class Network:
                 f"--states {self.states} with --rx-cache {self.rx_cache:g} gives {per_subfile:g} states "
                 f"per subfile, which must be whole. Try {choices}."
             )
+        if self.max_subfiles is not None:
+            self._check_max_subfiles(self.max_subfiles)
+
+    def _check_max_subfiles(self, most: object) -> None:
+        if isinstance(most, bool) or not isinstance(most, Integral) or int(most) < self.subfiles:
+            raise InputError(
+                f"--max-subfiles must be a whole number, and no less than the {self.subfiles:,} subfiles that "
+                f"--states {self.states} makes. It is {most!r}."
+            )
+        object.__setattr__(self, "max_subfiles", int(most))
+
+    def __repr__(self) -> str:
+        return f"Network({', '.join(f'{name}={value!r}' for name, value in fields_of(self).items())})"
 
     @property
     def mean_copies(self) -> float:
@@ -120,6 +137,19 @@ class Network:
         return max(self.pass_delay, self.single_antenna_delay / self.mean_copies)
 
 
+def fields_of(network: Network) -> dict[str, Any]:
+    """The fields that are set, by name, as they are stored and sent."""
+    return {name: value for name, value in vars(network).items() if value is not None}
+
+
+def is_share_allowed(network: Network, share: float) -> bool:
+    """Whether receivers can cache this share of a file, which is under 1, within the limit on subfiles."""
+    try:
+        return caching(network, share).subfiles <= (network.max_subfiles or network.subfiles)
+    except InputError:
+        return False
+
+
 @lru_cache(maxsize=256)
 def caching(network: Network, share: float) -> Network:
     """The network as it is for a file of which every receiver caches this share, which is under 1.
@@ -130,7 +160,8 @@ def caching(network: Network, share: float) -> Network:
         return network
     per_subfile = share * network.states
     suits = share > 0 and abs(per_subfile - round(per_subfile)) <= _TYPING_SLACK * network.states / 2
-    return dataclasses.replace(network, rx_cache=share, states=network.states if suits else state_step(share))
+    states = network.states if suits else state_step(share)
+    return dataclasses.replace(network, rx_cache=share, states=states, max_subfiles=None)
 
 
 def most_states(rx_cache: float, max_subfiles: int) -> int:
@@ -197,19 +228,19 @@ SCENARIOS = {
 }
 
 
-def network_from(
-    fallback: Network | None, *, scenario: str | None = None, max_subfiles: int | None = None, **given: Any
-) -> Network:
+def network_from(fallback: Network | None, *, scenario: str | None = None, **given: Any) -> Network:
     """The network from a user's options.
 
-    Those that are missing or None come from the scenario, or else from the fallback.
+    Those that are missing or None come from the scenario, or else from the fallback. Without `states` beside it,
+    `max_subfiles` chooses the states.
     """
     base = SCENARIOS[scenario].network if scenario else fallback
-    values: dict[str, Any] = {field.name: getattr(base, field.name, None) for field in dataclasses.fields(Network)}
+    values = fields_of(base) if base else {}
     values |= {name: value for name, value in given.items() if value is not None}
-    if max_subfiles is not None and values["rx_cache"] is not None:
-        values["states"] = most_states(values["rx_cache"], max_subfiles)
-    if missing := [f"--{name.replace('_', '-')}" for name, value in values.items() if value is None]:
+    if given.get("max_subfiles") is not None and given.get("states") is None and "rx_cache" in values:
+        values["states"] = most_states(values["rx_cache"], values.pop("max_subfiles"))
+    needed = (field.name for field in dataclasses.fields(Network) if field.default is dataclasses.MISSING)
+    if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in values]:
         raise InputError(f"The network lacks {', '.join(missing)}. Give them, or start from --scenario tv.")
     return Network(**values)
 

@@ -9,7 +9,7 @@ import numpy as np
 from controller.delivery.rules import MERGED_DELIVERY
 from controller.evaluation import advice
 from controller.evaluation.timing import Airtime, Times
-from controller.network import Network
+from controller.network import Network, fields_of
 from controller.placement.problem import Problem, coded_delay
 from controller.popularity.table import Popularity
 from controller.schemes.interface import Scheme
@@ -207,7 +207,7 @@ class Plan:
         for name in "airtime", "uniform_airtime", "seconds", "uniform_seconds":
             time = getattr(self, name)
             summary[name] = time and vars(time)
-        summary["network"] = vars(self.network)
+        summary["network"] = fields_of(self.network)
         summary["sub_libraries"] = [vars(part) for part in self.sub_libraries]
         return summary
 

@@ -91,13 +91,20 @@ def is_given(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
 
 
+def _directness(name: str) -> int:
+    return _PRECEDENCE.index(click.get_current_context().get_parameter_source(name) or ParameterSource.DEFAULT)
+
+
+def are_given_together(one: str, other: str) -> bool:
+    """Whether two options are both flags, both variables, or both keys of the config file."""
+    return _directness(one) == _directness(other) > 0
+
+
 def prefers(one: str, other: str) -> bool:
     """Which of two rival options was given more directly. Both in the same place is a mistake."""
-    context = click.get_current_context()
-    ranks = [_PRECEDENCE.index(context.get_parameter_source(name) or ParameterSource.DEFAULT) for name in (one, other)]
-    if ranks[0] == ranks[1] > 0:
+    if are_given_together(one, other):
         raise InputError(f"Give --{one} or --{other}, not both.".replace("_", "-"))
-    return ranks[0] > ranks[1]
+    return _directness(one) > _directness(other)
 
 
 def common(command: Callable[..., None]) -> Callable[..., None]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from cachecast.cli.flags import flag, option, prefers
+from cachecast.cli.flags import are_given_together, flag, option, prefers
 from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
 from controller.delivery.link import POWER_RULES
 from controller.network import SCENARIOS, Network, network_from
@@ -53,12 +53,13 @@ class NetworkFlags:
     tx_cache: float | None = flag(Share(), "Share of the library that one transmitter holds, like 0.1 or 1/3.")
     rx_cache: float | None = flag(Share(), "Share of the library that one user holds.")
     states: int | None = flag(int, "Different receiver caches.")
-    max_subfiles: int | None = flag(int, "Use the most states that cut a file into this many parts or fewer.")
+    max_subfiles: int | None = flag(int, "The most parts of a file. Without --states beside it, it chooses the states.")
 
     def network(self, fallback: Network | None = None) -> Network:
         given = dict(vars(self))
-        if self.max_subfiles is not None and self.states is not None and not prefers("max_subfiles", "states"):
-            given["max_subfiles"] = None
+        has_both = self.max_subfiles is not None and self.states is not None
+        if has_both and not are_given_together("max_subfiles", "states"):
+            given["states" if prefers("max_subfiles", "states") else "max_subfiles"] = None
         return network_from(fallback, **given)
 
     def sizes(self) -> Network:

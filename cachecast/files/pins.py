@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from cachecast.files.plans import load_plan
 from cachecast.reading.sources.text import read_document
+from controller.network import fields_of
 from controller.plan import Plan
 from protocol.control import PinFiles, PinPlan
 from protocol.errors import InputError
@@ -22,7 +23,7 @@ def request_for(pin: Pin) -> PinPlan | PinFiles:
         boundaries = list(map(int, found.boundaries))
         copies = list(map(float, found.copies))
         return PinPlan(
-            network=vars(found.network),
+            network=fields_of(found.network),
             scheme=found.scheme,
             names=names,
             boundaries=boundaries,

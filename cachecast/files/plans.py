@@ -8,7 +8,7 @@ import numpy as np
 
 from cachecast.reading.sources.text import read_document
 from controller.evaluation.timing import Airtime
-from controller.network import Network
+from controller.network import Network, fields_of
 from controller.placement import constraints
 from controller.placement.problem import Problem
 from controller.plan import Plan
@@ -67,6 +67,7 @@ _SAME_IN_BOTH = (
 def encode_plan(plan: Plan) -> bytes:
     files = plan.popularity
     shared = {name: getattr(plan, name) for name in _SAME_IN_BOTH.split()}
+    shared["network"] = fields_of(plan.network)
     sizes = None if files.sizes is None else files.sizes.tolist()
     version = 2 if sizes else 1
     if plan.scheme not in _SCHEMES_OF_VERSION_1:

@@ -13,7 +13,7 @@ from cachecast.studies.planning import Conditions, Evaluator
 from controller.delivery.airtime import memory_sharing
 from controller.delivery.topology import Topology
 from controller.evaluation.timing import Airtime
-from controller.network import Network
+from controller.network import Network, fields_of
 from controller.plan import Plan
 from controller.popularity import table
 from controller.popularity.table import Popularity
@@ -67,7 +67,7 @@ class Case:
         return dataclasses.replace(conditions, topology=topology, seed=conditions.seed + self.draw)
 
     def labels(self) -> Row:
-        return self.point | vars(self.network) | {"rx_cache": self.rx_cache}
+        return self.point | fields_of(self.network) | {"rx_cache": self.rx_cache}
 
     def row(self) -> Row:
         """The case's figures.

@@ -267,6 +267,7 @@ def _network_at(network: Network, point: dict[str, float]) -> tuple[Network, flo
     if not 0 <= rx_cache <= 1:
         raise InputError(f"--vary rx_cache takes shares of the library from 0 to 1, not {rx_cache:g}.")
     changes = {name: value for name, value in point.items() if name in vars(network)} | {"rx_cache": 0}
-    if "max_subfiles" in point:
-        changes["states"] = most_states(rx_cache, int(point["max_subfiles"])) if rx_cache < 1 else 1
+    if "max_subfiles" in point and network.max_subfiles is None:
+        most = int(changes.pop("max_subfiles"))
+        changes["states"] = most_states(rx_cache, most) if rx_cache < 1 else 1
     return dataclasses.replace(network, **changes), rx_cache  # type: ignore[arg-type]

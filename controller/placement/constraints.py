@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from controller.delivery.placement import Placement
-from controller.network import Network, caching
+from controller.network import Network, is_share_allowed
 from controller.placement.problem import MASS_SLACK, Problem
 from protocol.errors import InputError
 
@@ -73,12 +73,9 @@ def trouble_with_caches(network: Network, shares: Sequence[float], sizes: Sequen
     if len(shares) != len(sizes) or not all(0 <= share <= 1 for share in shares):
         return "receivers need a share from 0 to 1 of each"
     for share in set(shares) - {1.0}:
-        try:
-            fits = caching(network, share).subfiles <= network.subfiles
-        except InputError:
-            fits = False
-        if not fits:
-            return f"a share of {share:g} needs more subfiles than the network's {network.subfiles:,}"
+        if not is_share_allowed(network, share):
+            most = network.max_subfiles or network.subfiles
+            return f"a share of {share:g} needs more subfiles than the network's {most:,}, which --max-subfiles raises"
     mean = float(np.average(shares, weights=sizes))
     if mean > network.rx_cache + _SHARE_SLACK:
         return f"receivers would hold {mean:.6g} of the library, over their budget of {network.rx_cache:.6g}"

@@ -137,6 +137,8 @@ def basis(settings: Settings, catalog: Catalog) -> bytes:
         f"rx_cache={network.rx_cache!r}, states={network.states}), "
         f"'{scheme}', {settings.min_copies}, {catalog.distinct_bytes})"
     )
+    if network.max_subfiles:
+        text += f" in {network.max_subfiles} subfiles"
     return blake3(text.encode() + b"".join(catalog.digests) + fingerprint(settings.topology)).digest()
 
 

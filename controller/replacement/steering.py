@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from controller.catalog import Catalog
 from controller.delivery.topology import fingerprint
 from controller.fleet.state import ReplanReason
+from controller.network import fields_of
 from controller.placement.constraints import trouble_with_caches
 from controller.placement.holders import Assignment, by_tx, least_copies
 from controller.replacement import detour
@@ -164,7 +165,7 @@ def retire(situation: Situation, settings: Settings, tx: int, force: bool) -> Ou
 def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
     deployer = situation.deployer
     catalog = situation.deployer.catalog
-    ours = vars(deployer.settings.network)
+    ours = fields_of(deployer.settings.network)
     if plan.network not in (ours, ours | {"transmitters": len(deployer.settings.members.numbers)}):
         raise InputError(f"The plan is for another network. Plan again, with {ours}.")
     coded = len(plan.boundaries) - (plan.boundaries[-1:] == [len(plan.names)])

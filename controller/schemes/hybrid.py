@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from controller.evaluation.traffic import Traffic
-from controller.network import Network, caching
+from controller.network import Network, is_share_allowed
 from controller.placement.problem import Problem
 from controller.placement.solvers.tiered import Pricing, Tier
 from controller.schemes.fastest import Fastest, quickest_first
@@ -56,12 +56,12 @@ def _tierings(problem: Problem) -> Iterator[tuple[Tier, ...]]:
 
 
 def _shares(network: Network) -> list[float]:
-    """The shares that need no more subfiles than the network's own, the nearest to its own share first."""
+    """The shares that keep to the limit on subfiles, the nearest to the network's own share first."""
     fitting = {
         Fraction(per_subfile, states)
         for states in {network.states, *range(2, min(network.states, _MOST_SHARES))}
         for per_subfile in range(1, states)
-        if caching(network, per_subfile / states).subfiles <= network.subfiles
+        if is_share_allowed(network, per_subfile / states)
     }
     return sorted(map(float, sorted(fitting)), key=lambda share: abs(math.log(share / network.rx_cache)))[:_MOST_SHARES]
 

@@ -71,7 +71,7 @@ class Scheme:
         """The share of each file that every receiver caches, in the same order. By default it is `network.rx_cache`.
 
         1 is the whole file, and 0 none of it. A share t / Λ in between is cut into C(Λ, t) subfiles, which may be no
-        more than the network's own. The mean by size is at most `network.rx_cache`.
+        more than the network's own, or its `max_subfiles`. The mean by size is at most `network.rx_cache`.
         """
         return [network.rx_cache] * len(popularity)
 

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.evaluation import advice
+from controller.network import fields_of
 from controller.popularity.names import unknown_names_warning
 from controller.popularity.table import draw_files
 from controller.replacement.loop import JOURNAL_WAS_MISSING
@@ -308,7 +309,7 @@ class Operations:
             served_bytes=self.connections.served_bytes,
             reported_requests=self.reported_requests,
             refused_messages=self.events.refused + self.admission.strangers + refused_by_agents,
-            network=vars(self.settings.network) | {"transmitters": len(self.settings.members.numbers)},
+            network=fields_of(self.settings.network) | {"transmitters": len(self.settings.members.numbers)},
             address=self.admission.address,
             pid=own_pid(),
             least_copies=fleet.coverage.least(),

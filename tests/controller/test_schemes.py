@@ -151,3 +151,16 @@ def test_a_slot_precoder_sets_the_beams_and_the_powers():
         tenth = bed.deliver(snr_db=20, slot_precoder=lambda *slot: zero_forcing(*slot, 0.1), **options)
     assert tenth.ok
     assert tenth.seconds == pytest.approx(ours.seconds, rel=0.15)
+
+
+@pytest.mark.parametrize(("exponent", "published"), [(1.0, 24.8), (1.4, 7.35)])
+def test_with_more_subfiles_hybrid_matches_the_rule_of_sheshjavani_et_al(exponent, published):
+    network = cachecast.Network(users=100, transmitters=1, tx_cache=1, rx_cache=0.1, states=10, max_subfiles=252)
+    plan = cachecast.plan(network, cachecast.zipf(1000, exponent), scheme="hybrid", rounds=4000)
+    assert plan.airtime.mean == pytest.approx(published, rel=0.015)
+    assert max(share for share in plan.cached if share < 1) > 0.1
+
+
+def test_a_limit_below_the_networks_own_subfiles_is_refused():
+    with pytest.raises(cachecast.InputError, match="no less than the 45 subfiles"):
+        cachecast.Network(users=100, transmitters=1, tx_cache=1, rx_cache=0.2, states=10, max_subfiles=44)

@@ -128,6 +128,9 @@ def _change(
             events[number - 1][spelled] = value
             return
         key = name.removeprefix(f"{toml.VIEWERS}.")
+        if key == "max_subfiles" and key not in top:
+            # It is then not beside the file's states, so it chooses them.
+            top.pop("states", None)
         tables = ((viewers, keys.VIEWERS), (experiment, keys.EXPERIMENT), (top, keys.TOP))
         for table, readers in tables:
             if table is not None and key in readers:
