@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Generic, TypeAlias, TypeVar, g
 from msgspec import Meta, Struct
 
 from protocol.messages import Count, Message, Signal, Token, Transmit, TransmitCoded, WireSpan
-from protocol.quantities import MAX_BYTES
+from protocol.quantities import DEFAULT_BANDWIDTH, MAX_BYTES
 from protocol.ranges import Ranges
 from protocol.results import Decision, Event, History, Status, Verdict, Whereabouts
 
@@ -87,6 +87,8 @@ class Held(Struct, frozen=True, kw_only=True):
     # The transmitters that take copies.
     members: list[int]
     delivery: str
+    # By their size, the sets of holders that `turns` count in, where a scheme or a pin has chosen them.
+    chosen_sets: dict[int, list[tuple[int, ...]]] | None = None
 
 
 class Overview(Struct, frozen=True):
@@ -174,6 +176,7 @@ class Serve(Command[Served], frozen=True):
     segments: list[tuple[Count, Count]] = []  # noqa: RUF012
     snr_db: float | None = None
     is_timed: bool = True
+    bandwidth: Annotated[float, Meta(ge=1, le=1e15)] = DEFAULT_BANDWIDTH
 
 
 class GetHeld(Command[Held], frozen=True):
@@ -243,6 +246,7 @@ class PinPlan(Steer, frozen=True, kw_only=True):
     # As in a Plan.
     cached: list[float] = []  # noqa: RUF012
     delivery: Annotated[str, Meta(max_length=64)] = ""
+    holders: list[tuple[Count, ...]] = []  # noqa: RUF012
 
 
 class PinFiles(Steer, frozen=True):
@@ -358,6 +362,20 @@ class Radiate(Command[dict[int, Signal]], frozen=True):
     """Passes an order to each of these transmitters, and gives their Signals by transmitter."""
 
     orders: dict[int, Transmit | TransmitCoded]
+
+
+class FetchMisses(Command[list[str]], frozen=True):
+    """Has each transmitter carry a span of a miss, and gives for each why that failed, or nothing."""
+
+    token: Token
+    misses: list[tuple[Count, WireSpan]]
+
+
+class ForgetMisses(Command[None], frozen=True):
+    """Has these transmitters drop what they carry under this token."""
+
+    token: Token
+    transmitters: list[Count]
 
 
 class Impair(Command[None], frozen=True):

@@ -24,6 +24,11 @@ SymbolBits: TypeAlias = Literal[2, 4, 6, 8]
 FEC = "fec"
 # The feature of an agent that was started with an origin, and takes `Directions`.
 ORIGIN = "origin"
+# The feature of an agent that takes `Carry` and `Forget`.
+MISS = "miss"
+# An agent has at most this much of misses in its memory. What no order has used for so long is forgotten.
+MAX_TRANSIT_BYTES = 64 << 20
+TRANSIT_SECONDS = 60.0
 MAX_AGENTS = 10_000
 MAX_REPEAT = 32
 # An agent has at most this many fetches unanswered or unwritten, each within these two limits.
@@ -34,7 +39,8 @@ MAX_SPANS_PER_FETCH = 1024
 
 # How a report's problem begins when the agent's disk takes nothing.
 CANNOT_WRITE = "cannot write to its store"
-# The problem of a signal whose agent is connected but silent.
+# The problems of a signal whose agent is not connected, or is connected but silent.
+OFFLINE = "it is offline"
 NO_ANSWER = "it does not answer, so it may be frozen"
 
 
@@ -174,6 +180,10 @@ class Source(Struct, frozen=True, array_like=True, gc=False):
     def chunk_start(self) -> int:
         return self.start - self.start % CHUNK_BYTES
 
+    @property
+    def is_whole_chunk(self) -> bool:
+        return self.start == self.chunk_start and self.stop == min(self.size, self.start + CHUNK_BYTES)
+
 
 class Directions(Message, frozen=True):
     """Answers a direct fetch. It never says where the origin is."""
@@ -259,6 +269,24 @@ class TransmitCoded(Message, frozen=True, kw_only=True):
     bursts: Annotated[list[CodeBurst], Meta(max_length=100_000)]
 
 
+class Carry(Message, frozen=True, kw_only=True):
+    """Check these bytes of a miss, and keep them in memory for the orders that follow. `sources` are to be downloaded.
+
+    The answer is a signal with no samples.
+    """
+
+    id: Count = 0
+    token: Token
+    pieces: Annotated[list[Piece], Meta(max_length=MAX_SPANS_PER_FETCH)] = []
+    sources: Annotated[list[Source], Meta(max_length=MAX_SPANS_PER_FETCH)] = []
+
+
+class Forget(Message, frozen=True):
+    """Drop all that was carried under this token."""
+
+    token: Token
+
+
 class Signal(Message, frozen=True):
     """Little-endian complex64 samples, slot by slot, or why there are none."""
 
@@ -268,7 +296,9 @@ class Signal(Message, frozen=True):
 
 
 FromAgent: TypeAlias = Report | Fetch | Findings | Signal
-ToAgent: TypeAlias = Ack | Refusal | Manifest | ManifestPart | Data | Directions | Audit | Transmit | TransmitCoded
+ToAgent: TypeAlias = (
+    Ack | Refusal | Manifest | ManifestPart | Data | Directions | Audit | Transmit | TransmitCoded | Carry | Forget
+)
 
 
 def agent_name(tx: int) -> str:

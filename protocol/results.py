@@ -21,8 +21,8 @@ EVENT_KINDS += ("started", "restarted", "pinned", "unpinned", "drained", "undrai
 HEALTHS = ("converged", "migrating", "degraded", "stuck")
 # The feature of a controller that says how a round is served, and gives advice on it.
 SERVES_ROUNDS = "serve"
-
 SERVES_SEGMENTS = "segments"
+PINS_HOLDERS = "holders"
 
 
 class Decision(Struct, frozen=True, kw_only=True):
@@ -86,7 +86,7 @@ class AgentStatus(Struct, frozen=True, kw_only=True):
         missing_bytes: What it has yet to fetch.
         fetched_bytes: What it has fetched since it started.
         problem: What it complains of, or nothing.
-        features: The optional parts of the protocol that it supports, such as `fec` and `origin`.
+        features: The optional parts of the protocol that it supports, such as `fec`, `miss` and `origin`.
         origin_bytes: As much of `fetched_bytes` as came from the origin. The rest came from the controller.
         trouble: Why it is not doing its share, in the controller's words or its own, or nothing.
     """
@@ -134,6 +134,8 @@ class PlanStatus(Struct, frozen=True, kw_only=True):
         power: The limit that the fleet plans for: `total` or `each`.
         fec: Whether the seconds are those of real codes, and not ideal ones.
         suggestions: Those of the notes that name a faster scheme or delivery.
+        hit_ratio: The share of requests that are no miss.
+        backhaul_bytes: What all transmitters together fetch for the misses of a round, on average.
     """
 
     scheme: str
@@ -154,6 +156,8 @@ class PlanStatus(Struct, frozen=True, kw_only=True):
     power: str = "total"
     suggestions: list[str] = []
     fec: bool = False
+    hit_ratio: float = 1.0
+    backhaul_bytes: float = 0.0
 
 
 class Status(Struct, frozen=True, kw_only=True):
@@ -193,6 +197,10 @@ class Status(Struct, frozen=True, kw_only=True):
             `--transmitters` that the fleet was started with, whoever has been added or retired since.
         snr_db: The SNR that the fleet plans for, or None.
         first_serial: No event of this run of the controller has a lower serial number.
+        min_copies: The floor that the fleet was started with. With 0, it fetches misses.
+        backhaul: The bytes a second at which each transmitter fetches misses, or None if that takes no time.
+        hit_ratio: The share of requests that are no miss, by the present estimate and what live agents hold.
+        backhaul_bytes: What agents have fetched for misses, in this run of the controller.
     """
 
     epoch: int
@@ -225,6 +233,10 @@ class Status(Struct, frozen=True, kw_only=True):
     first_serial: int = 0
     power_shares: int = 0
     snr_db: float | None = None
+    min_copies: int = 1
+    backhaul: float | None = None
+    hit_ratio: float = 1.0
+    backhaul_bytes: int = 0
 
     def obstacles(self) -> list[str]:
         """What stands between the fleet and convergence."""

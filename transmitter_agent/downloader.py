@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
+from protocol.messages import Piece, Source
 from protocol.origin import failures
 from protocol.origin.client import Origin
 from protocol.origin.failures import OriginError
@@ -17,6 +18,14 @@ _HAND_OVER_SECONDS = 0.5
 _FAILURES_IN_A_ROW = 16
 
 
+async def piece_from(server: Origin, source: Source) -> Piece:
+    """The source's bytes, checked against their hash."""
+    piece = checked_piece(source, await server.read_chunk(source.name, source.size, source.chunk_start))
+    if piece is None:
+        raise failures.changed(source.name)
+    return piece
+
+
 async def download(server: Origin, wanted: Download, on_progress: Callable[[Progress], None]) -> None:
     """Downloads the wanted chunks. After a failure of the server itself it asks no further."""
     waiting = deque(wanted.sources)
@@ -28,9 +37,7 @@ async def download(server: Origin, wanted: Download, on_progress: Callable[[Prog
         while waiting:
             source = waiting.popleft()
             try:
-                piece = checked_piece(source, await server.read_chunk(source.name, source.size, source.chunk_start))
-                if piece is None:
-                    raise failures.changed(source.name)
+                piece = await piece_from(server, source)
             except OriginError as error:
                 news.failures.append((source, error.with_traceback(None)))
                 in_a_row += 1

@@ -24,9 +24,11 @@ from protocol.messages import (
     FETCH_WINDOW,
     Ack,
     Audit,
+    Carry,
     Data,
     Directions,
     Findings,
+    Forget,
     FromAgent,
     Manifest,
     ManifestPart,
@@ -37,12 +39,14 @@ from protocol.messages import (
     TransmitCoded,
 )
 from protocol.origin.client import Origin
+from protocol.origin.failures import OriginError
 from protocol.port import Port
 from transmitter_agent.contact import Contact
-from transmitter_agent.downloader import download
+from transmitter_agent.downloader import download, piece_from
 from transmitter_agent.downloads import Download, Progress
 from transmitter_agent.state import Action, Agent, Commit, Write
 from transmitter_agent.store import Damaged, Store, cannot_write
+from transmitter_agent.transit import Transit
 
 if TYPE_CHECKING:
     from transmitter_agent.antenna import Antenna
@@ -138,6 +142,8 @@ class Runtime:
         self._antenna: Antenna | None = None
         self._origin = Origin(settings.origin, settings.origin_relay) if settings.origin else None
         self._downloads: asyncio.Queue[Download] = asyncio.Queue()
+        self._transit = Transit()
+        self._misses: asyncio.Queue[Carry | Forget] = asyncio.Queue()
         self._refusals = 0
         self._is_retired = False
         self._last_warning = ""
@@ -166,7 +172,7 @@ class Runtime:
             if stored.trouble:
                 self._warn(stored.trouble)
             self._set_retired(Path(settings.store, _RETIRED_MARKER).exists())
-            jobs = [self._listen(), self._keep_time(), self._work_disk(), self._scrub()]
+            jobs = [self._listen(), self._keep_time(), self._work_disk(), self._scrub(), self._carry_misses()]
             if self._origin:
                 jobs.append(self._use_origin(self._origin))
             await run_together(*jobs, self._line.keep(self.awake))
@@ -209,14 +215,22 @@ class Runtime:
                 self._warn(f"the controller refuses this agent: {message.reason}")
                 if self._refusals > _REFUSALS_BEFORE_LEAVING:
                     raise FleetError(f"The controller refuses this agent: {message.reason}. Its store is untouched.")
-            case Audit() if self._disk_jobs.qsize() >= _WAITING_ORDERS:
-                self._send(Findings(message.id, [], [_TOO_BUSY]))
-            case Transmit() | TransmitCoded() if self._disk_jobs.qsize() >= _WAITING_ORDERS:
-                self._send(Signal(message.id, memoryview(b""), _TOO_BUSY))
+            case _:
+                self._queue_order(message)
+
+    def _queue_order(self, order: Audit | Transmit | TransmitCoded | Carry | Forget) -> None:
+        is_busy = self._disk_jobs.qsize() + self._misses.qsize() >= _WAITING_ORDERS
+        match order:
+            case Audit() if is_busy:
+                self._send(Findings(order.id, [], [_TOO_BUSY]))
+            case Transmit() | TransmitCoded() | Carry() if is_busy:
+                self._send(Signal(order.id, memoryview(b""), _TOO_BUSY))
             case Audit():
-                self._disk_jobs.put_nowait(partial(self._answer_audit, message))
+                self._disk_jobs.put_nowait(partial(self._answer_audit, order))
             case Transmit() | TransmitCoded():
-                self._disk_jobs.put_nowait(partial(self._transmit, message))
+                self._disk_jobs.put_nowait(partial(self._transmit, order))
+            case _:
+                self._misses.put_nowait(order)
 
     def _set_retired(self, is_retired: bool) -> None:
         """A retired agent stays idle and ready, since a supervisor would only start it again if it ended."""
@@ -251,6 +265,8 @@ class Runtime:
             await self.awake.wait()
             self._agent.on_room_checked(cannot_write(_NO_SPACE) if self._is_disk_filled() else "")
             self._perform(self._agent.on_tick(clock.now()))
+            if self._transit.forget_idle(clock.now()):
+                self._antenna = None
             if self.settings.probe_file:
                 with contextlib.suppress(OSError):
                     Path(self.settings.probe_file).touch()
@@ -275,6 +291,29 @@ class Runtime:
         self._perform(self._agent.on_downloaded(progress, clock.now()))
         if progress.failures:
             self._warn(self._agent.downloads.problem)
+
+    async def _carry_misses(self) -> None:
+        """Takes them in order, so that nothing is forgotten before it has arrived."""
+        while True:
+            order = await self._misses.get()
+            await self.awake.wait()
+            if isinstance(order, Carry):
+                self._send(Signal(order.id, memoryview(b""), (await self._carry(order))[:1000]))
+            else:
+                self._transit.forget(order.token)
+                self._antenna = None
+
+    async def _carry(self, order: Carry) -> str:
+        """Why the bytes could not be had, or nothing."""
+        pieces = list(order.pieces)
+        for source in order.sources:
+            if self._origin is None:
+                return "it has no origin"
+            try:
+                pieces.append(await piece_from(self._origin, source))
+            except OriginError as error:
+                return f"the origin {error}"
+        return self._transit.add(order.token, pieces, clock.now())
 
     async def _work_disk(self) -> None:
         while True:
@@ -332,6 +371,8 @@ class Runtime:
         self._send(await self._audit(audit.repair, audit.id))
 
     async def _transmit(self, order: Transmit | TransmitCoded) -> None:
+        parts = order.streams if isinstance(order, Transmit) else order.blocks
+        self._transit.note_use((part.digest for part in parts), clock.now())
         try:
             self._send(Signal(order.id, await to_thread_uninterrupted(partial(self._signal, order))))
         except (ValueError, *_DISK_ERRORS) as error:
@@ -343,8 +384,12 @@ class Runtime:
         # Imported late: numpy doubles the memory of an agent that may never transmit.
         from transmitter_agent.antenna import Antenna
 
-        self._antenna = self._antenna or Antenna(self._store.read)
-        return self._antenna.signal(order)
+        antenna = self._antenna or Antenna(self._read)
+        self._antenna = antenna
+        return antenna.signal(order)
+
+    def _read(self, digest: bytes, start: int, stop: int) -> bytes | None:
+        return self._transit.read(digest, start, stop) or self._store.read(digest, start, stop)
 
     def _warn(self, warning: str) -> None:
         if warning != self._last_warning:
