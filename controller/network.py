@@ -69,11 +69,6 @@ class Network:
             raise InputError(f"--tx-cache is a share of the library, in (0, 1], not {self.tx_cache!r}.")
         object.__setattr__(self, "tx_cache", float(self.tx_cache))
         object.__setattr__(self, "rx_cache", float(self.rx_cache))
-        if self.mean_copies < 1:
-            raise InputError(
-                f"--tx-cache {self.tx_cache:g} is below 1/{self.transmitters}, so {self.transmitters} "
-                f"transmitters cannot hold the library. Raise it to 1/{self.transmitters} or more."
-            )
         per_subfile = self.states * self.rx_cache
         if abs(per_subfile - round(per_subfile)) > _TYPING_SLACK * self.states / 2:
             step = state_step(self.rx_cache)
@@ -105,7 +100,7 @@ class Network:
         """L: the copies of each file under uniform placement."""
         copies = self.transmitters * self.tx_cache
         whole = round(copies)
-        return float(whole) if abs(copies - whole) <= _TYPING_SLACK * self.transmitters / 2 else copies
+        return float(whole) if whole and abs(copies - whole) <= _TYPING_SLACK * self.transmitters / 2 else copies
 
     @property
     def states_per_subfile(self) -> int:
@@ -134,7 +129,20 @@ class Network:
     @property
     def uniform_delay(self) -> float:
         """The paper's (4), with copies capped at the users of one state."""
-        return max(self.pass_delay, self.single_antenna_delay / self.mean_copies)
+        return max(self.pass_delay, self.single_antenna_delay / max(1.0, self.mean_copies))
+
+
+def check_min_copies(network: Network, min_copies: object) -> None:
+    """Refuses a floor that the transmitters have no room for."""
+    most = math.floor(network.mean_copies)
+    if min_copies == 1 and not most:
+        raise InputError(
+            f"--tx-cache {network.tx_cache:g} is below 1/{network.transmitters}, so {network.transmitters} "
+            f"transmitters cannot hold the library. Raise it to 1/{network.transmitters} or more, or give "
+            "--min-copies 0 to leave files out."
+        )
+    if isinstance(min_copies, bool) or not isinstance(min_copies, Integral) or not 0 <= int(min_copies) <= most:
+        raise InputError(f"--min-copies must be from 0 to the mean copies, {most}, not {min_copies!r}.")
 
 
 def fields_of(network: Network) -> dict[str, Any]:

@@ -21,7 +21,8 @@ from protocol.errors import InputError
 _PLAIN_FIGURES = (
     "files scheme boundaries copies delay lower_bound uniform_delay gain gain_bound notes baselines "
     "airtime_lower_bound airtime_gap baseline_seconds holder_gain unreachable uniform_unreachable baseline_unreachable "
-    "cached power delivery_gains fec seconds_gain baseline_gains"
+    "cached power delivery_gains fec seconds_gain baseline_gains min_copies backhaul hit_ratio backhaul_bytes "
+    "baseline_hit_ratios"
 )
 
 
@@ -33,7 +34,7 @@ class SubLibrary:
         first: The rank of its most popular file, from 1.
         last: The rank of its least popular file.
         mass: Its share of the requests.
-        copies: The transmitters that hold each of its bytes, on average.
+        copies: The transmitters that hold each of its bytes, on average. It is 0 for files that are left out.
         delay: Its part of the plan's delay.
         broadcast: Whether its files are sent uncoded, once for all who ask.
         cached: The share of each of its files that every receiver caches.
@@ -62,7 +63,8 @@ class Plan:
         lower_bound: No placement of the paper's form has a lower delay. It says nothing of other deliveries.
         airtime: The time of a random round, or None if no rounds were drawn.
         uniform_airtime: The same under uniform placement.
-        baselines: The mean airtime of `no_cache`, `most_popular`, `most_popular_planned` and `uniform_merged`.
+        baselines: The mean airtime of `no_cache`, `most_popular`, `most_popular_planned` and `uniform_merged`. With
+            `min_copies` 0 there are also `top_everywhere` and `all_different`.
         airtime_lower_bound: For files of one size, under `merged`, or `fastest` with no SNR: no placement has a lower
             mean airtime.
         seconds: With an SNR, the time of a random round in seconds. They are ideal ones, unless it has `fec`.
@@ -83,6 +85,12 @@ class Plan:
         code: A user's own scheme that made it, until it is saved.
         code_source: The `FILE.py:CLASS` that this scheme was loaded from, if any.
         delivery_gains: For a user's scheme, how many times as fast the same copies would be under other deliveries.
+        min_copies: The fewest copies that a file may have. With 0, files may be left out.
+        backhaul: The bytes a second at which each transmitter fetches misses, or None if that takes no time.
+        hit_ratio: The share of requests for a file that a transmitter holds, or that the user holds whole.
+        backhaul_bytes: What all transmitters together fetch for the misses of a round, on average.
+        baseline_hit_ratios: With `min_copies` 0, the hit ratio of each baseline.
+        holders: Where the scheme chose them, the numbers of each file's transmitters, from the most popular down.
     """
 
     network: Network
@@ -112,6 +120,12 @@ class Plan:
     fec: bool = False
     seconds_gain: float | None = None
     baseline_gains: dict[str, float | None] = field(default_factory=dict)
+    min_copies: int = 1
+    backhaul: float | None = None
+    hit_ratio: float = 1.0
+    backhaul_bytes: float = 0.0
+    baseline_hit_ratios: dict[str, float] = field(default_factory=dict)
+    holders: list[tuple[int, ...]] = field(default_factory=list, repr=False)
 
     @property
     def files(self) -> int:
@@ -155,13 +169,21 @@ class Plan:
             delay = broadcast if self.popularity.sizes is None else problem.size.item(broadcast)
             mass = problem.mass.item(broadcast)
             found.append(
-                SubLibrary(first=1, last=broadcast, mass=mass, copies=1, delay=delay, broadcast=True, cached=usual)
+                SubLibrary(
+                    first=1,
+                    last=broadcast,
+                    mass=mass,
+                    copies=max(1, self.min_copies),
+                    delay=delay,
+                    broadcast=True,
+                    cached=usual,
+                )
             )
         ends = [*self.boundaries[1:], self.files]
         masses = problem.split(self.boundaries)[0]
         shares = self.cached or [usual] * len(masses)
         for start, end, mass, copies, share in zip(self.boundaries, ends, masses, self.copies, shares, strict=False):
-            delay = coded_delay(self.network, mass, copies, share)
+            delay = coded_delay(self.network, mass, max(1, copies), share)
             found.append(
                 SubLibrary(
                     first=start + 1, last=end, mass=mass, copies=copies, delay=delay, broadcast=False, cached=share
@@ -179,7 +201,8 @@ class Plan:
         """What a reader of the figures should be told. With an SNR, others are compared with it in seconds."""
         times = Times(self.airtime, self.seconds, self.unreachable)
         uniform = Times(self.uniform_airtime, self.uniform_seconds, self.uniform_unreachable)
-        quicker = scheme_of_plan(self).quicker_scheme(in_seconds=bool(self.seconds))
+        scheme = scheme_of_plan(self)
+        quicker = scheme.quicker_scheme(in_seconds=bool(self.seconds))
         notes = advice.on_uniform(self.network, times, uniform, quicker)
         notes += advice.on_deliveries(self.scheme, self.delivery_gains)
         if self.seconds and self.baseline_seconds:
@@ -190,7 +213,16 @@ class Plan:
             }
             notes += advice.on_baselines(self.seconds, fair, unit="seconds")
         else:
-            notes += advice.on_baselines(self.airtime, self.baselines)
+            # Airtime does not show what misses cost, so one that has more of them has not won either.
+            hits = self.baseline_hit_ratios
+            fair = {name: time for name, time in self.baselines.items() if hits.get(name, 1) >= self.hit_ratio}
+            notes += advice.on_baselines(self.airtime, fair)
+        if not self.min_copies:
+            notes += advice.on_misses(
+                self.scheme, self.hit_ratio, self.backhaul, can_leave_out=scheme.can_leave_files_out
+            )
+        if self.hit_ratio < 1 or self.network.mean_copies < 1:
+            return notes
         notes += self._note_on_states
         return notes + advice.on_multi_server(self.network, self.airtime.mean if self.airtime else self.delay)
 

@@ -6,19 +6,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
-from controller.delivery.link import Link, check_power
+from controller.delivery.link import Link, check_backhaul, check_power
 from controller.members import Members
-from controller.network import Network
+from controller.network import Network, check_min_copies
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES
 from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import PAPER, scheme_of
+from controller.schemes.solved import cannot_leave_out
 from protocol.control import TopologyRecord
 from protocol.errors import InputError
 from protocol.messages import MAX_AGENTS, MAX_FETCH_BYTES
 from protocol.options import option
+from protocol.quantities import DEFAULT_BANDWIDTH
 
 _CAPPED_FETCHES_A_SECOND = 20
 _SERVED = "What to serve"
+MISSES = "Copies and misses"
+MIN_COPIES_HELP = "Keep every byte on at least this many transmitters. With 0, files may be left out."
+BACKHAUL_HELP = "With --min-copies 0: the bytes a second at which each transmitter fetches a miss."
 
 
 def _require(holds: bool, flag: str, rule: str, value: object) -> None:
@@ -59,7 +64,8 @@ class Settings:
         section=_SERVED,
     )
     file_size: int = option(DEFAULT_FILE_BYTES, "The size of each generated file.", kind="bytes", section=_SERVED)
-    min_copies: int = option(1, "Keep every byte on at least this many transmitters.")
+    min_copies: int = option(1, MIN_COPIES_HELP, section=MISSES)
+    backhaul: float | None = option(None, BACKHAUL_HELP, kind="rate", section=MISSES)
     max_rate: float | None = option(None, "The most bytes a second that all agents together may fetch.", kind="rate")
     grace: float = option(30.0, "Seconds after which an absent agent is planned around.")
     heartbeat: float = option(3.0, "Seconds between an agent's reports.")
@@ -69,6 +75,7 @@ class Settings:
     snr_db: float | None = None
     power: str = "total"
     fec: bool = False
+    bandwidth: float = DEFAULT_BANDWIDTH
     # Whether users ask at their own times.
     has_viewers: bool = False
     keys: str | None = None
@@ -89,6 +96,15 @@ class Settings:
     @property
     def has_snr(self) -> bool:
         return self.snr_db is not None or self.topology is not None
+
+    @property
+    def allows_misses(self) -> bool:
+        return self.min_copies == 0
+
+    @property
+    def miss_rate(self) -> float | None:
+        """The backhaul's rate, where there can be misses."""
+        return self.backhaul if self.allows_misses else None
 
     @property
     def fetch_bytes(self) -> int:
@@ -114,14 +130,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         network = self.network
-        most = math.floor(self.network.mean_copies)
         object.__setattr__(self, "scheme", scheme_of(self.scheme))
         check_power(self.power)
         if self.snr_db is not None:
             Link(self.snr_db)
         _require(network.transmitters <= MAX_AGENTS, "--transmitters", "10,000 at most", network.transmitters)
         _require(1 <= self.file_size <= MAX_FILE_BYTES, "--file-size", "from 1 byte to 1 TiB", self.file_size)
-        _require(1 <= self.min_copies <= most, "--min-copies", f"from 1 to the mean copies, {most}", self.min_copies)
+        check_min_copies(network, self.min_copies)
+        check_backhaul(self.backhaul)
+        if network.mean_copies < 1 and not self.scheme.can_leave_files_out:
+            raise InputError(cannot_leave_out(self.scheme.name))
         _require(
             self.max_rate is None or 0 < self.max_rate < math.inf, "--max-rate", "above 0 and finite", self.max_rate
         )

@@ -60,9 +60,12 @@ def controller_options(command: Callable[..., None]) -> Callable[..., None]:
         scheme = given.pop("scheme")
         power = plan.power if plan and not is_given("power") else flags.power
         net = network.network(plan.network if plan else None)
+        tuning = given.pop("tuning")
+        if plan:
+            tuning |= {name: getattr(plan, name) for name in ("min_copies", "backhaul") if not is_given(name)}
         settings = _settings(
             given.pop("access"),
-            given.pop("tuning"),
+            tuning,
             network=net,
             topology=fleet_topology(net, flags.topology, flags.snr_db),
             scheme=scheme_to_follow(plan, scheme if is_code(scheme) else None) if plan else scheme_of(scheme),

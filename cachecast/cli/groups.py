@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from cachecast.cli.flags import are_given_together, flag, option, prefers
-from cachecast.cli.option_types import PATH, Bytes, Hertz, Share
+from cachecast.cli.option_types import PATH, Bytes, Hertz, Rate, Share
 from controller.delivery.link import POWER_RULES
 from controller.network import SCENARIOS, Network, network_from
 from controller.schemes.registry import SCHEMES, is_code
-from controller.settings import Settings
+from controller.settings import BACKHAUL_HELP, MIN_COPIES_HELP, MISSES, Settings
 from protocol.quantities import DEFAULT_BANDWIDTH
 
 
@@ -81,6 +81,8 @@ class LinkFlags:
     file_size: int = flag(Bytes(), "For seconds: the size of each file.", Settings.file_size)
     power: str = flag(click.Choice(POWER_RULES), _POWER, "total")
     fec: bool = flag(bool, _FEC)
+    min_copies: int = flag(int, MIN_COPIES_HELP, 1, section=MISSES)
+    backhaul: float | None = flag(Rate(), BACKHAUL_HELP, section=MISSES)
 
 
 @dataclass(frozen=True)

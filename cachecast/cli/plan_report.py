@@ -4,6 +4,7 @@ from cachecast.cli.output import figure, say, table
 from controller.evaluation.advice import IDEAL_SECONDS
 from controller.evaluation.timing import Airtime
 from controller.plan import Plan, SubLibrary
+from protocol.host.progress import size
 
 
 def show_plan(plan: Plan) -> None:
@@ -35,6 +36,9 @@ def show_plan(plan: Plan) -> None:
         rows.append((label, _spread_of(time), _spread_of(uniform_time), figure(plan.seconds_gain, ".2f")))
     if plan.unreachable or plan.uniform_unreachable:
         rows.append(("left out", f"{plan.unreachable:.2%}", f"{plan.uniform_unreachable:.2%}", ""))
+    if not plan.min_copies:
+        uniform_hits = plan.baseline_hit_ratios.get("uniform_merged")
+        rows.append(("hit ratio", f"{plan.hit_ratio:.3f}", figure(uniform_hits, ".3f"), ""))
     say("")
     table("|>this plan|>uniform|>gain", rows)
     if plan_airtime:
@@ -54,7 +58,11 @@ def _show_remarks(plan: Plan) -> None:
         say(IDEAL_SECONDS)
     if plan.holder_gain:
         say(holder_gain(plan))
-    if plan.airtime_gap is None and not plan.cached:
+    if plan.backhaul_bytes:
+        say(f"The misses of a round bring {size(round(plan.backhaul_bytes))} over the backhauls.")
+    if plan.network.mean_copies < 1:
+        say("The caches cannot hold the library, so the uniform column is for one copy of as many top files as fit.")
+    if plan.airtime_gap is None and not plan.cached and plan.min_copies:
         gap = 1 - plan.lower_bound / plan.delay
         say(f"With the paper's delivery, no placement has a delay under {plan.lower_bound:.4f} ({gap:.3%} less).")
     elif plan.airtime_gap is not None:
@@ -72,27 +80,24 @@ def holder_gain(plan: Plan) -> str:
 def _show_baselines(plan: Plan, airtime: float) -> None:
     """Prints the baselines. With an SNR the gain is in seconds, since one in airtime would flatter the plan."""
     known = {name: time for name, time in plan.baselines.items() if time is not None}
+    columns = {"baseline": list(known), ">airtime": [f"{time:.2f}" for time in known.values()]}
+    if plan.baseline_hit_ratios:
+        columns[">hit ratio"] = [f"{plan.baseline_hit_ratios[name]:.3f}" for name in known]
     if plan.seconds and plan.baseline_seconds:
-        seconds = {name: plan.baseline_seconds.get(name) or 0.0 for name in known}
-        rows = [
-            (
-                name,
-                f"{time:.2f}",
-                _seconds(seconds[name]),
-                figure(plan.baseline_gains.get(name), ".2f"),
-                _left_out(plan, name),
-            )
-            for name, time in known.items()
-        ]
-        table("baseline|>airtime|>seconds|>gain in seconds|", rows)
+        columns[">seconds"] = [_seconds(plan.baseline_seconds.get(name) or 0.0) for name in known]
+        columns[">gain in seconds"] = [figure(plan.baseline_gains.get(name), ".2f") for name in known]
+        columns[""] = [_left_out(plan, name) for name in known]
     else:
-        table("baseline|>airtime|>gain", [(name, f"{t:.2f}", _gain(t, airtime)) for name, t in known.items()])
+        columns[">gain"] = [_gain(time, airtime) for time in known.values()]
+    table("|".join(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _kind_of(part: SubLibrary) -> str:
     if part.broadcast:
         return "broadcast"
-    return "at the users" if part.cached == 1 else "coded"
+    if part.cached == 1:
+        return "at the users"
+    return "coded" if part.copies else "left out"
 
 
 def _gain(other: float, own: float) -> str:

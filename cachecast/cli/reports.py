@@ -19,12 +19,13 @@ def headline(status: Status) -> str:
         kind = "" if plan.fec else "ideally "
         left_out = f", leaving out {plan.unreachable:.2%}" if plan.unreachable else ""
         seconds = f", {kind}{plan.seconds:.4g} s a round{left_out} (uniform {plan.uniform_seconds:.4g} s)"
+    hits = "" if status.min_copies else f", hit ratio {status.hit_ratio:.3f}"
     online = [agent for agent in status.agents if agent.online]
     return (
         f"epoch {status.epoch}, {'converged' if status.converged else 'not converged'}: {len(online)} of "
         f"{len(status.agents)} agents hold {size(sum(agent.used_bytes for agent in online))} of {plan.files:,} "
         f"files; {plan.scheme} delay {plan.delay:.4f} (uniform {plan.uniform_delay:.4f}), "
-        f"airtime {plan.airtime:.2f} (uniform {plan.uniform_airtime:.2f}){seconds}"
+        f"airtime {plan.airtime:.2f} (uniform {plan.uniform_airtime:.2f}){seconds}{hits}"
     )
 
 
@@ -34,7 +35,9 @@ def show_status(status: Status) -> None:
         say(f"The fleet is {status.health}; the causes are below.")
     if status.plan.seconds is not None and not status.plan.fec:
         say("A controller that is started with --fec gives the seconds of real codes, in place of the ideal ones.")
-    if status.least_copies is not None:
+    if not status.min_copies:
+        say(f"Files may be left out. Agents have fetched {size(status.backhaul_bytes)} for misses.")
+    elif status.least_copies is not None:
         say(f"Every byte has at least {status.least_copies} live holder(s).")
     if any(ORIGIN in agent.features for agent in status.agents):
         direct = size(status.origin_bytes)
@@ -87,6 +90,8 @@ def show_whereabouts(files: dict[str, Whereabouts]) -> None:
         planned = "" if file.copies == file.planned_copies else f" ({file.planned_copies:.3g} planned)"
         copies = "1 copy" if file.copies == 1 else f"{file.copies:.3g} copies"
         say(f"{name}: rank {file.rank:,}, {size(file.size)}, {copies}{planned}")
+        if file.size and not file.planned_copies:
+            say("  It is left out of the caches, so it is fetched for any user who does not hold it whole.")
         if file.is_outdated:
             say("  This is its version before an edit, which readers get until the new one has arrived.")
         for agent, held in file.holders.items():
@@ -118,12 +123,16 @@ def show_delivery(report: DeliveryReport, noisy: bool) -> None:
         if noisy:
             say(f"Symbol error rate {report.symbol_error_rate:.3g}; file error rate {report.file_error_rate:.3g}.")
     elif report.decoded and report.ideal_seconds:
+        where = "on the air and the backhaul" if report.backhaul_seconds else "on the air"
         say(
-            f"A round took {report.seconds:.4g} s on the air, {report.seconds / report.ideal_seconds:.2f} times the "
+            f"A round took {report.seconds:.4g} s {where}, {report.seconds / report.ideal_seconds:.2f} times the "
             f"ideal {report.ideal_seconds:.4g} s; {report.users_at_once:.1f} users served at once.",
             f"{report.retransmissions:,} of {report.code_blocks:,} code blocks were repeats of one that failed its "
             "CRC.",
         )
+    if report.hit_ratio < 1:
+        waited = f", for which a round waited {report.backhaul_seconds:.4g} s" if report.backhaul_seconds else ""
+        say(f"Hit ratio {report.hit_ratio:.3f}; {size(report.backhaul_bytes)} came over the backhauls{waited}.")
     failed = [user for user in report.users if not user.arrived]
     say(*(f"Round {user.round}, user {user.user}, {user.file}: {user.reason}." for user in failed[:3]))
     say(*([f"And {len(failed) - 3:,} more; --json lists every user."] if len(failed) > 3 else []))

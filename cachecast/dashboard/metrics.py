@@ -36,6 +36,7 @@ class _StatusCollector(Collector):
             ("delay", "The placement's delay when it was made, in files.", status.plan.delay),
             ("airtime", "The placement's mean airtime when it was made, in files.", status.plan.airtime),
             ("uniform_airtime", "The mean airtime of uniform placement, in files.", status.plan.uniform_airtime),
+            ("hit_ratio", "The share of the estimated requests that are no miss.", status.hit_ratio),
             ("migration_bytes", "Bytes that the latest placement moves.", status.moved_bytes),
             ("missing_bytes", "Bytes that agents have yet to fetch.", status.missing_bytes),
         ):
@@ -43,6 +44,7 @@ class _StatusCollector(Collector):
         for name, text, count in (
             ("served_bytes", "Bytes sent to agents.", status.served_bytes),
             ("origin_bytes", "Bytes that agents have fetched from the origin.", status.origin_bytes),
+            ("backhaul_bytes", "Bytes that agents have fetched for misses.", status.backhaul_bytes),
             ("reported_requests", "Requests reported to the estimator.", status.reported_requests),
             ("refused_messages", "Messages and keys that were refused.", status.refused_messages),
         ):

@@ -30,6 +30,7 @@ def request_for(pin: Pin) -> PinPlan | PinFiles:
             copies=copies,
             cached=list(found.cached),
             delivery=found.delivery,
+            holders=list(found.holders),
         )
     if not isinstance(found, Mapping):
         raise InputError(f"A {type(found).__name__} is no placement. {_SHAPE}")

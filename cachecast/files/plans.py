@@ -7,8 +7,9 @@ import msgspec
 import numpy as np
 
 from cachecast.reading.sources.text import read_document
+from controller.delivery.link import check_backhaul
 from controller.evaluation.timing import Airtime
-from controller.network import Network, fields_of
+from controller.network import Network, check_min_copies, fields_of
 from controller.placement import constraints
 from controller.placement.problem import Problem
 from controller.plan import Plan
@@ -18,7 +19,8 @@ from protocol.errors import InputError
 
 # Version 2 adds sizes, which a reader of version 1 would ignore. A plan without them is still saved as version 1.
 # Version 3 is for a plan of any scheme but the first three, and adds the receivers' caches.
-VERSIONS = (1, 2, 3)
+# Version 4 is for a plan with chosen holders, its own limit on subfiles, or another floor than one copy.
+VERSIONS = (1, 2, 3, 4)
 _SCHEMES_OF_VERSION_1 = ("paper", "merged", "uniform")
 _FORMAT = "cachecast-plan"
 
@@ -55,12 +57,19 @@ class _PlanFile(_PlanHeader, omit_defaults=True):
     fec: bool = False
     seconds_gain: float | None = None
     baseline_gains: dict[str, float | None] = {}
+    min_copies: int = 1
+    backhaul: float | None = None
+    hit_ratio: float = 1.0
+    backhaul_bytes: float = 0.0
+    baseline_hit_ratios: dict[str, float] = {}
+    holders: list[tuple[int, ...]] = []
 
 
 _SAME_IN_BOTH = (
     "network scheme boundaries copies lower_bound airtime uniform_airtime baselines airtime_lower_bound seconds "
     "uniform_seconds baseline_seconds holder_gain unreachable uniform_unreachable baseline_unreachable cached power "
-    "delivery delivery_gains fec seconds_gain baseline_gains"
+    "delivery delivery_gains fec seconds_gain baseline_gains min_copies backhaul hit_ratio backhaul_bytes "
+    "baseline_hit_ratios holders"
 )
 
 
@@ -72,6 +81,8 @@ def encode_plan(plan: Plan) -> bytes:
     version = 2 if sizes else 1
     if plan.scheme not in _SCHEMES_OF_VERSION_1:
         version = 3
+    if plan.holders or plan.network.max_subfiles or plan.min_copies != 1:
+        version = 4
     saved = _PlanFile(_FORMAT, version, names=list(files.names), weights=files.weights.tolist(), sizes=sizes, **shared)
     return msgspec.json.format(msgspec.json.encode(saved))
 
@@ -87,7 +98,9 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         text = read_document(path)
         stamp = msgspec.json.decode(text, type=_PlanHeader)
         if stamp.format != _FORMAT or stamp.version not in VERSIONS:
-            raise InputError(f"it is {stamp.format!r} version {stamp.version}, not 1, 2 or 3. Upgrade cachecast.")
+            raise InputError(
+                f"it is {stamp.format!r} version {stamp.version}, not 1 to {VERSIONS[-1]}. Upgrade cachecast."
+            )
         saved = msgspec.json.decode(text, type=_PlanFile)
         popularity = Popularity(
             saved.names, np.array(saved.weights), None if saved.sizes is None else np.array(saved.sizes)
@@ -98,12 +111,14 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         has_caps = saved.boundaries != [0] and SCHEMES.get(saved.scheme, UNIFORM).has_paper_caps
         if saved.scheme not in SCHEMES and not saved.delivery:
             raise InputError(f"its scheme {saved.scheme!r:.80} is unknown. Make it again with `plan --out`.")
-        problem = Problem.of_popularity(saved.network, popularity)
-        delay = problem.delay_of(
-            constraints.checked_placement(
-                problem, saved.boundaries, saved.copies, saved.cached, has_paper_caps=has_caps
-            )
+        check_min_copies(saved.network, saved.min_copies)
+        check_backhaul(saved.backhaul)
+        problem = Problem.of_popularity(saved.network, popularity, saved.min_copies)
+        placement = constraints.checked_placement(
+            problem, saved.boundaries, saved.copies, saved.cached, has_paper_caps=has_caps
         )
+        constraints.check_holders(saved.holders, placement.file_copies(), range(saved.network.transmitters))
+        delay = problem.delay_of(placement)
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not a plan ({error}). Make one with `plan --out`.") from None
     except InputError as error:

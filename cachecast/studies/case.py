@@ -12,11 +12,13 @@ from cachecast.studies.measured import Measurement
 from cachecast.studies.planning import Conditions, Evaluator
 from controller.delivery.airtime import memory_sharing
 from controller.delivery.topology import Topology
+from controller.evaluation.baselines import UNCODED
 from controller.evaluation.timing import Airtime
 from controller.network import Network, fields_of
 from controller.plan import Plan
 from controller.popularity import table
 from controller.popularity.table import Popularity
+from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import MERGED, PAPER, UNIFORM, SchemeLike, scheme_of
 from protocol.errors import InputError
 
@@ -28,14 +30,17 @@ RADIO_VARIABLES = ("csi_error", "precoder", "pilots")
 FAIRNESS = "_fairness"
 # Between a user's scheme and a delivery, in the column that says how many times as fast that one would be.
 SPEEDUP_WITH = "_speedup_with_"
-# These have columns in every row.
-ALWAYS_PLANNED = (PAPER, MERGED)
 # The figures that have a column without their scheme's name too, as they had before there were other schemes.
 _UNPREFIXED = {MERGED.name: ("delivered_seconds", "delivered_ideal_seconds", "delivered_unreachable")}
 # These are the same on both sides of a shared memory, or are ratios that are worked out afterwards.
 _NOT_MIXED = ("gain", "gain_bound")
 # These are means over the parts that need the air, where a time is a sum over them.
-_IS_RATIO = re.compile(f"{FAIRNESS}$|{SPEEDUP_WITH}|_delivered_gain")
+_IS_RATIO = re.compile(f"{FAIRNESS}$|{SPEEDUP_WITH}|_delivered_gain|_hit_ratio$")
+
+
+def always_planned(min_copies: int) -> tuple[LoadedScheme, ...]:
+    """The schemes that have columns in every row, beside uniform placement. They cannot leave files out."""
+    return (PAPER, MERGED) if min_copies else ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,14 +116,14 @@ class Case:
         conditions = self.conditions()
         evaluator = Evaluator(network, popularity, conditions)
         chosen = [scheme_of(scheme) for scheme in self.schemes]
-        schemes = {scheme.name: scheme for scheme in (*ALWAYS_PLANNED, *chosen)}
+        schemes = {scheme.name: scheme for scheme in (*always_planned(conditions.min_copies), *chosen)}
         placed = [(scheme, evaluator.place(scheme)) for scheme in schemes.values()]
         evaluation = evaluator.plans(placed)
         plans = dict(zip(schemes, evaluation.plans, strict=True))
-        paper, merged = (plans[scheme.name] for scheme in ALWAYS_PLANNED)
+        paper, merged = (plans.get(scheme.name, plans[UNIFORM.name]) for scheme in (PAPER, MERGED))
         figures: dict[str, float | None] = {
             "single_antenna_delay": network.single_antenna_delay,
-            "uniform_formula_delay": network.single_antenna_delay / network.mean_copies,
+            "uniform_formula_delay": network.single_antenna_delay / max(1.0, network.mean_copies),
             "uniform_delay": paper.uniform_delay,
             "delay": paper.delay,
             "lower_bound": paper.lower_bound,
@@ -132,6 +137,10 @@ class Case:
         figures |= {f"{name}_airtime": airtime for name, airtime in paper.baselines.items()}
         figures |= {f"{name}_seconds": seconds for name, seconds in paper.baseline_seconds.items()}
         figures["airtime_lower_bound"] = merged.airtime_lower_bound
+        if not conditions.min_copies:
+            figures |= {f"{name}_hit_ratio": ratio for name, ratio in paper.baseline_hit_ratios.items()}
+            figures |= {f"{name}_hit_ratio": plan.hit_ratio for name, plan in plans.items()}
+            figures |= {f"{name}_backhaul_bytes": plan.backhaul_bytes for name, plan in plans.items()}
         if conditions.topology:
             left_out = {name: plan.unreachable for name, plan in plans.items()} | paper.baseline_unreachable
             figures["unreachable"] = merged.unreachable
@@ -157,9 +166,8 @@ class Case:
         They take any rx_cache as it is, and memory sharing would be unfair to them.
         """
         _, baselines = Evaluator(self.network, popularity, self.conditions()).times([], self.rx_cache)
-        del baselines["uniform_merged"]
         row = {}
-        for name, baseline in baselines.items():
+        for name, baseline in ((name, baselines[name]) for name in UNCODED):
             row[f"{name}_airtime"] = baseline.airtime
             if baseline.seconds is not None:
                 row[f"{name}_seconds"] = baseline.seconds

@@ -13,13 +13,13 @@ from cachecast.files.topologies import TopologyLike, load_topology
 from cachecast.radio.options import DeliveryOptions
 from cachecast.reading.reader import PopularityLike, read_popularity
 from cachecast.studies import sweep
-from cachecast.studies.case import ALWAYS_PLANNED, FAIRNESS, RADIO_VARIABLES, SPEEDUP_WITH, Case, Row
+from cachecast.studies.case import FAIRNESS, RADIO_VARIABLES, SPEEDUP_WITH, Case, Row, always_planned
 from cachecast.studies.intervals import gain_columns, mean_columns
 from cachecast.studies.planning import Conditions
 from controller.delivery.link import Link
 from controller.delivery.topology import Topology, check_fits, check_side
 from controller.evaluation import advice
-from controller.network import Network, most_states
+from controller.network import Network, check_min_copies, most_states
 from controller.popularity import table
 from controller.popularity.table import DEFAULT_FILE_BYTES
 from controller.scheduling.precoders import BUILT_IN
@@ -42,9 +42,11 @@ VARIABLES = (
     "max_subfiles",
     "snr_db",
     "side",
+    "backhaul",
     *RADIO_VARIABLES,
 )
 MAX_CASES = 100_000
+_LEAVING_OUT = ("fastest", "hybrid")
 _WHOLE = {"files", "users", "transmitters", "states", "max_subfiles", "pilots"}
 
 
@@ -73,6 +75,8 @@ def compare(
     power: str = "total",
     fec: bool = False,
     deliver_rounds: int | None = None,
+    min_copies: int = 1,
+    backhaul: float | None = None,
 ) -> list[Row]:
     """One row for every combination of the values in `vary`, which replace those given otherwise.
 
@@ -82,6 +86,10 @@ def compare(
     `NAME_delivered_seconds` and `NAME_delivered_gain`, from one round of real bytes or from `deliver_rounds`, and lets
     `csi_error`, `precoder` and `pilots` be varied. With several `topologies`, figures are means over so many draws.
     Columns that end in `_ci95_low` and `_ci95_high` give the interval over those, or over rounds. Gains are paired.
+
+    `min_copies` and `backhaul` are as in `plan`. With `min_copies` 0 the schemes are by default `fastest` and `hybrid`,
+    `paper` and `merged` have no columns unless they are named, and rows have `NAME_hit_ratio` and
+    `NAME_backhaul_bytes`.
 
     A row whose `rx_cache` gives no whole number of states for a subfile is marked `memory_sharing`. A case that
     fails has an `error` in place of its figures.
@@ -93,12 +101,14 @@ def compare(
     if rounds < 2:
         raise InputError("A sweep needs --rounds of 2 or more.")
     points = _points(
-        vary, {"files": files, "zipf": zipf, "snr_db": snr_db, "side": side}, has_table=popularity is not None
+        vary,
+        {"files": files, "zipf": zipf, "snr_db": snr_db, "side": side, "backhaul": backhaul},
+        has_table=popularity is not None,
     )
     table_given = None if popularity is None else read_popularity(popularity)
     if topology is not None and not isinstance(topology, Topology):
         topology = load_topology(topology, points[0].get("snr_db"))
-    chosen = schemes_to_compare(schemes)
+    chosen = schemes_to_compare(schemes, min_copies)
     measured_rounds = int(deliver) if deliver_rounds is None else deliver_rounds
     _check_places(points, topology, topologies, bool(measured_rounds))
     _check_radio(points, deliver_rounds, is_measured=bool(measured_rounds))
@@ -108,6 +118,7 @@ def compare(
     cases = []
     for point in points:
         its_network, rx_cache = _network_at(network, point)
+        check_min_copies(its_network, min_copies)
         if topology:
             check_fits(topology, its_network)
         conditions = Conditions(
@@ -119,6 +130,8 @@ def compare(
             topology=topology,
             power=power,
             fec=fec,
+            min_copies=min_copies,
+            backhaul=point.get("backhaul"),
             is_drawn_later=has_side,
         )
         case = Case(
@@ -133,7 +146,7 @@ def compare(
         )
         cases += [dataclasses.replace(case, draw=draw) for draw in range(topologies)]
 
-    names = list(dict.fromkeys([*(scheme.name for scheme in (*ALWAYS_PLANNED, *chosen)), *BASELINE_NAMES]))
+    names = list(dict.fromkeys([*(scheme.name for scheme in (*always_planned(min_copies), *chosen)), *BASELINE_NAMES]))
     draws: dict[int, dict[int, Row | Exception]] = defaultdict(dict)
     rows: dict[int, Row] = {}
     with (
@@ -167,10 +180,10 @@ def _warn_of_slow_deliveries(rows: list[Row], schemes: list[LoadedScheme]) -> No
             log.warning("%s That is in the case where it matters most.", note)
 
 
-def schemes_to_compare(schemes: Sequence[SchemeLike] | str | None) -> list[LoadedScheme]:
+def schemes_to_compare(schemes: Sequence[SchemeLike] | str | None, min_copies: int) -> list[LoadedScheme]:
     """The chosen schemes, and uniform placement, which every gain is over."""
     if schemes is None:
-        return [*ALWAYS_PLANNED, UNIFORM]
+        return [*(always_planned(min_copies) or map(scheme_of, _LEAVING_OUT)), UNIFORM]
     given = schemes.split(",") if isinstance(schemes, str) else schemes
     chosen = [scheme_of(scheme.strip() if isinstance(scheme, str) else scheme) for scheme in given]
     names = [scheme.name for scheme in chosen]

@@ -87,6 +87,9 @@ class Unmoving:
         """A move costs the copies that files gain, in files of the mean size."""
         sizes = self.catalog.sizes
         gained = (placement.file_copies() - self.placement.file_copies()).clip(0)
+        if placement.chosen_sets and self.placement.chosen_sets:
+            pairs = zip(placement.file_holders(), self.placement.file_holders(), strict=True)
+            gained = np.array([len(set(new) - set(old)) for new, old in pairs], dtype=float)
         self.moved_files += float((gained * (sizes / sizes.mean())).sum())
         self.refill_bytes += refill(self.settings.network, self.placement, placement, sizes)
         self.placement = placement

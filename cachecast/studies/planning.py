@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cachecast.files.topologies import TopologyLike, topology_for
 from cachecast.reading.reader import PopularityLike, read_popularity
-from controller.delivery.link import Link, check_has_snr, check_power
+from controller.delivery.link import Link, check_backhaul, check_has_snr, check_power
 from controller.delivery.medium import Medium
 from controller.delivery.path_loss import PathLoss
 from controller.delivery.placement import Placement
@@ -19,7 +19,7 @@ from controller.evaluation.media import medium_of
 from controller.evaluation.objective import medium_judged_on
 from controller.evaluation.timing import Timer, Times, fairness
 from controller.evaluation.traffic import Traffic
-from controller.network import Network, caching
+from controller.network import Network, caching, check_min_copies
 from controller.placement import constraints
 from controller.placement.problem import Problem, Solver, mean_request
 from controller.placement.spread import sets_in_order
@@ -27,7 +27,7 @@ from controller.plan import Plan
 from controller.popularity.table import DEFAULT_FILE_BYTES, MAX_FILE_BYTES, Popularity
 from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import SchemeLike, least_delay, scheme_of
-from controller.schemes.solved import Task
+from controller.schemes.solved import Sites, Task
 from protocol.errors import InputError
 from protocol.quantities import DEFAULT_BANDWIDTH
 
@@ -51,6 +51,8 @@ def plan(
     topology: TopologyLike | None = None,
     power: str = "total",
     fec: bool = False,
+    min_copies: int = 1,
+    backhaul: float | None = None,
 ) -> Plan:
     """Place the library, and simulate `rounds` rounds of random requests on it.
 
@@ -59,6 +61,9 @@ def plan(
     With a `topology`, or a file of one, the seconds are for its losses, and by default at its SNR. `power` is
     `total`, or `each` to hold every transmitter to its own share. The seconds are ideal ones, and with `fec` they are
     those that `deliver(fec=True)` takes.
+
+    With `min_copies` 0 a file may have no copy, and the caches may be smaller than the library. One transmitter then
+    fetches it for each round that asks for it, at `backhaul` bytes a second.
 
     `scheme` is `paper`, `merged`, `uniform`, `fastest` or `hybrid`, a `Scheme` of yours, or `"FILE.py:CLASS"`.
     """
@@ -74,6 +79,8 @@ def plan(
         topology=topology_for(network, topology, snr_db),
         power=power,
         fec=fec,
+        min_copies=min_copies,
+        backhaul=backhaul,
     )
     evaluator = Evaluator(network, read_popularity(popularity), conditions)
     if boundaries is None:
@@ -97,11 +104,14 @@ class Conditions:
     topology: Topology | None
     power: str = "total"
     fec: bool = False
+    min_copies: int = 1
+    backhaul: float | None = None
     # Whether a standard topology will be drawn for each case, and give it an SNR.
     is_drawn_later: bool = False
 
     def __post_init__(self) -> None:
         check_power(self.power)
+        check_backhaul(self.backhaul)
         check_has_snr(self.fec, self.link is not None or self.is_drawn_later)
         if not 0 <= self.rounds <= MAX_ROUNDS or self.seed < 0:
             raise InputError(
@@ -135,13 +145,22 @@ class Evaluator:
     """Times placements of one library on one network, beside uniform placement and the baselines."""
 
     def __init__(self, network: Network, popularity: Popularity, conditions: Conditions) -> None:
+        check_min_copies(network, conditions.min_copies)
         self.network = network
         self.ranked = popularity.ranked()
-        self.problem = Problem.of_popularity(network, self.ranked)
+        self.problem = Problem.of_popularity(network, self.ranked, conditions.min_copies)
+        self._traffic = Traffic.of_problem(self.problem)
         self._conditions = conditions
         record = record_of(conditions.topology) if conditions.topology else None
+        self._sites = Sites.of(network, record)
         medium = medium_of(
-            network, record, conditions.snr_db, conditions.power, conditions.bandwidth, fec=conditions.fec
+            network,
+            record,
+            conditions.snr_db,
+            conditions.power,
+            conditions.bandwidth,
+            fec=conditions.fec,
+            backhaul=None if conditions.min_copies else conditions.backhaul,
         )
         file_bytes: float = conditions.file_size
         if self.ranked.sizes is not None:
@@ -149,7 +168,9 @@ class Evaluator:
         self.timer = Timer(rounds=conditions.rounds, seed=conditions.seed, medium=medium, file_bytes=file_bytes)
 
     def place(self, scheme: LoadedScheme, solver: Solver = "exact", max_coded: int | None = None) -> Placement:
-        return scheme.place(Task(self.problem, lambda: self.ranked, self.timer.medium, solver, max_coded))
+        return scheme.place(
+            Task(self.problem, lambda: self.ranked, self.timer.medium, solver, max_coded, sites=self._sites)
+        )
 
     def times(
         self, entries: Sequence[tuple[Delivery, Placement]], rx_cache: float
@@ -157,21 +178,24 @@ class Evaluator:
         """The times of the entries, and those of the baselines for receivers with this cache."""
         baselines = Baselines(self.problem, self.timer, rx_cache)
         others = baselines.entries()
-        times = self.timer.time(Traffic.of_problem(self.problem), entries, roughly=list(others.values()))
-        return times[: len(entries)], baselines.figures(dict(zip(others, times[len(entries) :], strict=True)))
+        times = self.timer.time(self._traffic, entries, roughly=list(others.values()))
+        figures = baselines.figures(dict(zip(others, times[len(entries) :], strict=True)))
+        for name, (_, placement) in others.items():
+            figures[name] = figures[name]._replace(hit_ratio=self._traffic.hit_ratio(placement))
+        return times[: len(entries)], figures
 
     def plans(self, placed: Sequence[tuple[LoadedScheme, Placement]], max_coded: int | None = None) -> Evaluation:
         """The public form of each placement, with its figures."""
         problem = self.problem
         medium = self.timer.medium
-        bound = least_delay(problem, max_coded)
+        bound = 0.0 if problem.allows_misses else least_delay(problem, max_coded)
         entries = [(scheme.delivery, placement) for scheme, placement in placed]
         entries.append((PAPER_DELIVERY, problem.placement(problem.uniform())))
         (*all_times, uniform), baselines = self.times(entries, self.network.rx_cache)
         plans = []
         for (scheme, placement), times in zip(placed, all_times, strict=True):
             delay = problem.delay_of(placement)
-            gains = scheme.delivery_gains(Traffic.of_problem(problem), placement, medium) if self.timer.rounds else {}
+            gains = scheme.delivery_gains(self._traffic, placement, medium) if self.timer.rounds else {}
             is_for_airtime = medium_judged_on(scheme.delivery, medium).link is None
             is_bounded = is_for_airtime and self.ranked.sizes is None and self.timer.rounds > 0
             timed = baselines if times.seconds else {}
@@ -202,6 +226,12 @@ class Evaluator:
                 fec=self._conditions.fec,
                 seconds_gain=_gain(times, uniform.seconds.mean if uniform.seconds else None, uniform),
                 baseline_gains={name: _gain(times, each.seconds, each.times) for name, each in timed.items()},
+                min_copies=self._conditions.min_copies,
+                backhaul=self._conditions.backhaul,
+                hit_ratio=self._traffic.hit_ratio(placement),
+                backhaul_bytes=self._traffic.fetched(placement) * self.timer.file_bytes,
+                baseline_hit_ratios={name: each.hit_ratio for name, each in baselines.items() if problem.allows_misses},
+                holders=placement.file_holders(),
             )
             plans.append(dataclasses.replace(plan, holder_gain=self._holder_gain(plan)))
         by_name = {plan.scheme: times for plan, times in zip(plans, all_times, strict=True)}
@@ -224,12 +254,12 @@ class Evaluator:
 
     def _holder_gain(self, plan: Plan) -> float | None:
         def mean_cost(medium: Medium) -> float:
-            parts = (part for part in plan.sub_libraries if part.cached < 1)
+            parts = (part for part in plan.sub_libraries if part.cached < 1 and part.copies)
             return sum(
                 part.mass * medium.request_cost(caching(self.network, part.cached), part.copies) for part in parts
             )
 
-        if self._in_order is None:
+        if self._in_order is None or plan.holders:
             return None
         spread = mean_cost(self.timer.medium)
         return mean_cost(self._in_order) / spread if spread else 1.0

@@ -25,6 +25,8 @@ _BASELINE_STYLES = {
     "most_popular": ":",
     "most_popular_planned": (0, (4, 1, 1, 1, 1, 1)),
     "uniform_merged": "--",
+    "top_everywhere": (0, (1, 3)),
+    "all_different": (0, (8, 2)),
 }
 
 
@@ -139,6 +141,18 @@ def _delay_panels(delay: Axes, gain: Axes, x: Any, group: dict[str, Any], scheme
     gain.set(ylabel="gain over uniform", ylim=(0, 1.5 * highest))
 
 
+def _baseline_styles(group: dict[str, Any]) -> dict[str, Any]:
+    return {name: style for name, style in _BASELINE_STYLES.items() if f"{name}_airtime" in group}
+
+
+def _hit_panels(hits: Axes, fetched: Axes, x: Any, group: dict[str, Any], schemes: Sequence[str]) -> None:
+    for index, scheme in enumerate(schemes):
+        _banded(hits, x, group, f"{scheme}_hit_ratio", index, scheme)
+        _banded(fetched, x, group, f"{scheme}_backhaul_bytes", index, scheme)
+    hits.set(ylabel="hit ratio")
+    fetched.set(ylabel="bytes of a round's misses")
+
+
 def _banded(axes: Axes, x: Any, group: dict[str, Any], column: str, index: int, label: str) -> None:
     """A line with its interval, where the rows have them."""
     if column in group:
@@ -172,7 +186,7 @@ def _seconds_panels(time: Axes, gain: Axes, x: Any, group: dict[str, Any], schem
         _measured(gain, x, group, f"{scheme}_delivered_gain", index, scheme)
         _mark_failures(time, x, group, scheme, "seconds")
         _mark_failures(gain, x, group, scheme, "gain")
-    for name, style in _BASELINE_STYLES.items():
+    for name, style in _baseline_styles(group).items():
         _mark_failures(time, x, group, name, "seconds")
         time.plot(x, group[f"{name}_seconds"], color=GREY, linestyle=style, linewidth=1, label=name)
     gain.axhline(1, color=GREY, linewidth=1)
@@ -193,15 +207,17 @@ def comparison_figure(rows: Rows, varied: Sequence[str], schemes: Sequence[str])
         if shared.any():
             marks = {"marker": "o", "markerfacecolor": "white", "linestyle": "", "color": COLOURS[0]}
             airtime.plot(x[shared], group[f"{schemes[0]}_airtime"][shared], label="by memory sharing", **marks)
-        for name, style in _BASELINE_STYLES.items():
+        for name, style in _baseline_styles(group).items():
             airtime.plot(x, group[f"{name}_airtime"], color=GREY, linestyle=style, linewidth=1, label=name)
         airtime.set(ylabel="airtime (files), with 95% interval")
-        (_seconds_panels if f"{schemes[0]}_seconds" in group else _delay_panels)(delay, gain, x, group, schemes)
+        without_seconds = _hit_panels if "uniform_hit_ratio" in group else _delay_panels
+        (_seconds_panels if f"{schemes[0]}_seconds" in group else without_seconds)(delay, gain, x, group, schemes)
         for axes in airtime, delay:
             # The field draws time against memory on a plain scale, where the curve can reach 0.
             axes.set(yscale="linear" if along == "rx_cache" else "log")
         for axes in airtime, delay, gain:
             texts = (value if isinstance(value, str) else f"{value:g}" for value in values)
+            axes.set(xscale="log" if along == "backhaul" else "linear")
             axes.set(xlabel=along, title=", ".join(map("{} = {}".format, others, texts)))
             legend_below(axes)
     return figure

@@ -21,10 +21,10 @@ from controller.catalog import Catalog
 from controller.delivery.link import check_has_snr
 from controller.evaluation import advice
 from controller.evaluation.as_held import HeldPlacement
-from controller.evaluation.media import medium_of
 from controller.evaluation.stopwatch import Stopwatch
 from controller.network import Network
 from controller.popularity.table import equal_popularity
+from controller.replacement.deployment import medium_for
 from controller.schemes.registry import MERGED, SchemeLike, scheme_of
 from controller.settings import Policy, Settings
 from protocol.array_types import IntArray
@@ -46,6 +46,8 @@ class Track:
     # These are empty where there is no SNR.
     seconds: list[float] = field(default_factory=list)
     unreachable: list[float] = field(default_factory=list)
+    hit_ratio: list[float] = field(default_factory=list)
+    backhaul_bytes: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Replay:
         tracks: For `uniform`, `static`, `adaptive` and perhaps `own`, the lists `airtime`, `moved_files` and
             `refill_bytes`, with an entry for each round. Moves and refills add up from the start. With an SNR there are
             `seconds` too, and the `unreachable` share of requests. `uniform` has the paper's delivery, so under
-            another there is also `uniform_merged`.
+            another there is also `uniform_merged`. Each round also has its `hit_ratio` and its `backhaul_bytes`.
         notes: What a reader of these figures should know.
     """
 
@@ -66,12 +68,14 @@ class Replay:
     notes: list[str] = field(default_factory=list)
 
     def summary(self) -> dict[str, Any]:
-        """For each track, the mean `airtime` after the warm-up, and `moved_files` and `replacements` in all."""
+        """Each track's figures. Means and `backhaul_bytes` leave out the warm-up, and moves are those of all rounds."""
         return {"rounds": len(self.tracks["uniform"].airtime), "warm_up": self.warm_up, "notes": self.notes} | {
             name: {
                 "airtime": float(np.mean(track.airtime[self.warm_up :])),
                 "seconds": float(np.mean(track.seconds[self.warm_up :])) if track.seconds else None,
                 "unreachable": float(np.mean(track.unreachable[self.warm_up :] or [0])),
+                "hit_ratio": float(np.mean(track.hit_ratio[self.warm_up :] or [1])),
+                "backhaul_bytes": round(sum(track.backhaul_bytes[self.warm_up :])),
                 "refill_bytes": round(track.refill_bytes[-1]) if track.refill_bytes else 0,
                 "moved_files": track.moved_files[-1],
                 "replacements": int(np.count_nonzero(np.diff(track.moved_files, prepend=0))),
@@ -97,6 +101,8 @@ def replay(
     bandwidth: float = DEFAULT_BANDWIDTH,
     file_size: int = Settings.file_size,
     fec: bool = False,
+    min_copies: int = 1,
+    backhaul: float | None = None,
     **reading: Any,
 ) -> Replay:
     """Serve a trace in rounds of `network.users` requests, under uniform, static and adaptive placement.
@@ -104,7 +110,8 @@ def replay(
     `trace` is a path, or a sequence of names. `reading` takes the keywords of `read_popularity`. The library is
     the trace's names, and any more in `library`. `cooldown` and `half_life` are in rounds. A `topology` or an `snr_db`
     gives seconds too, as in `plan`, and `fec` those of real codes.
-    Files have `file_size` bytes, unless a `size_column` gives their own.
+    Files have `file_size` bytes, unless a `size_column` gives their own. `min_copies` and `backhaul` are as in `plan`.
+    Caches that are smaller than the library start with files that are picked blindly, and `uniform` keeps those.
 
     `policy` is called with each round's names once that round has been served, warm-up included. It returns
     None, or a `Plan` to move to, and is scored as `own`. Files that its plan lacks join the last sub-library.
@@ -122,9 +129,12 @@ def replay(
         power=power,
         file_size=file_size,
         fec=fec,
+        bandwidth=bandwidth,
+        min_copies=min_copies,
+        backhaul=backhaul,
     )
     requests = reader.read_trace(trace, Options(**reading))
-    return run(requests, settings, warm_up, policy=policy, library=library, bandwidth=bandwidth)
+    return run(requests, settings, warm_up, policy=policy, library=library)
 
 
 def run(
@@ -135,7 +145,6 @@ def run(
     live: OperatedFleet | None = None,
     policy: OwnPolicy | None = None,
     library: Iterable[str] = (),
-    bandwidth: float = DEFAULT_BANDWIDTH,
 ) -> Replay:
     """Every round is served before anything learns of it. Requests short of a last whole round are left out."""
     check_has_snr(settings.fec, settings.has_snr)
@@ -151,7 +160,7 @@ def run(
         files = np.array([catalog.index.exact[name] for name in trace.names])[trace.requests]
         files = files[: rounds * users].reshape(rounds, users)
         contenders = _contenders(settings, catalog, warm_up, live, policy)
-        scorers = {name: _Scorer(each, settings, catalog, files, bandwidth) for name, each in contenders.items()}
+        scorers = {name: _Scorer(each, settings, catalog, files) for name, each in contenders.items()}
         source = FileSource(equal_popularity(catalog.names), seed=0)
         source.follow(Trace(catalog.names, files.ravel()))
         in_lock_step = LockStep(source, users=users, rounds=rounds, period=1.0)
@@ -190,16 +199,13 @@ def _contenders(
 class _Scorer:
     """A collector that tells one contender of its rounds, and times them, many at once while its placement lasts."""
 
-    def __init__(
-        self, contender: Contender, settings: Settings, catalog: Catalog, files: IntArray, bandwidth: float
-    ) -> None:
+    def __init__(self, contender: Contender, settings: Settings, catalog: Catalog, files: IntArray) -> None:
         self._contender = contender
         self._network = settings.network
         self._files = files
         self._sizes = catalog.sizes
         self._mean_bytes = float(catalog.sizes[files].mean())
-        snr_db = None if settings.topology else settings.snr_db
-        self._medium = medium_of(self._network, settings.topology, snr_db, settings.power, bandwidth, fec=settings.fec)
+        self._medium = medium_for(settings, range(self._network.transmitters))
         self._track = Track([], [])
         self._waiting = 0
         self._in_force: HeldPlacement | None = None
@@ -239,6 +245,8 @@ class _Scorer:
         track = self._track
         times = self._in_force.time(self._files[len(track.airtime) :][: self._waiting], self._stopwatch)
         track.airtime.extend(times.airtime.tolist())
+        track.hit_ratio.extend((1 - times.misses / self._network.users).tolist())
+        track.backhaul_bytes.extend(times.backhaul_bytes.tolist())
         if times.seconds is not None:
             track.seconds.extend(times.seconds.tolist())
             track.unreachable.extend(times.is_failed.mean(axis=1).tolist())

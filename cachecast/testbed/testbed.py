@@ -37,7 +37,12 @@ class _UsualTimeout(float):
     """Tells the default from the same number when it is given."""
 
 
+class _UsualFloor(int):
+    """The same for `min_copies`, where a plan has its own."""
+
+
 _USUAL_TIMEOUT = _UsualTimeout(120.0)
+_USUAL_FLOOR = _UsualFloor(1)
 
 
 class Testbed(AsyncFleet):
@@ -52,7 +57,8 @@ class Testbed(AsyncFleet):
     process, which starts faster. `timeout` is the seconds that any wait may take. With a `topology`, or a file of
     one and perhaps its `snr_db`, holders are chosen to cover the users. `power` is the limit to plan for, and `fec`
     gives the status the seconds of real codes. With a scheme that is an object, the controller runs on a thread of
-    this process.
+    this process. With `min_copies` 0 files may be left out, and are fetched at `backhaul` bytes a second when they
+    are asked for.
 
     With `clock="virtual"` the same code runs on a network in memory, and time passes only in `advance` and in waits.
     The same `seed` gives the same history. Time-outs are virtual too, and by default there is none: a wait that can
@@ -73,7 +79,7 @@ class Testbed(AsyncFleet):
         threshold: float = Policy.threshold,
         cooldown: float = 0.0,
         half_life: float = Policy.half_life,
-        min_copies: int = 1,
+        min_copies: int = _USUAL_FLOOR,
         max_rate: int | None = None,
         grace: float = Settings.grace,
         heartbeat: float = Settings.heartbeat,
@@ -91,6 +97,7 @@ class Testbed(AsyncFleet):
         clock: str = "real",
         seed: int = 0,
         fec: bool = False,
+        backhaul: float | None = None,
     ) -> None:
         _check_hosting(clock, has_own_agents=bool(agent_commands), has_keys=bool(keys), in_process=in_process)
         self._is_virtual = clock == "virtual"
@@ -113,7 +120,8 @@ class Testbed(AsyncFleet):
             policy=Policy(threshold=threshold, cooldown=cooldown, half_life=half_life),
             library=None if library is None else location.location_of(library),
             file_size=file_size,
-            min_copies=min_copies,
+            min_copies=(plan.min_copies if plan else 1) if min_copies is _USUAL_FLOOR else min_copies,
+            backhaul=plan.backhaul if plan and backhaul is None else backhaul,
             max_rate=max_rate,
             grace=grace,
             heartbeat=heartbeat,
@@ -149,11 +157,17 @@ class Testbed(AsyncFleet):
             self._is_virtual,
         )
 
-    def _set_up_for_experiment(self, *, byte_scale: float, least_fetch_bytes: int, has_viewers: bool) -> LoadedScheme:
-        """Says how small the files' miniatures are, and whether users ask at their own times. Gives the scheme."""
+    def _set_up_for_experiment(
+        self, *, byte_scale: float, least_fetch_bytes: int, has_viewers: bool, bandwidth: float
+    ) -> LoadedScheme:
+        """Says how small the files' miniatures are, and how users ask and are served. Gives the scheme."""
         self._options = dataclasses.replace(self._options, byte_scale=byte_scale)
         settings = dataclasses.replace(
-            self._job.settings, least_fetch_bytes=least_fetch_bytes, byte_scale=byte_scale, has_viewers=has_viewers
+            self._job.settings,
+            least_fetch_bytes=least_fetch_bytes,
+            byte_scale=byte_scale,
+            has_viewers=has_viewers,
+            bandwidth=bandwidth,
         )
         self._job = dataclasses.replace(self._job, settings=settings)
         return settings.scheme

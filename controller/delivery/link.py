@@ -24,6 +24,11 @@ def check_power(power: object) -> None:
         raise InputError(f"--power is {' or '.join(POWER_RULES)}, not {power!r}.")
 
 
+def check_backhaul(backhaul: object) -> None:
+    if backhaul is not None and not (isinstance(backhaul, Real) and 0 < float(backhaul) < math.inf):
+        raise InputError(f"--backhaul must be bytes a second, above 0 and finite, not {backhaul!r}.")
+
+
 def check_has_snr(fec: bool, has_snr: bool) -> None:
     if fec and not has_snr:
         raise InputError("--fec gives seconds, which need an SNR. Give --snr-db too, or a --topology.")

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.delivery.airtime import lane_time, memory_sharing, pass_airtime
+from controller.delivery.backhaul import Backhaul
 from controller.delivery.broadcast import WEAK_WITHIN_DB
 from controller.delivery.link import Link, costs_by_streams, run_cost
-from controller.delivery.placement import Placement
 from controller.delivery.served import Pass, RequestCounts, ServedRounds
 from controller.network import Network
 from protocol.array_types import BoolArray, FloatArray, IntArray
@@ -51,6 +51,9 @@ class Medium:
     # What a search charges for a request that cannot be served, so that no plan gains by leaving users out.
     penalty = 0.0
 
+    def __init__(self, backhaul: Backhaul | None = None) -> None:
+        self.backhaul = backhaul or Backhaul()
+
     @property
     def with_real_codes(self) -> "Medium":
         """The same place, at the rates of the radio's own modes."""
@@ -71,6 +74,10 @@ class Medium:
         timed = self.time(served)
         return timed.time + self.penalty * timed.unreachable
 
+    def cost_with_fetches(self, served: ServedRounds) -> FloatArray:
+        """The cost on the air, and the time of the busiest backhaul."""
+        return self.cost(served) + self.backhaul.time(served.requests, served.placement)
+
     def left_out(self, served: ServedRounds) -> BoolArray:
         """Whether each request fails because its user cannot be reached, by [round, user]."""
         return np.zeros(served.pass_numbers.shape, dtype=bool)
@@ -82,6 +89,10 @@ class Medium:
     def rough_cost(self, network: Network, copies: int) -> float:
         """The same, with the penalty, for a search that tries many kinds of receiver cache."""
         return self.request_cost(network, copies)
+
+    def fetched_cost(self, network: Network) -> float:
+        """The same for a miss, which one transmitter sends."""
+        return self.rough_cost(network, 1)
 
     def crowd_cost(self, copies: int, crowds: FloatArray) -> FloatArray:
         """The mean time of a broadcast to so many random users, with the penalty."""
@@ -123,7 +134,7 @@ class NoisyMedium(Medium, ABC):
         """The transmitters that these users of one level are sent from, for a part with so many holders."""
 
     @abstractmethod
-    def listener_snr(self, placement: Placement, files: IntArray, users: IntArray) -> FloatArray:
+    def listener_snr(self, served: ServedRounds, rounds: IntArray, users: IntArray) -> FloatArray:
         """The mean SNR at which each user hears a broadcast of its file. It is 0 for one who cannot be reached."""
 
     def of_broadcasts(self, served: ServedRounds, file_bytes: float = math.inf) -> Timed:
@@ -132,7 +143,7 @@ class NoisyMedium(Medium, ABC):
         count = len(served.requests)
         if not len(rounds):
             return Timed(np.zeros(count), np.zeros(count))
-        snr = self.listener_snr(served.placement, files, users)
+        snr = self.listener_snr(served, rounds, users)
         first = served.first_listeners
         sizes = served.requests.sizes_of(files[first])
         costs = self._costs_to_all(snr, first, bits=8 * file_bytes * sizes)
@@ -151,12 +162,13 @@ class NoisyMedium(Medium, ABC):
 class EvenMedium(NoisyMedium):
     """Every user hears every transmitter equally well."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, backhaul: Backhaul | None = None) -> None:
+        super().__init__(backhaul)
         self.link = link
 
     @cached_property
     def with_real_codes(self) -> "EvenMedium":
-        return self if self.link.fec else EvenMedium(dataclasses.replace(self.link, fec=True))
+        return self if self.link.fec else EvenMedium(dataclasses.replace(self.link, fec=True), self.backhaul)
 
     def of_counts(self, counts: RequestCounts) -> FloatArray:
         broadcasts = counts.broadcast * self.crowd_cost(1, np.ones(1))
@@ -187,7 +199,7 @@ class EvenMedium(NoisyMedium):
         firsts = served.requests.files[its_round, users] * count
         return [tuple(sorted((first + at) % transmitters for at in range(count))) for first in firsts.tolist()]
 
-    def listener_snr(self, placement: Placement, files: IntArray, users: IntArray) -> FloatArray:
+    def listener_snr(self, served: ServedRounds, rounds: IntArray, users: IntArray) -> FloatArray:
         return np.full(len(users), self.link.snr)
 
     def request_cost(self, network: Network, copies: float) -> float:

@@ -9,14 +9,16 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from controller.delivery import reach
 from controller.delivery.airtime import memory_sharing
+from controller.delivery.backhaul import Backhaul
 from controller.delivery.link import Link, run_cost
 from controller.delivery.medium import NoisyMedium, PassLoads
-from controller.delivery.placement import Placement
+from controller.delivery.placement import ChosenSets, HolderSet, Placement
 from controller.delivery.power_control import usual_shares
 from controller.delivery.request_costs import RequestCosts
 from controller.delivery.served import Level, Pass, ServedRounds
@@ -24,7 +26,7 @@ from controller.network import Network
 from protocol.array_types import BoolArray, FloatArray, IntArray
 
 # For a number of copies, the sets of transmitters that such files are dealt to.
-HolderSets: TypeAlias = Callable[[int], Sequence[tuple[int, ...]]]
+HolderSets: TypeAlias = Callable[[int], Sequence[HolderSet]]
 
 _ROUGH_PAIRS = 2000
 _CROWD_SIZES = 24
@@ -44,13 +46,32 @@ class _Load(NamedTuple):
     left_out: IntArray
 
 
+class _Tables:
+    """What has been worked out for one list of holder sets of each size."""
+
+    def __init__(self, sets_of: HolderSets, *, are_chosen: bool) -> None:
+        self.sets_of = sets_of
+        self.are_chosen = are_chosen
+        # By the states that are served at once, and the size.
+        self.costs: dict[tuple[int, int], RequestCosts] = {}
+        self.broadcast_snrs: dict[int, FloatArray] = {}
+
+
 class PathLoss(NoisyMedium):
     power: FloatArray
     tells_users_apart = True
 
     def __init__(
-        self, power: FloatArray, link: Link, holder_sets: HolderSets, network: Network, *, limits_each: bool = False
+        self,
+        power: FloatArray,
+        link: Link,
+        holder_sets: HolderSets,
+        network: Network,
+        *,
+        limits_each: bool = False,
+        backhaul: Backhaul | None = None,
     ) -> None:
+        super().__init__(backhaul)
         self._network = network
         self.link = link
         self.power = power
@@ -59,9 +80,9 @@ class PathLoss(NoisyMedium):
         # A user who is left out is charged as two at the very edge of reach.
         edge = np.array([10 ** (reach.LEAST_SINR_DB / 10)])
         self.penalty = 2 / link.rate.mean(edge, np.ones(1, dtype=np.int64)).item()
-        self._holder_sets = holder_sets
-        self._costs: dict[tuple[int, int], RequestCosts] = {}
-        self._broadcast_snrs: dict[int, FloatArray] = {}
+        self._dealt = _Tables(holder_sets, are_chosen=False)
+        self._alone = _Tables(lambda size: [(tx,) for tx in range(power.shape[1])], are_chosen=True)
+        self._chosen: WeakKeyDictionary[ChosenSets, _Tables] = WeakKeyDictionary()
         self._broadcast_tables: dict[int, FloatArray] = {}
 
     @cached_property
@@ -69,7 +90,9 @@ class PathLoss(NoisyMedium):
         if self.link.fec:
             return self
         link = dataclasses.replace(self.link, fec=True)
-        return PathLoss(self.power, link, self._holder_sets, self._network, limits_each=self._limits_each)
+        return PathLoss(
+            self.power, link, self._dealt.sets_of, self._network, limits_each=self._limits_each, backhaul=self.backhaul
+        )
 
     @property
     def _limits_each(self) -> bool:
@@ -82,7 +105,7 @@ class PathLoss(NoisyMedium):
     def loads(self, served: ServedRounds) -> tuple[list[PassLoads], FloatArray]:
         passes = []
         unreachable = np.zeros(len(served.requests))
-        turns = served.placement.turns
+        turns = self._turns(served)
         for its_pass, asked in served.request_counts.passes():
             users = asked.sum(axis=0)
             parts = [part for number in its_pass.levels for part in self._loads(served, number, users, turns)]
@@ -95,34 +118,70 @@ class PathLoss(NoisyMedium):
             passes.append(PassLoads(its_pass, 1.0, None, np.maximum(together, alone)))
         return passes, unreachable
 
-    def holders(self, served: ServedRounds, its_round: int, users: IntArray, count: int) -> list[tuple[int, ...]]:
-        costs = self._table(served.levels[served.level_of[its_round, users[0]]].network, count)
-        choices = costs.choices(users, served.placement.turns[served.requests.files[its_round, users]])
-        sets = self._holder_sets(count)
+    def holders(self, served: ServedRounds, its_round: int, users: IntArray, count: int) -> list[HolderSet]:
+        tables = self._tables(served.placement, count)
+        costs = self._costs(tables, served.levels[served.level_of[its_round, users[0]]].network, count)
+        choices = costs.choices(users, self._turns(served.in_rounds(slice(its_round, its_round + 1)))[0, users])
+        sets = tables.sets_of(count)
         return [sets[number] for number in costs.set_of[users, choices].tolist()]
+
+    def _tables(self, placement: Placement, size: int) -> _Tables:
+        """The tables in which this placement's files with so many senders have their turns."""
+        chosen = placement.chosen_sets
+        if size == 1 and (chosen or placement.has_misses):
+            return self._alone
+        if not chosen or size not in chosen.by_size:
+            return self._dealt
+        return self._chosen.setdefault(chosen, _Tables(chosen.by_size.__getitem__, are_chosen=True))
+
+    def _turns(self, served: ServedRounds) -> IntArray:
+        """Each request's position among the sets of holders, by [round, user]. That of a miss is its fetcher."""
+        placement = served.placement
+        requests = served.requests
+        if not placement.has_misses:
+            return placement.turns[requests.files]
+        turns = placement.turns[requests.files]
+        if not placement.chosen_sets:
+            members = self.backhaul.fetchers(self.power.shape[1])
+            is_single = np.array(placement.copies)[placement.groups[requests.files]] == 1
+            turns[is_single] = members[turns[is_single] % len(members)]
+        fetches = self.backhaul.fetches(requests, placement)
+        owners, places = requests.distinct.requests_of(fetches.distinct)
+        turns.ravel()[places] = fetches.fetchers[owners]
+        return turns
 
     def left_out(self, served: ServedRounds) -> BoolArray:
         found = np.zeros(served.pass_numbers.shape, dtype=bool)
         for rounds, users, costs, choices in self._coded_requests(served):
             found[rounds, users] = costs.is_unreachable[users, choices]
-        rounds, files, users = served.broadcasts
-        found[rounds, users] = self.listener_snr(served.placement, files, users) == 0
+        rounds, _, users = served.broadcasts
+        found[rounds, users] = self.listener_snr(served, rounds, users) == 0
         return found
 
     def request_cost(self, network: Network, copies: float) -> float:
         """The mean load of a request on its state, which is the yardstick for holders too."""
         most_streams = _most_streams(network)
-        parts = memory_sharing(copies)
-        return sum(share * float(self._table(network, holders).means[:most_streams].min()) for share, holders in parts)
+        tables = ((share, self._costs(self._dealt, network, holders)) for share, holders in memory_sharing(copies))
+        return sum(share * float(costs.means[:most_streams].min()) for share, costs in tables)
 
     def rough_cost(self, network: Network, copies: int) -> float:
         """A quick mean load, with the penalty.
 
         For other receiver caches than its own network's, it scales each SINR to their share of the power.
         """
+        return self._rough_cost_in(self._costs(self._dealt, self._network, copies), network)
+
+    def fetched_cost(self, network: Network) -> float:
+        costs = self._costs(self._alone, self._network, 1)
+        members = self.backhaul.fetchers(self.power.shape[1])
+        users = np.arange(len(self.power))
+        best = (users[:, None], costs.choices(users, members[self.power[:, members].argmax(axis=1)])[:, None])
+        from_best = RequestCosts(costs.table[best], costs.is_unreachable[best], costs.set_of[best], sets=1)
+        return self._rough_cost_in(from_best, network)
+
+    def _rough_cost_in(self, costs: RequestCosts, network: Network) -> float:
         at_once = network.states_per_subfile + 1
         own_at_once = self._network.states_per_subfile + 1
-        costs = self._table(self._network, copies)
         left_out = costs.is_unreachable.mean()
         if at_once == own_at_once:
             return float(costs.means_among[: _most_streams(network)][-1] + self.penalty * left_out)
@@ -139,7 +198,7 @@ class PathLoss(NoisyMedium):
 
     def crowd_cost(self, copies: int, crowds: FloatArray) -> FloatArray:
         """The mean time of a broadcast to so many random users, which goes at the rate of the weakest."""
-        snr = self._broadcast_snr(copies)
+        snr = self._broadcast_snr(self._dealt, copies)
         if copies not in self._broadcast_tables:
             alone = self.link.broadcast_costs(snr, np.ones(snr.shape, dtype=np.int64)) * (snr > 0)
             self._broadcast_tables[copies] = np.sort(alone, axis=1).mean(axis=0)
@@ -159,11 +218,12 @@ class PathLoss(NoisyMedium):
 
     def _coded_requests(self, served: ServedRounds) -> Iterator[tuple[IntArray, IntArray, RequestCosts, IntArray]]:
         """For each level: its requests' rounds and users, the costs for its fewest holders, and their columns there."""
-        turns = served.placement.turns
+        turns = self._turns(served)
         for number, level in enumerate(served.levels):
             rounds, users = np.nonzero(served.level_of == number)
-            costs = self._table(level.network, math.floor(level.copies))
-            yield rounds, users, costs, costs.choices(users, turns[served.requests.files[rounds, users]])
+            fewest = math.floor(level.copies)
+            costs = self._costs(self._tables(served.placement, fewest), level.network, fewest)
+            yield rounds, users, costs, costs.choices(users, turns[rounds, users])
 
     def broadcast_costs(self, served: ServedRounds, repeats: IntArray) -> FloatArray:
         if not len(repeats):
@@ -179,37 +239,39 @@ class PathLoss(NoisyMedium):
         """The SNR of each listener if these distinct requests were broadcast, and where each one's listeners begin."""
         distinct = served.requests.distinct
         owners, places = distinct.requests_of(repeats)
-        users = places % served.pass_numbers.shape[1]
-        snr = self.listener_snr(served.placement, distinct.files[repeats][owners], users)
+        snr = self.listener_snr(served, *np.divmod(places, served.pass_numbers.shape[1]))
         return snr, np.flatnonzero(np.diff(owners, prepend=-1))
 
-    def listener_snr(self, placement: Placement, files: IntArray, users: IntArray) -> FloatArray:
-        copies = placement.file_copies()[files].astype(np.int64)
-        turns = placement.turns[files]
-        snr = np.empty(len(files))
-        for count in np.flatnonzero(np.bincount(copies)).tolist():
-            table = self._broadcast_snr(count)
-            has_count = copies == count
+    def listener_snr(self, served: ServedRounds, rounds: IntArray, users: IntArray) -> FloatArray:
+        placement = served.placement
+        groups = placement.groups[served.requests.files[rounds, users]]
+        senders = np.array(placement.senders).astype(np.int64)[groups]
+        turns = self._turns(served)[rounds, users]
+        snr = np.empty(len(users))
+        for count in np.flatnonzero(np.bincount(senders)).tolist():
+            table = self._broadcast_snr(self._tables(placement, count), count)
+            has_count = senders == count
             snr[has_count] = table[turns[has_count] % len(table), users[has_count]]
         return snr
 
-    def _table(self, network: Network, holders: int) -> RequestCosts:
+    def _costs(self, tables: _Tables, network: Network, holders: int) -> RequestCosts:
         at_once = network.states_per_subfile + 1
-        if (at_once, holders) not in self._costs:
-            sets = self._holder_sets(holders)
+        if (at_once, holders) not in tables.costs:
+            sets = tables.sets_of(holders)
             if self.power_shares:
                 shares = usual_shares(self._snr, sets, at_once, self.power_shares)
             else:
                 shares = 1 / (at_once * np.arange(1, holders + 1))
-            self._costs[at_once, holders] = RequestCosts.sample(
+            tables.costs[at_once, holders] = RequestCosts.sample(
                 self.link.rate,
                 self._snr,
                 sets,
                 shares,
                 power_shares=self.power_shares or 1,
                 limits_each=self._limits_each,
+                are_chosen=tables.are_chosen,
             )
-        return self._costs[at_once, holders]
+        return tables.costs[at_once, holders]
 
     def _loads(self, served: ServedRounds, number: int, counts: IntArray, turns: IntArray) -> Iterator[_Load]:
         """The loads for each part of a level's files. `counts` is the users of each state in the whole pass."""
@@ -219,8 +281,8 @@ class PathLoss(NoisyMedium):
         sizes = 1.0 if served.requests.own_sizes is None else served.requests.own_sizes[files]
         cells = rounds * level.network.states + served.state_of[rounds, users]
         for share, holders in memory_sharing(level.copies):
-            costs = self._table(level.network, holders)
-            choices = costs.choices(users, turns[files])
+            costs = self._costs(self._tables(served.placement, holders), level.network, holders)
+            choices = costs.choices(users, turns[rounds, users])
             columns = (counts.ravel() - 1).clip(0, len(costs.means) - 1)[cells]
             in_company = costs.among[users, choices, columns] * sizes
             by_itself = costs.table[users, choices, 0] * sizes
@@ -244,16 +306,16 @@ class PathLoss(NoisyMedium):
         factors: FloatArray = link.merged_loads(network, asked, copies) / np.maximum(among_equals, np.finfo(float).tiny)
         return factors
 
-    def _broadcast_snr(self, holders: int) -> FloatArray:
+    def _broadcast_snr(self, tables: _Tables, holders: int) -> FloatArray:
         """The mean SNR of a broadcast by [set of holders, user]. It is 0 for a user whom it cannot reach."""
-        if holders not in self._broadcast_snrs:
-            sets = self._holder_sets(holders)
+        if holders not in tables.broadcast_snrs:
+            sets = tables.sets_of(holders)
             is_member = np.zeros((len(sets), self._snr.shape[1]))
             np.put_along_axis(is_member, np.array(sets), 1, axis=1)
             summed = is_member @ self._snr.T
             snr = reach.broadcast_snr(summed, holders, self.power_shares or 1, limits_each=self._limits_each)
-            self._broadcast_snrs[holders] = snr * reach.is_reached(snr, reach.LEAST_BROADCAST_DB)
-        return self._broadcast_snrs[holders]
+            tables.broadcast_snrs[holders] = snr * reach.is_reached(snr, reach.LEAST_BROADCAST_DB)
+        return tables.broadcast_snrs[holders]
 
 
 def _most_streams(network: Network) -> int:

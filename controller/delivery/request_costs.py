@@ -14,6 +14,8 @@ from protocol.array_types import BoolArray, FloatArray, IntArray
 
 # Pairs of a user and a set of holders that stand for all such pairs, and the draws of fading for all of them.
 _PAIRS = 6000
+# Where each set was chosen for its users, none can stand for another. So many are then worked out.
+_CHOSEN_PAIRS = 500_000
 _DRAWS_IN_ALL = 150_000
 _FEWEST_DRAWS = 24
 _MOST_DRAWS = 400
@@ -45,10 +47,11 @@ class RequestCosts:
         *,
         power_shares: int,
         limits_each: bool,
+        are_chosen: bool = False,
     ) -> "RequestCosts":
         """Samples the costs. `shares[n]` is the power of a stream that is nulled at n other users."""
         users = len(snr)
-        choices = min(len(sets), math.ceil(_PAIRS / users))
+        choices = min(len(sets), math.ceil((_CHOSEN_PAIRS if are_chosen else _PAIRS) / users))
         fewest = _FEWEST_DRAWS if len(sets[0]) <= _FEW_HOLDERS else _FEWEST_DRAWS_OF_MANY
         draws = min(_MOST_DRAWS, max(fewest, _DRAWS_IN_ALL // (users * choices)))
         set_of = (np.arange(users)[:, None] + np.arange(choices) * len(sets) // choices) % len(sets)

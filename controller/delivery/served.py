@@ -44,7 +44,7 @@ def levels_of(
     found = []
     for pass_number, group in zip(pass_numbers, groups, strict=True):
         if pass_number > BROADCAST and shares[group] < 1:
-            level = Level(pass_number, caching(network, shares[group]), placement.copies[group])
+            level = Level(pass_number, caching(network, shares[group]), placement.senders[group])
             found.append(levels.setdefault(level, len(levels)))
         else:
             found.append(NOTHING)
@@ -116,6 +116,17 @@ class ServedRounds:
     def without(self, is_dropped: BoolArray) -> "ServedRounds":
         """The same rounds, in which the requests that are marked by [round, user] get no air."""
         return dataclasses.replace(self, pass_numbers=np.where(is_dropped, NOTHING, self.pass_numbers))
+
+    def missed(self) -> tuple[IntArray, FloatArray]:
+        """By round, the requests that are misses, and the size of the distinct files that are fetched for them."""
+        count = len(self.requests)
+        if not self.placement.has_misses:
+            return np.zeros(count, dtype=np.int64), np.zeros(count)
+        distinct = self.requests.distinct
+        is_missed = self.placement.is_missed[distinct.files]
+        rounds = distinct.rounds[is_missed]
+        misses = np.bincount(rounds, distinct.counts[is_missed], count).astype(np.int64)
+        return misses, np.bincount(rounds, self.requests.sizes_of(distinct.files[is_missed]), count).astype(float)
 
     def in_rounds(self, rounds: slice) -> "ServedRounds":
         requests = dataclasses.replace(self.requests, files=self.requests.files[rounds])

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from controller.delivery.link import Link
 from controller.network import Network
-from protocol.array_types import FloatArray
+from protocol.array_types import FloatArray, IntArray
 from protocol.control import TopologyRecord
 from protocol.errors import InputError
 
@@ -119,6 +119,11 @@ class Topology:
     def power(self) -> FloatArray:
         """Each link's mean power gain, by [user, transmitter]."""
         return 10 ** (-self.loss_db / 10)
+
+    def of_transmitters(self, numbers: IntArray) -> "Topology":
+        """The same place with only these transmitters, in this order."""
+        positions = None if self.transmitter_positions is None else self.transmitter_positions[numbers]
+        return Topology(self.loss_db[:, numbers], self.snr_db, self.user_positions, positions, self.origin)
 
     def __repr__(self) -> str:
         users, transmitters = self.loss_db.shape

@@ -95,9 +95,18 @@ def on_quicker_scheme(
     ]
 
 
+def on_misses(scheme: str, hit_ratio: float, backhaul: float | None, *, can_leave_out: bool) -> list[str]:
+    """Notes for a placement under --min-copies 0."""
+    if not can_leave_out:
+        return [f"The scheme {scheme} cannot leave files out, so each keeps a copy. fastest and hybrid can."]
+    if hit_ratio < 1 and backhaul is None:
+        return ["With no --backhaul, a miss is taken to be fetched at once. Give the rate, and fewer will be planned."]
+    return []
+
+
 def on_viewers(boundaries: Sequence[int], copies: Sequence[float], cached: Sequence[float]) -> list[str]:
     """A note if a placement counts on broadcasts of its top files, for users who ask at their own times."""
-    on_air = [count for count, share in zip(copies, cached or [0] * len(copies), strict=True) if share < 1]
+    on_air = [count for count, share in zip(copies, cached or [0] * len(copies), strict=True) if share < 1 and count]
     if not (boundaries and boundaries[0]) and not (on_air and on_air[0] < max(on_air) / 2):
         return []
     return [

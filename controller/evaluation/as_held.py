@@ -23,6 +23,9 @@ class RoundTimes(NamedTuple):
     airtime: FloatArray
     seconds: FloatArray | None
     is_failed: BoolArray
+    # By round, the requests that are misses, and the bytes that are fetched for them.
+    misses: IntArray
+    backhaul_bytes: FloatArray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,18 +40,22 @@ class HeldPlacement:
     medium: Medium
     # By file, whether it needs the air and has no live holder. None where no file is so.
     is_lost: BoolArray | None = None
+    # Whether such a file is fetched as a miss, and so is not lost.
+    fetches_misses: bool = False
 
     def with_holders(self, live: Mapping[int, int]) -> Self:
         """The same, where these files have so many live holders of their scarcest byte."""
-        if not live:
+        if not live and (self.fetches_misses or not self.placement.has_misses):
             return self
         planned = self.placement.file_copies()
         files = np.array(list(live), dtype=np.int64)
-        least = np.array(list(live.values()))
+        least = np.array(list(live.values()), dtype=np.int64)
         held = planned.copy()
-        held[files] = np.where(np.floor(planned[files]) == least, planned[files], least.clip(1))
+        held[files] = np.where(np.floor(planned[files]) == least, planned[files], least)
         is_lost = np.zeros(len(planned), dtype=bool)
-        is_lost[files] = (least == 0) & (self.placement.file_shares(self.network)[files] < 1)
+        if not self.fetches_misses:
+            is_lost = (held == 0) & (self.placement.file_shares(self.network) < 1)
+            held = held.clip(1)
         placement = self.placement if (held == planned).all() else self.placement.as_held(held)
         return dataclasses.replace(self, placement=placement, is_lost=is_lost if is_lost.any() else None)
 
@@ -86,9 +93,8 @@ class HeldPlacement:
 
     def time_served(self, files: IntArray, served: ServedRounds, stopwatch: Stopwatch | None) -> RoundTimes:
         is_failed = served.requests.files != files
-        if stopwatch is None:
-            return RoundTimes(served.airtime(), None, is_failed)
-        timed = stopwatch.seconds(served)
-        if timed.unreachable.any():
+        misses, fetched = served.missed()
+        timed = stopwatch.seconds(served) if stopwatch else None
+        if timed and timed.unreachable.any():
             is_failed |= self.medium.left_out(served)
-        return RoundTimes(served.airtime(), timed.time, is_failed)
+        return RoundTimes(served.airtime(), timed.time if timed else None, is_failed, misses, fetched * self.mean_bytes)

@@ -34,4 +34,5 @@ class Stopwatch:
             sample = self._samples.setdefault(octave, SlotSample(medium, self._file_bytes, intervals=self._intervals))
             sample.learn_from(served, passes)
             coded *= sample.factor
-        return Timed((broadcasts.time + coded) * seconds_a_symbol, broadcasts.unreachable + unreachable)
+        fetching = medium.backhaul.time(served.requests, served.placement)
+        return Timed((broadcasts.time + coded + fetching) * seconds_a_symbol, broadcasts.unreachable + unreachable)

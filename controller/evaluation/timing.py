@@ -142,8 +142,9 @@ class Timer:
         ]
         uncounted = [entry for entry in entries if not self._add_counted(entry, traffic)]
         in_seconds = [entry for entry in entries if medium.link and not entry.seconds]
-        # Real codes have padding and chunks, so they must see each request at its own size.
-        has_own_sizes = bool(medium.link and medium.link.fec and np.ptp(traffic.sizes) > _SAME_SIZE)
+        # Real codes have padding and chunks, and a miss is fetched whole, so both must see each request's own size.
+        needs_sizes = bool(medium.link and medium.link.fec) or any(entry.placement.has_misses for entry in in_seconds)
+        has_own_sizes = needs_sizes and np.ptp(traffic.sizes) > _SAME_SIZE
         self._add_drawn(traffic, for_airtime=uncounted, for_seconds=[] if has_own_sizes else in_seconds)
         if has_own_sizes:
             self._add_drawn(traffic, for_airtime=[], for_seconds=in_seconds, by_bytes=False)

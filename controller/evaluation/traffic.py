@@ -49,18 +49,27 @@ class Traffic:
     def masses(self, placement: Placement) -> FloatArray:
         return np.bincount(placement.groups, self.shares, len(placement.copies)).astype(float)
 
+    def hit_ratio(self, placement: Placement) -> float:
+        """The share of requests that are no miss."""
+        return max(0.0, 1 - float(self.chances[placement.is_missed].sum())) if placement.has_misses else 1.0
+
+    def fetched(self, placement: Placement) -> float:
+        """The mean size of the files that a round fetches for its misses, each of them once."""
+        is_missed = placement.is_missed
+        return float(broadcast_airtimes(self.network, self.chances[is_missed], self.sizes[is_missed]).sum())
+
     def delay(self, placement: Placement, masses: FloatArray | None = None) -> float:
         """The paper's objective, perhaps with other masses for the groups."""
         masses = self.masses(placement) if masses is None else masses
         broadcast = float(self.sizes[placement.groups == 0].sum())
-        return delay(self.network, broadcast, masses[1:].tolist(), placement.copies[1:], placement.cached[1:])
+        return delay(self.network, broadcast, masses[1:].tolist(), placement.senders[1:], placement.cached[1:])
 
     def with_usual_broadcasts(self, delivery: Delivery, placement: Placement) -> Placement:
         """The same placement, with a file marked as broadcast wherever its expected requests take longer as streams."""
         if not delivery.sends_repeats_once:
             return placement
         network = self.network
-        pairs = zip(placement.shares(network), placement.copies, strict=True)
+        pairs = zip(placement.shares(network), placement.senders, strict=True)
         costs = [air_share(caching(network, share)) * lane_time(copies) if share < 1 else 0 for share, copies in pairs]
         savings = network.users * self.chances * np.array(costs)[placement.groups]
         return dataclasses.replace(placement, groups=np.where(savings > 1, 0, placement.groups))
@@ -93,7 +102,7 @@ class Traffic:
         self, delivery: Delivery, placement: Placement, rounds: int, seed: int
     ) -> Iterator[RequestCounts] | None:
         """Counted rounds for this delivery, or None where its rounds must be drawn request by request."""
-        if not delivery.can_be_counted:
+        if not delivery.can_be_counted or placement.has_misses:
             return None
         if not delivery.sends_repeats_once:
             return self.counted(placement, delivery.passes(placement), rounds, seed)

@@ -18,7 +18,7 @@ class Coverage:
         self._safe = safe
         self._target = target
         self.arriving = set(arriving)
-        self._changed = set(target.assignment)
+        self._changed = set(target.cached)
         # By digest: the copies of the file as it is now, and of whichever version of it has the most.
         self._own_copies: dict[bytes, int] = {}
         self._copies: dict[bytes, int] = {}
@@ -37,7 +37,8 @@ class Coverage:
             self._changed.update(version.successor for version in self.versions_by_digest[digest])
 
     def least(self) -> int:
-        if len(self._safe) < len(self._target.assignment) and not self._before:
+        """The copies of the scarcest byte, among the files that are to be cached."""
+        if len(self._safe) < len(self._target.cached) and not self._before:
             return 0
         self.recount()
         return min(+self._files_with, default=0)
@@ -47,9 +48,9 @@ class Coverage:
         return [self._copies.get(digest, 0) for digest in digests]
 
     def below(self, copies: int) -> dict[bytes, int]:
-        """The files that have fewer copies than this, and how many they have."""
+        """The files that are to be cached and have fewer copies than this, and how many they have."""
         self.recount()
-        return {digest: self._copies[digest] for digest in self._target.assignment if self._copies[digest] < copies}
+        return {digest: self._copies[digest] for digest in self._target.cached if self._copies[digest] < copies}
 
     def is_covered(self, digest: bytes) -> bool:
         """Whether every byte of this very version has a live copy."""
@@ -67,7 +68,7 @@ class Coverage:
         """The earlier versions that must stay, as their successors have too few copies to take over."""
         waiting = (digest for digest in self._before if not self._has_taken_over(digest))
         found = {version.digest for digest in waiting for version in self._before[digest]}
-        return {digest for digest in found if digest not in self._target.assignment}
+        return {digest for digest in found if digest not in self._target.cached}
 
     def versions_in_use(self) -> tuple[EarlierVersion, ...]:
         """The earlier versions that a new target must still know of."""
@@ -114,7 +115,7 @@ class Coverage:
         return self._own_copies[digest] >= self._enough[digest]
 
     def _is_left_over(self, version: EarlierVersion) -> bool:
-        return version.digest in self._safe and version.digest not in self._target.assignment
+        return version.digest in self._safe and version.digest not in self._target.cached
 
 
 def _size_of(planned: Holders) -> int:

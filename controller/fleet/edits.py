@@ -62,7 +62,7 @@ class Edits:
                 return
 
     def _old_versions(self, tx: Transmitter) -> Holdings:
-        return {digest: part for digest, part in tx.staying.items() if digest not in self.target.assignment}
+        return {digest: part for digest, part in tx.staying.items() if digest not in self.target.cached}
 
     def _excess(self, tx: Transmitter) -> int:
         """The bytes by which old versions keep it from holding its part."""

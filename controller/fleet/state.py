@@ -178,8 +178,8 @@ class FleetState:
         if self.coverage.arriving:
             self.coverage.recount()
         edited = {version.successor for version in target.earlier_versions}
-        added = target.assignment.keys() - self.target.assignment.keys() - edited
-        return added | (self.coverage.arriving & target.assignment.keys())
+        added = target.cached.keys() - self.target.cached.keys() - edited
+        return added | (self.coverage.arriving & target.cached.keys())
 
     @property
     def has_called_the_roll(self) -> bool:

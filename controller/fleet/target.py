@@ -1,6 +1,7 @@
 """What the fleet is steering toward. The journal keeps it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from controller.placement.holders import Assignment
 from protocol.ranges import Ranges
@@ -27,6 +28,7 @@ class Target:
     assignment: Assignment
     capacities: dict[int, int]
     default_capacity: int
+    # Of each file that is to be cached at all.
     least_copies: int = 1
     # These are to hold nothing.
     drained: tuple[int, ...] = ()
@@ -45,3 +47,8 @@ class Target:
 
     # Of edited files, the newest first. Agents may still hold them, beside what is assigned.
     earlier_versions: tuple[EarlierVersion, ...] = ()
+
+    @cached_property
+    def cached(self) -> Assignment:
+        """The assignment without the files that are left out."""
+        return {digest: held_by for digest, held_by in self.assignment.items() if held_by}

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.delivery.placement import HolderSet
 from controller.placement.holders import Assignment, segments, stored_bytes
-from controller.placement.spread import HolderSet, Spread
+from controller.placement.spread import Spread
 from protocol import ranges
 from protocol.array_types import FloatArray, IntArray
 
@@ -61,7 +62,8 @@ class _HandOver(NamedTuple):
 def clipped_to_capacity(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> FloatArray:
     """Copies that can be dealt. Fractions give way first, then whole copies. Files that had the same keep the same."""
     copies = copies.round(9).clip(max=len(capacities))
-    for fallback in np.floor(copies), np.full(len(copies), np.floor(copies.min())), np.ones(len(copies)):
+    fewest = int(copies.min(where=copies > 0, initial=len(capacities)))
+    for fallback in np.floor(copies), np.minimum(copies, fewest), copies.clip(max=1):
         if _can_be_dealt(sizes, copies, capacities):
             break
         if _can_be_dealt(sizes, fallback, capacities):
@@ -100,7 +102,7 @@ def _in_bytes(sizes: IntArray, copies: FloatArray) -> tuple[IntArray, IntArray]:
 def _can_be_dealt(sizes: IntArray, copies: FloatArray, capacities: Sequence[int]) -> bool:
     """Gale and Ryser: the most copied bytes must fit, with no transmitter taking a byte twice."""
     whole, cut = _in_bytes(sizes, copies)
-    amounts = np.zeros(int(whole.max()) + 2, dtype=np.int64)
+    amounts = np.zeros(int(whole.max(initial=0)) + 2, dtype=np.int64)
     np.add.at(amounts, np.concatenate([whole, whole + 1]), np.concatenate([sizes - cut, cut]))
     counts = np.flatnonzero(amounts)[::-1]
     distinct = amounts[counts].cumsum()

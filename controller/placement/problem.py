@@ -11,7 +11,7 @@ import numpy as np
 from controller.delivery.placement import Placement
 from controller.network import Network, caching
 from controller.popularity.table import Popularity
-from protocol.array_types import FloatArray
+from protocol.array_types import FloatArray, IntArray
 
 MASS_SLACK = 1e-12
 _BUDGET_SLACK = 1e-9
@@ -44,6 +44,8 @@ class Problem:
     mean_copies: float
     least_copies: int
     most_copies: int
+    # Whether a file may have no copy. One that has any has `least_copies`.
+    allows_misses: bool = False
 
     @classmethod
     def of(
@@ -63,13 +65,19 @@ class Problem:
             mass / mass[-1],
             np.concatenate([[0.0], np.cumsum(sizes)]),
             mean_copies or network.mean_copies,
-            least_copies,
+            max(1, least_copies),
             most_copies or network.transmitters,
+            allows_misses=least_copies == 0,
         )
 
     @classmethod
-    def of_popularity(cls, network: Network, ranked: Popularity) -> "Problem":
-        return cls.of(network, ranked.weights, None if ranked.sizes is None else ranked.sizes.astype(float))
+    def of_popularity(cls, network: Network, ranked: Popularity, least_copies: int = 1) -> "Problem":
+        sizes = None if ranked.sizes is None else ranked.sizes.astype(float)
+        return cls.of(network, ranked.weights, sizes, least_copies=least_copies)
+
+    @property
+    def holds_library(self) -> bool:
+        return self.mean_copies >= 1
 
     @property
     def files(self) -> int:
@@ -98,7 +106,8 @@ class Problem:
         masses, _ = self.split(boundaries)
         if all(share == self.network.rx_cache for share in cached):
             cached = ()
-        total = delay(self.network, self.size.item(boundaries[0]), masses, copies, cached)
+        senders = [max(1.0, count) for count in copies]
+        total = delay(self.network, self.size.item(boundaries[0]), masses, senders, cached)
         return Solution(tuple(boundaries), tuple(copies), total, tuple(cached))
 
     def with_files(self, copies: FloatArray, cached: FloatArray) -> Solution:
@@ -106,11 +115,13 @@ class Problem:
         starts = np.flatnonzero(np.append(True, (np.diff(copies) != 0) | (np.diff(cached) != 0)))
         return self.with_copies(starts.tolist(), copies[starts].tolist(), cached[starts].tolist())
 
-    def placement(self, solution: Solution) -> Placement:
-        """The solution file by file, in rank order."""
-        groups = np.searchsorted(solution.boundaries, np.arange(self.files), side="right")
+    def placement(self, solution: Solution, ranks: IntArray | None = None) -> Placement:
+        """The solution file by file, in rank order, for all files or for those of these ranks."""
+        groups = np.searchsorted(solution.boundaries, np.arange(self.files) if ranks is None else ranks, side="right")
         cached = (self.network.rx_cache, *solution.cached) if solution.cached else ()
-        return Placement(groups, (float(self.least_copies), *solution.copies), cached)
+        turns = None if ranks is None else ranks - np.array([0, *solution.boundaries])[groups]
+        copies = (float(self.least_copies), *solution.copies)
+        return Placement(groups, copies, cached, file_ranks=ranks, dealt_turns=turns)
 
     def delay_of(self, placement: Placement) -> float:
         return self.with_copies(placement.boundaries(), placement.copies[1:], placement.cached[1:]).delay
@@ -124,7 +135,20 @@ class Problem:
         return bool(is_stored and cached <= self.network.rx_cache + _BUDGET_SLACK)
 
     def uniform(self) -> Solution:
-        return self.with_copies([0], [min(self.mean_copies, self.most_copies)])
+        """The same copies of every file, or one copy of as many top files as fit."""
+        if self.holds_library:
+            return self.with_copies([0], [min(self.mean_copies, self.most_copies)])
+        return self.top_files(1)
+
+    def top_files(self, copies: int) -> Solution:
+        """So many copies of as many top files as fit, and none of the rest."""
+        held = self.files_within(self.budget / copies)
+        counts = np.where(np.arange(self.files) < held, float(copies), 0.0)
+        return self.with_files(counts, np.full(self.files, self.network.rx_cache))
+
+    def files_within(self, size: float) -> int:
+        """How many of the top files fit in this size."""
+        return int(np.searchsorted(self.size, size * (1 + _BUDGET_SLACK), side="right")) - 1
 
     def solve_copies(self, boundaries: Sequence[int]) -> Solution:
         """The paper's (25). The delay is infinite where a sub-library has too little mass."""

@@ -15,12 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.delivery.placement import HolderSet
 from controller.delivery.topology import Topology, topology_of
 from controller.network import Network
 from protocol.array_types import FloatArray
 from protocol.control import TopologyRecord
-
-HolderSet = tuple[int, ...]
 
 _USERS_JUDGED = 1000
 _MOST_SETS = 200

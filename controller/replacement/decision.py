@@ -1,8 +1,9 @@
 """Whether an estimate is worth a new deployment, and what the fleet itself calls for. No I/O, but slow."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,8 +14,8 @@ from controller.evaluation.gain import NO_GAIN
 from controller.fleet.state import ReplanReason
 from controller.plan import Plan
 from controller.popularity.estimator import Estimate
-from controller.replacement import changes
-from controller.replacement.deployment import Deployer, Deployment, ReplacedPlacement
+from controller.replacement import changes, detour
+from controller.replacement.deployment import Deployer, Deployment, ReplacedPlacement, as_assignment
 from protocol.messages import agent_names
 from protocol.results import Decision
 
@@ -61,7 +62,10 @@ class Situation:
         before = self.carried_over()
         made_under = (self.deployment.plan.scheme, self.deployment.delivery)
         deployment = replace(
-            deployment, earlier=ReplacedPlacement(*made_under, before.groups.tolist(), before.copies, before.cached)
+            deployment,
+            earlier=ReplacedPlacement(
+                *made_under, before.groups.tolist(), before.copies, before.cached, before.file_holders()
+            ),
         )
         decision = replace(
             moved_to(deployment, reason),
@@ -72,6 +76,15 @@ class Situation:
             library_changes=changes.library_changes(self.catalog, catalog),
         )
         return decision, deployment
+
+
+class _Proposal(NamedTuple):
+    """A placement to move to, which is None where a quick look showed that no search is needed."""
+
+    placement: Placement | None
+    gain: float
+    is_worthwhile: bool
+    reason: str
 
 
 def moved_to(deployment: Deployment, reason: str) -> Decision:
@@ -92,39 +105,30 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     pinned = situation.deployment.target.pinned
     if pinned and not dry_run:
         return situation.stay("the placement is pinned, so the estimate is only recorded")
-    placer = deployer.placer()
     changed = deployer.catalog.digests != situation.catalog.digests
-    current = situation.carried_over()
-    threshold = deployer.settings.policy.threshold
-    if quickly and (nearby := placer.propose_nearby(estimate.weights, current)):
-        nearby = deployer.clipped_to_capacity(nearby)
-        enough = threshold - _NEARBY_SHORTFALL
-        gain = placer.gain(estimate, current, nearby, enough)
-        if gain.assured <= enough:
-            return situation.stay(gain.verdict(threshold)[1], gain=max(0.0, gain.apparent))
-    proposal = deployer.propose(estimate.weights, current, roughly=quickly)
-    gain = placer.gain(estimate, current, proposal, threshold)
-    worthwhile, reason = gain.verdict(threshold)
+    proposal, gain, worthwhile, reason = _proposal(situation, quickly=quickly, wants_the_best=force or changed)
     deferred = False
+    if proposal is None:
+        return situation.stay(reason, gain=max(0.0, gain))
     if changed:
         worthwhile = True
         reason = "the library changed"
-    elif abs(gain.apparent) <= NO_GAIN or (gain.apparent < 0 and not force):
+    elif (force or not worthwhile) and (abs(gain) <= NO_GAIN or (gain < 0 and not force)):
         return situation.stay("the placement is already the best for this estimate", dry_run=dry_run)
     elif pinned:
         worthwhile = False
-        reason = f"the placement is pinned, though a move would gain {gain.apparent:.1%}"
+        reason = f"the placement is pinned, though a move would gain {gain:.1%}"
     elif force:
         worthwhile = True
-        reason = f"forced, for a gain of {gain.apparent:.1%}"
+        reason = f"forced, for a gain of {gain:.1%}"
     elif worthwhile and situation.cooldown_left > 0:
         worthwhile = False
         deferred = True
         reason = f"{reason}, but the cooldown has {situation.cooldown_left:.1f} s to run"
     if not (worthwhile or dry_run):
-        return situation.stay(reason, gain=gain.apparent, deferred=deferred)
+        return situation.stay(reason, gain=gain, deferred=deferred)
     deployed = deployer.deploy(proposal, estimate.weights, situation.next_epoch)
-    decision, deployment = situation.move(deployed, reason, gain.apparent)
+    decision, deployment = situation.move(deployed, reason, gain)
     if dry_run:
         reason = f"dry run: it would {'re-place' if worthwhile else 'stay'}, as {reason}"
         epoch = situation.deployment.target.epoch
@@ -132,11 +136,45 @@ def decide(situation: Situation, force: bool, dry_run: bool, quickly: bool = Fal
     return decision, deployment
 
 
+def _proposal(situation: Situation, *, quickly: bool, wants_the_best: bool) -> _Proposal:
+    """The scheme's placement, or else only the files that have become popular, if those bring most of its gain."""
+    placer = situation.deployer.placer()
+    estimate = situation.estimate
+    current = situation.carried_over()
+    admitted = None if wants_the_best else placer.with_newcomers(estimate, current)
+    found = _searched(situation, admitted or current, quickly=quickly)
+    if admitted is None:
+        return found
+    if not found.is_worthwhile:
+        newcomers = np.count_nonzero(current.is_missed & ~admitted.is_missed)
+        found = _Proposal(admitted, 0.0, True, f"{newcomers:,} file(s) with no copy have become popular")
+    assert found.placement
+    gain = placer.gain(estimate, current, found.placement, enough=math.inf).apparent
+    return found._replace(gain=max(0.0, gain))
+
+
+def _searched(situation: Situation, current: Placement, *, quickly: bool) -> _Proposal:
+    deployer = situation.deployer
+    estimate = situation.estimate
+    placer = deployer.placer()
+    threshold = deployer.settings.policy.threshold
+    if quickly and (nearby := placer.propose_nearby(estimate.weights, current)):
+        enough = threshold - _NEARBY_SHORTFALL
+        gain = placer.gain(estimate, current, deployer.clipped_to_capacity(nearby), enough)
+        if gain.assured <= enough:
+            return _Proposal(None, gain.apparent, *gain.verdict(threshold))
+    proposal = deployer.propose(estimate.weights, current, roughly=quickly)
+    gain = placer.gain(estimate, current, proposal, threshold)
+    return _Proposal(proposal, gain.apparent, *gain.verdict(threshold))
+
+
 def follow_fleet(situation: Situation, reason: ReplanReason) -> Outcome:
     """What the fleet itself calls for is done whatever the gain."""
     deployer = situation.deployer
     weights = situation.estimate.weights
     epoch = situation.next_epoch
+    if reason is ReplanReason.STALL and situation.deployment.holders:
+        return _go_round(situation)
     if reason is ReplanReason.STALL:
         dealt = deployer.deploy(situation.deployment.placement, weights, epoch, tidy=False)
         target = dataclasses.replace(dealt.target, stalls=situation.deployment.target.stalls + 1)
@@ -148,15 +186,21 @@ def follow_fleet(situation: Situation, reason: ReplanReason) -> Outcome:
     return situation.move(adopted, said) if adopted else plan_afresh(situation, said)
 
 
+def _go_round(situation: Situation) -> Outcome:
+    """Chosen holders cannot be dealt again, so their moves take a detour where they wait on each other."""
+    deployer = situation.deployer
+    old = situation.deployment
+    target, why = detour.next_target(old.target, as_assignment(old.holders, situation.catalog), deployer.held)
+    return situation.move(deployer.with_target(old, target, situation.next_epoch), why)
+
+
 def follow_backup(situation: Situation, reason: ReplanReason) -> Outcome:
     """Agents are ahead of a journal that was restored. Its placement goes out again, under an epoch above theirs."""
     deployer = situation.deployer
     old = situation.deployment
     epoch = situation.next_epoch
     if (deployer.capacities, deployer.full) == (old.target.capacities, old.target.full):
-        moved, least = deployer.movement(old.target.assignment)
-        target = dataclasses.replace(old.target, epoch=epoch)
-        again = replace(old, target=target, moved_bytes=moved, min_moved_bytes=least)
+        again = deployer.with_target(old, old.target, epoch)
     else:
         again = deployer.deploy(old.placement, situation.estimate.weights, epoch)
     return situation.move(again, "the agents were ahead of the backup, and follow it")
@@ -197,7 +241,7 @@ def place_first(situation: Situation, plan: Plan | None, reason: str) -> Outcome
     """The first placement, for the capacities that agents are expected to report, if those hold the library."""
     deployer = situation.deployer
     weights = situation.estimate.weights
-    if deployer.room < deployer.catalog.distinct_bytes:
+    if deployer.lacking_room:
         deployer = dataclasses.replace(deployer, usable=situation.deployment.target.capacities)
     if plan:
         deployment = deployer.deploy_plan(plan, weights, situation.next_epoch)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +15,7 @@ from msgspec.structs import replace
 
 from controller.catalog import Catalog
 from controller.delivery.medium import Medium
-from controller.delivery.placement import Placement
+from controller.delivery.placement import HolderSet, Placement
 from controller.delivery.rules import PAPER_DELIVERY, Delivery
 from controller.delivery.topology import fingerprint
 from controller.evaluation import advice
@@ -30,11 +31,11 @@ from controller.replacement import versions
 from controller.replacement.placer import Placer, from_copies
 from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import stored_scheme
+from controller.schemes.solved import Sites
 from controller.settings import Settings
 from protocol import ranges
 from protocol.array_types import FloatArray, IntArray
 from protocol.errors import FleetError
-from protocol.quantities import DEFAULT_BANDWIDTH
 from protocol.ranges import Holdings
 from protocol.results import PlanStatus
 
@@ -71,11 +72,13 @@ class ReplacedPlacement(Struct, frozen=True):
     groups: list[int]
     copies: tuple[float, ...]
     cached: tuple[float, ...]
+    holders: list[HolderSet] = []
 
     def served_by(self, settings: Settings, most_copies: int) -> tuple[Delivery, Placement]:
         scheme = stored_scheme(self.scheme, self.delivery, settings.scheme) or settings.scheme
         copies = tuple(min(float(most_copies), count) for count in self.copies)
-        return scheme.delivery, Placement(np.array(self.groups, dtype=np.int64), copies, self.cached)
+        placement = Placement(np.array(self.groups, dtype=np.int64), copies, self.cached)
+        return scheme.delivery, placement.with_holders(self.holders) if self.holders else placement
 
 
 class Deployment(Struct, frozen=True):
@@ -98,11 +101,14 @@ class Deployment(Struct, frozen=True):
     ranks: bytes = b""
     delivery: str = ""
     earlier: ReplacedPlacement | None = None
+    # By file, where a scheme or a pin has chosen them.
+    holders: list[HolderSet] = []
 
     @property
     def placement(self) -> Placement:
         ranks = np.frombuffer(self.ranks, "<i4").astype(np.int64) if self.ranks else None
-        return Placement(np.array(self.groups, dtype=np.int64), self.copies, self.cached, file_ranks=ranks)
+        placement = Placement(np.array(self.groups, dtype=np.int64), self.copies, self.cached, file_ranks=ranks)
+        return placement.with_holders(self.holders) if self.holders else placement
 
     def scheme(self, settings: Settings) -> LoadedScheme | None:
         """The scheme that it was made under. None if that has a delivery of its own, and its code is not loaded."""
@@ -118,12 +124,25 @@ def default_capacity(settings: Settings, catalog: Catalog) -> int:
     return math.ceil(settings.network.mean_copies * catalog.distinct_bytes / settings.network.transmitters - 1e-6)
 
 
+def as_assignment(holders: Sequence[HolderSet], catalog: Catalog) -> Assignment:
+    """Whole files on their holders, which are given by file."""
+    files = zip(catalog.digests, catalog.sizes.tolist(), holders, strict=True)
+    return {digest: dict.fromkeys(its_holders, ((0, size),)) for digest, size, its_holders in files}
+
+
 def medium_for(settings: Settings, members: Collection[int]) -> Medium:
     everyone = list(members) == list(range(settings.network.transmitters))
     snr_db = None if settings.topology else settings.snr_db
     chosen = None if everyone else tuple(members)
     return medium_of(
-        settings.network, settings.topology, snr_db, settings.power, DEFAULT_BANDWIDTH, chosen, fec=settings.fec
+        settings.network,
+        settings.topology,
+        snr_db,
+        settings.power,
+        settings.bandwidth,
+        chosen,
+        fec=settings.fec,
+        backhaul=settings.miss_rate,
     )
 
 
@@ -139,6 +158,8 @@ def basis(settings: Settings, catalog: Catalog) -> bytes:
     )
     if network.max_subfiles:
         text += f" in {network.max_subfiles} subfiles"
+    if settings.miss_rate:
+        text += f" with a backhaul of {settings.miss_rate:g}"
     return blake3(text.encode() + b"".join(catalog.digests) + fingerprint(settings.topology)).digest()
 
 
@@ -184,6 +205,12 @@ class Deployer:
         """The bytes to fetch to get there, and the fewest that the change in copies needs."""
         return movement(versions.with_unchanged_chunks(self.current, self.earlier_versions), dealt)
 
+    def with_target(self, deployment: Deployment, target: Target, epoch: int) -> Deployment:
+        """The same placement under a new epoch, with this as its next stop."""
+        moved, least = self.movement(target.assignment)
+        renewed = dataclasses.replace(target, epoch=epoch)
+        return replace(deployment, target=renewed, moved_bytes=moved, min_moved_bytes=least)
+
     @cached_property
     def capacities(self) -> dict[int, int]:
         return {tx: capacity for tx, capacity in self.usable.items() if tx not in self.drained}
@@ -197,12 +224,21 @@ class Deployer:
         return sum(min(capacity, self.catalog.distinct_bytes) for capacity in self.capacities.values())
 
     @property
+    def may_leave_out(self) -> bool:
+        return self.settings.allows_misses and self.settings.scheme.can_leave_files_out
+
+    @property
+    def lacking_room(self) -> int:
+        """The bytes that the transmitters lack to hold what they must, or 0."""
+        return max(0, (1 if self.may_leave_out else self.catalog.distinct_bytes) - self.room)
+
+    @property
     def least_copies(self) -> int:
-        """The --min-copies that the room allows."""
-        return min(self.settings.min_copies, math.floor(self._mean_copies))
+        """The --min-copies that the room and the scheme allow."""
+        return 0 if self.may_leave_out else min(max(1, self.settings.min_copies), math.floor(self._mean_copies))
 
     def check_room(self) -> None:
-        if self.room < self.catalog.distinct_bytes:
+        if self.lacking_room:
             raise FleetError(
                 f"The {len(self.capacities)} transmitters that are in cannot hold the library: they have room for "
                 f"{self.room:,} of its {self.catalog.distinct_bytes:,} bytes. "
@@ -234,6 +270,10 @@ class Deployer:
             least_copies=self.least_copies,
             has_viewers=self.settings.has_viewers,
             byte_scale=self.settings.byte_scale,
+            sites=Sites(
+                rooms={tx: capacity / self.catalog.distinct_bytes for tx, capacity in sorted(self.capacities.items())},
+                topology=self.settings.topology,
+            ),
         )
 
     def under(self, scheme: LoadedScheme) -> Self:
@@ -268,6 +308,11 @@ class Deployer:
 
     def clipped_to_capacity(self, placement: Placement) -> Placement:
         """The one rule for a placement that the caches cannot take. One that they can take is returned itself."""
+        if placement.chosen_sets and self._can_take(placement.file_holders()):
+            return placement
+        placement = placement.without_holders()
+        if self.may_leave_out:
+            placement = self._without_the_tail(placement)
         asked = placement.file_copies()
         given = assignment.clipped_to_capacity(self.catalog.sizes, asked, list(self.capacities.values()))
         if np.allclose(given, asked, rtol=0, atol=_SAME_COPIES):
@@ -275,6 +320,19 @@ class Deployer:
         copies = np.array(placement.copies)
         copies[placement.groups] = given
         return dataclasses.replace(placement, copies=tuple(copies.tolist()))
+
+    def _can_take(self, holders: list[HolderSet]) -> bool:
+        loads: Counter[int] = Counter()
+        for size, its_holders in zip(self.catalog.sizes.tolist(), holders, strict=True):
+            loads.update(dict.fromkeys(its_holders, size))
+        return all(load <= self.capacities.get(tx, 0) for tx, load in loads.items())
+
+    def _without_the_tail(self, placement: Placement) -> Placement:
+        """Leaves out the last files that are held, until the rest have no more bytes than there is room for."""
+        order = np.lexsort((placement.ranks(), placement.groups))
+        stored = placement.file_copies().clip(max=len(self.capacities)) * self.catalog.sizes
+        is_beyond = (stored[order].cumsum() > self.room * (1 + _SAME_COPIES)) & (stored[order] > 0)
+        return placement.leaving_out(order[is_beyond]) if is_beyond.any() else placement
 
     def deploy_plan(self, plan: Plan, weights: FloatArray, epoch: int) -> Deployment:
         """The deployment of a plan, with a note where the fleet cannot hold the plan as it is."""
@@ -292,7 +350,14 @@ class Deployer:
         self.check_room()
         catalog = self.catalog
         placement = self.clipped_to_capacity(placement)
+        if placement.chosen_sets:
+            chosen = as_assignment(placement.file_holders(), catalog)
+            return replace(
+                self.describe(placement, weights, epoch, chosen), spread_for=fingerprint(self.settings.topology)
+            )
         order = np.lexsort((-weights, placement.groups))
+        left_out = order[placement.file_copies()[order] == 0]
+        order = order[placement.file_copies()[order] > 0]
         digests = [catalog.digests[file] for file in order.tolist()]
         copies = placement.file_copies()[order]
         # Within what `clipped_to_capacity` lets pass, a byte may still have to give way.
@@ -304,6 +369,7 @@ class Deployer:
         is_guide = not topology or self.spread_for == fingerprint(topology)
         kept = versions.with_successors_in_place(self.current, self.earlier_versions, catalog) if is_guide else {}
         dealt = assignment.assign(wanted, self.capacities, kept, tidy=tidy, spread=spread)
+        dealt |= {catalog.digests[file]: {} for file in left_out.tolist()}
         return replace(self.describe(placement, weights, epoch, dealt), spread_for=fingerprint(topology))
 
     def _usable_copies(self) -> Assignment:
@@ -320,7 +386,11 @@ class Deployer:
             stretches = segments(held[digest], (0, size))
             if stretches[-1][1] > size or any(len(holders) < least for _, _, holders in stretches):
                 return None
+            if held[digest] and not all(holders for _, _, holders in stretches):
+                return None
         if any(ranges.total(loads[tx]) > capacity for tx, capacity in self.capacities.items()):
+            return None
+        if not least and sum(map(ranges.total, loads.values())) < _FULL_ENOUGH_TO_ADOPT * self.room:
             return None
         return self.describe(self.placement_like(held), weights, epoch, held)
 
@@ -332,7 +402,8 @@ class Deployer:
         copies = self._copies_in(self._usable_copies())
         if copies @ self.catalog.sizes < _FULL_ENOUGH_TO_ADOPT * self.room:
             return None
-        return self.deploy(from_copies(copies.clip(self.placer().least_copies)), weights, epoch, tidy=False)
+        completed = np.maximum(copies, np.maximum(copies > 0, self.placer().least_copies))
+        return self.deploy(from_copies(completed), weights, epoch, tidy=False)
 
     def placement_like(self, dealt: Assignment) -> Placement:
         return from_copies(self._copies_in(dealt))
@@ -343,12 +414,20 @@ class Deployer:
         return copies
 
     def placement_of_plan(self, plan: Plan) -> Placement:
-        return self.placement_of(plan.popularity.names, plan.boundaries, plan.copies, plan.cached)
+        return self.placement_of(plan.popularity.names, plan.boundaries, plan.copies, plan.cached, plan.holders)
 
     def placement_of(
-        self, names: Sequence[str], boundaries: Sequence[int], copies: Sequence[float], cached: Sequence[float]
+        self,
+        names: Sequence[str],
+        boundaries: Sequence[int],
+        copies: Sequence[float],
+        cached: Sequence[float],
+        holders: Sequence[HolderSet] = (),
     ) -> Placement:
-        """A plan, whose names are in rank order, on this library. Files that it lacks join its last sub-library."""
+        """A plan, whose names are in rank order, on this library. Files that it lacks join its last sub-library.
+
+        Its holders are kept if they are the copies of every file here.
+        """
         groups = np.full(len(self.catalog) + 1, len(copies))
         ranked = np.searchsorted(boundaries, np.arange(len(names)), side="right").tolist()
         ranks = np.full(len(groups), len(names))
@@ -357,27 +436,31 @@ class Deployer:
                 groups[file] = group
                 ranks[file] = rank
         least = float(self.settings.min_copies)
-        return Placement(
+        placement = Placement(
             groups=groups[:-1],
-            copies=(least, *(max(least, count) for count in copies)),
+            copies=(max(1.0, least), *(max(least, count) for count in copies)),
             cached=(self.settings.network.rx_cache, *cached) if cached else (),
             file_ranks=ranks[:-1].argsort(kind="stable").argsort(),
         )
+        chosen = [holders[rank] if rank < len(holders) else () for rank in ranks[:-1].tolist()] if holders else []
+        is_complete = list(map(len, chosen)) == placement.file_copies().tolist()
+        return placement.with_holders(chosen) if is_complete else placement
 
     def describe(self, placement: Placement, weights: FloatArray, epoch: int, dealt: Assignment) -> Deployment:
         for tx in self.full:
             for digest, part in self.held.get(tx, {}).items():
-                if digest in dealt and tx not in self.drained:
+                if dealt.get(digest) and tx not in self.drained:
                     dealt[digest][tx] = part
         target = Target(
             epoch=epoch,
             assignment=dealt,
             capacities=self.capacities,
             default_capacity=default_capacity(self.settings, self.catalog),
-            least_copies=self.least_copies,
+            least_copies=max(1, self.least_copies),
             drained=self.drained,
             full=self.full,
-            earlier_versions=self.earlier_versions,
+            # A file that is left out is fetched in its new version at once.
+            earlier_versions=tuple(version for version in self.earlier_versions if dealt.get(version.successor)),
         )
         moved_bytes, min_moved_bytes = self.movement(dealt)
         return Deployment(
@@ -392,6 +475,7 @@ class Deployer:
             cached=placement.cached,
             ranks=self._ranks(placement, weights).astype("<i4").tobytes(),
             delivery=self.settings.scheme.delivery.name,
+            holders=placement.file_holders(),
         )
 
     @staticmethod
@@ -405,7 +489,7 @@ class Deployer:
         placer = self.placer()
         traffic = Traffic.of(settings.network, weights, placer.sizes)
         placement = dataclasses.replace(placement, file_ranks=self._ranks(placement, weights))
-        equal = dataclasses.replace(placer.uniform(), file_ranks=placement.file_ranks)
+        equal = placer.uniform(placement.file_ranks)
         rounds = min(_ROUNDS_SHOWN, max(_FEWEST_ROUNDS_SHOWN, _REQUESTS_SHOWN // settings.network.users))
         times, uniform = placer.times(weights, [(placer.scheme.delivery, placement), (PAPER_DELIVERY, equal)], rounds)
         assert times.airtime and uniform.airtime
@@ -415,11 +499,17 @@ class Deployer:
         notes = advice.on_uniform(settings.network, times, uniform, quicker) + on_deliveries
         if placer.least_copies < settings.min_copies:
             notes.append(f"The transmitters that are in have no room for --min-copies {settings.min_copies}.")
+        hit_ratio = traffic.hit_ratio(placement)
+        if settings.allows_misses:
+            notes += advice.on_misses(
+                placer.scheme.name, hit_ratio, settings.backhaul, can_leave_out=self.may_leave_out
+            )
+        mean_bytes = mean_request(weights, placer.sizes)
         return PlanStatus(
             scheme=settings.scheme.name,
             files=len(self.catalog),
             library_bytes=self.catalog.total_bytes,
-            mean_file_bytes=mean_request(weights, placer.sizes),
+            mean_file_bytes=mean_bytes,
             boundaries=placement.boundaries(),
             copies=list(placement.copies[1:]),
             cached=list(placement.cached[1:]),
@@ -432,6 +522,8 @@ class Deployer:
             unreachable=times.unreachable,
             power=settings.power,
             fec=settings.fec,
+            hit_ratio=hit_ratio,
+            backhaul_bytes=traffic.fetched(placement) * mean_bytes,
             notes=notes,
             suggestions=advice.on_losing_to_uniform(times, uniform, quicker) if quicker else on_deliveries,
         )

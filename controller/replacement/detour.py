@@ -1,6 +1,6 @@
-"""A way on for a pinned assignment whose moves wait on each other, as when two full agents swap files.
+"""A way on for an assignment with chosen holders whose moves wait on each other, as when two full agents swap files.
 
-The planner's own placements are simply dealt again, but a pin says exactly who holds what. So the gentlest
+The planner's own placements are simply dealt again, but a pin or a scheme may say who holds what. So the gentlest
 step that helps is taken: park bytes in free room, keep fewer spare copies, or park bytes in place of spare
 copies. Only where all caches are full of sole copies does a byte leave one before it reaches the next.
 """
@@ -16,9 +16,10 @@ from protocol.ranges import Holdings
 
 def next_target(target: Target, goal: Assignment, held: dict[int, Holdings]) -> tuple[Target, str]:
     """The target to try next, and the reason in words."""
+    what = "the pin" if target.pinned else "the placement"
     if target.is_detour:
-        return dataclasses.replace(target, assignment=goal, is_detour=False), "the pin goes on after a detour"
-    stalled = "the pin's moves waited on each other, so "
+        return dataclasses.replace(target, assignment=goal, is_detour=False), f"{what} goes on after a detour"
+    stalled = f"{what}'s moves waited on each other, so "
     if parked := _parked(target, goal, held, give_up_spares=target.floor is not None):
         return dataclasses.replace(target, assignment=parked, is_detour=True), stalled + "some bytes take a detour"
     floor = target.least_copies if target.floor is None else max(0, target.floor - 1)
@@ -30,7 +31,7 @@ def _parked(target: Target, goal: Assignment, held: dict[int, Holdings], give_up
     """The goal, with one agent that has finished also holding bytes that another is waiting to drop."""
     wanted = by_tx(goal, {*target.capacities, *held})
     leaving = {
-        tx: ranges.difference({d: part for d, part in its_bytes.items() if d in goal}, wanted[tx])
+        tx: ranges.difference({d: part for d, part in its_bytes.items() if goal.get(d)}, wanted[tx])
         for tx, its_bytes in held.items()
     }
     # Only an agent that still lacks something is helped by room.
@@ -53,7 +54,7 @@ def _parked(target: Target, goal: Assignment, held: dict[int, Holdings], give_up
                     ranges.difference(wanted[helper], given_up), ranges.spans(ranges.first(movable, amount))
                 )
                 best = amount, helper, after
-    return by_file(wanted | {best[1]: best[2]}) if best else None
+    return {digest: {} for digest in goal} | by_file(wanted | {best[1]: best[2]}) if best else None
 
 
 def _spare(helper: int, wanted: dict[int, Holdings], held: dict[int, Holdings], floor: int) -> Holdings:

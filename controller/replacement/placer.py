@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.delivery.medium import AIRTIME, Medium
-from controller.delivery.placement import Placement
+from controller.delivery.placement import Placement, uniform_placement
 from controller.delivery.rules import Delivery
 from controller.evaluation import objective
 from controller.evaluation.gain import Gain, Move
@@ -18,8 +18,9 @@ from controller.placement.problem import Problem, mean_request
 from controller.popularity.estimator import Estimate
 from controller.popularity.ranking import falling
 from controller.popularity.table import Popularity
+from controller.replacement import admission
 from controller.schemes.loaded import LoadedScheme
-from controller.schemes.solved import Task
+from controller.schemes.solved import Sites, Task
 from protocol.array_types import FloatArray, IntArray
 
 _SEGMENTS_OF_VIEWERS = 10**6
@@ -40,6 +41,7 @@ class Placer:
     has_viewers: bool = False
     # How many bytes each byte of a file stands for.
     byte_scale: float = 1.0
+    sites: Sites | None = None
 
     @property
     def _segments(self) -> int:
@@ -67,8 +69,15 @@ class Placer:
     def validate(self, weights: FloatArray) -> None:
         self.scheme.validate(self._task(weights, _ranking(weights, None)))
 
-    def uniform(self) -> Placement:
-        return Placement(np.ones(len(self.sizes), dtype=np.int64), (1.0, min(self.mean_copies, self.most_copies)))
+    def uniform(self, ranks: IntArray | None = None) -> Placement:
+        """Uniform placement. Caches that are too small for it hold the first files by `ranks`, or by number."""
+        ranks = np.arange(len(self.sizes)) if ranks is None else ranks
+        return uniform_placement(self.sizes, ranks, min(self.mean_copies, self.most_copies))
+
+    def with_newcomers(self, estimate: Estimate, current: Placement) -> Placement | None:
+        """The placement in force, with the files brought in that have surely become popular, if there are any."""
+        is_allowed = self.least_copies == 0 and self.scheme.admits_files
+        return admission.with_newcomers(current, estimate, self.sizes) if is_allowed else None
 
     def times(self, weights: FloatArray, entries: Sequence[tuple[Delivery, Placement]], rounds: int) -> list[Times]:
         """The times of these placements, on the very rounds that a plan for this popularity draws."""
@@ -97,13 +106,14 @@ class Placer:
             sizes = self.sizes[order].astype(np.int64) if np.ptp(self.sizes) else None
             return Popularity([self.names[file] for file in order.tolist()], weights[order], sizes)
 
-        return Task(problem, ranked, self.medium)
+        return Task(problem, ranked, self.medium, sites=self.sites)
 
 
 def _by_file(ranked: Placement, order: IntArray) -> Placement:
     ranks = np.empty(len(order), dtype=np.int64)
     ranks[order] = np.arange(len(order))
-    return dataclasses.replace(ranked, groups=ranked.groups[ranks], file_ranks=ranks)
+    turns = ranked.turns[ranks] if ranked.chosen_sets else None
+    return dataclasses.replace(ranked, groups=ranked.groups[ranks], file_ranks=ranks, dealt_turns=turns)
 
 
 def _ranking(weights: FloatArray, current: Placement | None) -> IntArray:
@@ -115,6 +125,8 @@ def _ranking(weights: FloatArray, current: Placement | None) -> IntArray:
 
 def from_copies(copies: Sequence[float] | FloatArray, most_groups: int = 64) -> Placement:
     """The placement that gives files about these copies, for a fleet whose plan is unknown."""
+    # Part of one copy is of no use, since the file is then fetched whole.
+    copies = np.where(np.less(copies, 1), 0, copies)
     for digits in 2, 1, 0:
         levels, groups = np.unique(-np.round(copies, digits), return_inverse=True)
         if len(levels) <= most_groups:

@@ -84,7 +84,9 @@ class RealisedGain:
         files, holders = np.divmod(states, base)
         width = min(settings.network.users, len(positions))
         rounds = np.append(positions, np.full(-len(positions) % width, NOTHING)).reshape(-1, width)
-        medium = medium_judged_on(settings.scheme.delivery, medium_for(settings, deployment.target.capacities))
+        delivery, placement = deployment.earlier.served_by(settings, most_copies=len(deployment.target.capacities))
+        its_medium = medium_for(settings, deployment.target.capacities)
+        medium = medium_judged_on(settings.scheme.delivery, its_medium, [placement, deployment.placement])
         planned = HeldPlacement(
             network=settings.network,
             delivery=(deployment.scheme(settings) or settings.scheme).delivery,
@@ -92,12 +94,14 @@ class RealisedGain:
             sizes=self._sizes[files],
             mean_bytes=deployment.plan.mean_file_bytes,
             medium=medium,
+            fetches_misses=settings.allows_misses,
         )
         after = planned.with_holders({at: count + _AS_PLANNED for at, count in enumerate(holders.tolist()) if count})
-        delivery, placement = deployment.earlier.served_by(settings, most_copies=len(deployment.target.capacities))
         before = dataclasses.replace(planned, delivery=delivery, placement=placement.of_files(files))
         served_after = after.serve(rounds)
         served_before = before.serve(served_after.requests.files)
         is_left_out = medium.left_out(served_after) | medium.left_out(served_before)
-        costs = (float(medium.time(each.without(is_left_out)).time.sum()) for each in (served_after, served_before))
+        costs = (
+            float(medium.cost_with_fetches(each.without(is_left_out)).sum()) for each in (served_after, served_before)
+        )
         return Costs(deployment.target.epoch, len(positions), *costs)

@@ -10,11 +10,12 @@ from controller.catalog import Catalog
 from controller.delivery.topology import fingerprint
 from controller.fleet.state import ReplanReason
 from controller.network import fields_of
-from controller.placement.constraints import trouble_with_caches
+from controller.placement.constraints import check_holders, trouble_with_caches
 from controller.placement.holders import Assignment, by_tx, least_copies
 from controller.replacement import detour
 from controller.replacement.decision import Outcome, Situation, plan_afresh
-from controller.replacement.deployment import ROUNDING, Deployer, Deployment, basis
+from controller.replacement.deployment import ROUNDING, Deployer, Deployment, as_assignment, basis
+from controller.replacement.placer import from_copies
 from controller.schemes.registry import stored_scheme
 from controller.settings import Settings
 from protocol import ranges
@@ -40,11 +41,11 @@ def steer(situation: Situation, request: PinPlan | PinFiles | Unpin | Drain) -> 
 def follow_settings(situation: Situation) -> Outcome:
     """The controller has started with another network, topology, scheme or floor. A pin and drains stay if they fit."""
     deployer = situation.deployer
-    if deployer.room < deployer.catalog.distinct_bytes:
+    if deployer.lacking_room:
         deployer = dataclasses.replace(deployer, drained=())
     situation = dataclasses.replace(situation, deployer=deployer)
     old = situation.deployment
-    goal = old.pinned_files or old.target.assignment
+    goal = _chosen_goal(situation) or old.target.assignment
     scheme = old.scheme(deployer.settings)
     if not (old.target.pinned and scheme and _fits(goal, deployer)):
         return plan_afresh(situation, "the settings changed")
@@ -76,8 +77,8 @@ def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
     if reason is not ReplanReason.STALL:
         target = old.target
         why = "the pin goes on, under an epoch that every agent accepts"
-    elif old.pinned_files is not None:
-        target, why = detour.next_target(old.target, old.pinned_files, deployer.held)
+    elif goal := _chosen_goal(situation):
+        target, why = detour.next_target(old.target, goal, deployer.held)
     else:
         # The pin's holders stay, even if a new topology would choose others.
         deployer = dataclasses.replace(deployer, spread_for=fingerprint(deployer.settings.topology))
@@ -85,9 +86,13 @@ def keep_pin(situation: Situation, reason: ReplanReason) -> Outcome:
         dealt = deployer.under(scheme).deploy(old.placement, situation.estimate.weights, epoch, tidy=False)
         target = _pinned(situation, dealt, since=old.target.pinned_since).target
         why = reason.value
-    moved, least = deployer.movement(target.assignment)
-    renewed = replace(old, target=dataclasses.replace(target, epoch=epoch), moved_bytes=moved, min_moved_bytes=least)
-    return situation.move(renewed, why)
+    return situation.move(deployer.with_target(old, target, epoch), why)
+
+
+def _chosen_goal(situation: Situation) -> Assignment | None:
+    """Who is to hold what in the end, where a pin says so."""
+    old = situation.deployment
+    return as_assignment(old.holders, situation.catalog) if old.holders else old.pinned_files
 
 
 def _drain(situation: Situation, request: Drain) -> Outcome:
@@ -107,7 +112,7 @@ def _drain(situation: Situation, request: Drain) -> Outcome:
 
 
 def _check_room_without(name: str, deployer: Deployer, force: bool) -> None:
-    if deployer.room < deployer.catalog.distinct_bytes:
+    if deployer.lacking_room:
         raise InputError(
             f"Without {name} the rest cannot hold the library: they have room for {deployer.room:,} of its "
             f"{deployer.catalog.distinct_bytes:,} bytes. Bring other agents back first."
@@ -135,7 +140,7 @@ def add(situation: Situation, settings: Settings) -> Outcome:
         spread_for=fingerprint(settings.topology) if was_spread else deployer.spread_for,
     )
     grown = dataclasses.replace(situation, deployer=deployer, is_uninformed=False)
-    if (lacking := deployer.catalog.distinct_bytes - deployer.room) > 0:
+    if lacking := deployer.lacking_room:
         reason = f"{agent_name(tx)} is added, but the library needs room for {lacking:,} more bytes, so add another"
         return grown.stay(reason, deferred=True)
     return plan_afresh(grown, f"{agent_name(tx)} is added")
@@ -176,7 +181,8 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
         raise InputError(f"The plan does not cover {catalog.some_of(missing)}. Plan for the whole library.")
     least = deployer.settings.min_copies
     most = len(deployer.capacities)
-    if not all(least <= count <= most for count in [*plan.copies, *([1] if plan.boundaries[0] else [])]):
+    counts = [*plan.copies, *([1] if plan.boundaries[0] else [])]
+    if not all(least <= count <= most and not 0 < count < 1 for count in counts):
         raise InputError(f"The plan's copies must be from {least} (--min-copies) to {most} (the agents that are in).")
     scheme = stored_scheme(plan.scheme, plan.delivery, deployer.settings.scheme)
     if scheme is None:
@@ -186,14 +192,18 @@ def _pin_plan(situation: Situation, plan: PinPlan) -> Deployment:
         )
     if len(plan.cached) not in (0, coded):
         raise InputError("The plan's boundaries and receiver caches do not belong together. Make it again.")
-    placement = deployer.placement_of(plan.names, plan.boundaries, plan.copies, plan.cached)
+    placement = deployer.placement_of(plan.names, plan.boundaries, plan.copies, plan.cached, plan.holders)
+    check_holders(placement.file_holders(), placement.file_copies(), deployer.capacities)
     sizes = np.bincount(placement.groups, catalog.sizes, len(placement.copies)).tolist()
     if plan.cached and (trouble := trouble_with_caches(deployer.settings.network, placement.cached, sizes)):
         raise InputError(f"The plan does not fit: {trouble}. Plan with the files' real sizes.")
     copies = placement.file_copies()
     needed = float(copies @ catalog.sizes)
     deployer = deployer.under(scheme)
-    if deployer.clipped_to_capacity(placement).file_copies() @ catalog.sizes >= needed * (1 - 2 * ROUNDING):
+    clipped = deployer.clipped_to_capacity(placement)
+    if clipped.file_copies() @ catalog.sizes >= needed * (1 - 2 * ROUNDING) and bool(clipped.chosen_sets) == bool(
+        plan.holders
+    ):
         deployment = deployer.deploy(placement, situation.estimate.weights, situation.next_epoch)
         return _pinned(situation, deployment, since=situation.next_epoch)
     raise InputError(
@@ -221,9 +231,9 @@ def _pin_files(situation: Situation, files: dict[str, list[str]]) -> Deployment:
     if bare := [digest for digest, held_by in dealt.items() if len(held_by) < settings.min_copies]:
         lack = "no holder" if settings.min_copies == 1 else f"fewer holders than --min-copies {settings.min_copies}"
         raise InputError(f"The pin does not cover the library: it leaves {catalog.some_of(bare)}, with {lack}.")
-    deployment = deployer.describe(
-        deployer.placement_like(dealt), situation.estimate.weights, situation.next_epoch, dealt
-    )
+    holders = [list(dealt[digest]) for digest in catalog.digests]
+    placement = from_copies(list(map(len, holders)), most_groups=len(deployer.capacities) + 1).with_holders(holders)
+    deployment = deployer.describe(placement, situation.estimate.weights, situation.next_epoch, dealt)
     return replace(_pinned(situation, deployment, since=situation.next_epoch), pinned_files=dealt)
 
 

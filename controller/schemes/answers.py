@@ -16,18 +16,23 @@ from controller.delivery.placement import Placement
 from controller.delivery.requests import NOTHING, Requests
 from controller.delivery.rules import DELIVERIES, Delivery
 from controller.delivery.served import ServedRounds
+from controller.delivery.topology import topology_of
+from controller.network import Network
 from controller.placement.constraints import trouble_with_caches
 from controller.placement.problem import Problem
 from controller.popularity.table import Popularity
 from controller.schemes.interface import Round, Scheme
-from controller.schemes.solved import OPEN_QUESTION, Question, Task
-from protocol.array_types import FloatArray, IntArray
+from controller.schemes.solved import OPEN_QUESTION, Question, Sites, Task
+from protocol.array_types import BoolArray, FloatArray, IntArray
 from protocol.errors import InputError
+from protocol.messages import agent_name
 
 # Each value that is a fraction needs two passes of its own.
 _MOST_FRACTIONAL_LEVELS = 8
 _MOST_SHARES = 8
 _SLACK = 1e-6
+_SUM_ERROR = 1e-12
+_WAY_TO_LEAVE_OUT = "Give --min-copies 0 to leave files out"
 
 
 class SchemeError(InputError):
@@ -35,7 +40,7 @@ class SchemeError(InputError):
 
 
 def asked_placement(scheme: Scheme, name: str, task: Task) -> Placement:
-    """The placement that a scheme's `copies` and `caches` describe."""
+    """The placement that a scheme's `holders` or `copies`, and its `caches`, describe."""
     problem = task.problem
     ranked = task.ranked()
     popularity = Popularity(ranked.names, ranked.weights / ranked.total, ranked.sizes)
@@ -45,13 +50,64 @@ def asked_placement(scheme: Scheme, name: str, task: Task) -> Placement:
         network = dataclasses.replace(network, transmitters=problem.most_copies, tx_cache=tx_cache)
     token = OPEN_QUESTION.set(Question(task, network, popularity))
     try:
+        with _blaming(name, "holders"):
+            holders = _asked_holders(scheme, task, network, popularity)
         with _blaming(name, "copies"):
-            copies = _checked_copies(_numbers(scheme.copies(network, popularity), problem.files), problem)
+            answer = list(map(len, holders)) if holders else scheme.copies(network, popularity)
+            copies = _checked_copies(_numbers(answer, problem.files), problem)
         with _blaming(name, "caches"):
             shares = _checked_shares(_numbers(scheme.caches(network, popularity), problem.files), problem)
     finally:
         OPEN_QUESTION.reset(token)
-    return problem.placement(problem.with_files(copies, shares))
+    placement = problem.placement(problem.with_files(copies, shares))
+    return placement.with_holders(holders) if holders else placement
+
+
+def _asked_holders(scheme: Scheme, task: Task, network: Network, popularity: Popularity) -> list[list[int]]:
+    """Each file's holders by their numbers, or nothing if the scheme leaves them to the dealer."""
+    if type(scheme).holders is Scheme.holders:
+        return []
+    sites = task.sites or Sites.of(network, None)
+    numbers = np.array(list(sites.rooms))
+    smallest = min(1.0, *sites.rooms.values())
+    if max(sites.rooms.values()) > smallest:
+        network = dataclasses.replace(network, tx_cache=smallest)
+    topology = topology_of(sites.topology).of_transmitters(numbers) if sites.topology else None
+    answer = scheme.holders(network, popularity, topology)
+    if answer is None:
+        return []
+    is_held = _booleans(answer, (task.problem.files, len(numbers)))
+    _check_holders(is_held, task.problem, sites)
+    return [numbers[row].tolist() for row in is_held]
+
+
+def _booleans(answer: object, shape: tuple[int, int]) -> BoolArray:
+    try:
+        matrix = np.array(answer)
+    except (TypeError, ValueError):
+        matrix = np.array(None)
+    if matrix.shape != shape or matrix.dtype.kind not in "biuf":
+        what = f"an array of the shape {matrix.shape}" if matrix.ndim else " ".join(f"{answer!r:.60}".split())
+        raise _Nonsense(f"returned {what}, and not booleans for {shape[0]:,} files by {shape[1]:,} transmitters")
+    if not np.isin(matrix, (0, 1)).all():
+        raise _Nonsense("returned other values than true and false")
+    return matrix.astype(bool)
+
+
+def _check_holders(is_held: BoolArray, problem: Problem, sites: Sites) -> None:
+    sizes = np.diff(problem.size)
+    for column, (tx, room) in enumerate(sites.rooms.items()):
+        share = sizes[is_held[:, column]].sum() / sizes.sum()
+        if share > room * (1 + _SUM_ERROR):
+            raise _Nonsense(
+                f"overfills {agent_name(tx)}: it would hold {share:.6g} of the library, and has room for {room:.6g}"
+            )
+    counts = is_held.sum(axis=1)
+    if len(scarce := np.flatnonzero(counts < problem.least_copies)) and not problem.allows_misses:
+        raise _Nonsense(
+            f"gives the file of rank {scarce[0] + 1} {counts[scarce[0]]} holder(s), under --min-copies "
+            f"{problem.least_copies}. {_WAY_TO_LEAVE_OUT}"
+        )
 
 
 class AskedDelivery(Delivery):
@@ -145,11 +201,13 @@ def _numbers(answer: object, count: int, each: str = "file", verb: str = "return
 
 
 def _checked_copies(copies: FloatArray, problem: Problem) -> FloatArray:
-    wrong = np.flatnonzero((copies < 1 - _SLACK) | (copies > problem.most_copies + _SLACK))
+    is_left_out = (np.abs(copies) < _SLACK) & problem.allows_misses
+    wrong = np.flatnonzero(((copies < 1 - _SLACK) | (copies > problem.most_copies + _SLACK)) & ~is_left_out)
     if len(wrong):
+        ending = ", or 0" if problem.allows_misses else f". {_WAY_TO_LEAVE_OUT}" * (copies[wrong[0]] == 0).item()
         raise _Nonsense(
             f"gives the file of rank {wrong[0] + 1} {copies[wrong[0]]:g} copies, where each needs from 1 to "
-            f"{problem.most_copies}"
+            f"{problem.most_copies}{ending}"
         )
     sizes = np.diff(problem.size)
     if copies @ sizes > problem.budget * (1 + _SLACK):
@@ -158,6 +216,7 @@ def _checked_copies(copies: FloatArray, problem: Problem) -> FloatArray:
             f"{problem.mean_copies:.6g}"
         )
     copies = np.where(np.abs(copies - copies.round()) < _SLACK, copies.round(), copies).clip(problem.least_copies)
+    copies[is_left_out] = 0
     return copies if len(np.unique(copies)) <= _MOST_FRACTIONAL_LEVELS else _whole(copies, sizes)
 
 

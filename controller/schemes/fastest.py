@@ -2,40 +2,42 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from controller.delivery.medium import AIRTIME
 from controller.delivery.placement import Placement
-from controller.delivery.repeats import with_cheaper_broadcasts
 from controller.delivery.rules import FASTEST_DELIVERY
 from controller.evaluation import objective
-from controller.evaluation.traffic import MOST_USERS_DRAWN, Traffic
+from controller.evaluation.scout import Scout
+from controller.evaluation.traffic import Traffic
 from controller.placement.problem import Problem, Solution
-from controller.placement.solvers import airtime_bound, merged
+from controller.placement.solvers import airtime_bound, frontier, merged
 from controller.placement.solvers.tiered import Pricing, Tier
 from controller.schemes.solved import SolvedScheme, Task
 
 # The placements of other schemes are kept unless the search beats them by more than its own noise.
 _LEAST_GAIN = 0.015
 _STANDARD_ERRORS = 4
-_SCOUTED_REQUESTS = 20_000
 _FINALISTS = 3
 
 
 class Fastest(SolvedScheme):
     name = "fastest"
     delivery = "fastest"
+    can_leave_files_out = True
 
     def solve(self, task: Task) -> Placement:
-        task = dataclasses.replace(task, medium=task.medium.with_real_codes)
+        task = dataclasses.replace(task, medium=objective.medium_judged_on(FASTEST_DELIVERY, task.medium))
         problem = task.problem
-        others = [problem.uniform(), merged.solve(problem, task.max_coded)]
-        if task.max_coded == 0:
+        others = self.rivals(task)
+        if task.max_coded == 0 and problem.holds_library:
             return problem.placement(others[1])
+        scout = Scout(problem, task.medium)
+        solutions = others + self._finalists(task, scout)
+        if problem.allows_misses:
+            return problem.placement(min(solutions, key=scout.full_cost))
         traffic = Traffic.of_problem(problem)
-        finalists = [problem.placement(solution) for solution in others + self._finalists(task, traffic)]
+        finalists = list(map(problem.placement, solutions))
         if task.medium.link is None:
             by_round = np.array(objective.costs(FASTEST_DELIVERY, traffic, finalists, task.medium))[:, None]
         else:
@@ -55,32 +57,37 @@ class Fastest(SolvedScheme):
             return None
         ends = [*kept.boundaries[1:], problem.files]
         tiers = [Tier(end, share) for end, share in zip(ends, current.shares(problem.network)[1:], strict=True)]
-        priced = Pricing(problem, task.medium.with_real_codes).solve(tiers)
+        priced = Pricing(problem, objective.medium_judged_on(FASTEST_DELIVERY, task.medium)).solve(tiers)
         placements = [problem.placement(kept), problem.placement(priced)]
         return objective.best_of(FASTEST_DELIVERY, Traffic.of_problem(problem), placements, task.medium)
 
     def airtime_bound(self, problem: Problem) -> float | None:
         return airtime_bound.lower_bound(problem)
 
-    def tierings(self, task: Task, pricing: Pricing) -> list[list[Tier]]:
+    def rivals(self, task: Task) -> list[Solution]:
+        """The placements that it must not be slower than."""
+        problem = task.problem
+        found = [problem.uniform()]
+        if problem.holds_library:
+            found.append(merged.solve(problem, task.max_coded))
+        if problem.allows_misses:
+            found.append(problem.top_files(problem.most_copies))
+        return found
+
+    def tierings(self, problem: Problem, pricing: Pricing, scout: Scout) -> list[list[Tier]]:
         """The receiver caches to try."""
-        return [[Tier(task.problem.files, task.problem.network.rx_cache)]]
+        return [[Tier(problem.files, problem.network.rx_cache)]]
 
-    def _finalists(self, task: Task, traffic: Traffic) -> list[Solution]:
-        pricing = Pricing(task.problem, task.medium)
-        found = {solution: None for tiers in self.tierings(task, pricing) for solution in pricing.variations(tiers)}
-        allowed = [solution for solution in found if len(solution.copies) <= (task.max_coded or math.inf)]
-        return quickest_first(task, traffic, allowed)[:_FINALISTS]
+    def _finalists(self, task: Task, scout: Scout) -> list[Solution]:
+        problem = task.problem
+        pricing = Pricing(problem, task.medium)
 
+        def cost_of(solution: Solution) -> float:
+            return scout.cost(solution) if len(solution.copies) <= (task.max_coded or math.inf) else math.inf
 
-def quickest_first(task: Task, traffic: Traffic, solutions: Sequence[Solution]) -> list[Solution]:
-    """The solutions in order of their time on a few rounds, each of which is served in only one way."""
-    medium = task.medium
-    placements = map(task.problem.placement, solutions)
-    if traffic.network.users > MOST_USERS_DRAWN and not medium.tells_users_apart:
-        costs = objective.costs(FASTEST_DELIVERY, traffic, list(placements), AIRTIME)
-    else:
-        requests = traffic.evenly(_SCOUTED_REQUESTS)
-        coded = (FASTEST_DELIVERY.serve_by_group(requests, placement) for placement in placements)
-        costs = [float(medium.cost(with_cheaper_broadcasts(served, medium)).mean()) for served in coded]
-    return [solutions[at] for at in np.argsort(costs, kind="stable").tolist()]
+        tierings = self.tierings(problem, pricing, scout)
+        found = {solution: None for tiers in tierings for solution in pricing.variations(tiers)}
+        best = [solution for solution in sorted(found, key=cost_of)[:_FINALISTS] if cost_of(solution) < math.inf]
+        if best and problem.allows_misses and not task.roughly:
+            best.append(frontier.improved(problem, best[0], cost_of))
+        return best

@@ -7,13 +7,12 @@ import math
 from collections.abc import Iterator
 from fractions import Fraction
 
-import numpy as np
-
-from controller.evaluation.traffic import Traffic
+from controller.evaluation.baselines import most_popular_planned
+from controller.evaluation.scout import Scout
 from controller.network import Network, is_share_allowed
-from controller.placement.problem import Problem
+from controller.placement.problem import Problem, Solution
 from controller.placement.solvers.tiered import Pricing, Tier
-from controller.schemes.fastest import Fastest, quickest_first
+from controller.schemes.fastest import Fastest
 from controller.schemes.solved import Task
 
 # Shares of a receiver's cache that are tried for whole files.
@@ -21,7 +20,6 @@ _WHOLE_SHARES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _MOST_SHARES = 8
 _SCOUTED = 10
 _KEPT = 2
-_SLACK = 1e-9
 
 
 class Hybrid(Fastest):
@@ -30,14 +28,17 @@ class Hybrid(Fastest):
     def airtime_bound(self, problem: Problem) -> None:
         """The proof is for receivers who cache all files alike."""
 
-    def tierings(self, task: Task, pricing: Pricing) -> list[list[Tier]]:
-        problem = task.problem
-        plain = super().tierings(task, pricing)
+    def rivals(self, task: Task) -> list[Solution]:
+        found = super().rivals(task)
+        return [*found, most_popular_planned(task.problem)] if task.problem.allows_misses else found
+
+    def tierings(self, problem: Problem, pricing: Pricing, scout: Scout) -> list[list[Tier]]:
+        plain = super().tierings(problem, pricing, scout)
         if not problem.network.rx_cache:
             return plain
         tierings = list(dict.fromkeys(_tierings(problem)))
         likely = {pricing.solve(tiers): tiers for tiers in sorted(tierings, key=pricing.estimate)[:_SCOUTED]}
-        best = quickest_first(task, Traffic.of_problem(problem), list(likely))[:_KEPT]
+        best = sorted(likely, key=scout.cost)[:_KEPT]
         return plain + [list(likely[solution]) for solution in best] + [list(tierings[0])]
 
 
@@ -67,10 +68,7 @@ def _shares(network: Network) -> list[float]:
 
 
 def _tiers(problem: Problem, room: float, *, whole_room: float, share: float) -> tuple[Tier, ...]:
-    def files_within(size: float) -> int:
-        return int(np.searchsorted(problem.size, size * (1 + _SLACK), side="right")) - 1
-
-    whole = files_within(whole_room)
+    whole = problem.files_within(whole_room)
     used = problem.size.item(whole)
-    middle = files_within(used + max(0.0, room - used) / share) if share else whole
+    middle = problem.files_within(used + max(0.0, room - used) / share) if share else whole
     return Tier(whole, 1.0), Tier(middle, share), Tier(problem.files, 0.0)

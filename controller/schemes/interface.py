@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
+from controller.delivery.topology import Topology
 from controller.network import Network
 from controller.popularity.table import Popularity
 from protocol.array_types import FloatArray, IntArray
@@ -42,7 +43,7 @@ class Round:
 
 
 class Scheme:
-    """Subclass it, and write `copies`. An instance or the class goes wherever a scheme's name does.
+    """Subclass it, and write `copies` or `holders`. An instance or the class goes wherever a scheme's name does.
 
     `name` is for figures, columns and stored files, and is by default the name of the class. On a fleet that has lost
     transmitters, the `network` that a method is given has only those that are left.
@@ -63,9 +64,18 @@ class Scheme:
 
         `popularity` is in that order, and its weights add up to 1. Each number is from 1 to `network.transmitters`, and
         their mean by size is at most `network.mean_copies`. Where they take over eight values and some are fractions,
-        they are rounded to whole numbers in the same storage.
+        they are rounded to whole numbers in the same storage. Under `min_copies` 0, a number may also be 0.
         """
         raise NotImplementedError("a scheme needs a method `copies(self, network, popularity)`")
+
+    def holders(self, network: Network, popularity: Popularity, topology: Topology | None) -> ArrayLike | None:
+        """Which transmitters hold each file, as booleans by [rank, transmitter]. Write it in place of `copies`.
+
+        No transmitter may hold over `network.tx_cache` of the library, by size. Where capacities differ, that is the
+        smallest. A row may be empty only under `min_copies` 0. `topology` has a column for each transmitter, and is
+        None where losses are equal. By default it returns None, which leaves the holders to cachecast.
+        """
+        return None
 
     def caches(self, network: Network, popularity: Popularity) -> ArrayLike:
         """The share of each file that every receiver caches, in the same order. By default it is `network.rx_cache`.

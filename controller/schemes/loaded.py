@@ -45,12 +45,24 @@ class LoadedScheme:
         kind = type(self.code)
         if not isinstance(self.code, SolvedScheme):
             return None
-        is_unchanged = all(getattr(kind, name) is getattr(SolvedScheme, name) for name in ("copies", "caches"))
+        is_unchanged = all(
+            getattr(kind, name) is getattr(SolvedScheme, name) for name in ("copies", "caches", "holders")
+        )
         return self.code if is_unchanged else None
 
     @property
     def has_paper_caps(self) -> bool:
         return bool(self._solver and self._solver.has_paper_caps)
+
+    @property
+    def can_leave_files_out(self) -> bool:
+        """A user's scheme can, unless it only borrows the search of one that cannot."""
+        return self._solver is None or self._solver.can_leave_files_out
+
+    @property
+    def admits_files(self) -> bool:
+        """Whether a popular file may take a held one's place between two of its searches."""
+        return self._solver is not None and self._solver.can_leave_files_out
 
     @property
     def plans_for_viewers(self) -> bool:
@@ -60,14 +72,19 @@ class LoadedScheme:
     def place(self, task: Task) -> Placement:
         if self.code is None:
             raise SchemeError(f"The code of the scheme {self.name!r} is not loaded. Give --scheme FILE.py:CLASS.")
-        return self._solver.solve(task) if self._solver else asked_placement(self.code, self.name, task)
+        return self._solver.placement_for(task) if self._solver else asked_placement(self.code, self.name, task)
 
     def improve(self, task: Task, current: Placement) -> Placement | None:
         """A quick answer near the placement for a similar popularity, where the scheme has one."""
-        return self._solver.improve(task, current) if self._solver else None
+        is_guide = self.can_leave_files_out or 0 not in current.copies
+        return self._solver.improve(task, current) if self._solver and is_guide else None
 
     def airtime_bound(self, problem: Problem) -> float | None:
-        return self._solver.airtime_bound(problem) if self._solver and self.is_built_in else None
+        return (
+            self._solver.airtime_bound(problem)
+            if self._solver and self.is_built_in and not problem.allows_misses
+            else None
+        )
 
     def validate(self, task: Task) -> None:
         """Raises what a user's code would raise, so that a request can be refused before any of it is applied."""

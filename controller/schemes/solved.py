@@ -13,7 +13,20 @@ from controller.placement.problem import Problem, Solver
 from controller.popularity.table import Popularity
 from controller.schemes.interface import Scheme
 from protocol.array_types import FloatArray
+from protocol.control import TopologyRecord
 from protocol.errors import InputError
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The transmitters that take copies: each one's room by its number, as a share of the library, and their place."""
+
+    rooms: dict[int, float]
+    topology: TopologyRecord | None = None
+
+    @classmethod
+    def of(cls, network: Network, topology: TopologyRecord | None) -> "Sites":
+        return cls(dict.fromkeys(range(network.transmitters), network.mean_copies / network.transmitters), topology)
 
 
 @dataclass(frozen=True)
@@ -27,6 +40,8 @@ class Task:
     max_coded: int | None = None
     # Whether a quick answer that is nearly the best will do.
     roughly: bool = False
+    # By default the network's transmitters, in no particular place.
+    sites: Sites | None = None
 
     def __post_init__(self) -> None:
         if self.solver not in get_args(Solver):
@@ -55,6 +70,7 @@ class SolvedScheme(Scheme):
 
     # Whether a sub-library may have no more copies than the paper's constraints allow.
     has_paper_caps = False
+    can_leave_files_out = False
 
     def __init_subclass__(cls) -> None:
         """Keeps a class that builds on a scheme from taking its name."""
@@ -62,6 +78,14 @@ class SolvedScheme(Scheme):
 
     def solve(self, task: Task) -> Placement:
         raise NotImplementedError
+
+    def placement_for(self, task: Task) -> Placement:
+        """The search's answer. One that cannot leave files out keeps a copy of each, or says that it has no room."""
+        if self.can_leave_files_out or not task.problem.allows_misses:
+            return self.solve(task)
+        if not task.problem.holds_library:
+            raise InputError(cannot_leave_out(self.name or type(self).__name__))
+        return self.solve(dataclasses.replace(task, problem=dataclasses.replace(task.problem, allows_misses=False)))
 
     def improve(self, task: Task, current: Placement) -> Placement | None:
         """A quick answer near the placement for a similar popularity, or None where that one is no guide."""
@@ -85,8 +109,16 @@ class SolvedScheme(Scheme):
             question = None
         if question and question.popularity is popularity:
             if type(self) not in question.answers:
-                question.answers[type(self)] = self.solve(question.task)
+                question.answers[type(self)] = self.placement_for(question.task)
             return question.answers[type(self)]
         ranked = popularity.ranked()
-        task = Task(Problem.of_popularity(network, ranked), lambda: ranked)
-        return self.solve(dataclasses.replace(task, medium=question.task.medium) if question else task)
+        allows_misses = network.mean_copies < 1 or bool(question and question.task.problem.allows_misses)
+        task = Task(Problem.of_popularity(network, ranked, least_copies=0 if allows_misses else 1), lambda: ranked)
+        return self.placement_for(dataclasses.replace(task, medium=question.task.medium) if question else task)
+
+
+def cannot_leave_out(scheme: str) -> str:
+    return (
+        f"The scheme {scheme} cannot leave files out, and the caches are smaller than the library. "
+        "Use --scheme fastest or hybrid."
+    )

@@ -15,6 +15,8 @@ from protocol.host.process import wait_for_event
 from protocol.messages import (
     FETCH_WINDOW,
     NO_ANSWER,
+    OFFLINE,
+    Carry,
     Data,
     Directions,
     Fetch,
@@ -108,7 +110,7 @@ class Connections:
         async with self.all[tx].turns:
             return await self._ask_now(tx, question, deadline)
 
-    async def signal(self, tx: int, order: Transmit | TransmitCoded, patience: float) -> Signal:
+    async def signal(self, tx: int, order: Transmit | TransmitCoded | Carry, patience: float) -> Signal:
         """What the agent sends for this order, or a signal that says why there is nothing."""
         if not 0 <= tx < len(self.all):
             return Signal(0, memoryview(b""), "there is no such agent")
@@ -117,7 +119,7 @@ class Connections:
             return answer
         transmitter = self.fleet.transmitters[tx]
         if not transmitter.online:
-            return Signal(0, memoryview(b""), "it is offline")
+            return Signal(0, memoryview(b""), OFFLINE)
         # One that still reports is only behind a slow link, and is worth asking again.
         is_slow = transmitter.heard_at > clock.now() - patience / 2
         return Signal(0, memoryview(b""), "its link is too slow" if is_slow else NO_ANSWER)

@@ -21,6 +21,7 @@ from controller.server.events import EventLog
 from controller.server.followers import Followers
 from controller.server.historian import Historian
 from controller.server.loop_runner import LoopRunner
+from controller.server.misses import Misses
 from controller.server.origin_bytes import OriginBytes
 from controller.server.rounds import Rounds
 from controller.settings import Settings
@@ -32,7 +33,17 @@ from protocol.host import clock
 from protocol.host.logs import MemberLogger, Throttle
 from protocol.host.process import own_pid, to_thread_uninterrupted
 from protocol.messages import Ack, Signal, agent_name, tx_number
-from protocol.results import SERVES_ROUNDS, SERVES_SEGMENTS, Decision, Event, History, Status, Verdict, Whereabouts
+from protocol.results import (
+    PINS_HOLDERS,
+    SERVES_ROUNDS,
+    SERVES_SEGMENTS,
+    Decision,
+    Event,
+    History,
+    Status,
+    Verdict,
+    Whereabouts,
+)
 
 log = MemberLogger("cachecast.controller")
 
@@ -62,6 +73,7 @@ class Operations:
         self.fleet = runner.loop.fleet
         self._unknown_requests = Throttle()
         self._rounds = Rounds(runner.loop)
+        self._misses = Misses(connections, lambda: runner.library)
         self.verifier = verification.Verifier(connections, runner)
         self.reported_requests = 0
         self.origin_bytes = OriginBytes(self.settings.state)
@@ -272,6 +284,16 @@ class Operations:
         signals = (self.connections.signal(tx, order, patience) for tx, order in command.orders.items())
         return dict(zip(command.orders, await asyncio.gather(*signals), strict=True))
 
+    @_answer.register
+    async def _fetch_misses(self, command: control.FetchMisses, patience: float) -> list[str]:
+        if not self.settings.allows_misses:
+            raise InputError("This fleet fetches no misses. Start it with --min-copies 0.")
+        return await self._misses.fetch(command, min(patience, _SIGNAL_SECONDS))
+
+    @_answer.register
+    async def _forget_misses(self, command: control.ForgetMisses, _: float) -> None:
+        self._misses.forget(command)
+
     def _weights(self) -> FloatArray:
         return self.runner.loop.demand.estimator.estimate().weights
 
@@ -312,13 +334,17 @@ class Operations:
             network=fields_of(self.settings.network) | {"transmitters": len(self.settings.members.numbers)},
             address=self.admission.address,
             pid=own_pid(),
-            least_copies=fleet.coverage.least(),
+            least_copies=fleet.coverage.least() if len(fleet.target.cached) == len(fleet.target.assignment) else 0,
+            min_copies=self.settings.min_copies,
+            backhaul=self.settings.miss_rate,
+            hit_ratio=views.hit_ratio(loop, self._rounds.placement),
+            backhaul_bytes=self._misses.fetched_bytes,
             pinned=fleet.target.pinned,
             drained=list(map(agent_name, fleet.target.drained)),
             pinned_since=fleet.target.pinned_since,
             table_serial=loop.notes.table_serial,
             origin_bytes=self.origin_bytes.saved_total(),
-            features=[SERVES_ROUNDS, SERVES_SEGMENTS],
+            features=[SERVES_ROUNDS, SERVES_SEGMENTS, PINS_HOLDERS],
             has_topology=self.settings.topology is not None,
             health=health.health_of(loop, agents, problems, fleet.converged and not planning),
             arrived_bytes=max(0, loop.deployment.moved_bytes - sum(agent.missing_bytes for agent in agents)),

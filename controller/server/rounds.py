@@ -66,7 +66,8 @@ class Rounds:
                 placement=placement,
                 sizes=catalog.sizes,
                 mean_bytes=mean_bytes,
-                medium=_ideal_medium(settings, members, command.snr_db),
+                medium=_ideal_medium(settings, members, command.snr_db, command.bandwidth),
+                fetches_misses=settings.allows_misses,
             ).with_holders(live)
             asked = files
             if command.segments:
@@ -103,6 +104,7 @@ class Rounds:
             live={at: count for at, count in live if count != planned[at]},
             members=list(loop.fleet.target.capacities),
             delivery=loop.scheme.delivery.name,
+            chosen_sets=placement.chosen_sets.by_size if placement.chosen_sets else None,
         )
 
     def _with_stand_ins(self, names: list[str | None]) -> Placement:
@@ -149,10 +151,10 @@ class Rounds:
         return np.where(files == len(catalog), NOTHING, files)
 
 
-def _ideal_medium(settings: Settings, members: Collection[int], snr_db: float | None) -> Medium:
-    """The fleet's medium at ideal rates, perhaps at another SNR."""
+def _ideal_medium(settings: Settings, members: Collection[int], snr_db: float | None, bandwidth: float) -> Medium:
+    """The fleet's medium at ideal rates over this bandwidth, perhaps at another SNR."""
     if snr_db is not None:
         Link(snr_db)
         topology = settings.topology and replace(settings.topology, snr_db=snr_db)
         settings = dataclasses.replace(settings, snr_db=snr_db, topology=topology)
-    return medium_for(dataclasses.replace(settings, fec=False), members)
+    return medium_for(dataclasses.replace(settings, fec=False, bandwidth=bandwidth), members)

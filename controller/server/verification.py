@@ -137,7 +137,9 @@ class _Check:
         catalog = self.library.catalog
         held = by_file(sound)
         sizes = zip(catalog.digests, catalog.sizes.tolist(), strict=True)
-        copies = {digest: least_copies(held.get(digest, {}), size) for digest, size in sizes}
+        copies = {
+            digest: least_copies(held.get(digest, {}), size) for digest, size in sizes if digest in self.target.cached
+        }
         for version in self.target.earlier_versions:
             earlier = least_copies(held.get(version.digest, {}), version.size)
             copies[version.successor] = max(copies.get(version.successor, 0), earlier)

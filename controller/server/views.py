@@ -19,7 +19,7 @@ from protocol import ranges
 from protocol.array_types import FloatArray
 from protocol.control import Location, Overview
 from protocol.errors import InputError
-from protocol.messages import agent_name
+from protocol.messages import MISS, agent_name
 from protocol.results import AgentStatus, Decision, Whereabouts
 
 _BANDS = 240
@@ -61,13 +61,37 @@ def problems(loop: Loop) -> list[str]:
         f"{agent_name(tx)} cannot write to its disk, and gets no more copies until it can." for tx in fleet.full()
     ]
     found += _stalls(fleet)
-    return found + _lack_of_copies(loop)
+    return found + _lack_of_copies(loop) + _lack_of_fetchers(loop)
+
+
+def _lack_of_fetchers(loop: Loop) -> list[str]:
+    fleet = loop.fleet
+    reports = [tx.report for tx in fleet.members if tx.online and tx.report]
+    has_fetcher = any(MISS in report.features for report in reports)
+    if has_fetcher or not (reports and loop.deployment.plan.hit_ratio < 1):
+        return []
+    return ["No live agent can fetch a miss, so the files that are left out cannot be served. Upgrade the agents."]
+
+
+def hit_ratio(loop: Loop, placed: Placement) -> float:
+    """The share of the estimated requests that live agents can serve, or that need no air."""
+    if not (loop.settings.allows_misses and loop.deployment.groups):
+        return 1.0
+    weights = loop.demand.estimator.estimate().weights
+    if len(weights) != len(placed.groups):
+        return loop.deployment.plan.hit_ratio
+    is_missed = placed.is_missed.copy()
+    if not loop.fleet.coverage.least():
+        catalog = loop.catalog
+        bare = [catalog.number_of(catalog.by_digest[digest][0].name) for digest in loop.fleet.coverage.below(1)]
+        is_missed[bare] = placed.file_shares(loop.settings.network)[bare] < 1
+    return float(1 - weights[is_missed].sum() / weights.sum())
 
 
 def _lack_of_copies(loop: Loop) -> list[str]:
     """Files that are still on their way for the first time are no news while agents are fetching."""
     fleet = loop.fleet
-    floor = loop.settings.min_copies
+    floor = max(1, loop.settings.min_copies)
     if not fleet.has_called_the_roll or fleet.coverage.least() >= floor:
         return []
     is_at_rest = _is_at_rest(fleet)
@@ -78,7 +102,10 @@ def _lack_of_copies(loop: Loop) -> list[str]:
         return []
     least = min(scarce.values())
     scarcest = [digest for digest, copies in scarce.items() if copies == least]
-    lack = f"only {least} live copies, under --min-copies {floor}" if least else "no live holder, so they are uncovered"
+    outcome = "fetched as misses" if loop.settings.allows_misses else "uncovered"
+    lack = (
+        f"only {least} live copies, under --min-copies {floor}" if least else f"no live holder, so they are {outcome}"
+    )
     if not least and fleet.gaps.issuperset(scarcest):
         way_out = "The caches are full, so the only copy gave way to its edited version, which is being fetched."
     elif is_at_rest and not all(tx.online for tx in fleet.members) and fleet.target.pinned:

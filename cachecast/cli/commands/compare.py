@@ -26,6 +26,7 @@ from controller.popularity.table import DEFAULT_ZIPF
 from controller.schemes.registry import PAPER, UNIFORM
 from protocol.errors import InputError
 from protocol.host.process import cores
+from protocol.quantities import rate_in
 
 log = logging.getLogger("cachecast.compare")
 
@@ -93,7 +94,7 @@ def compare_command(
     output.check_writable(out)
     output.check_picture(plot)
     varied = variations(vary)
-    chosen = schemes_to_compare(schemes)
+    chosen = schemes_to_compare(schemes, link.min_copies)
     names = [scheme.name for scheme in chosen]
     base, grid = _base_and_grid(network, varied)
     popularity = source.from_file(reading)
@@ -205,12 +206,12 @@ def _columns_to_show(rows: list[dict[str, Any]], schemes: list[str], unit: str) 
         shown += [*(f"{name}_gain" for name in plans if left_out), *left_out]
     elif PAPER.name in plans:
         shown = ["delay", "gain", *shown]
-    return shown
+    return shown + [column for name in plans if (column := f"{name}_hit_ratio") in first]
 
 
 def _cell(row: dict[str, Any], column: str, digits: str) -> str:
     """A figure, and its interval if it was measured."""
-    text = output.figure(row.get(column), ".2%" if column.endswith("_unreachable") else digits)
+    text = output.figure(row.get(column), ".2%" if column.endswith(("_unreachable", "_hit_ratio")) else digits)
     if column.endswith("_delivered_gain") and f"{column}_ci95_low" in row:
         return f"{row[column]:.2f} ({row[f'{column}_ci95_low']:.2f} to {row[f'{column}_ci95_high']:.2f})"
     return text
@@ -248,6 +249,8 @@ def _parse_variation(text: str) -> tuple[str, list[Any]]:
     name, _, listed = text.partition("=")
     if name.strip() == "precoder":
         return "precoder", [word.strip() for word in listed.split(",")]
+    if name.strip() == "backhaul" and all(rates := [rate_in(word.strip()) for word in listed.split(",")]):
+        return "backhaul", rates
     values: list[float] = []
     with contextlib.suppress(ValueError, ZeroDivisionError, OverflowError):
         if ":" not in listed:

@@ -103,6 +103,9 @@ def replay_command(
             power=link.power,
             fec=link.fec,
             file_size=link.file_size,
+            bandwidth=link.bandwidth,
+            min_copies=status.min_copies if status else link.min_copies,
+            backhaul=status.backhaul if status else link.backhaul,
         )
         function = _load_function(own_policy) if own_policy else None
         result = replay.run(
@@ -111,7 +114,6 @@ def replay_command(
             warm_up,
             live=OperatedFleet.of(running) if live else None,
             policy=function,
-            bandwidth=link.bandwidth,
         )
     if plot:
         from cachecast.studies import plots
@@ -133,13 +135,19 @@ def _show_replay(result: "Replay", *, users: int, warm_up: int, link: LinkFlags)
         "airtime": ".2f",
         "seconds": ".4g",
         "unreachable": ".2%",
+        "hit_ratio": ".3f",
+        "backhaul_bytes": ",d",
         "replacements": "d",
         "moved_files": ",.0f",
         "refill_bytes": ",d",
     }
     always = ("airtime", "replacements", "moved_files")
-    shown = [key for key in forms if key in always or any(row[key] for row in rows.values())]
+    shown = [key for key in forms if key in (*always, "hit_ratio") or any(row[key] for row in rows.values())]
+    if "backhaul_bytes" not in shown:
+        shown.remove("hit_ratio")
     headings = {
+        "hit_ratio": "hit ratio",
+        "backhaul_bytes": "bytes of misses",
         "seconds": "seconds" if link.fec else "ideal seconds",
         "replacements": "re-placements",
         "moved_files": "files moved",

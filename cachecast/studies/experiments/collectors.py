@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from cachecast.demand.timed import TimedDemand
 from cachecast.demand.workload import Workload
 from cachecast.studies.experiments.fleet_view import UNKNOWN, FleetView
 from cachecast.studies.experiments.outcome import Outcome
-from controller.delivery.placement import Placement
+from controller.delivery.placement import uniform_placement
 from controller.delivery.requests import NOTHING
 from controller.delivery.rules import PAPER_DELIVERY
-from controller.evaluation.as_held import HeldPlacement
+from controller.evaluation.as_held import HeldPlacement, RoundTimes
 from controller.evaluation.stopwatch import Stopwatch
 from controller.network import caching
 from protocol.array_types import IntArray
@@ -29,6 +29,20 @@ _ROUNDS_REMEMBERED = 200_000
 _SLOWEST_SHARE = 0.95
 
 
+class _Figures(NamedTuple):
+    """What one round took."""
+
+    airtime: float | None = None
+    seconds: float | None = None
+    misses: int = 0
+    backhaul_bytes: int = 0
+
+    @classmethod
+    def of(cls, times: RoundTimes) -> "_Figures":
+        seconds = None if times.seconds is None else times.seconds.item()
+        return cls(times.airtime.item(), seconds, times.misses.item(), round(times.backhaul_bytes.item()))
+
+
 class _RoundRows:
     def __init__(self, view: FleetView, outcome: Outcome) -> None:
         self._view = view
@@ -36,9 +50,7 @@ class _RoundRows:
         self._moved_before = 0
         self._refilled_before = 0
 
-    def _add_row(
-        self, time: float, *, requests: int, failed: int, airtime: float | None, seconds: float | None
-    ) -> dict[str, Any]:
+    def _add_row(self, time: float, figures: _Figures, *, requests: int, failed: int) -> dict[str, Any]:
         """A round that served nobody has no time."""
         view = self._view
         status = view.status
@@ -46,14 +58,16 @@ class _RoundRows:
         row = {
             "time": time,
             "epoch": status.epoch if status else None,
-            "airtime": airtime if has_served else None,
-            "seconds": seconds if has_served else None,
+            "airtime": figures.airtime if has_served else None,
+            "seconds": figures.seconds if has_served else None,
             "failed": failed,
             "online": sum(agent.online for agent in status.agents) if status else 0,
             "moved_bytes": view.moved_bytes - self._moved_before,
             "total_moved_bytes": view.moved_bytes,
             "requests": requests,
             "refill_bytes": round(view.refill_bytes) - self._refilled_before,
+            "hit_ratio": 1 - figures.misses / requests if has_served else None,
+            "backhaul_bytes": figures.backhaul_bytes,
         }
         self._moved_before = view.moved_bytes
         self._refilled_before = round(view.refill_bytes)
@@ -61,7 +75,11 @@ class _RoundRows:
         return row
 
     def _totals(self, *, failed: int, requests: int) -> dict[str, float | None]:
+        served = [row for row in self._outcome.rounds if row["hit_ratio"] is not None]
+        asked = sum(row["requests"] for row in served)
         return {
+            "hit_ratio": sum(row["hit_ratio"] * row["requests"] for row in served) / asked if asked else None,
+            "backhaul_bytes": sum(row["backhaul_bytes"] for row in served),
             "moved_bytes": self._moved_before,
             "failed_requests": failed,
             "failed_share": failed / requests if requests else None,
@@ -77,8 +95,7 @@ class LockStepCollector(_RoundRows):
         first = view.planned
         self._first_file_of = view.file_of
         copies = min(first.network.mean_copies, len(view.members))
-        ranks = first.placement.ranks()
-        equal = Placement(np.ones(len(ranks), dtype=np.int64), (1.0, copies), file_ranks=ranks)
+        equal = uniform_placement(first.sizes.astype(float), first.placement.ranks(), copies)
         uniform = dataclasses.replace(first, delivery=PAPER_DELIVERY, placement=equal)
         self._references = {name: (each, each.stopwatch()) for name, each in (("uniform", uniform), ("first", first))}
         self._waiting: list[tuple[dict[str, Any], IntArray]] = []
@@ -88,15 +105,12 @@ class LockStepCollector(_RoundRows):
         names = requests.requested_names()
         view.look()
         if view.status is None:
-            self._add_row(time, requests=len(names), failed=len(names), airtime=None, seconds=None)
+            self._add_row(time, _Figures(), requests=len(names), failed=len(names))
             return
         files = self._by_user(requests, view.file_of)
         times = view.held.time(files.clip(NOTHING)[None], view.stopwatch)
         is_failed = times.is_failed[0] | (files == UNKNOWN)
-        seconds = None if times.seconds is None else times.seconds.item()
-        row = self._add_row(
-            time, requests=len(names), failed=int(is_failed.sum()), airtime=times.airtime.item(), seconds=seconds
-        )
+        row = self._add_row(time, _Figures.of(times), requests=len(names), failed=int(is_failed.sum()))
         row["airtime_unit_bytes"] = view.held.mean_bytes
         view.report(names)
         if row["airtime"] is not None:
@@ -154,7 +168,7 @@ class TimedCollector(_RoundRows):
         self._held: HeldPlacement | None = None
         self._stopwatch: Stopwatch
         self._states = 1
-        self._known: dict[object, tuple[float, float]] = {}
+        self._known: dict[object, _Figures] = {}
 
     def look_soon(self) -> None:
         self._next_look = 0.0
@@ -166,8 +180,9 @@ class TimedCollector(_RoundRows):
         if self._view.status is None:
             self._demand.finish_round(0.0, set(users), is_outage=True)
         elif users:
-            airtime, seconds, failed = self._time(requests)
-            self._add_row(time, requests=len(users), failed=len(failed), airtime=airtime, seconds=seconds)
+            figures, failed = self._time(requests)
+            seconds = figures.seconds or 0.0
+            self._add_row(time, figures, requests=len(users), failed=len(failed))
             self._busy_seconds += max(0.0, min(seconds, self._duration - time))
             self._demand.finish_round(seconds, failed)
         if self._demand.next_time() >= self._next_look and self._reported < len(self._demand.requests):
@@ -193,26 +208,25 @@ class TimedCollector(_RoundRows):
         for suggestion in view.status.plan.suggestions:
             self._outcome.note(suggestion)
 
-    def _time(self, requests: Workload) -> tuple[float, float, set[int]]:
-        """A round's airtime and seconds, and the users whom it fails."""
+    def _time(self, requests: Workload) -> tuple[_Figures, set[int]]:
+        """A round's figures, and the users whom it fails."""
         assert requests.starts is not None and requests.sizes is not None
         view = self._view
         asked = list(map(view.file_of.__getitem__, requests.names))
         key = self._key_of(requests.users.tolist(), asked, requests.sizes.tolist())
         if key in self._known:
-            return *self._known[key], set()
+            return self._known[key], set()
         files, starts, sizes = np.full((3, view.held.network.users), NOTHING)
         files[requests.users] = asked
         starts[requests.users] = requests.starts
         sizes[requests.users] = requests.sizes
         library, segments = view.held.in_segments(files.clip(NOTHING), starts, sizes, unit=self._demand.segment_bytes)
         times = library.time(segments[None], self._stopwatch)
-        assert times.seconds is not None
         failed = set(np.flatnonzero(times.is_failed[0] | (files == UNKNOWN)).tolist())
-        found = times.airtime.item(), times.seconds.item()
+        found = _Figures.of(times)
         if key and not failed and len(self._known) < _ROUNDS_REMEMBERED:
             self._known[key] = found
-        return *found, failed
+        return found, failed
 
     def _key_of(self, users: list[int], files: list[int], sizes: list[int]) -> object:
         """What is equal for two small rounds that take the same time, or None for a round that is not remembered."""

@@ -160,6 +160,8 @@ def _check_edits(events: list[WrittenEvent], options: dict[str, Any], start: Pop
 def _options(file: ExperimentFile, network: Network, inputs: Inputs) -> dict[str, Any]:
     top = file.top
     options = {"cooldown": Policy.cooldown} | {name: top[name] for name in keys.TESTBED if name in top}
+    if "backhaul" in file.experiment:
+        options["backhaul"] = file.experiment["backhaul"]
     if "library" in top:
         options["library"] = top["library"] if is_url(top["library"]) else file.place.file.parent / top["library"]
     if "topology" in top:

@@ -9,7 +9,7 @@ from cachecast.fleet.rpc import NoController
 from cachecast.reading.reader import Trace
 from cachecast.studies.experiments.experiment import Experiment
 from controller.delivery.medium import Medium
-from controller.delivery.placement import Placement, refill
+from controller.delivery.placement import ChosenSets, Placement, refill
 from controller.delivery.requests import NOTHING
 from controller.evaluation.as_held import HeldPlacement
 from controller.evaluation.media import medium_of
@@ -93,6 +93,7 @@ class FleetView:
             sizes=(np.array(found.sizes) * self._scale).round().astype(np.int64),
             mean_bytes=_whole_if_nearly(status.plan.mean_file_bytes * self._scale),
             medium=self._medium(status, found.members),
+            fetches_misses=status.min_copies == 0,
         )
         self.held = self.planned.with_holders(found.live)
 
@@ -102,7 +103,16 @@ class FleetView:
         snr_db = None if topology else experiment.options.get("snr_db")
         chosen = None if members == list(range(experiment.network.transmitters)) else tuple(members)
         plan = status.plan
-        return medium_of(experiment.network, topology, snr_db, plan.power, experiment.bandwidth, chosen, fec=plan.fec)
+        return medium_of(
+            experiment.network,
+            topology,
+            snr_db,
+            plan.power,
+            experiment.bandwidth,
+            chosen,
+            fec=plan.fec,
+            backhaul=status.backhaul,
+        )
 
 
 def _whole_if_nearly(size: float) -> float:
@@ -127,4 +137,5 @@ def _holdings_in(status: Status) -> object:
 
 def _placement_in(held: Held) -> Placement:
     groups, ranks, turns = (np.array(values, dtype=np.int64) for values in (held.groups, held.ranks, held.turns))
-    return Placement(groups, held.copies, held.cached, file_ranks=ranks, dealt_turns=turns)
+    chosen = None if held.chosen_sets is None else ChosenSets(held.chosen_sets)
+    return Placement(groups, held.copies, held.cached, file_ranks=ranks, dealt_turns=turns, chosen_sets=chosen)

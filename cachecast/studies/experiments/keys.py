@@ -142,6 +142,7 @@ TESTBED: dict[str, Reader] = {
     "scheme": _one_of(SCHEMES, " A file may not run code, so give a scheme of your own with --scheme."),
     "power": _one_of(POWER_RULES),
     "min_copies": _whole,
+    "backhaul": _rate,
     "fec": _truth,
     "file_size": _bytes,
     **dict.fromkeys(["threshold", "half_life", "snr_db"], _number),

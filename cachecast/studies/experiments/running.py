@@ -33,7 +33,6 @@ from controller.schemes.loaded import LoadedScheme
 from controller.settings import Settings
 from protocol.errors import FleetError, InputError
 from protocol.host.progress import size
-from protocol.quantities import DEFAULT_BANDWIDTH
 from protocol.results import History
 
 _LONGEST_HEARTBEAT = 3600
@@ -54,7 +53,10 @@ def run_experiment(experiment: Experiment, real: bool, advance: Callable[[int, i
         experiment.network, miniature.start(experiment.start), clock=clock, seed=experiment.seed, **options
     )
     scheme = testbed._set_up_for_experiment(
-        byte_scale=miniature.scale, least_fetch_bytes=miniature.least_fetch_bytes, has_viewers=experiment.is_timed
+        byte_scale=miniature.scale,
+        least_fetch_bytes=miniature.least_fetch_bytes,
+        has_viewers=experiment.is_timed,
+        bandwidth=experiment.bandwidth,
     )
     with testbed as bed:
         return _Run(experiment, bed, miniature, scheme).run(advance or (lambda done, total: None))
@@ -266,7 +268,7 @@ class _Run:
         report = self._bed.deliver(
             requests=names, seed=number, power=power, bandwidth=self._experiment.bandwidth, **options
         )
-        figures = ("requests", "decoded", "airtime", "predicted_airtime", "seconds")
+        figures = ("requests", "decoded", "airtime", "predicted_airtime", "seconds", "hit_ratio", "backhaul_bytes")
         self._outcome.deliveries.append({"time": step.at} | {name: getattr(report, name) for name in figures})
         if self._miniature.scale != 1 and not number:
             self._outcome.notes.append(
@@ -275,7 +277,6 @@ class _Run:
 
     def _history(self, began: float, first_epoch: int) -> History:
         scale = self._miniature.scale
-        bandwidth = self._experiment.bandwidth
         past = self._bed.history(since=began)
         return History(
             [replace(event, time=round(event.time - began, 3)) for event in past.events],
@@ -284,7 +285,6 @@ class _Run:
                     move,
                     time=round(move.time - began, 3),
                     moved_bytes=round(move.moved_bytes * scale),
-                    round_seconds=move.round_seconds and move.round_seconds * DEFAULT_BANDWIDTH / bandwidth,
                 )
                 for move in past.replacements
                 if move.epoch > first_epoch

@@ -30,6 +30,12 @@ _PRICE_RANGE = 1e12
 # Powers of the popularity, and weights of a broadcast's time, for the variations.
 _TILTS = (1.0, 0.85, 0.7, 0.5, 1.15)
 _BROADCAST_WEIGHTS = (1.0, 0.7, 1.6)
+# The same for a fetch's time. The busiest backhaul has more than an even share, and a lone file holds up its run.
+_FETCH_WEIGHTS = (1.0, 0.25, 0.5, 2.0, 4.0)
+_TILTS_WITH_MISSES = (1.0, 0.7, 0.5)
+# A fetch costs at least this share of a request, so that no room is left empty for the sake of a free backhaul.
+_LEAST_FETCH_COST = 0.01
+_FEWEST_RUNGS_WITH_MISSES = 6
 # How far the busiest of n states is above the mean, in deviations, is about this times the root of log n.
 _SLOWEST_OF = 0.9
 
@@ -39,6 +45,17 @@ class Tier(NamedTuple):
 
     end: int
     share: float
+
+
+class Weights(NamedTuple):
+    """One variation of the costs: a power of the popularity, and factors for a broadcast and for a fetch."""
+
+    tilt: float = 1.0
+    broadcast: float = 1.0
+    fetch: float = 1.0
+
+
+_AS_THEY_ARE = Weights()
 
 
 class _BandCosts(NamedTuple):
@@ -60,43 +77,58 @@ class Pricing:
         self._every_rung = _ladder(problem)
         # Each rung has to be sampled, so the high ones join only once a file wants the highest so far.
         self._rungs = int(np.searchsorted(self._every_rung, 2 * problem.mean_copies)) + 1
+        if problem.allows_misses:
+            self._rungs = max(self._rungs, _FEWEST_RUNGS_WITH_MISSES)
         self._request_costs: dict[tuple[float, int], float] = {}
         files = problem.files
         ends = np.append(np.geomspace(1, files, _BANDS), np.linspace(1, files, _BANDS))
         self._ends = np.unique(ends.round().astype(np.int64))
 
     def variations(self, tiers: Sequence[Tier]) -> Iterator[Solution]:
-        for tilt, broadcast_weight in product(_TILTS, _BROADCAST_WEIGHTS):
-            yield self.solve(tiers, tilt=tilt, broadcast_weight=broadcast_weight)
-
+        for tilt, broadcast in product(_TILTS, _BROADCAST_WEIGHTS):
+            yield self.solve(tiers, Weights(tilt, broadcast))
+        if self._problem.allows_misses:
+            for tilt, fetch in product(_TILTS_WITH_MISSES, _FETCH_WEIGHTS):
+                yield self.solve(tiers, Weights(tilt, fetch=fetch))
         yield by_levels(self._problem, self.solve(tiers))
 
-    def solve(self, tiers: Sequence[Tier], *, tilt: float = 1.0, broadcast_weight: float = 1.0) -> Solution:
-        options, rungs = self._priced(tiers, tilt, broadcast_weight)
+    def solve(self, tiers: Sequence[Tier], weights: Weights = _AS_THEY_ARE) -> Solution:
+        options, rungs, richer = self._priced(tiers, weights)
+        starts = np.append(0, options.ends[:-1])
         copies = self._ladder[rungs]
-        is_first = np.append(True, (np.diff(copies) != 0) | (np.diff(options.shares) != 0))
-        starts = np.append(0, options.ends[:-1])[is_first]
+        shares = options.shares
+        if self._problem.allows_misses and (unpaid := np.flatnonzero(richer > rungs)).size:
+            # A band can be a large part of such a cache, so the first that is not paid for is cut where the room ends.
+            band = unpaid[0]
+            more = self._ladder[richer[band]]
+            room = (self._problem.budget - options.sizes @ copies) / (more - copies[band])
+            cut = self._problem.files_within(self._problem.size[starts[band]] + room)
+            if starts[band] < cut < options.ends[band]:
+                starts = np.insert(starts, band + 1, cut)
+                copies = np.insert(copies, band, more)
+                shares = np.insert(shares, band, shares[band])
+        is_first = np.append(True, (np.diff(copies) != 0) | (np.diff(shares) != 0))
         return self._problem.with_copies(
-            starts.tolist(), copies[is_first].astype(float).tolist(), options.shares[is_first].tolist()
+            starts[is_first].tolist(), copies[is_first].astype(float).tolist(), shares[is_first].tolist()
         )
 
     def estimate(self, tiers: Sequence[Tier]) -> float:
-        options, rungs = self._priced(tiers, 1.0, 1.0)
+        options, rungs, _ = self._priced(tiers, _AS_THEY_ARE)
         return float(options.costs[np.arange(len(rungs)), rungs].sum())
 
     @property
     def _ladder(self) -> IntArray:
         return self._every_rung[: self._rungs]
 
-    def _priced(self, tiers: Sequence[Tier], tilt: float, broadcast_weight: float) -> tuple[_BandCosts, IntArray]:
+    def _priced(self, tiers: Sequence[Tier], weights: Weights) -> tuple[_BandCosts, IntArray, IntArray]:
         while True:
-            options = self._options(tiers, tilt, broadcast_weight)
-            rungs = _within_budget(options, self._ladder, self._problem.budget)
+            options = self._options(tiers, weights)
+            rungs, richer = _within_budget(options, self._ladder, self._problem.budget)
             if rungs.max() < self._rungs - 1 or self._rungs >= len(self._every_rung):
-                return options, rungs
+                return options, rungs, richer
             self._rungs += 1
 
-    def _options(self, tiers: Sequence[Tier], tilt: float, broadcast_weight: float) -> _BandCosts:
+    def _options(self, tiers: Sequence[Tier], weights: Weights) -> _BandCosts:
         problem = self._problem
         users = problem.network.users
         tier_ends = np.array([tier.end for tier in tiers])
@@ -113,17 +145,24 @@ class Pricing:
             coded[in_tier] = users * masses[in_tier, None] * self._coded_costs(share, masses[in_tier].sum())
         is_asked = -np.expm1(users * np.log1p(-chances.clip(max=1 - np.finfo(float).eps)))
         crowds = (users * chances / is_asked).clip(1)
-        crowd_costs = np.column_stack([self._medium.crowd_cost(copies, crowds) for copies in self._ladder.tolist()])
-        broadcast = (broadcast_weight * sizes * is_asked)[:, None] * crowd_costs
-        costs = np.minimum(coded, broadcast) * (chances ** (tilt - 1))[:, None]
-        return _BandCosts(ends, shares, sizes, costs)
+        senders = self._ladder.clip(1).tolist()
+        crowd_costs = np.column_stack([self._medium.crowd_cost(count, crowds) for count in senders])
+        broadcast = (weights.broadcast * sizes * is_asked)[:, None] * crowd_costs
+        costs = np.minimum(coded, broadcast)
+        if problem.allows_misses:
+            fetching = weights.fetch * self._medium.backhaul.shared_cost(problem.network) * sizes * is_asked
+            costs[:, 0] += np.maximum(fetching * (shares < 1), _LEAST_FETCH_COST * costs[:, 0])
+        return _BandCosts(ends, shares, sizes, costs * (chances ** (weights.tilt - 1))[:, None])
 
     def _coded_costs(self, share: float, mass: float) -> FloatArray:
         """What a request adds to the pass of a tier that has this mass, by rung."""
         network = caching(self._problem.network, share)
+        medium = self._medium
         for copies in self._ladder.tolist():
             if (share, copies) not in self._request_costs:
-                self._request_costs[share, copies] = self._medium.rough_cost(network, copies)
+                self._request_costs[share, copies] = (
+                    medium.rough_cost(network, copies) if copies else medium.fetched_cost(network)
+                )
         costs = np.array([self._request_costs[share, copies] for copies in self._ladder.tolist()])
         in_a_state = max(1.0, network.users * mass / network.states)
         unevenness = _SLOWEST_OF * math.sqrt(math.log(network.states_per_subfile + 1) / in_a_state)
@@ -133,15 +172,15 @@ class Pricing:
 
 def by_levels(problem: Problem, priced: Solution) -> Solution:
     """A solution in which each tier keeps its storage, and has the few levels that `merged` finds for its users."""
-    if not priced.cached:
+    if not (priced.cached or problem.allows_misses):
         return priced
     placement = problem.placement(priced)
     shares = placement.file_shares(problem.network)
     copies = placement.file_copies()
     sizes = np.diff(problem.size)
     chances = np.diff(problem.mass) / sizes
-    for share in set(priced.cached) - {1.0}:
-        files = np.flatnonzero(shares == share)
+    for share in set(placement.shares(problem.network)[1:]) - {1.0}:
+        files = np.flatnonzero((shares == share) & (copies > 0))
         if not chances[files].any():
             continue
         users = max(1, round(problem.network.users * chances[files].sum()))
@@ -162,11 +201,15 @@ def _ladder(problem: Problem) -> IntArray:
     while rungs[-1] < problem.most_copies:
         rungs.append(round(rungs[-1] * _COPIES_GROWTH))
     around_mean = [math.floor(problem.mean_copies), math.ceil(problem.mean_copies)]
-    return np.unique(np.clip(rungs + around_mean, problem.least_copies, problem.most_copies))
+    ladder = np.unique(np.clip(rungs + around_mean, problem.least_copies, problem.most_copies))
+    return np.append(0, ladder) if problem.allows_misses else ladder
 
 
-def _within_budget(options: _BandCosts, ladder: IntArray, budget: float) -> IntArray:
-    """Each band's rung. What the price leaves over goes to the bands that would gain by a lower one, best first."""
+def _within_budget(options: _BandCosts, ladder: IntArray, budget: float) -> tuple[IntArray, IntArray]:
+    """Each band's rung, and the one that it would take at a slightly lower price.
+
+    What the price leaves over goes to the bands that would gain by that, best first.
+    """
     per_size = options.costs / options.sizes[:, None]
 
     def choice(price: float) -> IntArray:
@@ -185,4 +228,4 @@ def _within_budget(options: _BandCosts, ladder: IntArray, budget: float) -> IntA
     richer = choice(low)
     extra = options.sizes * (ladder[richer] - ladder[rungs])
     is_paid_for = extra.cumsum() <= budget * (1 + 1e-12) - options.sizes @ ladder[rungs]
-    return np.where(is_paid_for, richer, rungs)
+    return np.where(is_paid_for, richer, rungs), richer
