@@ -17,7 +17,7 @@ from protocol.host import clock
 from protocol.host.progress import Advance, progress
 from protocol.messages import Signal, Transmit, TransmitCoded
 from protocol.ranges import Span
-from protocol.results import SERVES_ROUNDS, Decision, Status, Verdict, Whereabouts
+from protocol.results import PINS_HOLDERS, SERVES_ROUNDS, Decision, Status, Verdict, Whereabouts
 
 # These bring NumPy, which would double the time of a command such as `status`.
 if TYPE_CHECKING:
@@ -92,6 +92,12 @@ class Client(Caller):
     def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]:
         return self.call(control.Radiate(orders))
 
+    def fetch_misses(self, token: str, misses: list[tuple[int, Span]]) -> list[str]:
+        return self.call(control.FetchMisses(token, misses))
+
+    def forget_misses(self, token: str, transmitters: list[int]) -> None:
+        self.call(control.ForgetMisses(token, transmitters))
+
     def now(self) -> float:
         return clock.real()
 
@@ -165,7 +171,9 @@ class Client(Caller):
 
     def steer(self, request: control.Steer) -> Accepted:
         # A frozen controller would carry the request out on waking, long after this had reported an error.
-        self.status()
+        status = self.status()
+        if isinstance(request, control.PinPlan) and request.holders and PINS_HOLDERS not in status.features:
+            raise FleetError("The plan names its holders, which needs a newer controller than this one. Upgrade it.")
         with progress("deciding", bar=False):
             try:
                 return Accepted(request, self.call(request))

@@ -20,7 +20,6 @@ from protocol.control import Location, Serve
 from protocol.errors import FleetError
 from protocol.host import clock
 from protocol.messages import Signal, Transmit, TransmitCoded
-from protocol.quantities import DEFAULT_BANDWIDTH
 from protocol.ranges import Span
 from protocol.results import Status
 
@@ -39,7 +38,7 @@ class Segment(NamedTuple):
 
 
 class SentRound(NamedTuple):
-    """What users have decoded, why the others have not, and whose file has been edited. Seconds need an SNR."""
+    """What users have decoded, why the others have not, whose file has been edited, and how long that is to take."""
 
     contents: dict[int, bytes]
     reasons: dict[int, str]
@@ -89,6 +88,7 @@ class SegmentRadio:
                 segments=[(segment.start, segment.size) if segment else (0, 0) for segment in everyone],
                 snr_db=options.snr_db,
                 is_timed=not options.fec,
+                bandwidth=options.bandwidth,
             )
         )
         reasons = dict.fromkeys(served.failed_users, _UNSERVED)
@@ -98,14 +98,14 @@ class SegmentRadio:
         files = _SegmentFiles(self._client, self._status, self._topology, sent, served.ways)
         names = [str(user) if user in sent else None for user in range(max(sent) + 1)]
         report, decoded = deliver_round(files, self._delivery_options(), names)
-        ideal_seconds = served.seconds and served.seconds * DEFAULT_BANDWIDTH / options.bandwidth
+        seconds = report.seconds if options.fec else served.seconds
         return SentRound(
             contents={
                 user: content[-sent[user].size :] for user, content in decoded.items() if user not in files.edited
             },
             reasons=reasons | {user.user: user.reason for user in report.users if not user.arrived},
             edited=files.edited,
-            seconds=report.seconds if options.fec else ideal_seconds,
+            seconds=(report.backhaul_seconds or None) if seconds is None else seconds,
         )
 
     def _refresh(self) -> None:
@@ -149,6 +149,7 @@ class _SegmentFiles:
         self.calls_at_once = client.calls_at_once
         self.pause = client.pause
         self.draw = client.draw
+        self.forget_misses = client.forget_misses
         self.edited: set[int] = set()
         self._client = client
         self._status = status
@@ -197,6 +198,9 @@ class _SegmentFiles:
     def _in_file(self, digest: bytes, start: int, stop: int) -> Span:
         real, first = self._origins[digest]
         return real, first + start, first + stop
+
+    def fetch_misses(self, token: str, misses: list[tuple[int, Span]]) -> list[str]:
+        return self._client.fetch_misses(token, [(tx, self._in_file(*span)) for tx, span in misses])
 
     def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]:
         return self._client.radiate({tx: self._for_files(order) for tx, order in orders.items()})

@@ -32,4 +32,9 @@ class Antennas(Protocol):
 
     def radiate(self, orders: dict[int, Transmit | TransmitCoded]) -> dict[int, Signal]: ...
 
+    def fetch_misses(self, token: str, misses: list[tuple[int, Span]]) -> list[str]:
+        """Has each transmitter carry its span, and gives for each why that failed, or nothing."""
+
+    def forget_misses(self, token: str, transmitters: list[int]) -> None: ...
+
     def pause(self, seconds: float) -> None: ...

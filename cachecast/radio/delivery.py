@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -17,12 +18,13 @@ from cachecast.radio.caches.interface import Caches
 from cachecast.radio.code import Code
 from cachecast.radio.fec.code import Ldpc, check_can_encode
 from cachecast.radio.given_gains import GivenGains
+from cachecast.radio.misses import RoundMisses
 from cachecast.radio.noise import Noise, QuickNoise
 from cachecast.radio.options import ArrayOption, DeliveryOptions
 from cachecast.radio.outbox import FolderOutbox, MemoryOutbox, Outbox
 from cachecast.radio.radio import Radio
 from cachecast.radio.recording import RECORDED_USERS, Recorder
-from cachecast.radio.report import DeliveryReport
+from cachecast.radio.report import DeliveryReport, UserResult
 from cachecast.radio.round import Edited, RoundOnAir, RoundOutcome
 from cachecast.radio.transmissions import Wanted, divide
 from cachecast.radio.uncoded.code import Uncoded
@@ -39,7 +41,7 @@ from protocol.control import Location
 from protocol.errors import FleetError, InputError
 from protocol.host.process import rarer_collections
 from protocol.host.progress import progress
-from protocol.messages import agent_names
+from protocol.messages import FEC, MAX_AGENTS, MISS, agent_names, tx_number
 
 MAX_LINKS = 10**8
 _NO_END = 1 << 62
@@ -119,7 +121,8 @@ class _Delivery:
             notes = self._notes(recorder)
         if silent := sorted({tx for outcome in outcomes for tx in outcome.silent}):
             notes.append(f"{agent_names(silent)} did not answer and may be frozen, so the others sent what they could.")
-        round_seconds = (np.diff(symbols) / self._options.bandwidth).tolist() if self._options.fec else []
+        on_air = np.diff(symbols) / self._options.bandwidth
+        round_seconds = (on_air + list(map(self._backhaul_seconds, outcomes))).tolist() if self._options.fec else []
         return dataclasses.replace(self._report(outcomes, notes), round_seconds=round_seconds)
 
     def _serve(self, radio: Radio, number: int, names: list[str | None]) -> RoundOutcome:
@@ -127,10 +130,33 @@ class _Delivery:
         outbox = FolderOutbox(self._options.out / str(number), names) if self._options.out else self._outbox
         for _ in range(_VERSIONS_TRIED):
             requests = self._served(names, self._agents.locate(names))
-            on_air = RoundOnAir(radio, self._code, number=number, names=names, requests=requests, outbox=outbox)
+            on_air = RoundOnAir(
+                radio, self._code, number=number, names=names, requests=requests, outbox=outbox, misses=self._misses()
+            )
             with contextlib.suppress(Edited):
                 return on_air.serve()
         raise FleetError("Requested files kept changing during delivery. Deliver again once they are left alone.")
+
+    def _misses(self) -> RoundMisses | None:
+        """What fetches a round's misses, if the fleet does. An array needs more holders than one."""
+        status = self._status
+        if status.min_copies or self._array:
+            return None
+        needed = {MISS, FEC} if self._options.fec else {MISS}
+        able = (agent for agent in status.agents if agent.online and needed <= set(agent.features))
+        fetchers = [tx_number(agent.name, MAX_AGENTS) for agent in able if agent.name not in status.drained]
+        return RoundMisses(self._agents, fetchers, self._gains.power)
+
+    def _backhaul_seconds(self, outcome: RoundOutcome) -> float:
+        return max(outcome.backhaul_bytes.values(), default=0) / (self._status.backhaul or math.inf)
+
+    def _users_of(self, outcome: RoundOutcome) -> list[UserResult]:
+        """A round's results. Its misses are fetched before anything is sent."""
+        waited = self._backhaul_seconds(outcome)
+        return [
+            dataclasses.replace(user, seconds=user.seconds + waited) if waited and user.seconds else user
+            for user in outcome.users
+        ]
 
     def _rounds_of(self, requests: Sequence[str | None] | None) -> list[list[str | None]]:
         rounds = self._options.rounds
@@ -285,12 +311,13 @@ class _Delivery:
 
     def _report(self, outcomes: list[RoundOutcome], notes: list[str]) -> DeliveryReport:
         measures = self._code.measures()
-        users = [user for outcome in outcomes for user in outcome.users]
+        users = [user for outcome in outcomes for user in self._users_of(outcome)]
+        fetching = sum(map(self._backhaul_seconds, outcomes)) / len(outcomes)
         decoded = sum(user.arrived for user in users)
         bytes_a_file = self._status.plan.mean_file_bytes * len(outcomes)
 
         def seconds_a_round(symbols: float | None) -> float | None:
-            return None if symbols is None else symbols / len(outcomes) / self._options.bandwidth
+            return None if symbols is None else symbols / len(outcomes) / self._options.bandwidth + fetching
 
         return DeliveryReport(
             rounds=len(outcomes),
@@ -308,4 +335,7 @@ class _Delivery:
             ideal_seconds=seconds_a_round(measures.ideal_symbols),
             retransmissions=measures.retransmissions,
             code_blocks=measures.code_blocks,
+            hit_ratio=1 - sum(outcome.misses for outcome in outcomes) / max(1, len(users)),
+            backhaul_bytes=sum(outcome.backhaul_bytes.total() for outcome in outcomes),
+            backhaul_seconds=fetching,
         )

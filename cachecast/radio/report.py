@@ -42,12 +42,15 @@ class DeliveryReport:
         unavailable: Files of which some byte has no live holder.
         users: A result for each request.
         notes: What a reader of these figures should know.
-        seconds: With `fec`, the mean time of a round: every symbol on the air, over the bandwidth.
+        seconds: With `fec`, the mean time of a round: every symbol on the air over the bandwidth, and the backhaul.
         ideal_seconds: With `fec`, the closed form for the same requests. It takes Rayleigh fading of each link's mean
             power, zero-forcing, the same limit on the power, and free pilots.
         retransmissions: The code blocks that were sent again.
         code_blocks: The code blocks that were sent, repeats included.
         round_seconds: With `fec`, the time of each round.
+        hit_ratio: The share of requests that were no miss.
+        backhaul_bytes: What transmitters fetched for misses, in all rounds together.
+        backhaul_seconds: The mean time of a round's busiest backhaul, at the fleet's rate. Other seconds include it.
     """
 
     rounds: int
@@ -66,6 +69,9 @@ class DeliveryReport:
     retransmissions: int = 0
     code_blocks: int = 0
     round_seconds: list[float] = field(default_factory=list, repr=False)
+    hit_ratio: float = 1.0
+    backhaul_bytes: int = 0
+    backhaul_seconds: float = 0.0
 
     @property
     def ok(self) -> bool:

@@ -1,7 +1,9 @@
 """Serves one round of requests, a chunk of every file at a time, and compares what users decode with the library."""
 
+import contextlib
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -10,6 +12,7 @@ import numpy as np
 from cachecast.radio.caches.interface import recall_whole
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.code import Code
+from cachecast.radio.misses import RoundMisses
 from cachecast.radio.orders import Silence
 from cachecast.radio.outbox import Outbox
 from cachecast.radio.radio import Radio
@@ -42,6 +45,9 @@ class RoundOutcome:
     predicted: float = 0.0
     # The transmitters that were connected but did not answer, and so were left out.
     silent: set[int] = field(default_factory=set)
+    # The requests that were misses, and by transmitter the bytes that it fetched for them.
+    misses: int = 0
+    backhaul_bytes: Counter[int] = field(default_factory=Counter)
 
 
 class RoundOnAir:
@@ -54,7 +60,9 @@ class RoundOnAir:
         names: list[str | None],
         requests: list[Wanted | None],
         outbox: Outbox | None,
+        misses: RoundMisses | None,
     ) -> None:
+        self._misses = misses
         self._radio = radio
         self._code = code
         self._number = number
@@ -79,13 +87,17 @@ class RoundOnAir:
         if self._outbox:
             self._outbox.discard(self._lost)
         self._outcome.users = [self._result(user, name) for user, name in enumerate(self._names) if name is not None]
+        if self._misses:
+            self._outcome.misses = len(self._misses.users)
+            self._outcome.backhaul_bytes = self._misses.bytes_by_tx
         return self._outcome
 
     def _spare_the_weak(self, longest: int) -> None:
         """A repeated file is not broadcast to a user whom only a beam can reach."""
         if self._radio.fading.is_even:
             return
-        weak = self._code.unreachable(divide(self._requests, 0, longest))
+        requests = self._misses.as_planned(self._requests) if self._misses else self._requests
+        weak = self._code.unreachable(divide(requests, 0, longest))
         spared = {
             wanted.file.digest for user in weak if (wanted := self._requests[user]) and wanted.pass_number == BROADCAST
         }
@@ -96,7 +108,9 @@ class RoundOnAir:
 
     def _chunk_bytes(self) -> int:
         subfiles = math.lcm(*{wanted.caches.subfiles for wanted in self._requests if wanted and wanted.caches})
-        return chunk_bytes(len(self._names), subfiles)
+        usual = chunk_bytes(len(self._names), subfiles)
+        most = self._misses and self._misses.most_chunk_bytes(self._requests)
+        return min(usual, subfiles * max(1, most // subfiles)) if most else usual
 
     def _result(self, user: int, name: str) -> UserResult:
         reason = self._lost.get(user, "")
@@ -151,21 +165,33 @@ class RoundOnAir:
             located = self._locate_again() if attempt or chunk.start else self._files
             failing = {tx for tx, count in failures.items() if count >= _FAILURES_BEFORE_SHUNNING}
             pairs = zip(self._requests, self._wanted(located), strict=True)
-            transmissions = divide(
-                [wanted._replace(file=file) if wanted and file else None for wanted, file in pairs],
-                chunk.start,
-                stop,
-                shunned=failing | self._outcome.silent,
-                usable=self._code.usable,
-            )
+            requests = [wanted._replace(file=file) if wanted and file else None for wanted, file in pairs]
+            shunned = failing | self._outcome.silent
             try:
-                return self._send(chunk, transmissions)
+                with self._with_misses(requests, chunk.start, stop, shunned) as held:
+                    return self._send(chunk, divide(held, chunk.start, stop, shunned=shunned, usable=self._code.usable))
             except Silence as silence:
                 failures.update(silence.reasons.keys())
                 self._outcome.silent |= {tx for tx, why in silence.reasons.items() if why == NO_ANSWER}
                 reasons = "; ".join(f"{agent_name(tx)}: {why}" for tx, why in silence.reasons.items())
                 self._radio.agents.pause(_RETRY_SECONDS)
         raise FleetError(f"Transmitters kept failing to send ({reasons}). Check `cachecast status`.")
+
+    @contextlib.contextmanager
+    def _with_misses(
+        self, requests: list[Wanted | None], start: int, stop: int, shunned: set[int]
+    ) -> Iterator[list[Wanted | None]]:
+        """The requests, with a holder for each miss that could be fetched."""
+        if self._misses is None:
+            yield requests
+            return
+        with self._misses.carried(requests, start, stop, shunned) as (held, lost):
+            if lost:
+                # An edit takes the old bytes out of the library, and then the round must start again.
+                self._locate_again()
+            self._lost |= lost
+            self._outcome.unavailable |= {str(self._names[user]) for user in lost}
+            yield held
 
     def _send(self, chunk: Chunk, transmissions: Transmissions) -> None:
         unreachable = self._code.unreachable(transmissions)
