@@ -138,7 +138,7 @@ class Adaptive(Unmoving):
     def notes(self, last_rounds: IntArray) -> list[str]:
         """A note if another scheme would serve these rounds in less airtime, with the same estimate."""
         name = self.scheme.quicker_scheme(in_seconds=False)
-        if name is None or self.deployer.medium.tells_users_apart:
+        if name is None or self.deployer.medium.tells_users_apart or self.settings.allows_misses:
             return []
         quicker = scheme_named(name)
         other = self.deployer.under(quicker).placer().propose(self.loop.demand.estimator.estimate().weights)

@@ -49,6 +49,11 @@ class Spread:
             self._sets[start] = self._improved(start)
         return self._sets[start]
 
+    def best_first(self, sets: Sequence[HolderSet]) -> list[HolderSet]:
+        """Sets of one size, from the one that covers the users best."""
+        costs = _costs(np.array([self._snr[list(holders)].sum(axis=0) for holders in sets]), len(sets[0]))
+        return [sets[at] for at in np.argsort(np.round(costs / costs.max() / _TIE), kind="stable").tolist()]
+
     def best_to_add(self, holders: Sequence[int], candidates: Sequence[int]) -> int:
         heard = self._snr[list(holders)].sum(axis=0) + self._snr[list(candidates)]
         return candidates[_first_least(_costs(heard, len(holders) + 1))]

@@ -27,6 +27,7 @@ def with_newcomers(placement: Placement, estimate: Estimate, sizes: FloatArray) 
     coming = np.flatnonzero(placement.is_missed & (sure > weights[leaving[0]]))
     rooms = (copies * sizes)[leaving].cumsum()
     groups = placement.groups.copy()
+    turns = placement.turns.copy()
     gone = 0
     used = 0.0
     for file in coming[np.argsort(-sure[coming], kind="stable")].tolist():
@@ -37,9 +38,11 @@ def with_newcomers(placement: Placement, estimate: Estimate, sizes: FloatArray) 
             continue
         groups[leaving[gone : last + 1]] = groups[file]
         groups[file] = placement.groups[first]
+        turns[file] = turns[first]
         gone = max(gone, last + 1)
         used = needed
     # Receivers' shares go with the groups, and must still fit.
     if not gone or shares[groups] @ sizes > shares[placement.groups] @ sizes * (1 + _ROUNDING):
         return None
-    return dataclasses.replace(placement, groups=groups, file_ranks=np.lexsort((placement.ranks(), groups)).argsort())
+    ranks = np.lexsort((placement.ranks(), groups)).argsort()
+    return dataclasses.replace(placement, groups=groups, file_ranks=ranks, dealt_turns=turns)

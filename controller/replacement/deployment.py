@@ -382,6 +382,8 @@ class Deployer:
         least = self.placer().least_copies
         held = self._usable_copies()
         loads = by_tx(held, self.capacities)
+        if not any(held.values()):
+            return None
         for digest, size in zip(catalog.digests, catalog.sizes.tolist(), strict=True):
             stretches = segments(held[digest], (0, size))
             if stretches[-1][1] > size or any(len(holders) < least for _, _, holders in stretches):
@@ -389,8 +391,6 @@ class Deployer:
             if held[digest] and not all(holders for _, _, holders in stretches):
                 return None
         if any(ranges.total(loads[tx]) > capacity for tx, capacity in self.capacities.items()):
-            return None
-        if not least and sum(map(ranges.total, loads.values())) < _FULL_ENOUGH_TO_ADOPT * self.room:
             return None
         return self.describe(self.placement_like(held), weights, epoch, held)
 

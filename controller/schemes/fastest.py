@@ -10,14 +10,17 @@ from controller.delivery.rules import FASTEST_DELIVERY
 from controller.evaluation import objective
 from controller.evaluation.scout import Scout
 from controller.evaluation.traffic import Traffic
+from controller.placement.bands import banded_holders
 from controller.placement.problem import Problem, Solution
 from controller.placement.solvers import airtime_bound, frontier, merged
 from controller.placement.solvers.tiered import Pricing, Tier
+from controller.placement.spread import spread_for
 from controller.schemes.solved import SolvedScheme, Task
 
 # The placements of other schemes are kept unless the search beats them by more than its own noise.
 _LEAST_GAIN = 0.015
 _STANDARD_ERRORS = 4
+_LEAST_GAIN_OF_BANDS = 0.005
 _FINALISTS = 3
 
 
@@ -34,10 +37,10 @@ class Fastest(SolvedScheme):
             return problem.placement(others[1])
         scout = Scout(problem, task.medium)
         solutions = others + self._finalists(task, scout)
-        if problem.allows_misses:
-            return problem.placement(min(solutions, key=scout.full_cost))
-        traffic = Traffic.of_problem(problem)
         finalists = list(map(problem.placement, solutions))
+        if problem.allows_misses:
+            return _quickest_with_misses(task, finalists, scout)
+        traffic = Traffic.of_problem(problem)
         if task.medium.link is None:
             by_round = np.array(objective.costs(FASTEST_DELIVERY, traffic, finalists, task.medium))[:, None]
         else:
@@ -59,6 +62,8 @@ class Fastest(SolvedScheme):
         tiers = [Tier(end, share) for end, share in zip(ends, current.shares(problem.network)[1:], strict=True)]
         priced = Pricing(problem, objective.medium_judged_on(FASTEST_DELIVERY, task.medium)).solve(tiers)
         placements = [problem.placement(kept), problem.placement(priced)]
+        if current.chosen_sets and problem.allows_misses:
+            placements = [_in_bands(task, placement) for placement in placements]
         return objective.best_of(FASTEST_DELIVERY, Traffic.of_problem(problem), placements, task.medium)
 
     def airtime_bound(self, problem: Problem) -> float | None:
@@ -91,3 +96,25 @@ class Fastest(SolvedScheme):
         if best and problem.allows_misses and not task.roughly:
             best.append(frontier.improved(problem, best[0], cost_of))
         return best
+
+
+def _quickest_with_misses(task: Task, finalists: list[Placement], scout: Scout) -> Placement:
+    """The best of them. In a place its holders are chosen too, if that gains enough to be worth more moves later."""
+    best = min(finalists, key=scout.full_cost)
+    if not (task.sites and task.sites.topology):
+        return best
+    banded = min((_in_bands(task, placement) for placement in (best, finalists[0])), key=scout.full_cost)
+    return banded if scout.full_cost(banded) < (1 - _LEAST_GAIN_OF_BANDS) * scout.full_cost(best) else best
+
+
+def _in_bands(task: Task, placement: Placement) -> Placement:
+    problem = task.problem
+    if not (task.sites and task.sites.topology):
+        return placement
+    rooms = {tx: share * problem.size.item(-1) for tx, share in task.sites.rooms.items()}
+    spread = spread_for(task.sites.topology, problem.network)
+    holders = banded_holders(placement.file_copies().astype(np.int64), np.diff(problem.size), rooms, spread)
+    solution = problem.with_files(
+        np.array(list(map(len, holders)), dtype=float), placement.file_shares(problem.network)
+    )
+    return problem.placement(solution).with_holders(holders)

@@ -119,7 +119,7 @@ class Rounds:
     async def advise(self, rounds: list[list[str | None]]) -> list[str]:
         loop = self._loop
         name = loop.scheme.quicker_scheme(in_seconds=False)
-        if name is None:
+        if name is None or loop.settings.allows_misses:
             return loop.deployment.plan.suggestions
         files = self._files(rounds)
         current = (loop.scheme.delivery, self.placement)
