@@ -6,7 +6,7 @@ import msgspec
 
 from cachecast.testbed.virtual.network import VirtualNetwork
 from protocol import codec
-from protocol.messages import Data, Manifest, ManifestPart, ToAgent
+from protocol.messages import Carry, Data, Manifest, ManifestPart, ToAgent
 
 USUAL_DELAY = 0.02
 LONG_DELAY = 0.4
@@ -45,4 +45,4 @@ class UnreliableNetwork(VirtualNetwork):
             return len(msgspec.msgpack.encode(decoded.holdings)) * LISTING_WEIGHT
         if isinstance(decoded, ManifestPart):
             return len(decoded.content) * LISTING_WEIGHT
-        return sum(len(piece.content) for piece in decoded.pieces) if isinstance(decoded, Data) else 0
+        return sum(len(piece.content) for piece in decoded.pieces) if isinstance(decoded, Data | Carry) else 0

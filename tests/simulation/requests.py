@@ -62,7 +62,7 @@ class Requests:
         return Drain(self.some_agent(), undo=self.random.random() < 0.4, force=self.random.random() < 0.5)
 
     def pin(self):
-        """As full as whole files allow. Some do not cover the library."""
+        """As full as whole files allow. Some do not cover the library, which only a fleet with misses accepts."""
         room = {agent_name(tx): size for tx, size in self.journal.target.capacities.items()}
         files = {agent: [] for agent in room}
         by_size = sorted(zip(self.catalog.sizes.tolist(), self.catalog.names, strict=True), reverse=True)

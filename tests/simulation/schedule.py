@@ -21,9 +21,9 @@ from controller.server import addresses, backups, journal
 from protocol import ranges
 from protocol.control import ExpectViewers, Observe, Update
 from protocol.host import clock
-from protocol.messages import FETCH_WINDOW
+from protocol.messages import FETCH_WINDOW, TRANSIT_SECONDS
 from protocol.ranges import CHUNK_BYTES
-from tests.simulation import watching
+from tests.simulation import misses, watching
 from tests.simulation.cost import Cost
 from tests.simulation.network import LONG_DELAY, delay
 from tests.simulation.origin import FAULTS
@@ -38,6 +38,7 @@ LOOK_SECONDS = 0.25
 CALM_SECONDS = 200
 SMALL_CHUNK_BYTES = 8
 LATENCIES = (0, 0.2, 0.6)
+SLOW_RATE = 30
 # A disk's syncs are off on the virtual clock, but memory is quicker still.
 SCRATCH = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
@@ -48,6 +49,7 @@ class Schedule:
         self.has_viewers = has_viewers
         self.random = world.random
         self.requests = Requests(world.random, world.journal)
+        self.radios = []
         self.edits_files = self.random.random() < 0.5
 
     async def run(self):
@@ -62,6 +64,8 @@ class Schedule:
         if self.edits_files and not world.journal.target.pinned:
             await self.edit_among_readers()
         await self.stop_editing()
+        if world.settings.allows_misses:
+            await self.send_misses_in_the_calm()
 
         target = world.journal.target
         # Edits may have shrunk the library, and with it the capacity that the other agents are given.
@@ -125,6 +129,7 @@ class Schedule:
             self.kill_an_agent: 23,
             self.edit: 12 * self.edits_files,
             self.change_a_latency: 4,
+            self.start_a_miss: 25 * world.settings.allows_misses,
         }
         for upset in self.random.choices(list(odds), list(odds.values()), k=UPSETS):
             await upset()
@@ -137,6 +142,20 @@ class Schedule:
         world.full_disks.clear()
         for backhaul in world.backhauls.values():
             backhaul.change(LinkQuality())
+
+    async def start_a_miss(self):
+        """It goes on beside the next upsets, and often over a slow link."""
+        if self.random.random() < 0.3:
+            self.random.choice(list(self.world.backhauls.values())).change(LinkQuality(rate=SLOW_RATE))
+        self.radios.append(asyncio.create_task(misses.send_a_miss(self.world, f"miss-{len(self.radios)}")))
+
+    async def send_misses_in_the_calm(self):
+        await asyncio.gather(*self.radios)
+        if not await misses.send_a_miss(self.world, "calm"):
+            raise Violation("a miss was not served by a sound fleet")
+        await self.wait(TRANSIT_SECONDS + 2 * self.world.settings.heartbeat)
+        if misses.bytes_in_transit(self.world):
+            raise Violation("a miss was never forgotten")
 
     async def edit(self):
         world = self.world
@@ -260,7 +279,7 @@ class Schedule:
 
         before = {tx: world.disks.held[tx] for tx in [first, *others] if tx not in absent}
         copies = [world.disks.copies(before.values(), digest) for digest in world.catalog.digests]
-        missing = sum((world.settings.min_copies - of_file).clip(0).sum() for of_file in copies)
+        missing = sum((max(world.settings.min_copies, of_file.any()) - of_file).clip(0).sum() for of_file in copies)
         await self.calm(reports_a_round=False, awaits_decision=False, absent=absent)
         if world.journal.members.numbers != [first, *others]:
             raise Violation("the members were lost with the journal")

@@ -2,6 +2,7 @@ import dataclasses
 import re
 
 import pytest
+from blake3 import blake3
 
 from controller.fleet import migration
 from controller.replacement import loop, startup
@@ -10,9 +11,11 @@ from controller.replacement.deployment import Deployer
 from controller.replacement.saving import RequestSaver
 from controller.replacement.startup import Startup
 from protocol.fetch_size import FetchSize
-from protocol.messages import Fetch, Report
+from protocol.messages import Fetch, Piece, Report
 from tests.simulation.schedule import failure_of
+from transmitter_agent import runtime
 from transmitter_agent.state import Agent
+from transmitter_agent.transit import Transit
 
 pytestmark = pytest.mark.slow
 
@@ -39,6 +42,11 @@ def stuck_epoch(self, demand, situation=loop.Loop._situation):
     return dataclasses.replace(situation(self, demand), next_epoch=2)
 
 
+async def unchecked_piece(origin, source):
+    content = await origin.read_chunk(source.name, source.size, source.start)
+    return Piece(source.digest, source.start, blake3(content).digest(), memoryview(content))
+
+
 # Each has a seed that is known to show it, from which the search begins.
 BUGS = {
     "drops too early": (migration, "must_stay", lambda *_: {}, "too few copies", 0),
@@ -61,6 +69,8 @@ BUGS = {
         "reported copies",
         3,
     ),
+    "keeps a miss for good": (Transit, "forget_idle", lambda *_: False, "never forgotten", 6),
+    "sends a miss unchecked": (runtime, "piece_from", unchecked_piece, "wrong bytes", 7),
     "adopts all or nothing": (Deployer, "adopt_and_complete", lambda *_: None, "adopted bytes were dropped", 396),
 }
 

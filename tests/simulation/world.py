@@ -89,6 +89,8 @@ class World:
         pick = self.random
         mean_copies = min(transmitters, pick.choice([1, 1.2, 1.5, 2, 2.5, transmitters - 0.5]))
         users = pick.choice([1, 1, 5])
+        has_misses = seed % 8 >= 6
+        mean_copies *= pick.choice([0.4, 1]) if has_misses else 1
         network = Network(
             users=users, transmitters=transmitters, tx_cache=mean_copies / transmitters, rx_cache=0, states=1
         )
@@ -98,7 +100,8 @@ class World:
             library=URL,
             policy=Policy(cooldown=pick.choice([0, 0.5, 5]), half_life=10),
             topology=record_of(Topology.standard(network, side=500, seed=seed)) if seed % 3 == 1 else None,
-            min_copies=pick.choice([1, 1, 2]) if mean_copies >= 2 else 1,
+            scheme="uniform" if has_misses else "paper",
+            min_copies=0 if has_misses else pick.choice([1, 1, 2]) if mean_copies >= 2 else 1,
             heartbeat=1.0,
             grace=pick.choice([3.5, 12]),
         )
@@ -175,7 +178,8 @@ class World:
         """With names that match nothing, and settings that would drop the topology and perhaps a pin."""
         network = self.settings.network
         network = dataclasses.replace(network, users=7, tx_cache=1 / network.transmitters)
-        settings = dataclasses.replace(self.settings, network=network, topology=None, min_copies=1)
+        min_copies = min(1, self.settings.min_copies)
+        settings = dataclasses.replace(self.settings, network=network, topology=None, min_copies=min_copies)
         self.is_starting_wrongly = True
         with contextlib.suppress(InputError, TimeoutError):
             await asyncio.wait_for(
@@ -183,10 +187,11 @@ class World:
             )
         self.is_starting_wrongly = False
 
-    def call(self, request):
+    def call(self, request, timeout=None):
         self.say(request)
         self.calls = [call for call in self.calls if not call.done()]
-        self.calls.append(self.network.admission.call(codec.encode(Call(0, request))))
+        self.calls.append(self.network.admission.call(codec.encode(Call(0, request, timeout))))
+        return self.calls[-1]
 
     # Where the fleet stands.
 
