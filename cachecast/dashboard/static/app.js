@@ -92,6 +92,7 @@ function showSummary({ status: { plan, network, agents, ...status }, gateways, c
   const sum = (field) => agents.filter((agent) => agent.online).reduce((total, agent) => total + agent[field], 0);
   const against = (own, uniform) => `uniform takes ${uniform.toPrecision(3)}: a gain of ${(uniform / own).toFixed(2)}`;
   const seconds = plan.seconds === null ? [] : [[plan.fec ? "Planned seconds" : "Planned ideal seconds", plan.seconds.toPrecision(3), against(plan.seconds, plan.uniform_seconds)]];
+  const hits = status.min_copies ? [] : [["Hit ratio", percent(status.hit_ratio, 1), `${size(status.backhaul_bytes)} fetched for misses`]];
   fill(byId("figures"), [
     ["Epoch", count(status.epoch), `${count(status.reported_requests)} requests reported`],
     ["Library", `${count(plan.files)} files`, size(plan.library_bytes)],
@@ -99,6 +100,7 @@ function showSummary({ status: { plan, network, agents, ...status }, gateways, c
     ["Planned delay, in files", plan.delay.toFixed(1), against(plan.delay, plan.uniform_delay)],
     ["Planned airtime, in files", plan.airtime.toFixed(1), against(plan.airtime, plan.uniform_airtime)],
     ...seconds,
+    ...hits,
     ...gateways.flatMap(figuresOf),
   ].map(([name, value, note]) => element("div", "", "", element("dt", name), element("dd", value), element("dd", note))));
 
