@@ -37,7 +37,6 @@ COMMANDS = {
         "where": "where_get",
         "get": "where_get",
         "verify": "status_verify",
-        "corrupt": "where_get",
         "history": "history_backup",
     },
     "Deploy": {
@@ -50,7 +49,9 @@ COMMANDS = {
         "completion": "completion",
     },
 }
-_MODULES = {name: module for section in COMMANDS.values() for name, module in section.items()}
+# These are for tests alone, so the help leaves them out.
+UNLISTED = {"corrupt": "where_get"}
+_MODULES = {name: module for section in (*COMMANDS.values(), UNLISTED) for name, module in section.items()}
 
 
 def load(name: str) -> click.Command:
