@@ -98,6 +98,17 @@ def test_a_pin_and_a_drain_of_the_release_hold_and_its_commands_can_undo_them(cl
     assert old.json("deliver --fec --snr-db 20")["decoded"] == 24
 
 
+def test_an_old_agent_sends_its_copies_and_is_never_asked_for_a_miss(cli, old):
+    cli.start(f"controller {FLEET.replace('--tx-cache 0.5', '--tx-cache 0.1')} --scheme fastest --min-copies 0")
+    for tx, age in enumerate((old, old, cli, old)):
+        age.start(f"agent --name tx-{tx}")
+    cli.converged()
+    report = cli.json("deliver --rounds 2")
+    assert report["decoded"] == report["requests"]
+    assert report["hit_ratio"] < 1
+    assert cli.json("status")["refused_messages"] == 0
+
+
 @only_the_first_release
 def test_old_agents_can_be_read_and_are_named_by_fec(cli, old, tmp_path, contents):
     cli.start(f"controller {FLEET}")
