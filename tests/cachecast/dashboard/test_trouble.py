@@ -220,7 +220,8 @@ def test_a_selection_outlasts_a_migration_and_the_focus_a_feed(watched):
 
 def test_the_page_shows_a_gateway_what_users_hold_a_crash_and_a_frozen_controller(cli, browser):
     port = free_port()
-    line = f"up {SMALL_FLAGS} --files 30 --zipf 1.4 --scheme hybrid --min-copies 0 --gateway --grace 2 --dashboard {port}"
+    line = f"up {SMALL_FLAGS} --files 30 --zipf 1.4 --scheme hybrid --min-copies 0 --gateway --grace 2"
+    line += f" --dashboard {port}"
     cli.start(line, "--agent-command", f"tx-3={sys.executable} -c 'raise SystemExit(\"no radio here\")'")
     controller = cli.converged()["pid"]
     page = browser.new_page(color_scheme="dark")
