@@ -28,9 +28,30 @@ HELPER void add_point(Complex *sample, const Complex point[2], Stream stream) {
     *sample = *sample + point[0] * (float)stream.real + point[1] * (float)stream.imaginary;
 }
 
+#define BYTE_VALUES 256
+#define MOST_SYMBOLS_A_BYTE 8
+/* From so many bytes on, it pays to weigh each point once and for all. */
+#define LONG_SLOT (4 * BYTE_VALUES)
+
+/* As `add`, from the byte at this place. */
+HELPER void add_long(Complex *slot, Stream stream, int64_t at, Order order, int64_t per_byte) {
+    Complex weighted[BYTE_VALUES * MOST_SYMBOLS_A_BYTE];
+    for (int64_t point = 0; point < BYTE_VALUES * per_byte; point++)
+        weighted[point] = order.points[point][0] * (float)stream.real + order.points[point][1] * (float)stream.imaginary;
+    const uint8_t *byte = stream.content + at;
+    int64_t steps = LEAST(order.length, (stream.size - at + order.subfiles - 1) / order.subfiles);
+    for (int64_t step = 0; step < steps; step++, byte += order.subfiles)
+        for (int64_t symbol = 0; symbol < per_byte; symbol++)
+            *slot++ += weighted[*byte * per_byte + symbol];
+}
+
 /* Adds `length` bytes of one subfile of a stream to a slot. */
 HELPER void add(Complex *slot, Stream stream, int64_t subfile, Order order) {
     int64_t at = place_of(subfile, stream.leading, order.subfiles);
+    if (order.length >= LONG_SLOT && order.per_byte == 1)
+        return add_long(slot, stream, at, order, 1);
+    if (order.length >= LONG_SLOT)
+        return add_long(slot, stream, at, order, order.per_byte);
     for (int64_t step = 0; step < order.length && at < stream.size; step++, at += order.subfiles) {
         const Complex (*points)[2] = order.points + stream.content[at] * order.per_byte;
         for (int64_t symbol = 0; symbol < order.per_byte; symbol++, slot++)

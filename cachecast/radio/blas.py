@@ -3,12 +3,19 @@
 import contextlib
 import threading
 from collections.abc import Iterator
+from functools import cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()
 _deliveries = 0
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes milliseconds. The only one that a delivery uses is NumPy's, which is loaded by now."""
+    return ThreadpoolController()
 
 
 @contextlib.contextmanager
@@ -17,7 +24,7 @@ def one_thread() -> Iterator[None]:
     global _deliveries
     with _lock:
         if not _deliveries:
-            _limit.enter_context(threadpool_limits(1, "blas"))
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
         _deliveries += 1
     try:
         yield

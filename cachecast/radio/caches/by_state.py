@@ -18,6 +18,7 @@ from protocol.errors import InputError
 from protocol.subfiles import Layout, Slots
 
 _SUBFILES_AT_ONCE = 1 << 18
+_LONG_SUBFILE = 256
 
 
 class StateCaches(Caches):
@@ -66,8 +67,18 @@ class StateCaches(Caches):
                 held = first + np.flatnonzero((holders == state).any(axis=1))
                 for part in (part for job in its_jobs for part in job):
                     check_cached(chunk, part, layout.per_subfile / layout.states)
-                    places = self._places_in(part, held)
-                    chunk.received_bytes(part, part.user)[places] = chunk.sent_bytes(part).take(places)
+                    self._copy(held, part, chunk)
+
+    def _copy(self, wanted: IntArray, part: Part, chunk: Chunk) -> None:
+        """Copies these subfiles of a part from the library to its user."""
+        sent = chunk.sent_bytes(part)
+        received = chunk.received_bytes(part, part.user)
+        if len(sent) >= _LONG_SUBFILE * self.subfiles:
+            for first in ((wanted - part.start) % self.subfiles).tolist():
+                received[first :: self.subfiles] = sent[first :: self.subfiles]
+        else:
+            places = self._places_in(part, wanted)
+            received[places] = sent.take(places)
 
     def _places_in(self, part: Part, wanted: IntArray) -> IntArray:
         """Where the bytes of these subfiles lie, counted from the part's start."""

@@ -17,6 +17,8 @@ from protocol.subfiles import Slots
 _KERNELS = Kernels(__file__)
 # The kernel works on so many users, and so many of their gains, at once.
 _GROUP = 4
+# In a long slot it works on so many symbols of one user instead.
+_BLOCK = 64
 _GAINS_AT_ONCE = 1 << 22
 
 
@@ -90,6 +92,7 @@ class UncodedReceivers:
             noise=hearing.noise(int(noise_samples.sum())),
             noise_at=noise_samples.cumsum() - noise_samples,
             samples=np.zeros(gains.shape[1], dtype=np.complex64),
+            blocks=np.empty((len(self._lanes), _BLOCK), dtype=np.complex64),
             places=np.empty(len(self._lanes), dtype=np.int64),
             library=self._chunk.library,
             received=self._chunk.received,
