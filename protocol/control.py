@@ -352,7 +352,7 @@ class Locate(Command[list[Location]], frozen=True):
     names: list[str]
 
 
-class Read(Command[list[bytes]], frozen=True):
+class Read(Command[list[memoryview]], frozen=True):
     """Gives the library's bytes for each span."""
 
     spans: list[WireSpan]

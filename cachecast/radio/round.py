@@ -25,7 +25,8 @@ from protocol.control import Location
 from protocol.errors import FleetError
 from protocol.messages import NO_ANSWER, agent_name
 
-_READ_BYTES = 16 << 20
+# A larger answer would not fit the memory that the allocator keeps, and the kernel would have to map it anew.
+_READ_BYTES = 3 << 20
 _ATTEMPTS = 60
 _FAILURES_BEFORE_SHUNNING = 5
 _RETRY_SECONDS = 0.02
@@ -129,9 +130,9 @@ class RoundOnAir:
         offsets = accumulate((end - start for end in ends.values()), initial=0)
         library = np.empty(sum(ends.values()) - start * len(ends), dtype=np.uint8)
         filled = 0
-        for batch in ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES):
-            content = np.frombuffer(self._read(batch), np.uint8)
-            library[filled : filled + len(content)] = content
+        batches = ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES)
+        for content in map(self._read, batches):
+            library[filled : filled + len(content)] = np.frombuffer(content, np.uint8)
             filled += len(content)
         return Chunk(
             start=start,

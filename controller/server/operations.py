@@ -263,19 +263,19 @@ class Operations:
         return views.locate(self.runner.loop, self._rounds.placement, command.names)
 
     @_answer.register
-    async def _read(self, command: control.Read, patience: float) -> list[bytes]:
+    async def _read(self, command: control.Read, patience: float) -> list[memoryview]:
         """The library's bytes, or the caches' where a file has been edited since."""
         library = self.runner.library
         spans = command.spans
         patience = min(patience, _SIGNAL_SECONDS)
         if sum(abs(stop - start) for _, start, stop in spans) > _READ_BYTES:
             raise InputError(f"Read at most {_READ_BYTES >> 20} MiB at once.")
-        contents = {piece.span: bytes(piece.content) for piece in await asyncio.to_thread(library.read, spans)}
+        contents = {piece.span: piece.content for piece in await asyncio.to_thread(library.read, spans)}
         for span in spans:
             content = contents.get(span) or await cache_reads.read(self.connections, library.catalog, span, patience)
             if not content:
                 raise FleetError(" ".join(library.problems()) or "The library has no such bytes.")
-            contents[span] = content
+            contents[span] = memoryview(content)
         return [contents[span] for span in spans]
 
     @_answer.register
