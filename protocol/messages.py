@@ -217,6 +217,15 @@ class Stream(Struct, frozen=True, array_like=True, gc=False):
     imaginary: float
 
 
+class Mailbox(Struct, frozen=True, array_like=True, gc=False):
+    """Where an agent on the receivers' machine may put its samples: at `offset` in a memory file of a process."""
+
+    pid: Count
+    descriptor: Count
+    token: Token
+    offset: Count
+
+
 class Transmit(Message, frozen=True, kw_only=True):
     """Send `length` bytes of each stream in the slots led by subfiles `first` up to `last`.
 
@@ -232,6 +241,7 @@ class Transmit(Message, frozen=True, kw_only=True):
     modulation: Modulation
     streams: Annotated[list[Stream], Meta(max_length=100_000)]
     only: bytes = b""
+    mailbox: Mailbox | None = None
 
 
 class CodeBlock(Struct, frozen=True, array_like=True, gc=False):
@@ -267,6 +277,7 @@ class TransmitCoded(Message, frozen=True, kw_only=True):
     length: Count
     blocks: Annotated[list[CodeBlock], Meta(max_length=50_000)]
     bursts: Annotated[list[CodeBurst], Meta(max_length=100_000)]
+    mailbox: Mailbox | None = None
 
 
 class Carry(Message, frozen=True, kw_only=True):
@@ -288,11 +299,15 @@ class Forget(Message, frozen=True):
 
 
 class Signal(Message, frozen=True):
-    """Little-endian complex64 samples, slot by slot, or why there are none."""
+    """Little-endian complex64 samples, slot by slot, or why there are none.
+
+    Where the samples were put in the order's mailbox instead, `mailed` counts their bytes.
+    """
 
     id: Count
     samples: memoryview
     problem: Text = ""
+    mailed: Count = 0
 
 
 FromAgent: TypeAlias = Report | Fetch | Findings | Signal

@@ -17,7 +17,7 @@ import zmq
 from protocol import codec, sockets
 from protocol.errors import FleetError, InputError
 from protocol.fetch_size import FIRST_FETCH_BYTES
-from protocol.host import clock
+from protocol.host import clock, shared_memory
 from protocol.host.logs import MemberLogger
 from protocol.host.process import own_pid, run_together, to_thread_uninterrupted, wait_for_event
 from protocol.messages import (
@@ -374,19 +374,22 @@ class Runtime:
         parts = order.streams if isinstance(order, Transmit) else order.blocks
         self._transit.note_use((part.digest for part in parts), clock.now())
         try:
-            self._send(Signal(order.id, await to_thread_uninterrupted(partial(self._signal, order))))
+            self._send(await to_thread_uninterrupted(partial(self._signal, order)))
         except (ValueError, *_DISK_ERRORS) as error:
             if isinstance(error, Damaged):
                 await self._audit(repair=True)
             self._send(Signal(order.id, memoryview(b""), f"{error!s:.300}"))
 
-    def _signal(self, order: Transmit | TransmitCoded) -> memoryview:
+    def _signal(self, order: Transmit | TransmitCoded) -> Signal:
         # Imported late: numpy doubles the memory of an agent that may never transmit.
         from transmitter_agent.antenna import Antenna
 
         antenna = self._antenna or Antenna(self._read)
         self._antenna = antenna
-        return antenna.signal(order)
+        samples = antenna.signal(order)
+        if order.mailbox and shared_memory.put(samples, order.mailbox):
+            return Signal(order.id, memoryview(b""), mailed=len(samples))
+        return Signal(order.id, samples)
 
     def _read(self, digest: bytes, start: int, stop: int) -> bytes | None:
         return self._transit.read(digest, start, stop) or self._store.read(digest, start, stop)

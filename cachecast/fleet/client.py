@@ -4,11 +4,13 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 from msgspec.structs import replace
 
 from cachecast.fleet.rpc import Caller, NoAnswer, NoController
+from cachecast.fleet.sample_pool import SamplePool
 from cachecast.fleet.waiting import Accepted, StallWatch
 from controller.popularity.names import name_of
 from protocol import control
@@ -44,6 +46,14 @@ class Client(Caller):
     is_virtual = False
     # An agent then works out one signal while the controller passes another on.
     calls_at_once = 2
+
+    @cached_property
+    def sample_pool(self) -> SamplePool:
+        return SamplePool(may_share=not self.is_virtual)
+
+    def close(self) -> None:
+        super().close()
+        self.sample_pool.clear()
 
     def status(self, timeout: float = _STATUS_SECONDS) -> Status:
         return self.call(control.GetStatus(), min(timeout, _STATUS_SECONDS))

@@ -147,6 +147,7 @@ class _SegmentFiles:
         pass_numbers: list[int],
     ) -> None:
         self.calls_at_once = client.calls_at_once
+        self.sample_pool = client.sample_pool
         self.pause = client.pause
         self.draw = client.draw
         self.forget_misses = client.forget_misses

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from cachecast.fleet.sample_pool import SamplePool
 from controller.delivery.topology import Topology
 from protocol.control import Location
 from protocol.messages import Signal, Transmit, TransmitCoded
@@ -12,6 +13,9 @@ from protocol.results import Status
 class Antennas(Protocol):
     # So many threads may call `radiate` together.
     calls_at_once: int
+
+    @property
+    def sample_pool(self) -> SamplePool: ...
 
     def status(self) -> Status: ...
 

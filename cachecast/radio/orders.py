@@ -1,15 +1,19 @@
 """Has the agents carry out their orders, and collects their samples."""
 
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from cachecast.radio.agents import Antennas
 from cachecast.radio.mixing import SAMPLE_BYTES
 from protocol.array_types import ComplexArray
+from protocol.codec import MAX_MESSAGE_BYTES
 from protocol.messages import Transmit, TransmitCoded
 
 T = TypeVar("T")
@@ -17,6 +21,10 @@ R = TypeVar("R")
 
 # A larger answer would not fit the memory that the allocator keeps, and the kernel would have to map it anew.
 _SAMPLES_A_CALL = 450_000
+# An agent may fail to use its mailbox at any time, and its answer must then still fit in a message.
+_MOST_SAMPLES_A_CALL = MAX_MESSAGE_BYTES // SAMPLE_BYTES // 2
+# Signals begin an odd number of these apart, so that their samples of one moment do not compete for the cache.
+_CACHE_LINE_SAMPLES = 8
 
 
 class Silence(Exception):
@@ -32,29 +40,51 @@ def radiate(
     orders: Mapping[int, Transmit | TransmitCoded],
     lengths: Mapping[int, int],
     *,
-    in_full: int = -1,
-    keep: Callable[[int, ComplexArray], ComplexArray] = lambda tx, samples: samples,
+    trimmed: Callable[[ComplexArray], ComplexArray] = lambda samples: samples,
 ) -> dict[int, ComplexArray]:
     """Sends each agent its order, and gives their samples.
 
-    `in_full` is the length of the answer of an agent that leaves no slot out. `keep` gets each as it comes.
+    Agents on this machine write those where they are wanted. Those of the others come through the controller, and
+    `trimmed` takes out of them what an older agent sends beyond its order.
     """
-    signals: dict[int, ComplexArray] = {}
+    txs = sorted(orders)
+    *starts, total = accumulate((_room_for(lengths[tx]) for tx in txs), initial=0)
+    start_of = dict(zip(txs, starts, strict=True))
+    pool = agents.sample_pool
+    memory = pool.take(total * SAMPLE_BYTES)
+    samples = np.frombuffer(memory.content, "<c8", count=total)
+    signals = {tx: samples[start_of[tx] :][: lengths[tx]] for tx in txs}
     silent: dict[int, str] = {}
+    not_mailed: set[int] = set()
 
     def call(group: list[int]) -> None:
-        for tx, signal in agents.radiate({tx: orders[tx] for tx in group}).items():
-            if signal.problem or len(signal.samples) not in (SAMPLE_BYTES * lengths[tx], SAMPLE_BYTES * in_full):
-                silent[tx] = signal.problem or "its signal is cut short"
-            else:
-                signals[tx] = keep(tx, np.frombuffer(signal.samples, "<c8"))
+        addressed = {tx: replace(orders[tx], mailbox=memory.mailbox(start_of[tx] * SAMPLE_BYTES)) for tx in group}
+        answers = agents.radiate(addressed)
+        for tx in group:
+            answer = answers[tx]
+            if answer.problem:
+                silent[tx] = answer.problem
+            elif answer.mailed != signals[tx].nbytes:
+                not_mailed.add(tx)
+                sent = trimmed(np.frombuffer(answer.samples, "<c8", count=len(answer.samples) // SAMPLE_BYTES))
+                if len(sent) == lengths[tx]:
+                    signals[tx][:] = sent
+                else:
+                    silent[tx] = "its signal is cut short"
 
-    groups = _groups(lengths)
-    with ThreadPoolExecutor(agents.calls_at_once) as pool:
-        list(pool.map(call, groups) if len(groups) > 1 else map(call, groups))
+    groups = [txs] if pool.are_agents_local and total <= _MOST_SAMPLES_A_CALL else _groups(lengths)
+    with ThreadPoolExecutor(agents.calls_at_once) as threads:
+        list(threads.map(call, groups) if len(groups) > 1 else map(call, groups))
+    pool.are_agents_local = not not_mailed
     if silent:
         raise Silence(dict(sorted(silent.items())))
-    return {tx: signals[tx] for tx in sorted(signals)}
+    # After a failure the memory is not used again, since a frozen agent may yet wake and write to it.
+    weakref.finalize(samples, pool.give_back, memory)
+    return signals
+
+
+def _room_for(length: int) -> int:
+    return (-(-length // _CACHE_LINE_SAMPLES) | 1) * _CACHE_LINE_SAMPLES
 
 
 def _groups(lengths: Mapping[int, int]) -> list[list[int]]:

@@ -15,7 +15,7 @@ from cachecast.radio.air import Radiated, equaliser
 from cachecast.radio.caches.interface import Caches, Need, Slot
 from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, SampleBuffer, Sending, stream_of
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending, stream_of
 from controller.delivery.schedule import Part
 from controller.scheduling.pieces import SubfilePiece
 from controller.scheduling.precoders import Streams
@@ -131,7 +131,7 @@ def _radiate(
                 streams.setdefault(tx, []).append(stream)
     slots = subfiles.Slots(subfiles.layout(len(stretches), 0), 0, 1)
     longest = max(pieces[0].size for pieces, _ in stretches)
-    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool), SampleBuffer())
+    signals = sending.radiate(slots, longest, streams, np.ones(len(stretches), dtype=bool))
     return list(signals), np.stack([samples.reshape(len(stretches), -1) for samples in signals.values()], axis=1)
 
 

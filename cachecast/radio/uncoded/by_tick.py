@@ -5,7 +5,6 @@ Every slot of a pass follows the same timetable, so one tick of it is sent for m
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
 from cachecast.radio.radio import Radio
 from cachecast.radio.uncoded.receivers import Hearing, UncodedReceivers
-from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, SampleBuffer, Sending, stream_of
+from cachecast.radio.uncoded.sending import SAMPLES_AT_ONCE, Sending, stream_of
 from controller.delivery.schedule import Job, Lane, Tick, ticks_of
 from controller.network import Network
 from protocol import subfiles
@@ -95,10 +94,8 @@ class _WholeSignal:
 
 def send(sending: Sending, network: Network, passes: Sequence[Sequence[Job]]) -> None:
     def radiate(burst: _Steps) -> dict[int, ComplexArray]:
-        return sending.radiate(burst.slots, burst.length, burst.streams(), burst.is_on_air, next(rooms))
+        return sending.radiate(burst.slots, burst.length, burst.streams(), burst.is_on_air)
 
-    # The agents fill one while the receivers read the other.
-    rooms = cycle([SampleBuffer(), SampleBuffer()])
     radio = sending.radio
     caches = StateCaches(network)
     ticks = [tick for jobs in passes for tick in ticks_of(network, jobs)]

@@ -18,10 +18,6 @@ from protocol.subfiles import Slots
 SAMPLES_AT_ONCE = 1 << 21
 
 
-# Rows begin at an odd number of these, so that their samples of one moment do not compete for a place in the cache.
-_CACHE_LINE_SAMPLES = 8
-
-
 def stream_of(part: Part, *, state: int, offset: int, weight: complex) -> Stream:
     return Stream(
         digest=part.digest,
@@ -32,19 +28,6 @@ def stream_of(part: Part, *, state: int, offset: int, weight: complex) -> Stream
         real=weight.real,
         imaginary=weight.imag,
     )
-
-
-class SampleBuffer:
-    """Memory for one signal after another. Mapping it anew would cost more than the copy does."""
-
-    def __init__(self) -> None:
-        self._samples = np.empty(0, dtype=np.complex64)
-
-    def rows(self, count: int, length: int) -> ComplexArray:
-        stride = (-(-length // _CACHE_LINE_SAMPLES) | 1) * _CACHE_LINE_SAMPLES
-        if len(self._samples) < count * stride:
-            self._samples = np.empty(count * stride, dtype=np.complex64)
-        return self._samples[: count * stride].reshape(count, stride)[:, :length]
 
 
 @dataclass
@@ -80,9 +63,9 @@ class Sending:
         self.radio.advance(served)
 
     def radiate(
-        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray, room: SampleBuffer
+        self, slots: Slots, length: int, streams: dict[int, list[Stream]], is_on_air: BoolArray
     ) -> dict[int, ComplexArray]:
-        """Each transmitter's samples, by [slot on the air, step, symbol], flattened. They lie in the `room`."""
+        """Each transmitter's samples, by [slot on the air, step, symbol], flattened."""
         only = b"" if is_on_air.all() else np.packbits(is_on_air).tobytes()
         orders = {
             tx: Transmit(
@@ -99,10 +82,9 @@ class Sending:
         }
         width = length * self.points.per_byte
         count = int(is_on_air.sum()) * width
-        rows: dict[int, ComplexArray] = dict(zip(orders, room.rows(len(orders), count), strict=True))
 
-        def keep(tx: int, samples: ComplexArray) -> ComplexArray:
-            rows[tx][:] = samples if len(samples) == count else samples.reshape(-1, width)[is_on_air].ravel()
-            return rows[tx]
+        def trimmed(samples: ComplexArray) -> ComplexArray:
+            has_every_slot = only and len(samples) == len(slots) * width
+            return samples.reshape(-1, width)[is_on_air].ravel() if has_every_slot else samples
 
-        return radiate(self.radio.agents, orders, dict.fromkeys(orders, count), in_full=len(slots) * width, keep=keep)
+        return radiate(self.radio.agents, orders, dict.fromkeys(orders, count), trimmed=trimmed)

@@ -14,6 +14,7 @@ from controller.delivery import schedule
 from controller.scheduling.fading import Rayleigh
 from controller.scheduling.pieces import SubfilePiece
 from protocol.control import Radiate
+from protocol.host import shared_memory
 from protocol.subfiles import Layout, Slots
 from tests.helpers import SMALL, make_library
 
@@ -130,7 +131,16 @@ def test_a_tampered_signal_breaks_decoding(uniform_bed, monkeypatch, tamper):
                 answer[0] = replace(answer[0], samples=tamper(bytes(answer[0].samples)))
         return answers
 
+    monkeypatch.setattr(shared_memory, "put", lambda samples, mailbox: False)
+    assert uniform_bed.deliver(seed=1).ok
     monkeypatch.setattr(Client, "call_each", call_each)
+    assert uniform_bed.deliver(seed=1).decoded < 24
+
+
+@pytest.mark.parametrize("tamper", [silence, flip_a_byte])
+def test_a_tampered_mailbox_breaks_decoding(uniform_bed, monkeypatch, tamper):
+    honest_put = shared_memory.put
+    monkeypatch.setattr(shared_memory, "put", lambda samples, mailbox: honest_put(tamper(bytes(samples)), mailbox))
     assert uniform_bed.deliver(seed=1).decoded < 24
 
 
