@@ -2,7 +2,7 @@
 
 #include "kernel.h"
 
-/* Bits `start` to `stop` of a word, at so many `bits` a symbol. Each symbol goes `repeat` times, from sample `at`. */
+/* Bits `start` to `stop` from the byte `word`, at so many `bits` a symbol. Each goes `repeat` times, from sample `at`. */
 typedef struct {
     int64_t word, start, stop, bits, repeat, at;
 } Burst;
@@ -39,12 +39,12 @@ HELPER void add_burst(Complex *sample, const uint8_t *word, Burst burst, const C
 }
 
 /* `points` are by [bits a symbol, label]. `weights` has one for each burst, or is NULL for 1. */
-KERNEL modulate(Complex *samples, const uint8_t *words, int64_t word_bytes, const Burst *bursts, int64_t count,
+KERNEL modulate(Complex *samples, const uint8_t *words, const Burst *bursts, int64_t count,
                 const Complex *weights, const Complex (*points)[256]) {
     for (int64_t number = 0; number < count; number++) {
         Burst burst = bursts[number];
         Complex weight = weights ? weights[number] : (Complex){1, 0};
-        const uint8_t *word = words + burst.word * word_bytes;
+        const uint8_t *word = words + burst.word;
         Complex symbols[256];
         for (int64_t label = 0; label < 1 << burst.bits; label++)
             symbols[label] = times(weight, points[burst.bits][label]);

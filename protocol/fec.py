@@ -3,12 +3,12 @@
 import zlib
 from collections.abc import Sequence
 from functools import cache
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from blake3 import blake3
 
-from protocol.array_types import ByteArray, ComplexArray, FloatArray
+from protocol.array_types import BoolArray, ByteArray, ComplexArray, FloatArray
 from protocol.kernels import Kernels
 from protocol.ldpc import wimax
 from protocol.messages import CodeLength, CodeRate, SymbolBits
@@ -18,7 +18,7 @@ _KERNELS = Kernels(__file__)
 _FIELDS_OF_A_BURST = 6
 # The kernel reads eight bytes at a time, so it may look this far past a codeword's end.
 SPARE_BYTES = 7
-_WORD_BYTES = max(get_args(CodeLength)) // 8 + SPARE_BYTES
+LONGEST: CodeLength = max(get_args(CodeLength))
 # Files with long runs of one byte would otherwise be sent with other than unit power.
 _SCRAMBLER = np.frombuffer(blake3(b"cachecast").digest(256), np.uint8)
 
@@ -28,33 +28,52 @@ def payload_bytes(rate: CodeRate, length: CodeLength) -> int:
     return wimax(rate, length).message_bits // 8 - CRC_BYTES
 
 
-def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> ByteArray:
-    """Encodes blocks.
+class Encoded(NamedTuple):
+    """Codewords, end to end. Those of block i begin at byte `starts[i]`, and have `bits[i]` in all."""
 
-    Each payload is padded with zeros, given its CRC-32, scrambled and encoded. Each row begins with a codeword.
+    content: ByteArray
+    starts: list[int]
+    bits: list[int]
+
+
+def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> Encoded:
+    """Encodes blocks, each in as many codewords as its bytes need.
+
+    Each payload is padded with zeros, given its CRC-32, scrambled and encoded.
     """
     by_code: dict[tuple[CodeRate, CodeLength], list[int]] = {}
     for at, (rate, length, _) in enumerate(blocks):
         by_code.setdefault((rate, length), []).append(at)
-    words = np.zeros((len(blocks), _WORD_BYTES), dtype=np.uint8)
+    parts = []
+    starts = [0] * len(blocks)
+    bits = [0] * len(blocks)
+    filled = 0
     for (rate, length), places in by_code.items():
         size = payload_bytes(rate, length)
-        padded = [blocks[at][2].tobytes().ljust(size, b"\0") for at in places]
-        frames = np.frombuffer(b"".join([data + _crc(data) for data in padded]), np.uint8).reshape(len(places), -1)
-        words[places, : length // 8] = wimax(rate, length).encode(frames ^ _SCRAMBLER[: size + CRC_BYTES])
-    return words
+        padded = []
+        for at in places:
+            content = blocks[at][2].tobytes()
+            words = -(-len(content) // size) or 1
+            padded.append(content.ljust(words * size, b"\0"))
+            starts[at] = filled
+            bits[at] = words * length
+            filled += words * length // 8
+        payloads = np.frombuffer(b"".join(padded), np.uint8).reshape(-1, size)
+        frames = np.hstack([payloads, _crcs(payloads)])
+        parts.append(wimax(rate, length).encode(frames ^ _SCRAMBLER[: size + CRC_BYTES]).ravel())
+    return Encoded(np.concatenate([*parts, np.zeros(SPARE_BYTES, dtype=np.uint8)]), starts, bits)
 
 
-def checked_payloads(messages: ByteArray) -> list[ByteArray | None]:
-    """Each block's payload with its padding, or None if it fails its CRC, from bits by [block, bit]."""
+def checked_payloads(messages: ByteArray) -> tuple[ByteArray, BoolArray]:
+    """Each codeword's payload with its padding, and whether it passes its CRC, from bits by [codeword, bit]."""
     frames = np.packbits(messages, axis=1) ^ _SCRAMBLER[: messages.shape[1] // 8]
     payloads = frames[:, :-CRC_BYTES]
-    crcs = np.ascontiguousarray(frames[:, -CRC_BYTES:]).view(">u4")[:, 0].tolist()
-    return [payload if zlib.crc32(payload.data) == crc else None for payload, crc in zip(payloads, crcs, strict=True)]
+    return payloads, (_crcs(payloads) == frames[:, -CRC_BYTES:]).all(axis=1)
 
 
-def _crc(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(CRC_BYTES, "big")
+def _crcs(payloads: ByteArray) -> ByteArray:
+    """The bytes of each row's CRC-32."""
+    return np.fromiter(map(zlib.crc32, payloads), ">u4", len(payloads)).view(np.uint8).reshape(-1, CRC_BYTES)
 
 
 @cache
@@ -76,13 +95,15 @@ def _points() -> ComplexArray:
 
 
 def modulate(words: ByteArray, bursts: list[int], length: int, weights: ComplexArray | None = None) -> ComplexArray:
-    """The sum of some bursts, which must fit their words and `length`. Each has the six integers of a `CodeBurst`."""
+    """The sum of some bursts, which must fit their words and `length`.
+
+    Each has the six integers of a `CodeBurst`, but names its block by the byte of `words` at which that begins.
+    """
     samples = np.zeros(length, dtype=np.complex64)
     _KERNELS.call(
         "modulate",
         samples=samples,
         words=words,
-        word_bytes=words.shape[1],
         bursts=bursts,
         count=len(bursts) // _FIELDS_OF_A_BURST,
         weights=weights,

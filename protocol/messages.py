@@ -22,6 +22,8 @@ SymbolBits: TypeAlias = Literal[2, 4, 6, 8]
 
 # The feature of an agent that takes `TransmitCoded`.
 FEC = "fec"
+# The feature of an agent that takes a `CodeBlock` with the payloads of several codewords.
+TRAIN = "train"
 # The feature of an agent that was started with an origin, and takes `Directions`.
 ORIGIN = "origin"
 # The feature of an agent that takes `Carry` and `Forget`.
@@ -245,7 +247,10 @@ class Transmit(Message, frozen=True, kw_only=True):
 
 
 class CodeBlock(Struct, frozen=True, array_like=True, gc=False):
-    """One block: `count` bytes out of `start..stop` of a file, every `stride`-th from byte `first`, and their code."""
+    """One block: `count` bytes out of `start..stop` of a file, every `stride`-th from byte `first`, and their code.
+
+    In the longest code it may be a train: bytes that fill several codewords, whose bits are numbered through.
+    """
 
     digest: Hash
     start: Count

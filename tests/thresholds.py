@@ -37,7 +37,7 @@ def frame_error_rate(code, bits, sinr_db, frames, iterations=decoder.ITERATIONS)
     if code.message_bits % 8 == 0:
         words = np.unpackbits(code.encode(random.integers(0, 256, (frames, code.message_bits // 8), np.uint8)), axis=1)
     messages = words[:, : code.message_bits]
-    row = np.pad(np.packbits(words), (0, fec.SPARE_BYTES))[None]
+    row = np.pad(np.packbits(words), (0, fec.SPARE_BYTES))
     sent = fec.modulate(row, [0, 0, words.size, bits, 1, 0], words.size // bits)
     noise = random.standard_normal(2 * len(sent), np.float32).view(np.complex64)
     noise *= np.float32(10 ** (-sinr_db / 20) / 2**0.5)

@@ -12,6 +12,7 @@ from protocol.ranges import Span
 from transmitter_agent import uncoded
 
 MAX_SAMPLES = 4_000_000
+_MOST_PAYLOAD_BYTES = 32 << 20
 _REMEMBERED_BYTES = 64 << 20
 
 
@@ -34,23 +35,25 @@ class Antenna:
     def _coded(self, order: TransmitCoded) -> ComplexArray:
         if order.length > MAX_SAMPLES:
             raise ValueError("too many samples at once")
+        if sum(block.count for block in order.blocks) > _MOST_PAYLOAD_BYTES:
+            raise ValueError("too many bytes at once")
         words = fec.encode([(block.rate, block.length, self._payload(block)) for block in order.blocks])
-        word_lengths = [block.length for block in order.blocks]
         rows: list[int] = []
         weights: list[float] = []
         for burst in order.bursts:
             block, start, stop, bits, repeat, at, real, imaginary = astuple(burst)
-            is_in_word = block < len(words) and start < stop <= word_lengths[block]
+            is_in_word = block < len(order.blocks) and start < stop <= words.bits[block]
             if not is_in_word or at + -(-(stop - start) // bits) * repeat > order.length:
                 raise ValueError("a burst is outside its codeword or its order")
-            rows += block, start, stop, bits, repeat, at
+            rows += words.starts[block], start, stop, bits, repeat, at
             weights += real, imaginary
-        return fec.modulate(words, rows, order.length, np.array(weights, dtype=np.float32).view(np.complex64))
+        return fec.modulate(words.content, rows, order.length, np.array(weights, dtype=np.float32).view(np.complex64))
 
     def _payload(self, block: CodeBlock) -> ByteArray:
         last = block.first + (block.count - 1) * block.stride
         is_inside = block.start <= block.first <= last < block.stop
-        if not is_inside or block.count > fec.payload_bytes(block.rate, block.length):
+        fits_code = block.length == fec.LONGEST or block.count <= fec.payload_bytes(block.rate, block.length)
+        if not (is_inside and fits_code):
             raise ValueError("a block is outside its file or too long for its code")
         return self._content(block)[block.first - block.start : last - block.start + 1 : block.stride]
 

@@ -216,9 +216,11 @@ class _Delivery:
         link = Link(self._snr_db, options.bandwidth, options.csi_error)
         power = self._gains.power
         if not self._precoder.limits_each:
-            return Ldpc(link, int(options.coherence), power, power_shares=None)
+            return Ldpc(self._status, link, int(options.coherence), power, power_shares=None)
         equal = np.broadcast_to(1.0, (self._network.users, self._network.transmitters))
-        return Ldpc(link, int(options.coherence), equal if power is None else power, self._precoder.power_shares)
+        return Ldpc(
+            self._status, link, int(options.coherence), equal if power is None else power, self._precoder.power_shares
+        )
 
     def _caches_for(self, file: Location) -> Caches | None:
         """The receivers' caches for this file, or None where they hold all of it."""

@@ -41,7 +41,7 @@ class Seat(NamedTuple):
 
 # A round makes tens of thousands of these and of bursts, and a struct is several times as quick to make as a dataclass.
 class Codeword(Struct, eq=False):
-    """One codeword on its way.
+    """One codeword on its way, or a train of `count` full ones that go to one user in one burst.
 
     `users` are those who still lack it, `soft` what each has heard of this sending, and `earlier` of the last.
     """
@@ -52,9 +52,20 @@ class Codeword(Struct, eq=False):
     users: list[int]
     # None for a broadcast.
     seat: Seat | None = None
+    count: int = 1
     sent_bits: int = 0
     soft: SoftBits | None = None
     earlier: SoftBits | None = None
+
+    def singles(self) -> list["Codeword"]:
+        """The codewords of a train, with what has been heard of each."""
+        words = []
+        rest = self.piece
+        for number in range(self.count):
+            piece, rest = rest.cut(self.piece.size // self.count)
+            soft = None if self.soft is None else self.soft[:, number * self.length :][:, : self.length]
+            words.append(Codeword(piece, self.rate, self.length, list(self.users), self.seat, soft=soft))
+        return words
 
 
 class Burst(Struct, frozen=True):
@@ -66,6 +77,19 @@ class Burst(Struct, frozen=True):
     mode: Mode
     at: int
     symbols: int
+
+    @property
+    def is_last(self) -> bool:
+        """Whether it ends its codeword. A train's bits count on past the first."""
+        return self.stop >= self.word.length
+
+    def singles(self) -> list["Burst"]:
+        """The same signal, with a burst for each codeword."""
+        if self.word.count == 1:
+            return [self]
+        symbols = self.symbols // self.word.count
+        words = enumerate(self.word.singles())
+        return [Burst(word, 0, word.length, self.mode, self.at + at * symbols, symbols) for at, word in words]
 
 
 def fitting_burst(word: Codeword, start: int, end: int, mode: Mode, *, at: int, room: int) -> Burst:
@@ -110,12 +134,12 @@ class Backlog:
             if not self._words:
                 if for_new_words is None or room - at < for_new_words.repeat:
                     break
-                self._begin_word(for_new_words.rate)
+                self._begin_word(for_new_words, room - at)
             word = self._words[0]
             mode = modes.fastest(sinr_db, word.rate, word.length)
             if mode is None or room - at < mode.repeat:
                 break
-            burst = fitting_burst(word, word.sent_bits, word.length, mode, at=at, room=room)
+            burst = fitting_burst(word, word.sent_bits, word.length * word.count, mode, at=at, room=room)
             bursts.append(burst)
             at += burst.symbols
             word.sent_bits = burst.stop % word.length
@@ -157,8 +181,16 @@ class Backlog:
                 yield new_rate, length, length
                 size -= fec.payload_bytes(new_rate, length)
 
-    def _begin_word(self, rate: CodeRate) -> None:
-        word, rest = first_word(self._pieces.popleft(), rate, [self.user], self.seat)
+    def _begin_word(self, mode: Mode, room: int) -> None:
+        """Takes as many full codewords as fit the room for a train, which saves the work of handling each."""
+        piece = self._pieces.popleft()
+        payload = fec.payload_bytes(mode.rate, fec.LONGEST)
+        count = min(piece.size // payload, room // mode.symbols_for(fec.LONGEST))
+        if count:
+            first, rest = piece.cut(count * payload)
+            word = Codeword(first, mode.rate, fec.LONGEST, [self.user], self.seat, count)
+        else:
+            word, rest = first_word(piece, mode.rate, [self.user], self.seat)
         self._words.append(word)
         if rest.size:
             self._pieces.appendleft(rest)

@@ -44,7 +44,7 @@ def address_of(array: NDArray[Any]) -> int:
 def row_addresses(array: NDArray[Any]) -> list[int]:
     first = address_of(array)
     row_bytes = array.shape[1] * array.itemsize
-    return [first + row * row_bytes for row in range(len(array))]
+    return list(range(first, first + array.nbytes, row_bytes)) if row_bytes else [first] * len(array)
 
 
 class Kernels:

@@ -103,6 +103,22 @@ def test_a_burst_outside_its_codeword_or_its_order_is_refused(block, start, stop
         signal(TransmitCoded(length=10, blocks=blocks, bursts=[CodeBurst(block, start, stop, 2, repeat, at, 1, 0)]))
 
 
+def test_a_train_is_its_codewords_one_after_another():
+    """A codeword of this code has 140 bytes, and 384 symbols of 6 bits."""
+    content = np.random.default_rng(0).bytes(900)
+    antenna = Antenna(lambda digest, start, stop: content[start:stop])
+    singles = TransmitCoded(
+        length=1200,
+        blocks=[CodeBlock(DIGEST, 0, 900, 1 + 280 * at, 2, 140, "1/2", 2304) for at in range(3)],
+        bursts=[CodeBurst(at, 0, 2304, 6, 1, 7 + 384 * at, 1, -2) for at in range(3)],
+    )
+    train = CodeBlock(DIGEST, 0, 900, 1, 2, 420, "1/2", 2304)
+    whole = TransmitCoded(length=1200, blocks=[train], bursts=[CodeBurst(0, 0, 6912, 6, 1, 7, 1, -2)])
+    assert antenna.signal(whole) == antenna.signal(singles)
+    with pytest.raises(ValueError, match="outside"):
+        antenna.signal(TransmitCoded(length=1200, blocks=[train], bursts=[CodeBurst(0, 0, 6913, 6, 1, 0, 1, 0)]))
+
+
 @pytest.mark.parametrize(("state", "offset"), [(3, 0), (0, 4), (0, 1 << 62)])
 def test_a_stream_outside_its_file_or_its_network_is_refused(state, offset):
     streams = [Stream(DIGEST, 0, 12, state, offset, 1, 0)]

@@ -12,7 +12,7 @@ from protocol import fec, modes
 from protocol.array_types import ByteArray, FloatArray
 from protocol.control import Location
 from protocol.errors import FleetError, InputError
-from protocol.messages import FEC
+from protocol.messages import FEC, MAX_AGENTS, TRAIN, tx_number
 from protocol.results import Status
 
 MAX_CODE_BLOCKS = 2_000_000
@@ -42,9 +42,12 @@ def check_can_encode(status: Status, rounds: list[list[Location | None]], subfil
 
 
 class Ldpc:
-    """Delivery with LDPC codes. `power` and `power_shares` are as for `IdealTime`."""
+    """Delivery with LDPC codes, by the agents of a `status`. `power` and `power_shares` are as for `IdealTime`."""
 
-    def __init__(self, link: Link, coherence: int, power: FloatArray | None, power_shares: int | None) -> None:
+    def __init__(
+        self, status: Status, link: Link, coherence: int, power: FloatArray | None, power_shares: int | None
+    ) -> None:
+        self._takes_trains = {tx_number(agent.name, MAX_AGENTS) for agent in status.agents if TRAIN in agent.features}
         self._link = link
         self._coherence = coherence
         self._usage = CodeUsage()
@@ -63,7 +66,7 @@ class Ldpc:
     def begin_round(self, radio: Radio) -> None:
         self._fading = radio.fading
         self._usage.end_turn()
-        self._sender = Sender(radio, self._link, self._coherence, self._usage)
+        self._sender = Sender(radio, self._link, self._coherence, self._usage, self._takes_trains)
 
     def usable(self, user: int, holders: list[int]) -> list[int]:
         """All the holders, since the scheduler finds out how many streams they can carry."""

@@ -27,12 +27,12 @@ def demap(heard: ComplexArray, equalisers: ComplexArray, sinr: FloatArray, burst
     for row, burst in bursts:
         word = burst.word
         if word.soft is None:
-            word.soft = np.empty((len(word.users), word.length), dtype=np.float32)
+            word.soft = np.empty((len(word.users), word.length * word.count), dtype=np.float32)
         soft = word.soft
         if row + len(soft) > rows or burst.at + burst.symbols > length:
             raise ValueError("a burst is outside what was heard")
         table += row, len(soft), burst.at, burst.stop - burst.start, burst.mode.bits, burst.mode.repeat
-        table += address_of(soft) + burst.start * soft.itemsize, word.length
+        table += address_of(soft) + burst.start * soft.itemsize, soft.shape[1]
     _KERNELS.call(
         "demap",
         heard=np.ascontiguousarray(heard, dtype=np.complex64),

@@ -1,7 +1,7 @@
 """Turns intervals into orders for the agents, and their answers back into a signal for each interval."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 from cachecast.radio.agents import Antennas
 from cachecast.radio.air import Radiated
@@ -13,14 +13,18 @@ from protocol.array_types import ComplexArray
 from protocol.messages import CodeBlock, CodeBurst, TransmitCoded
 
 
-def radiate_intervals(agents: Antennas, batch: Sequence[Interval]) -> dict[int, ComplexArray]:
+def radiate_intervals(
+    agents: Antennas, batch: Sequence[Interval], takes_trains: Container[int]
+) -> dict[int, ComplexArray]:
     """Each transmitter's samples, for only those intervals in which it sends."""
     drafts: dict[int, _Draft] = defaultdict(_Draft)
     for interval in batch:
         for bursts, weights in zip(interval.bursts, interval.weights.tolist(), strict=True):
             for tx in bursts[0].word.piece.part.holders if bursts else ():
-                if weights[tx]:
+                if weights[tx] and tx in takes_trains:
                     drafts[tx].add(bursts, weights[tx])
+                elif weights[tx]:
+                    drafts[tx].add([single for burst in bursts for single in burst.singles()], weights[tx])
         for tx in interval.senders:
             drafts[tx].length += interval.length
     blocks = {word: _on_wire(word) for word in set().union(*(draft.numbers for draft in drafts.values()))}

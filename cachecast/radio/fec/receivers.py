@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import compress, groupby, islice
+from itertools import compress, groupby
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -29,6 +29,8 @@ _WORDS_AT_ONCE = 256
 
 class Decoded(NamedTuple):
     words: list[Codeword]
+    # The codewords in those, where a train counts for all of its own.
+    blocks: int
     failed: list[Codeword]
     # The share of the tries, one for each user of each word, that failed.
     lost_share: float
@@ -39,9 +41,9 @@ class Decoded(NamedTuple):
 class CodedReceivers:
     def __init__(self, chunk: Chunk) -> None:
         self._chunk = chunk
-        # The codewords of this batch that some users cache, and the row of each.
+        # The codewords of this batch that some users cache, and the byte at which each begins.
         self._known_words = fec.encode([])
-        self._row_of: dict[Codeword, int] = {}
+        self._start_of: dict[Codeword, int] = {}
         self._complete: list[Codeword] = []
         self._kept_bits = 0
 
@@ -65,7 +67,7 @@ class CodedReceivers:
             if word.seat
         ]
         self._known_words = fec.encode(blocks)
-        self._row_of = dict(zip(readers, range(len(blocks)), strict=True))
+        self._start_of = dict(zip(readers, self._known_words.starts, strict=True))
 
     def hear(self, interval: Interval, reception: Reception, sinr: FloatArray) -> None:
         if interval.can_cancel is None:
@@ -75,23 +77,25 @@ class CodedReceivers:
             bursts = [(row, burst) for row, of_stream in enumerate(interval.bursts) for burst in of_stream]
             demap(heard, equaliser(reception.gains.diagonal()), sinr, bursts)
         for of_stream in interval.bursts:
-            self._complete += [burst.word for burst in of_stream if burst.stop == burst.word.length]
+            self._complete += [burst.word for burst in of_stream if burst.is_last]
 
     def decode(self) -> Decoded:
         """Codewords whose last bit has been heard."""
         ready = self._complete
         self._complete = []
-        tries = sum(len(word.users) for word in ready)
+        tries = sum(len(word.users) * word.count for word in ready)
         tried_bytes = sum(len(word.users) * word.piece.size for word in ready)
         by_code: dict[tuple[CodeRate, CodeLength], list[Codeword]] = defaultdict(list)
         for word in ready:
             by_code[word.rate, word.length].append(word)
+        left_of: dict[Codeword, list[Codeword]] = {}
         for code, words in by_code.items():
             for first in range(0, len(words), _WORDS_AT_ONCE):
-                self._decode_some(wimax(*code), words[first : first + _WORDS_AT_ONCE])
-        failed = [word for word in ready if word.users]
+                left_of |= self._decode_some(wimax(*code), words[first : first + _WORDS_AT_ONCE])
+        failed = [left for word in ready for left in left_of.get(word, ())]
         return Decoded(
             words=ready,
+            blocks=sum(word.count for word in ready),
             failed=failed,
             lost_share=sum(len(word.users) for word in failed) / max(1, tries),
             tried_bytes=tried_bytes,
@@ -103,36 +107,49 @@ class CodedReceivers:
         known_bursts: list[int] = []
         for stream, bursts in enumerate(interval.bursts):
             for burst in bursts:
-                if (row := self._row_of.get(burst.word)) is not None:
+                if (start := self._start_of.get(burst.word)) is not None:
                     at = stream * interval.length + burst.at
-                    known_bursts += row, burst.start, burst.stop, burst.mode.bits, burst.mode.repeat, at
+                    known_bursts += start, burst.start, burst.stop, burst.mode.bits, burst.mode.repeat, at
         if not known_bursts:
             return reception.heard
-        streams = fec.modulate(self._known_words, known_bursts, served * interval.length).reshape(served, -1)
+        streams = fec.modulate(self._known_words.content, known_bursts, served * interval.length).reshape(served, -1)
         heard = np.ascontiguousarray(reception.heard[:served])
         add_sums(heard, -(reception.gains[:, :served] * can_cancel).T, Rows.of(streams))
         return heard
 
-    def _decode_some(self, code: LdpcCode, words: list[Codeword]) -> None:
-        messages, sound = _decode(code, words)
-        results = zip(fec.checked_payloads(messages), sound.tolist(), strict=True)
-        payloads = iter([payload if holds else None for payload, holds in results])
+    def _decode_some(self, code: LdpcCode, words: list[Codeword]) -> dict[Codeword, list[Codeword]]:
+        """Gives each of the words that some user has not got, with the codewords that must be sent again for it."""
+        messages, is_sound = _decode(code, words)
+        payloads, has_crc = fec.checked_payloads(messages)
+        is_right = (is_sound & has_crc).tolist()
+        left_of = {}
+        last = 0
         for word in words:
-            self._accept(word, list(islice(payloads, len(word.users))))
+            first = last
+            last += len(word.users) * word.count
+            if left := self._accept(word, payloads[first:last], is_right[first:last]):
+                left_of[word] = left
+        return left_of
 
-    def _accept(self, word: Codeword, payloads: list[ByteArray | None]) -> None:
+    def _accept(self, word: Codeword, payloads: ByteArray, is_right: list[bool]) -> list[Codeword]:
+        """Takes the payloads that are right, by [user, codeword of a train], and gives the codewords that are left."""
+        if word.count > 1 and not all(is_right):
+            singles = enumerate(word.singles())
+            return [left for at, one in singles for left in self._accept(one, payloads[at : at + 1], [is_right[at]])]
         piece = word.piece
+        by_user = payloads.reshape(len(word.users), -1)
         lacking = []
-        for row, payload in enumerate(payloads):
-            if payload is None:
-                lacking.append(row)
+        for row, user in enumerate(word.users):
+            if is_right[row]:
+                self._chunk.received_piece(piece, user)[:] = by_user[row, : piece.size]
             else:
-                self._chunk.received_piece(piece, word.users[row])[:] = payload[: piece.size]
+                lacking.append(row)
         self._kept_bits += len(lacking) * word.length
         is_kept = lacking and self._kept_bits <= _SOFT_BITS_KEPT
         word.users = [word.users[row] for row in lacking]
         word.earlier = word.soft[lacking] if is_kept and word.soft is not None else None
         word.soft = None
+        return [word] if lacking else []
 
 
 def _hear_broadcast(interval: Interval, reception: Reception, sinr: FloatArray) -> None:
@@ -165,7 +182,7 @@ def measured_sinr(interval: Interval, reception: Reception) -> FloatArray | None
 
 def _decode(code: LdpcCode, words: list[Codeword]) -> tuple[ByteArray, BoolArray]:
     """Decodes each sending with the one before it, and then alone, since that one may have met interference."""
-    heard = [(word.soft, word.earlier) for word in words if word.soft is not None]
+    heard = [(word.soft.reshape(-1, code.length), word.earlier) for word in words if word.soft is not None]
     messages, sound = decoder.decode(code, [new if old is None else new + old for new, old in heard])
     is_repeat = np.repeat([old is not None for _, old in heard], [len(new) for new, _ in heard])
     again = is_repeat & ~sound

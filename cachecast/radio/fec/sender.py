@@ -1,7 +1,7 @@
 """Gets the chunks of one round through noise: all of each once, and then again what failed its CRC."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Container, Hashable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from protocol.modes import MAX_ATTEMPTS
 # A batch of intervals ends at one of these. Its symbols count for more where many transmitters send them.
 _SYMBOLS_AT_ONCE = 1 << 19
 _USUAL_SENDERS = 10
-_BURSTS_AT_ONCE = 4000
+_WORDS_AT_ONCE = 4000
 _SOFT_BITS_AT_ONCE = 1 << 23
 _FIRST_BATCH = 1 / 8
 # Where this share of a batch fails, and it has enough codewords to judge by, later rates are more cautious.
@@ -51,9 +51,12 @@ class _Intervals(NamedTuple):
 
 
 class Sender:
-    def __init__(self, radio: Radio, link: Link, coherence: int, usage: CodeUsage) -> None:
+    def __init__(
+        self, radio: Radio, link: Link, coherence: int, usage: CodeUsage, takes_trains: Container[int]
+    ) -> None:
         self._radio = radio
         self._usage = usage
+        self._takes_trains = takes_trains
         self.adaptation = LinkAdaptation(link, radio.air.pilots_a_stream)
         self._scheduler = Scheduler(radio, self.adaptation, coherence)
         self._round_start = usage.symbols
@@ -174,7 +177,7 @@ class Sender:
         """Returns the codewords that some user could not decode."""
 
         def radiate(batch: _Intervals) -> dict[int, ComplexArray]:
-            return radiate_intervals(self._radio.agents, batch.intervals)
+            return radiate_intervals(self._radio.agents, batch.intervals, self._takes_trains)
 
         failed: list[Codeword] = []
         # Batches differ in who has more to do, and a longer lead evens that out. But it delays what is learned.
@@ -207,12 +210,12 @@ class Sender:
         now = self._usage.symbols - self._round_start
         for bursts in interval.bursts:
             for burst in bursts:
-                if burst.stop == burst.word.length:
+                if burst.is_last:
                     self.finished_at.update(dict.fromkeys(burst.word.users, now))
 
     def _learn(self, batch: _Intervals, decoded: Decoded, *, is_first: bool) -> None:
         self.adaptation.learn()
-        is_telling = len(decoded.words) > _ENOUGH_WORDS
+        is_telling = decoded.blocks > _ENOUGH_WORDS
         # A batch that was planned before the last step of caution says nothing about that step.
         is_current = batch.caution_db == self.adaptation.caution_db
         if decoded.lost_share > _MANY_FAILURES and is_current and (is_telling or not is_first):
@@ -229,8 +232,9 @@ class Sender:
             batch.intervals.append(interval)
             bursts = [burst for of_stream in interval.bursts for burst in of_stream]
             soft_bits = sum([(burst.stop - burst.start) * len(burst.word.users) for burst in bursts])
+            words = sum([burst.word.count for burst in bursts])
             symbols = interval.length * max(1, len(interval.senders) / _USUAL_SENDERS)
-            load += max(symbols / _SYMBOLS_AT_ONCE, len(bursts) / _BURSTS_AT_ONCE, soft_bits / _SOFT_BITS_AT_ONCE)
+            load += max(symbols / _SYMBOLS_AT_ONCE, words / _WORDS_AT_ONCE, soft_bits / _SOFT_BITS_AT_ONCE)
             if load >= full:
                 full = min(1.0, 2 * full)
                 yield batch

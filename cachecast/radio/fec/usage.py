@@ -48,16 +48,16 @@ class CodeUsage:
             for burst in bursts:
                 word = burst.word
                 self.served_symbols += burst.symbols * len(word.users)
-                sent_bytes += word.piece.size * (burst.stop - burst.start) / word.length
+                sent_bytes += word.piece.size * (burst.stop - burst.start) / (word.length * word.count)
             if bursts:
                 self._loads[group] += sent_bytes / on_air.count(group)
 
     def count_blocks(self, decoded: Decoded, *, is_first: bool) -> None:
-        self.blocks += len(decoded.words)
+        self.blocks += decoded.blocks
         self.delivered_bytes += decoded.delivered_bytes
         if is_first:
             self.payload += sum(word.piece.size for word in decoded.words)
-            self.room += sum(fec.payload_bytes(word.rate, word.length) for word in decoded.words)
+            self.room += sum(word.count * fec.payload_bytes(word.rate, word.length) for word in decoded.words)
             self.sent_bytes += decoded.tried_bytes
         else:
-            self.retransmissions += len(decoded.words)
+            self.retransmissions += decoded.blocks

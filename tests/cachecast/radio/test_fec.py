@@ -1,4 +1,6 @@
 import json
+import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -62,11 +64,13 @@ def test_each_threshold_is_where_its_code_starts_to_work(rate, length):
 @pytest.mark.parametrize("rate", modes.RATES)
 def test_a_codeword_meets_every_check_and_a_wrong_bit_fails_the_crc(rate, length):
     code, payload = wimax(rate, length), np.arange(20, dtype=np.uint8)
-    word = np.unpackbits(fec.encode([(rate, length, payload)]))
+    word = np.unpackbits(fec.encode([(rate, length, payload)]).content)
     assert [word[bits].sum() % 2 for bits in code.checks()] == [0] * (length - code.message_bits)
-    assert fec.checked_payloads(word[None, : code.message_bits])[0][:20].tolist() == payload.tolist()
-    word[5] ^= 1
-    assert fec.checked_payloads(word[None, : code.message_bits]) == [None]
+    messages = np.tile(word[: code.message_bits], (2, 1))
+    messages[1, 5] ^= 1
+    payloads, has_crc = fec.checked_payloads(messages)
+    assert payloads[0, :20].tolist() == payload.tolist()
+    assert has_crc.tolist() == [True, False]
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +92,22 @@ def test_every_file_gets_through_noise_in_little_more_than_the_ideal_time(bed, l
     planned = cachecast.plan(SMALL, ZIPF, scheme="uniform", snr_db=snr_db, bandwidth=1e6, file_size=6000)
     assert report.ideal_seconds == pytest.approx(planned.seconds.mean)
     assert 1 < report.seconds / report.ideal_seconds < most
+
+
+def test_agents_that_take_no_trains_give_the_same_delivery(bed, monkeypatch):
+    options = {"fec": True, "snr_db": 20, "csi_error": 0.05, "seed": 2}
+    with_trains = bed.deliver(**options)
+    monkeypatch.setattr("cachecast.radio.fec.code.TRAIN", "what no agent has")
+    monkeypatch.setattr(fec, "encode", partial(only_single_codewords, fec.encode))
+    assert bed.deliver(**options) == with_trains
+    assert with_trains.ok
+
+
+def only_single_codewords(encode, blocks):
+    words = encode(blocks)
+    if threading.current_thread() is not threading.main_thread():
+        assert max(words.bits) <= 2304, "an agent was sent a train"
+    return words
 
 
 def test_without_a_code_noise_loses_files_and_the_report_points_to_fec(bed):

@@ -199,7 +199,7 @@ def test_a_repeated_block_is_combined_with_its_first_sending_unless_that_mislead
     part = Part(0, b"", 0, 50, (0,))
     chunk = Chunk(start=0, ends={}, library=content, library_at={}, received=0 * content, received_at=np.zeros(1, int))
     word = Codeword(SubfilePiece(part, 1, 0, 50), "5/6", 576, users=[0])
-    sure = 8 - 16 * np.unpackbits(fec.encode([("5/6", 576, content)]), count=576).astype(np.float32)
+    sure = 8 - 16 * np.unpackbits(fec.encode([("5/6", 576, content)]).content, count=576).astype(np.float32)
     is_even = np.arange(576) % 2 == 0
     sendings = [sure * is_even, sure * ~is_even]
     if first_met_interference:

@@ -84,4 +84,4 @@ def test_up_takes_an_agents_command_as_a_flag_but_never_from_a_file(cli, tmp_pat
     assert "as a flag" in cli.refuses(f"{line} --config c.toml")
     assert "missing or not executable" in cli.refuses(f"{line} --agent-command tx-0=./absent")
     cli.start(line, "--agent-command", f"tx-0='{sys.executable}' '{EXAMPLE}'")
-    assert [agent["features"] for agent in cli.converged()["agents"]] == [[], ["fec"], ["fec"], ["fec"]]
+    assert [agent["features"] for agent in cli.converged()["agents"]] == [[], *[["fec", "train", "miss"]] * 3]
