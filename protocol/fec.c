@@ -1,6 +1,30 @@
-/* From stretches of codewords to symbols of square QAM. */
+/* The checksums of payloads, and the way from stretches of codewords to symbols of square QAM. */
 
 #include "kernel.h"
+
+#define CRC_POLYNOMIAL 0xedb88320u
+/* A row's bytes must wait for each other, so several rows are worked on side by side. */
+#define ROWS_AT_ONCE 8
+
+/* The CRC-32 of the first `size` bytes of each row. zlib gives the same, but one call for each row costs more. */
+KERNEL checksums(uint32_t *restrict crcs, const uint8_t *rows, int64_t count, int64_t width, int64_t size) {
+    uint32_t table[256];
+    for (uint32_t byte = 0; byte < 256; byte++) {
+        table[byte] = byte;
+        for (int bit = 0; bit < 8; bit++)
+            table[byte] = table[byte] >> 1 ^ (table[byte] & 1 ? CRC_POLYNOMIAL : 0);
+    }
+    for (int64_t first = 0; first < count; first += ROWS_AT_ONCE) {
+        uint32_t sums[ROWS_AT_ONCE];
+        memset(sums, 0xff, sizeof sums);
+        for (int64_t at = 0; at < size; at++)
+            for (int64_t row = 0; row < ROWS_AT_ONCE; row++)
+                sums[row] = sums[row] >> 8 ^ table[(uint8_t)sums[row] ^ rows[LEAST(first + row, count - 1) * width + at]];
+        for (int64_t row = 0; row < LEAST(ROWS_AT_ONCE, count - first); row++)
+            crcs[first + row] = ~sums[row];
+    }
+    return 0;
+}
 
 /* Bits `start` to `stop` from the byte `word`, at so many `bits` a symbol. Each goes `repeat` times, from sample `at`. */
 typedef struct {

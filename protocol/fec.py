@@ -1,6 +1,5 @@
 """Coded transmission, as both ends know it: bytes to a checked and scrambled codeword, and its bits to symbols."""
 
-import zlib
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, get_args
@@ -52,14 +51,14 @@ def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> Encoded:
         size = payload_bytes(rate, length)
         padded = []
         for at in places:
-            content = blocks[at][2].tobytes()
+            content = np.ascontiguousarray(blocks[at][2]).tobytes()
             words = -(-len(content) // size) or 1
             padded.append(content.ljust(words * size, b"\0"))
             starts[at] = filled
             bits[at] = words * length
             filled += words * length // 8
         payloads = np.frombuffer(b"".join(padded), np.uint8).reshape(-1, size)
-        frames = np.hstack([payloads, _crcs(payloads)])
+        frames = np.hstack([payloads, _crcs(payloads, size)])
         parts.append(wimax(rate, length).encode(frames ^ _SCRAMBLER[: size + CRC_BYTES]).ravel())
     return Encoded(np.concatenate([*parts, np.zeros(SPARE_BYTES, dtype=np.uint8)]), starts, bits)
 
@@ -67,13 +66,15 @@ def encode(blocks: Sequence[tuple[CodeRate, CodeLength, ByteArray]]) -> Encoded:
 def checked_payloads(messages: ByteArray) -> tuple[ByteArray, BoolArray]:
     """Each codeword's payload with its padding, and whether it passes its CRC, from bits by [codeword, bit]."""
     frames = np.packbits(messages, axis=1) ^ _SCRAMBLER[: messages.shape[1] // 8]
-    payloads = frames[:, :-CRC_BYTES]
-    return payloads, (_crcs(payloads) == frames[:, -CRC_BYTES:]).all(axis=1)
+    size = frames.shape[1] - CRC_BYTES
+    return frames[:, :size], (_crcs(frames, size) == frames[:, size:]).all(axis=1)
 
 
-def _crcs(payloads: ByteArray) -> ByteArray:
-    """The bytes of each row's CRC-32."""
-    return np.fromiter(map(zlib.crc32, payloads), ">u4", len(payloads)).view(np.uint8).reshape(-1, CRC_BYTES)
+def _crcs(rows: ByteArray, size: int) -> ByteArray:
+    """The bytes of the CRC-32 of each row's first `size` bytes."""
+    crcs = np.empty(len(rows), dtype=np.uint32)
+    _KERNELS.call("checksums", crcs=crcs, rows=rows, count=len(rows), width=rows.shape[1], size=size)
+    return crcs.astype(">u4").view(np.uint8).reshape(-1, CRC_BYTES)
 
 
 @cache
