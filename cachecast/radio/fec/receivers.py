@@ -1,4 +1,4 @@
-"""How users decode through noise. A block is believed only if its parity checks and its CRC both hold."""
+"""How users receive through noise: they subtract what they cache, and keep the blocks that they can decode."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from cachecast.radio.air import Reception, equaliser
 from cachecast.radio.caches.interface import Caches
 from cachecast.radio.chunk import Chunk
-from cachecast.radio.fec import decoder
+from cachecast.radio.fec.decoding import Decoding
 from cachecast.radio.fec.demapper import demap
 from cachecast.radio.mixing import Rows, add_sums
 from controller.scheduling.backlog import Codeword
@@ -18,13 +18,9 @@ from controller.scheduling.link_adaptation import bounded
 from controller.scheduling.scheduler import Interval
 from protocol import fec
 from protocol.array_types import BoolArray, ByteArray, ComplexArray, FloatArray
-from protocol.ldpc import LdpcCode, wimax
-from protocol.messages import CodeLength, CodeRate
 
 # What users remember of failed blocks, to add to the repeats. Past this they start afresh.
 _SOFT_BITS_KEPT = 1 << 26
-# Their decoded bits then stay in the processor's cache.
-_WORDS_AT_ONCE = 256
 
 
 class Decoded(NamedTuple):
@@ -45,6 +41,7 @@ class CodedReceivers:
         self._known_words = fec.encode([])
         self._start_of: dict[Codeword, int] = {}
         self._complete: list[Codeword] = []
+        self._decoding = Decoding()
         self._kept_bits = 0
 
     def rebuild(self, batch: Sequence[Interval]) -> None:
@@ -77,7 +74,13 @@ class CodedReceivers:
             bursts = [(row, burst) for row, of_stream in enumerate(interval.bursts) for burst in of_stream]
             demap(heard, equaliser(reception.gains.diagonal()), sinr, bursts)
         for of_stream in interval.bursts:
-            self._complete += [burst.word for burst in of_stream if burst.is_last]
+            for burst in of_stream:
+                if burst.is_last:
+                    self.note_complete(burst.word)
+
+    def note_complete(self, word: Codeword) -> None:
+        self._complete.append(word)
+        self._decoding.add(word)
 
     def decode(self) -> Decoded:
         """Codewords whose last bit has been heard."""
@@ -85,14 +88,8 @@ class CodedReceivers:
         self._complete = []
         tries = sum(len(word.users) * word.count for word in ready)
         tried_bytes = sum(len(word.users) * word.piece.size for word in ready)
-        by_code: dict[tuple[CodeRate, CodeLength], list[Codeword]] = defaultdict(list)
-        for word in ready:
-            by_code[word.rate, word.length].append(word)
-        left_of: dict[Codeword, list[Codeword]] = {}
-        for code, words in by_code.items():
-            for first in range(0, len(words), _WORDS_AT_ONCE):
-                left_of |= self._decode_some(wimax(*code), words[first : first + _WORDS_AT_ONCE])
-        failed = [left for word in ready for left in left_of.get(word, ())]
+        left_of = {attempt.word: self._accept(*attempt) for attempt in self._decoding.attempts()}
+        failed = [left for word in ready for left in left_of[word]]
         return Decoded(
             words=ready,
             blocks=sum(word.count for word in ready),
@@ -116,20 +113,6 @@ class CodedReceivers:
         heard = np.ascontiguousarray(reception.heard[:served])
         add_sums(heard, -(reception.gains[:, :served] * can_cancel).T, Rows.of(streams))
         return heard
-
-    def _decode_some(self, code: LdpcCode, words: list[Codeword]) -> dict[Codeword, list[Codeword]]:
-        """Gives each of the words that some user has not got, with the codewords that must be sent again for it."""
-        messages, is_sound = _decode(code, words)
-        payloads, has_crc = fec.checked_payloads(messages)
-        is_right = (is_sound & has_crc).tolist()
-        left_of = {}
-        last = 0
-        for word in words:
-            first = last
-            last += len(word.users) * word.count
-            if left := self._accept(word, payloads[first:last], is_right[first:last]):
-                left_of[word] = left
-        return left_of
 
     def _accept(self, word: Codeword, payloads: ByteArray, is_right: list[bool]) -> list[Codeword]:
         """Takes the payloads that are right, by [user, codeword of a train], and gives the codewords that are left."""
@@ -178,14 +161,3 @@ def measured_sinr(interval: Interval, reception: Reception) -> FloatArray | None
         return bounded(powers[0] / noise)
     is_leak = ~interval.can_cancel & ~np.eye(served, dtype=bool)
     return bounded(powers.diagonal() / (noise + (powers * is_leak).sum(axis=0)))
-
-
-def _decode(code: LdpcCode, words: list[Codeword]) -> tuple[ByteArray, BoolArray]:
-    """Decodes each sending with the one before it, and then alone, since that one may have met interference."""
-    heard = [(word.soft.reshape(-1, code.length), word.earlier) for word in words if word.soft is not None]
-    messages, sound = decoder.decode(code, [new if old is None else new + old for new, old in heard])
-    is_repeat = np.repeat([old is not None for _, old in heard], [len(new) for new, _ in heard])
-    again = is_repeat & ~sound
-    if again.any():
-        messages[again], sound[again] = decoder.decode(code, [np.concatenate([new for new, _ in heard])[again]])
-    return messages, sound

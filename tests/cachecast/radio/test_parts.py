@@ -208,7 +208,7 @@ def test_a_repeated_block_is_combined_with_its_first_sending_unless_that_mislead
     failures = []
     for soft in sendings:
         word.soft = soft[None].astype(np.float32)
-        receivers._complete.append(word)
+        receivers.note_complete(word)
         failures.append(len(receivers.decode().failed))
     assert failures == [1, 0]
     assert chunk.received.tolist() == content.tolist()
