@@ -3,23 +3,6 @@
 #include "kernel.h"
 
 #define HALF_PI 1.57079633f
-#define LOG_OF_TWO 0.693147181f
-#define ROOT_OF_HALF_AS_BITS 0x3f3504f3
-#define MANTISSA_BITS 23
-
-/* The value is a power of two times a number near 1, whose logarithm is twice an inverse hyperbolic tangent. */
-HELPER float logarithm(float value) {
-    union {
-        float value;
-        int32_t bits;
-    } near_one = {value};
-    int32_t exponent = (near_one.bits - ROOT_OF_HALF_AS_BITS) >> MANTISSA_BITS;
-    near_one.bits -= exponent * (1 << MANTISSA_BITS);
-    float ratio = (near_one.value - 1) / (near_one.value + 1);
-    float square = ratio * ratio;
-    float series = 2 + square * (2 / 3.0f + square * (2 / 5.0f + square * (2 / 7.0f + square * (2 / 9.0f))));
-    return exponent * LOG_OF_TWO + ratio * series;
-}
 
 /* Taylor's series for the cosine, or for the sine over its angle, within a right angle of 0. */
 HELPER float series(float square, int first_factor) {

@@ -68,8 +68,8 @@ class RequestCosts:
 
         It is their very set, where the table has them all.
         """
-        found: IntArray = (turns - users) % self.sets % self.table.shape[1]
-        return found
+        found: IntArray = (turns - users) % self.sets
+        return found if self.sets == self.table.shape[1] else found % self.table.shape[1]
 
     @cached_property
     def means(self) -> FloatArray:

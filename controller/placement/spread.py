@@ -10,20 +10,22 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from controller.delivery.placement import HolderSet
 from controller.delivery.topology import Topology, topology_of
 from controller.network import Network
 from protocol.array_types import FloatArray
 from protocol.control import TopologyRecord
+from protocol.kernels import Kernels
 
+_KERNELS = Kernels(__file__)
 _USERS_JUDGED = 1000
 _MOST_SETS = 200
-# The search for one list ends after about so many evaluations of a user's cost, which is a third of a second.
+# The search for one list ends after about so many evaluations of a user's cost, which is a fraction of a second.
 _WORK = 100_000_000
 _LEAST_WORK_A_SET = 100
 _LEAST_GAIN = 1e-5
@@ -34,11 +36,20 @@ _ROUGH_ERROR = 3e-4
 _LEAST_SINR = 1e-3
 
 
+class _Coverage(NamedTuple):
+    """How a set of holders covers the users: its cost, and what they hear by [place of a missing holder, user]."""
+
+    holders: list[int]
+    cost: float
+    roughly_without_each: NDArray[np.float32]
+
+
 class Spread:
     def __init__(self, topology: Topology, network: Network) -> None:
         users = np.random.default_rng(0).permutation(network.users)[:_USERS_JUDGED]
         snr = topology.power[users] * 10 ** (topology.snr_db / 10) / (network.states_per_subfile + 1)
         self._snr: FloatArray = np.ascontiguousarray(snr.T.clip(max=1e30))
+        self._rough_snr = self._snr.astype(np.float32)
         self._sets: dict[object, list[HolderSet]] = {}
 
     def holder_sets(self, copies: int, capacities: Mapping[int, int] | None = None) -> list[HolderSet]:
@@ -59,16 +70,11 @@ class Spread:
         return candidates[_first_least(_costs(heard, len(holders) + 1))]
 
     def best_to_drop(self, holders: Sequence[int], candidates: Sequence[int]) -> int:
-        heard = self._without_each(holders)[[holders.index(tx) for tx in candidates]]
+        heard = _without(self._snr[list(holders)], [holders.index(tx) for tx in candidates])
         return candidates[_first_least(_costs(heard, max(1, len(holders) - 1)))]
 
-    def _without_each(self, holders: Sequence[int]) -> FloatArray:
-        """Summed afresh, since a far transmitter would be lost in subtracting a near one."""
-        heard: FloatArray = (1 - np.eye(len(holders))) @ self._snr[list(holders)]
-        return heard
-
     def _improved(self, start: Sequence[HolderSet]) -> list[HolderSet]:
-        sets = [list(holders) for holders in start]
+        sets = [self._coverage(list(holders)) for holders in start]
         pairs = list(combinations(range(len(sets)), 2))
         np.random.default_rng(0).shuffle(pairs)
         work = 0
@@ -79,41 +85,65 @@ class Spread:
                 if work >= _WORK:
                     break
                 if one in unsettled or other in unsettled:
-                    work += self._work_of_swap(sets[one], sets[other])
-                    if self._swap(sets[one], sets[other]):
+                    work += self._work_of_swap(sets[one].holders, sets[other].holders)
+                    if swapped := self._swapped(sets[one], sets[other]):
+                        sets[one], sets[other] = swapped
                         changed |= {one, other}
             unsettled = changed
-        return [tuple(sorted(holders)) for holders in sets]
+        return [tuple(sorted(coverage.holders)) for coverage in sets]
 
     def _work_of_swap(self, one: list[int], other: list[int]) -> int:
         exchanges = len(set(one) - set(other)) ** 2
         return 2 * exchanges * max(_LEAST_WORK_A_SET, self._snr.shape[1])
 
-    def _swap(self, one: list[int], other: list[int]) -> bool:
-        """Makes the best exchange of a member between them, if any helps."""
-        mine = [at for at, tx in enumerate(one) if tx not in other]
-        theirs = [at for at, tx in enumerate(other) if tx not in one]
+    def _coverage(self, holders: list[int]) -> _Coverage:
+        cost = _costs(self._snr[holders].sum(axis=0), len(holders)).item()
+        return _Coverage(holders, cost, _without(self._rough_snr[holders], range(len(holders))))
+
+    def _swapped(self, one: _Coverage, other: _Coverage) -> tuple[_Coverage, _Coverage] | None:
+        """Both sets after the best exchange of a member between them, or None if none helps."""
+        mine = [at for at, tx in enumerate(one.holders) if tx not in other.holders]
+        theirs = [at for at, tx in enumerate(other.holders) if tx not in one.holders]
         if not mine:
-            return False
-        copies = len(one)
-        before = _costs(self._snr[[one, other]].sum(axis=1), copies).sum()
-        rest_of_one = self._without_each(one)[mine]
-        rest_of_other = self._without_each(other)[theirs]
-        leaving = self._snr[one][mine]
-        coming = self._snr[other][theirs]
+            return None
+        leaving = [one.holders[at] for at in mine]
+        coming = [other.holders[at] for at in theirs]
+        before = one.cost + other.cost
         # Single precision is much quicker, but differs between processors. So it only picks the contenders.
-        rough = _costs(rest_of_one.astype(np.float32)[:, None] + coming.astype(np.float32), copies)
-        rough += _costs(rest_of_other.astype(np.float32) + leaving.astype(np.float32)[:, None], copies)
+        rough = self._rough_costs(one, mine, coming) + self._rough_costs(other, theirs, leaving).T
+        if rough.min() > before * (1 + _ROUGH_ERROR):
+            return None
         rows, columns = np.nonzero(rough <= rough.min() * (1 + _ROUGH_ERROR))
-        after = _costs(rest_of_one[rows] + coming[columns], copies)
-        after += _costs(rest_of_other[columns] + leaving[rows], copies)
+        copies = len(one.holders)
+        rest_of_one = _without(self._snr[one.holders], np.take(mine, rows))
+        rest_of_other = _without(self._snr[other.holders], np.take(theirs, columns))
+        after = _costs(rest_of_one + self._snr[np.take(coming, columns)], copies)
+        after += _costs(rest_of_other + self._snr[np.take(leaving, rows)], copies)
         best = _first_least(after)
         if after[best] > before * (1 - _LEAST_GAIN):
-            return False
-        row = rows[best]
-        column = columns[best]
-        one[mine[row]], other[theirs[column]] = other[theirs[column]], one[mine[row]]
-        return True
+            return None
+        partner_of = {leaving[rows[best]]: coming[columns[best]], coming[columns[best]]: leaving[rows[best]]}
+        return (
+            self._coverage([partner_of.get(tx, tx) for tx in one.holders]),
+            self._coverage([partner_of.get(tx, tx) for tx in other.holders]),
+        )
+
+    def _rough_costs(self, coverage: _Coverage, places: list[int], joining: list[int]) -> NDArray[np.float32]:
+        """The set's cost by [place whose holder leaves, transmitter that joins]."""
+        costs = np.empty((len(places), len(places)), dtype=np.float32)
+        _KERNELS.call(
+            "exchange",
+            costs=costs,
+            without_each=coverage.roughly_without_each,
+            snr=self._rough_snr,
+            users=self._snr.shape[1],
+            leaving=places,
+            joining=joining,
+            count=len(places),
+            copies=len(coverage.holders),
+            least_sinr=_LEAST_SINR,
+        )
+        return costs
 
 
 @lru_cache(maxsize=2)
@@ -137,11 +167,18 @@ def sets_in_order(copies: int, capacities: Mapping[int, int]) -> list[HolderSet]
     return sets
 
 
+def _without(snr: NDArray[Any], places: ArrayLike) -> NDArray[Any]:
+    """For each place, the sum of the other rows. Subtracting a near transmitter from the total would lose a far one."""
+    is_kept = np.asarray(places)[:, None] != np.arange(len(snr))
+    heard: NDArray[Any] = is_kept.astype(snr.dtype) @ snr
+    return heard
+
+
 def _first_least(costs: FloatArray) -> int:
     return int((costs <= costs.min() * (1 + _TIE)).argmax())
 
 
-def _costs(heard: NDArray[np.floating[Any]], copies: int) -> FloatArray:
+def _costs(heard: FloatArray, copies: int) -> FloatArray:
     """A quick stand-in for the yardstick: the mean of 1 / rate over the last axis, with a stream for each holder."""
     sinr = heard * (1 / copies)
     sinr += 1 + _LEAST_SINR

@@ -41,6 +41,25 @@ HELPER int32_t clipped(float value, float highest) {
     return (int32_t)LEAST(above_zero, highest);
 }
 
+#define LOG_OF_TWO 0.693147181f
+#define ROOT_OF_HALF_AS_BITS 0x3f3504f3
+#define MANTISSA_BITS 23
+
+/* The natural logarithm, in a form that can be vectorised. The value is a power of two times a number near 1, whose
+ * logarithm is twice an inverse hyperbolic tangent. */
+HELPER float logarithm(float value) {
+    union {
+        float value;
+        int32_t bits;
+    } near_one = {value};
+    int32_t exponent = (near_one.bits - ROOT_OF_HALF_AS_BITS) >> MANTISSA_BITS;
+    near_one.bits -= exponent * (1 << MANTISSA_BITS);
+    float ratio = (near_one.value - 1) / (near_one.value + 1);
+    float square = ratio * ratio;
+    float series = 2 + square * (2 / 3.0f + square * (2 / 5.0f + square * (2 / 7.0f + square * (2 / 9.0f))));
+    return exponent * LOG_OF_TWO + ratio * series;
+}
+
 /* In a range of a file whose first byte is of subfile `leading`: where the first byte of this subfile is. */
 HELPER int64_t place_of(int64_t subfile, int64_t leading, int64_t subfiles) {
     int64_t place = subfile - leading;
