@@ -51,7 +51,7 @@ sionna: .venv/sionna/installed
 containers: .venv/tools .venv/base-image.tar
 	unshare --net --mount $(BIN)/python -m tests.deploy.containers .venv/base-image.tar
 
-bench: compiled .venv/released-ca8090f/installed
+bench: compiled .venv/released-2b4524d/installed
 	$(BIN)/pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks $(ONLY)
 

@@ -1,4 +1,4 @@
-"""Deliveries, against a release's and against the bare arithmetic of their air, and the decoder against Sionna's."""
+"""Deliveries, against their time on the air, its bare arithmetic and a release, and the decoder against Sionna's."""
 
 import dataclasses
 import json
@@ -14,8 +14,9 @@ from benchmarks.measure import Result, seconds
 from benchmarks.planning import TV
 
 DEMO = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
+FORTY = cachecast.Network(users=40, transmitters=8, tx_cache=3 / 8, rx_cache=0.25, states=4)
 SIONNA_PYTHON = Path(__file__).parents[1] / ".venv/sionna/bin/python"
-RELEASE = "ca8090f"
+RELEASE = "2b4524d"
 RELEASED_PYTHON = Path(__file__).parents[1] / f".venv/released-{RELEASE}/bin/python"
 _SYMBOLS_AT_ONCE = 4096
 
@@ -66,7 +67,7 @@ def whole_round(users: int, scratch: Path) -> list[Result]:
     bare = _bare_air(ours["airtime"] * TV.subfiles, ours["users_at_once"], TV.transmitters, with_noise=False)
     name = f"one tv round with no code, {users:,} users"
     return [
-        Result(f"{name}, over {RELEASE}'s", ours["took"], released["took"], limit=1 / 3 if users == TV.users else None),
+        Result(f"{name}, over {RELEASE}'s", ours["took"], released["took"], limit=1),
         Result(f"{name}, over its arithmetic", ours["took"], bare),
         Result(f"{name}: airtime over {RELEASE}'s", ours["airtime"], released["airtime"], "files", limit=1 + 1e-9),
     ]
@@ -82,14 +83,31 @@ def coded_round(file_size: int, scratch: Path) -> list[Result]:
     for snr_db, (ours, released) in zip(most_on_air, _ours_and_released(**case, deliveries=deliveries), strict=True):
         name = f"a round with a code at {snr_db} dB, {file_size >> 10} KiB"
         bare = _bare_air(ours["seconds"] * 20e6, ours["users_at_once"], DEMO.transmitters, with_noise=True)
-        limit = 1 / 2 if is_usual and snr_db in (0, 20) else None
         results += [
-            Result(f"{name}, over {RELEASE}'s", ours["took"], released["took"], limit=limit),
+            Result(f"{name}, over {RELEASE}'s", ours["took"], released["took"], limit=1),
             Result(f"{name}, over its arithmetic", ours["took"], bare),
             Result(f"{name}: on the air", ours["seconds"], ours["ideal_seconds"], limit=most_on_air[snr_db]),
             Result(f"{name}: on the air, over {RELEASE}'s", ours["seconds"], released["seconds"], limit=_AS_GOOD),
         ]
     return results
+
+
+def level_with_the_air(file_size: int, scratch: Path) -> list[Result]:
+    """Every user reads a file of its own, at 20 dB over 20 MHz. The air's time is that of the coded round."""
+    everyone = [str(rank) for rank in range(1, FORTY.users + 1)]
+    coded = {"fec": True, "snr_db": 20}
+    testbed = {"scheme": "uniform", "file_size": file_size}
+    case = {"network": vars(FORTY), "files": FORTY.users, "zipf": 0, "testbed": testbed, "repeats": 5}
+    deliveries = [{"requests": names} | code for names in (everyone, everyone[:1]) for code in ({}, coded)]
+    (plain, _), (with_code, released), (alone, _), (alone_with_code, _) = _ours_and_released(
+        **case, deliveries=deliveries
+    )
+    return [
+        Result("a round of 40 users with no code, over the air", plain["took"], with_code["seconds"], limit=1),
+        Result("that round with a code, over the air", with_code["took"], with_code["seconds"]),
+        Result(f"that round with a code, over {RELEASE}'s", with_code["took"], released["took"], limit=1 / 2),
+        Result("one user with no code, over the air", alone["took"], alone_with_code["seconds"], limit=1),
+    ]
 
 
 def decoder(blocks: int, scratch: Path) -> list[Result]:

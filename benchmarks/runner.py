@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks import fleet, gains, planning, radio, studies, time_and_history, topology, viewers
+from benchmarks import fleet, gains, misses, planning, radio, studies, time_and_history, topology, viewers
 from benchmarks.measure import Result, peak_memory
 from cachecast.cli.output import table
 
@@ -32,10 +32,15 @@ BENCHMARKS = {
     fleet.reports: (10**6, 10**7),
     radio.coded_round: (16 << 10, 160 << 10),
     radio.whole_round: (200, 2000),
+    radio.level_with_the_air: (256 << 10,),
     radio.decoder: (100, 1000),
     topology.holders: (500, 1000),
+    topology.plan_fastest: (500,),
     topology.spread_round: (4 << 10,),
     topology.many_links: (10**7,),
+    misses.small_caches: (10_000,),
+    misses.hybrid_and_baselines: (1000,),
+    misses.plan_a_hundredth: (10**6,),
     gains.predictions: (40,),
     gains.headline: (4,),
     viewers.gateway: (8,),
@@ -50,7 +55,11 @@ BENCHMARKS = {
 MOST_RUNS, SLOW_SECONDS = 5, 15
 # Its two sizes are compared with each other, which one run of each is too noisy for.
 ALWAYS_REPEATED = {fleet.many_agents}
-MEMORY_LIMITS_MB = {(planning.plan, 10**6): 1000, (viewers.an_hour_of_viewers, 2000): 1000}
+MEMORY_LIMITS_MB = {
+    (planning.plan, 10**6): 1000,
+    (misses.plan_a_hundredth, 10**6): 1000,
+    (viewers.an_hour_of_viewers, 2000): 1000,
+}
 
 
 def measure(benchmark, size) -> list[Result]:

@@ -8,7 +8,7 @@ import numpy as np
 import cachecast
 from benchmarks.measure import COMMAND, Result, run_together, seconds
 from benchmarks.planning import TV
-from benchmarks.radio import timed_delivery
+from benchmarks.radio import RELEASE, RELEASED_PYTHON, timed_delivery
 from controller.placement import assignment
 from controller.placement.spread import Spread
 
@@ -58,6 +58,15 @@ def holders(side: int, scratch: Path) -> list[Result]:
         Result(f"plan tv with a topology, {side} m", planning, plain, limit=10 / plain),
         Result(f"a round of merged, over uniform, {side} m", plan.seconds.mean, plan.uniform_seconds.mean),
     ]
+
+
+def plan_fastest(side: int, scratch: Path) -> list[Result]:
+    """The whole command, on tv."""
+    cachecast.save_topology(cachecast.Topology.standard(TV, side), scratch / "town.json")
+    arguments = ["plan", "--scenario", "tv", "--scheme", "fastest", "--topology", str(scratch / "town.json")]
+    ours = seconds(lambda: run_together([[COMMAND, *arguments]]))
+    released = seconds(lambda: run_together([[str(RELEASED_PYTHON.with_name("cachecast")), *arguments]]))
+    return [Result(f"plan tv under fastest, {side} m, over {RELEASE}'s", ours, released, limit=1 / 2)]
 
 
 def spread_round(file_size: int, scratch: Path) -> list[Result]:
