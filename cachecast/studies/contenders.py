@@ -17,7 +17,8 @@ from controller.plan import Plan, scheme_of_plan
 from controller.popularity.table import Popularity
 from controller.replacement.actions import Announce
 from controller.replacement.demand import Demand
-from controller.replacement.deployment import NO_FIGURES, ROUNDING, Deployer, Deployment, default_capacity
+from controller.replacement.deployer import ROUNDING, Deployer
+from controller.replacement.deployment import NO_FIGURES, Deployment, default_capacity
 from controller.replacement.driver import run_until_idle
 from controller.replacement.loop import Loop, Shell
 from controller.replacement.records import Notes

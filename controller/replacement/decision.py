@@ -15,7 +15,8 @@ from controller.fleet.state import ReplanReason
 from controller.plan import Plan
 from controller.popularity.estimator import Estimate
 from controller.replacement import changes, detour
-from controller.replacement.deployment import Deployer, Deployment, ReplacedPlacement, as_assignment
+from controller.replacement.deployer import Deployer
+from controller.replacement.deployment import Deployment, ReplacedPlacement, as_assignment
 from protocol.messages import agent_names
 from protocol.results import Decision
 

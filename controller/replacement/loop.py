@@ -40,7 +40,8 @@ from controller.replacement.decision import (
     place_first,
 )
 from controller.replacement.demand import Demand
-from controller.replacement.deployment import Deployer, Deployment, basis, default_capacity
+from controller.replacement.deployer import Deployer
+from controller.replacement.deployment import Deployment, basis, default_capacity
 from controller.replacement.pacing import PAUSE_SECONDS, Pacing
 from controller.replacement.realised_gain import RealisedGain
 from controller.replacement.records import Notes, Pending

@@ -20,7 +20,8 @@ from controller.popularity.table import Popularity
 from controller.replacement import membership, startup_warnings
 from controller.replacement.actions import Action, Announce, Answer, WriteJournal
 from controller.replacement.demand import Demand
-from controller.replacement.deployment import Deployer, Deployment, basis, unplaced
+from controller.replacement.deployer import Deployer
+from controller.replacement.deployment import Deployment, basis, unplaced
 from controller.replacement.driver import run_until_idle
 from controller.replacement.loop import Loop, Shell
 from controller.replacement.pacing import Pacing

@@ -3,7 +3,8 @@
 import numpy as np
 
 from controller.placement.holders import stored_bytes
-from controller.replacement.deployment import Deployer, Deployment
+from controller.replacement.deployer import Deployer
+from controller.replacement.deployment import Deployment
 from controller.replacement.loop import Loop
 from controller.replacement.records import Records
 from controller.replacement.startup_inputs import StartupInputs

@@ -14,7 +14,8 @@ from controller.placement.constraints import check_holders, trouble_with_caches
 from controller.placement.holders import Assignment, by_tx, least_copies
 from controller.replacement import detour
 from controller.replacement.decision import Outcome, Situation, plan_afresh
-from controller.replacement.deployment import ROUNDING, Deployer, Deployment, as_assignment, basis
+from controller.replacement.deployer import ROUNDING, Deployer
+from controller.replacement.deployment import Deployment, as_assignment, basis
 from controller.replacement.placer import from_copies
 from controller.schemes.registry import stored_scheme
 from controller.settings import Settings

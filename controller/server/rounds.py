@@ -13,7 +13,8 @@ from controller.delivery.placement import Placement
 from controller.delivery.requests import NOTHING, Requests
 from controller.evaluation import advice
 from controller.evaluation.as_held import HeldPlacement
-from controller.replacement.deployment import Deployer, Deployment, medium_for
+from controller.replacement.deployer import Deployer
+from controller.replacement.deployment import Deployment, medium_for
 from controller.replacement.loop import Loop
 from controller.schemes.loaded import LoadedScheme
 from controller.schemes.registry import scheme_named

@@ -5,7 +5,8 @@ from msgspec.structs import replace
 
 from controller.delivery.placement import Placement
 from controller.evaluation.gain import Gain
-from controller.replacement.deployment import NO_FIGURES, Deployer
+from controller.replacement.deployer import Deployer
+from controller.replacement.deployment import NO_FIGURES
 from controller.replacement.placer import Placer
 
 

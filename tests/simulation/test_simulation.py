@@ -7,7 +7,7 @@ from blake3 import blake3
 from controller.fleet import migration
 from controller.replacement import loop, startup
 from controller.replacement.demand import Demand
-from controller.replacement.deployment import Deployer
+from controller.replacement.deployer import Deployer
 from controller.replacement.saving import RequestSaver
 from controller.replacement.startup import Startup
 from protocol.fetch_size import FetchSize

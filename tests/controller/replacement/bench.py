@@ -11,7 +11,7 @@ import cachecast
 from controller.catalog import Catalog, File
 from controller.fleet.state import FleetState
 from controller.replacement.actions import Answer
-from controller.replacement.deployment import Deployer
+from controller.replacement.deployer import Deployer
 from controller.replacement.driver import run_until_idle
 from controller.replacement.records import Records
 from controller.replacement.startup import Startup

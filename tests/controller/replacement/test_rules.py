@@ -9,7 +9,7 @@ import cachecast
 from controller.delivery.topology import record_of
 from controller.placement.holders import by_tx
 from controller.replacement.actions import Answer, Compute, WriteJournal
-from controller.replacement.deployment import Deployer
+from controller.replacement.deployer import Deployer
 from controller.replacement.requests import Change
 from controller.settings import Policy
 from protocol.control import Drain, PinFiles, Unpin, Update
