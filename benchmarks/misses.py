@@ -44,8 +44,10 @@ def small_caches(rounds: int, scratch: Path) -> list[Result]:
 
 def hybrid_and_baselines(rounds: int, scratch: Path) -> list[Result]:
     results = []
-    for *numbers, files, exponent in _NETWORKS:
-        network = cachecast.Network(*numbers)
+    for users, transmitters, tx_cache, rx_cache, states, files, exponent in _NETWORKS:
+        network = cachecast.Network(
+            users=users, transmitters=transmitters, tx_cache=tx_cache, rx_cache=rx_cache, states=states
+        )
         popularity = cachecast.zipf(files, exponent)
         plan = cachecast.plan(network, popularity, scheme="hybrid", backhaul=12.5e6, rounds=rounds, **_LINK)
         best = min(plan.baseline_seconds, key=plan.baseline_seconds.get)

@@ -12,6 +12,7 @@ import numpy as np
 import cachecast
 from benchmarks.measure import Result, seconds
 from benchmarks.planning import TV
+from controller.network import fields_of
 
 DEMO = cachecast.Network(users=200, transmitters=10, tx_cache=0.3, rx_cache=0.2, states=5)
 FORTY = cachecast.Network(users=40, transmitters=8, tx_cache=3 / 8, rx_cache=0.25, states=4)
@@ -61,7 +62,7 @@ def _ours_and_released(**case: object) -> list[tuple[dict[str, float], dict[str,
 
 def whole_round(users: int, scratch: Path) -> list[Result]:
     """Each file has as many bytes as subfiles, which is the hardest case."""
-    network = vars(dataclasses.replace(TV, users=users))
+    network = fields_of(dataclasses.replace(TV, users=users))
     case = {"network": network, "files": 6000, "zipf": 0.8, "testbed": {"file_size": TV.subfiles}}
     ((ours, released),) = _ours_and_released(**case, deliveries=[{}])
     bare = _bare_air(ours["airtime"] * TV.subfiles, ours["users_at_once"], TV.transmitters, with_noise=False)
@@ -77,7 +78,12 @@ def coded_round(file_size: int, scratch: Path) -> list[Result]:
     """The demo's network through noise. The time on the air is set against the closed form, and the release's."""
     is_usual = file_size == 16 << 10
     most_on_air = {0: None, 10: 2.5, 20: 1.9, 30: 1.9} if is_usual else {20: 1.9}
-    case = {"network": vars(DEMO), "files": 500, "zipf": 1.0, "testbed": {"scheme": "merged", "file_size": file_size}}
+    case = {
+        "network": fields_of(DEMO),
+        "files": 500,
+        "zipf": 1.0,
+        "testbed": {"scheme": "merged", "file_size": file_size},
+    }
     deliveries = [{"fec": True, "snr_db": snr_db} for snr_db in most_on_air]
     results = []
     for snr_db, (ours, released) in zip(most_on_air, _ours_and_released(**case, deliveries=deliveries), strict=True):
@@ -97,7 +103,7 @@ def level_with_the_air(file_size: int, scratch: Path) -> list[Result]:
     everyone = [str(rank) for rank in range(1, FORTY.users + 1)]
     coded = {"fec": True, "snr_db": 20}
     testbed = {"scheme": "uniform", "file_size": file_size}
-    case = {"network": vars(FORTY), "files": FORTY.users, "zipf": 0, "testbed": testbed, "repeats": 5}
+    case = {"network": fields_of(FORTY), "files": FORTY.users, "zipf": 0, "testbed": testbed, "repeats": 5}
     deliveries = [{"requests": names} | code for names in (everyone, everyone[:1]) for code in ({}, coded)]
     (plain, _), (with_code, released), (alone, _), (alone_with_code, _) = _ours_and_released(
         **case, deliveries=deliveries
