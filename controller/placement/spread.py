@@ -10,10 +10,8 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import combinations
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from controller.delivery.placement import HolderSet
 from controller.delivery.topology import Topology, topology_of
@@ -27,21 +25,10 @@ _USERS_JUDGED = 1000
 _MOST_SETS = 200
 # The search for one list ends after about so many evaluations of a user's cost, which is a fraction of a second.
 _WORK = 100_000_000
-_LEAST_WORK_A_SET = 100
-_LEAST_GAIN = 1e-5
 # Costs that are this close count as equal, and the first wins. Processors differ in the last digits.
 _TIE = 1e-9
-_ROUGH_ERROR = 3e-4
 # A user who hears nothing costs as much as one at this SINR: a lot, but not so much that no other user counts.
 _LEAST_SINR = 1e-3
-
-
-class _Coverage(NamedTuple):
-    """How a set of holders covers the users: its cost, and what they hear by [place of a missing holder, user]."""
-
-    holders: list[int]
-    cost: float
-    roughly_without_each: NDArray[np.float32]
 
 
 class Spread:
@@ -70,80 +57,45 @@ class Spread:
         return candidates[_first_least(_costs(heard, len(holders) + 1))]
 
     def best_to_drop(self, holders: Sequence[int], candidates: Sequence[int]) -> int:
-        heard = _without(self._snr[list(holders)], [holders.index(tx) for tx in candidates])
+        # Summed afresh, since a far transmitter would be lost in subtracting a near one.
+        heard = (np.array(candidates)[:, None] != holders) @ self._snr[list(holders)]
         return candidates[_first_least(_costs(heard, max(1, len(holders) - 1)))]
 
     def _improved(self, start: Sequence[HolderSet]) -> list[HolderSet]:
-        sets = [self._coverage(list(holders)) for holders in start]
+        sets = np.array(start, dtype=np.int64)
         pairs = list(combinations(range(len(sets)), 2))
         np.random.default_rng(0).shuffle(pairs)
-        work = 0
-        unsettled = set(range(len(sets)))
-        while unsettled and work < _WORK:
-            changed = set()
-            for one, other in pairs:
-                if work >= _WORK:
-                    break
-                if one in unsettled or other in unsettled:
-                    work += self._work_of_swap(sets[one].holders, sets[other].holders)
-                    if swapped := self._swapped(sets[one], sets[other]):
-                        sets[one], sets[other] = swapped
-                        changed |= {one, other}
-            unsettled = changed
-        return [tuple(sorted(coverage.holders)) for coverage in sets]
-
-    def _work_of_swap(self, one: list[int], other: list[int]) -> int:
-        exchanges = len(set(one) - set(other)) ** 2
-        return 2 * exchanges * max(_LEAST_WORK_A_SET, self._snr.shape[1])
-
-    def _coverage(self, holders: list[int]) -> _Coverage:
-        cost = _costs(self._snr[holders].sum(axis=0), len(holders)).item()
-        return _Coverage(holders, cost, _without(self._rough_snr[holders], range(len(holders))))
-
-    def _swapped(self, one: _Coverage, other: _Coverage) -> tuple[_Coverage, _Coverage] | None:
-        """Both sets after the best exchange of a member between them, or None if none helps."""
-        mine = [at for at, tx in enumerate(one.holders) if tx not in other.holders]
-        theirs = [at for at, tx in enumerate(other.holders) if tx not in one.holders]
-        if not mine:
-            return None
-        leaving = [one.holders[at] for at in mine]
-        coming = [other.holders[at] for at in theirs]
-        before = one.cost + other.cost
-        # Single precision is much quicker, but differs between processors. So it only picks the contenders.
-        rough = self._rough_costs(one, mine, coming) + self._rough_costs(other, theirs, leaving).T
-        if rough.min() > before * (1 + _ROUGH_ERROR):
-            return None
-        rows, columns = np.nonzero(rough <= rough.min() * (1 + _ROUGH_ERROR))
-        copies = len(one.holders)
-        rest_of_one = _without(self._snr[one.holders], np.take(mine, rows))
-        rest_of_other = _without(self._snr[other.holders], np.take(theirs, columns))
-        after = _costs(rest_of_one + self._snr[np.take(coming, columns)], copies)
-        after += _costs(rest_of_other + self._snr[np.take(leaving, rows)], copies)
-        best = _first_least(after)
-        if after[best] > before * (1 - _LEAST_GAIN):
-            return None
-        partner_of = {leaving[rows[best]]: coming[columns[best]], coming[columns[best]]: leaving[rows[best]]}
-        return (
-            self._coverage([partner_of.get(tx, tx) for tx in one.holders]),
-            self._coverage([partner_of.get(tx, tx) for tx in other.holders]),
-        )
-
-    def _rough_costs(self, coverage: _Coverage, places: list[int], joining: list[int]) -> NDArray[np.float32]:
-        """The set's cost by [place whose holder leaves, transmitter that joins]."""
-        costs = np.empty((len(places), len(places)), dtype=np.float32)
-        _KERNELS.call(
-            "exchange",
-            costs=costs,
-            without_each=coverage.roughly_without_each,
-            snr=self._rough_snr,
-            users=self._snr.shape[1],
-            leaving=places,
-            joining=joining,
-            count=len(places),
-            copies=len(coverage.holders),
+        copies = sets.shape[1]
+        users = self._snr.shape[1]
+        search = _KERNELS.record(
+            "Search",
+            users=users,
+            copies=copies,
             least_sinr=_LEAST_SINR,
+            tie=_TIE,
+            snr=self._snr,
+            rough_snr=self._rough_snr,
+            rests=np.empty((2, copies, users)),
+            rough_rests=np.empty((2, copies, users), dtype=np.float32),
+            costs=np.empty((copies, copies)),
+            places=np.empty((2, copies), dtype=np.int64),
         )
-        return costs
+        work_left = _WORK
+        is_unsettled = np.ones(len(sets), dtype=bool)
+        while is_unsettled.any() and work_left > 0:
+            has_changed = np.zeros(len(sets), dtype=bool)
+            work_left -= _KERNELS.call(
+                "sweep",
+                sets=sets,
+                has_changed=has_changed,
+                is_unsettled=is_unsettled,
+                pairs=np.array(pairs, dtype=np.int64),
+                pair_count=len(pairs),
+                most_work=work_left,
+                search=search,
+            )
+            is_unsettled = has_changed
+        return [tuple(sorted(holders)) for holders in sets.tolist()]
 
 
 @lru_cache(maxsize=2)
@@ -165,13 +117,6 @@ def sets_in_order(copies: int, capacities: Mapping[int, int]) -> list[HolderSet]
             heapq.heappush(turns, (turn + largest / max(1, capacities[tx]), tx))
         sets.append(tuple(sorted(tx for _, tx in chosen)))
     return sets
-
-
-def _without(snr: NDArray[Any], places: ArrayLike) -> NDArray[Any]:
-    """For each place, the sum of the other rows. Subtracting a near transmitter from the total would lose a far one."""
-    is_kept = np.asarray(places)[:, None] != np.arange(len(snr))
-    heard: NDArray[Any] = is_kept.astype(snr.dtype) @ snr
-    return heard
 
 
 def _first_least(costs: FloatArray) -> int:
