@@ -138,9 +138,7 @@ class Case:
         figures |= {f"{name}_seconds": seconds for name, seconds in paper.baseline_seconds.items()}
         figures["airtime_lower_bound"] = merged.airtime_lower_bound
         if not conditions.min_copies:
-            figures |= {f"{name}_hit_ratio": ratio for name, ratio in paper.baseline_hit_ratios.items()}
-            figures |= {f"{name}_hit_ratio": plan.hit_ratio for name, plan in plans.items()}
-            figures |= {f"{name}_backhaul_bytes": plan.backhaul_bytes for name, plan in plans.items()}
+            figures |= _miss_columns(plans, paper.baseline_hit_ratios)
         if conditions.topology:
             left_out = {name: plan.unreachable for name, plan in plans.items()} | paper.baseline_unreachable
             figures["unreachable"] = merged.unreachable
@@ -181,6 +179,12 @@ class Case:
             "unlimited_subfiles_delay": uncached / (1 + users * self.rx_cache),
             "unlimited_subfiles_multi_antenna_delay": uncached / served_at_once,
         }
+
+
+def _miss_columns(plans: dict[str, Plan], baseline_hit_ratios: dict[str, float]) -> dict[str, float]:
+    hit_ratios = baseline_hit_ratios | {name: plan.hit_ratio for name, plan in plans.items()}
+    columns = {f"{name}_hit_ratio": ratio for name, ratio in hit_ratios.items()}
+    return columns | {f"{name}_backhaul_bytes": plan.backhaul_bytes for name, plan in plans.items()}
 
 
 def _time_columns(scheme: str, airtime: Airtime | None, seconds: Airtime | None) -> dict[str, float | None]:

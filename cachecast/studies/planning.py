@@ -196,8 +196,6 @@ class Evaluator:
         for (scheme, placement), times in zip(placed, all_times, strict=True):
             delay = problem.delay_of(placement)
             gains = scheme.delivery_gains(self._traffic, placement, medium) if self.timer.rounds else {}
-            is_for_airtime = medium_judged_on(scheme.delivery, medium).link is None
-            is_bounded = is_for_airtime and self.ranked.sizes is None and self.timer.rounds > 0
             timed = baselines if times.seconds else {}
             plan = Plan(
                 network=self.network,
@@ -211,7 +209,7 @@ class Evaluator:
                 airtime=times.airtime,
                 uniform_airtime=uniform.airtime,
                 baselines={name: baseline.airtime for name, baseline in baselines.items()},
-                airtime_lower_bound=scheme.airtime_bound(problem) if is_bounded else None,
+                airtime_lower_bound=self._airtime_bound(scheme),
                 seconds=times.seconds,
                 uniform_seconds=uniform.seconds,
                 baseline_seconds={name: baseline.seconds for name, baseline in timed.items()},
@@ -237,6 +235,11 @@ class Evaluator:
         by_name = {plan.scheme: times for plan, times in zip(plans, all_times, strict=True)}
         by_name |= {name: baseline.times for name, baseline in baselines.items()}
         return Evaluation(plans, {name: fairness(times, uniform) for name, times in by_name.items()})
+
+    def _airtime_bound(self, scheme: LoadedScheme) -> float | None:
+        is_for_airtime = medium_judged_on(scheme.delivery, self.timer.medium).link is None
+        is_bounded = is_for_airtime and self.ranked.sizes is None and self.timer.rounds > 0
+        return scheme.airtime_bound(self.problem) if is_bounded else None
 
     @cached_property
     def _in_order(self) -> PathLoss | None:

@@ -103,9 +103,7 @@ class Testbed(AsyncFleet):
         self._is_virtual = clock == "virtual"
         if timeout is _USUAL_TIMEOUT:
             timeout = math.inf if self._is_virtual else float(timeout)
-        plan = popularity if isinstance(popularity, Plan) else None
-        if plan and plan.network != network:
-            raise InputError("The plan is for another network. Pass plan.network.")
+        plan = _plan_in(popularity, network)
         _check_capacities(capacities or {}, network.transmitters)
         commands = checked_commands(agent_commands or {}, network.transmitters)
         self._temporary = state is None
@@ -273,6 +271,14 @@ def _check_hosting(clock: str, *, has_own_agents: bool, has_keys: bool, in_proce
         raise InputError('Your own agents and keys need real sockets. Leave clock="virtual" out.')
     if has_own_agents and in_process:
         raise InputError("Your own agent needs a process of its own. Leave in_process out.")
+
+
+def _plan_in(popularity: PopularityLike | Plan, network: Network) -> Plan | None:
+    if not isinstance(popularity, Plan):
+        return None
+    if popularity.network != network:
+        raise InputError("The plan is for another network. Pass plan.network.")
+    return popularity
 
 
 def _check_capacities(capacities: Mapping[int, int], transmitters: int) -> None:

@@ -94,9 +94,8 @@ def _lack_of_copies(loop: Loop) -> list[str]:
     floor = max(1, loop.settings.min_copies)
     if not fleet.has_called_the_roll or fleet.coverage.least() >= floor:
         return []
-    is_at_rest = _is_at_rest(fleet)
     scarce = fleet.coverage.below(floor)
-    if not is_at_rest:
+    if not _is_at_rest(fleet):
         scarce = {digest: copies for digest, copies in scarce.items() if digest not in fleet.coverage.arriving}
     if not scarce:
         return []
@@ -106,15 +105,19 @@ def _lack_of_copies(loop: Loop) -> list[str]:
     lack = (
         f"only {least} live copies, under --min-copies {floor}" if least else f"no live holder, so they are {outcome}"
     )
-    if not least and fleet.gaps.issuperset(scarcest):
-        way_out = "The caches are full, so the only copy gave way to its edited version, which is being fetched."
-    elif is_at_rest and not all(tx.online for tx in fleet.members) and fleet.target.pinned:
-        way_out = "The placement is pinned, so nothing moves."
-    elif is_at_rest and not all(tx.online for tx in fleet.members):
-        way_out = "Bring agents back."
-    else:
-        way_out = "See what each agent lacks." if is_at_rest else "Agents are fetching copies."
+    way_out = _way_out(fleet, is_gap=not least and fleet.gaps.issuperset(scarcest))
     return [f"Bytes of {loop.catalog.some_of(scarcest)}, have {lack}. {way_out}"]
+
+
+def _way_out(fleet: FleetState, *, is_gap: bool) -> str:
+    """What will mend a lack of copies."""
+    if is_gap:
+        return "The caches are full, so the only copy gave way to its edited version, which is being fetched."
+    if not _is_at_rest(fleet):
+        return "Agents are fetching copies."
+    if all(tx.online for tx in fleet.members):
+        return "See what each agent lacks."
+    return "The placement is pinned, so nothing moves." if fleet.target.pinned else "Bring agents back."
 
 
 def _stalls(fleet: FleetState) -> list[str]:
