@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, TypeVar
 from msgspec.structs import replace
 
 from cachecast.fleet.rpc import Caller, NoAnswer, NoController
-from cachecast.fleet.sample_pool import SamplePool
 from cachecast.fleet.waiting import Accepted, StallWatch
+from cachecast.radio.sample_pool import SamplePool
 from controller.popularity.names import name_of
 from protocol import control
 from protocol.errors import FleetError, InputError

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cachecast.fleet.sample_pool import SamplePool
+from cachecast.radio.sample_pool import SamplePool
 from controller.delivery.topology import Topology
 from protocol.control import Location
 from protocol.messages import Signal, Transmit, TransmitCoded

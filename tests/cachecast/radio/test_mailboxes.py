@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from cachecast.fleet.sample_pool import SamplePool
 from cachecast.radio.orders import Silence, radiate
+from cachecast.radio.sample_pool import SamplePool
 from protocol.host import shared_memory
 from protocol.host.shared_memory import SharedMemory
 from protocol.messages import NO_ANSWER, Signal, TransmitCoded
