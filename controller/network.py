@@ -147,7 +147,8 @@ def check_min_copies(network: Network, min_copies: object) -> None:
 
 def fields_of(network: Network) -> dict[str, Any]:
     """The fields that are set, by name, as they are stored and sent."""
-    return {name: value for name, value in vars(network).items() if value is not None}
+    values = ((field.name, getattr(network, field.name)) for field in dataclasses.fields(network))
+    return {name: value for name, value in values if value is not None}
 
 
 def is_share_allowed(network: Network, share: float) -> bool:
