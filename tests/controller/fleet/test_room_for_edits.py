@@ -43,6 +43,8 @@ def test_nothing_gives_way_on_a_transmitter_that_lacks_nothing():
 
 def test_a_spare_copy_lends_its_room_before_a_sole_copy_gives_way():
     assert exchanges(["Ab", "b"], ["ab", "b"], 2) == [("b", "a", False)]
+    # A file that is merely new has no claim to that room.
+    assert exchanges(["Cb", "b"], ["abc", "b"], 3) == [("b", "c", False)]
 
 
 def test_a_sole_copy_gives_way_to_its_own_new_version():
