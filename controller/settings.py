@@ -49,7 +49,10 @@ class Policy:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A field that is declared with `option` is a flag of `up` and `controller` by that alone."""
+    """The controller's settings.
+
+    A field that is declared with `option` is a flag of `up` and `controller` by that alone.
+    """
 
     SECTION = "Running the fleet"
 

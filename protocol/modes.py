@@ -53,7 +53,10 @@ def ladder(rate: CodeRate | None) -> tuple[list[float], list[Mode]]:
 
 
 def fastest(sinr_db: float, rate: CodeRate | None = None, length: CodeLength = 2304) -> Mode | None:
-    """A codeword that is under way keeps its `rate`, and follows the channel by its modulation alone."""
+    """The fastest mode that this SINR allows, if any.
+
+    A codeword that is under way keeps its `rate`, and follows the channel by its modulation alone.
+    """
     thresholds, modes = ladder(rate)
     at = bisect_right(thresholds, sinr_db - PENALTY_DB[length])
     return modes[at - 1] if at else None

@@ -46,7 +46,10 @@ def checked_piece(source: Source, chunk: bytes | memoryview) -> Piece | None:
 
 
 class Downloads:
-    """A file that fails is tried again after all the others. Pauses double for as long as nothing arrives."""
+    """What an agent has yet to get from its origin.
+
+    A file that fails is tried again after all the others. Pauses double for as long as nothing arrives.
+    """
 
     def __init__(self, name: str) -> None:
         self.under_way: dict[int, Download] = {}

@@ -51,7 +51,7 @@ class FileSource:
         self.draw_from(Popularity(self.popularity.names, self._random.permutation(self.popularity.weights)))
 
     def take(self, count: int) -> tuple[Sequence[str], IntArray]:
-        """Some names, and so many positions in them. There are fewer at the very end of a trace."""
+        """Gives some names, and so many requests as positions in them. There are fewer at the very end of a trace."""
         if self._trace and self._traced < len(self._trace.requests):
             files = self._trace.requests[self._traced :][:count]
             self._traced += count

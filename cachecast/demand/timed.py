@@ -60,7 +60,7 @@ class TimedDemand(ABC):
         )
 
     def finish_round(self, seconds: float, failed_users: Collection[int], *, is_outage: bool = False) -> None:
-        """A segment has arrived once its round is over."""
+        """Ends a round, at which moment its segments arrive."""
         self._free_at += seconds
         for order in self._on_air:
             if order.user not in failed_users:

@@ -124,7 +124,7 @@ class Client(Caller):
         return await asyncio.to_thread(work)
 
     def wait_until(self, done: Callable[[Status], object], timeout: float) -> Status:
-        """A controller that is not there yet, or is restarting, is waited for too."""
+        """The first status that is `done`. A controller that is not there yet, or is restarting, is waited for too."""
         started = self.now()
         deadline = started + timeout
         status: Status | None

@@ -96,7 +96,10 @@ def _at_rest(client: Client, absence: NoController) -> AbstractContextManager["J
 
 
 def _moment(since: float | str | datetime | None, now: float) -> float:
-    """A number is seconds since 1970. Text is a date, a time of today, or how long ago."""
+    """The time that a user has named.
+
+    A number is seconds since 1970. Text is a date, a time of today, or how long ago.
+    """
     if since is None or isinstance(since, Real):
         return float(since or 0)
     if isinstance(since, datetime):

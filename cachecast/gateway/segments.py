@@ -119,7 +119,10 @@ class SegmentRadio:
             self._topology_of = place
 
     def _delivery_options(self) -> DeliveryOptions:
-        """Without a code there is no noise, and the place shows only in the time that is waited."""
+        """The radio's options for a round.
+
+        Without a code there is no noise, and the place shows only in the time that is waited.
+        """
         options = self._options
         if not options.fec:
             return DeliveryOptions(seed=next(self._seeds))

@@ -11,7 +11,7 @@ _MOST_IDLE_BYTES = 128 << 20
 
 
 class SampleMemory:
-    """So many bytes, as `content`. Agents on this machine can write there, if it `may_share` and the system can."""
+    """Memory for samples. Agents on this machine can write to its `content`, if it `may_share` and the system can."""
 
     def __init__(self, size: int, *, may_share: bool) -> None:
         self._shared: SharedMemory | None = None
@@ -44,7 +44,7 @@ class SamplePool:
         return SampleMemory(1 << size.bit_length(), may_share=self._may_share)
 
     def give_back(self, memory: SampleMemory) -> None:
-        """Only for memory to which no agent can still be writing."""
+        """Keeps memory for a later order. No agent may still be writing to it."""
         with self._lock:
             if sum(len(idle.content) for idle in [memory, *self._idle]) <= _MOST_IDLE_BYTES:
                 self._idle.append(memory)

@@ -120,7 +120,10 @@ def _numbers(row: list[str], line: int) -> list[float]:
 
 
 def _below_titles(rows: Rows) -> Rows:
-    """A title has words, and fills less than half of the table's width, or is not as wide as the table."""
+    """The table without the titles above it.
+
+    A title has words, and fills less than half of the table's width, or is not as wide as the table.
+    """
     width = len(rows[-1][1])
 
     def is_title(row: list[str]) -> bool:

@@ -66,7 +66,10 @@ class Borrowed:
 
 
 class ProcessPool:
-    """Each worker has an executor of its own, since one death breaks all the work of an executor."""
+    """Worker processes on this machine.
+
+    Each worker has an executor of its own, since one death breaks all the work of an executor.
+    """
 
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs

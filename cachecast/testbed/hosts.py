@@ -129,7 +129,7 @@ class Processes(Host):
             self._ended(name, FleetError("The parent of the fleet's processes has ended."))
 
     def _reason_for_exit(self, name: str, status: int) -> Exception:
-        """A member that knew why it had to end has left that in a file beside its log."""
+        """Why a member has ended. A member that knew why it had to end has left that in a file beside its log."""
         log = self.logs / f"{name}.log"
         last_words = printable(last_line(log))
         message = f"{name} ended with status {status}. See {log}" + (

@@ -109,7 +109,10 @@ def _cut(queue: list[Job], costs_of: Callable[[list[int]], RunCosts]) -> tuple[f
 
 
 def _wrap(run: list[Job], subfiles: int, begin: int) -> Iterator[_LaneTime]:
-    """No job is longer than the run, so one that wraps onto the next lane never overlaps itself."""
+    """Lays jobs end to end along a run's lanes.
+
+    No job is longer than the run, so one that wraps onto the next lane never overlaps itself.
+    """
 
     def depth(part: Part) -> int:
         return -(-(part.stop - part.start) // subfiles)

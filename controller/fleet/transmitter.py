@@ -123,7 +123,10 @@ class Transmitter:
         self.is_stalled = now > self.progressed_at + grace
 
     def note_disk(self, report: Report, last: Report | None, now: float) -> None:
-        """A disk that still takes some bytes is not full, so its clock starts again."""
+        """Keeps track of how long its disk has taken nothing.
+
+        A disk that still takes some bytes is not full, so its clock starts again.
+        """
         if not report.problem.startswith(CANNOT_WRITE):
             self.unwritable_since = None
             self.full = False

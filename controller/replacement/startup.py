@@ -277,7 +277,10 @@ class Startup:
         self._run(loop, loop.on_tick(self.now))
 
     def _plan_needs_dealing(self, loop: Loop, library: Catalog | None) -> bool:
-        """A plan is dealt again for other room, unless updates have since left it behind."""
+        """Whether a starting plan must be dealt again.
+
+        A plan is dealt again for other room, unless updates have since left it behind.
+        """
         if version_of(loop.demand.table) != version_of(self.given.popularity):
             return False
         has_other_settings = loop.deployment.basis != basis(self.settings, loop.catalog)

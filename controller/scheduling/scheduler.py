@@ -112,7 +112,7 @@ class Scheduler:
             yield from self._interleaved(words, users, mode)
 
     def sounding(self, part: Part, users: list[int]) -> Interval:
-        """No data, but a stream for pilots to be sent on."""
+        """An interval with no data, and one stream for pilots to be sent on."""
         interval = self._for_all(part, users, bursts=[], length=0)
         interval.weights = self._channel.broadcast_weights(part)
         interval.senders = np.flatnonzero(interval.weights[0]).tolist()

@@ -44,12 +44,18 @@ class AllowList:
         return owner == name
 
     def follow(self, members: Members, present: Collection[int]) -> None:
-        """A key that `add` brought is revoked once its agent is retired and has gone."""
+        """Brings the list up to date with the fleet's members.
+
+        A key that `add` brought is revoked once its agent is retired and has gone.
+        """
         self._added = {key.encode(): agent_name(tx) for tx, key in members.keys.items() if tx in present}
         self._retired = {key.encode() for tx, key in members.keys.items() if tx not in present}
 
     def reload(self) -> None:
-        """A key that cannot be read lets nobody in. If the folder cannot be read, the list stays as it was."""
+        """Reads the folder of keys again.
+
+        A key that cannot be read lets nobody in. If the folder cannot be read, the list stays as it was.
+        """
         stamps = self._stamps_now()
         if stamps is None or stamps == self._stamps:
             return

@@ -77,7 +77,7 @@ class Restored(NamedTuple):
 
 
 def restore(file: Path, state: Path, *, force: bool) -> Restored:
-    """A journal that the backup replaces is kept, as journal.replaced."""
+    """Makes a backup the journal. A journal that the backup replaces is kept, as journal.replaced."""
     try:
         image = image_in(file.read_bytes(), file)
     except OSError as error:

@@ -37,7 +37,10 @@ CREATE TABLE decisions (id INTEGER PRIMARY KEY, value BLOB)
 
 
 class Journal:
-    """A journal that fails its checks is set aside whole, and the controller starts as if it were lost."""
+    """The controller's state on disk.
+
+    A journal that fails its checks is set aside whole, and the controller starts as if it were lost.
+    """
 
     def __init__(self, folder: Path, *, sets_damage_aside: bool = True) -> None:
         self._path = folder / FILE_NAME

@@ -58,7 +58,10 @@ class Misses:
         return ""
 
     def _order_for(self, spans: list[Span], token: str, has_origin: bool) -> Carry | None:
-        """Only a whole chunk has a hash that an agent can check, so any part of one comes from here."""
+        """The order that brings an agent these bytes.
+
+        Only a whole chunk has a hash that an agent can check, so any part of one comes from here.
+        """
         library = self._library()
         sources = [source for source in (library.sources(spans) or () if has_origin else ()) if source.is_whole_chunk]
         rest = [span for span in spans if span not in {source.span for source in sources}]

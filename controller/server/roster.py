@@ -21,7 +21,7 @@ def read(state: Path | str) -> Membership | None:
 
 
 def write(settings: Settings) -> None:
-    """A fleet that has the members of its options needs none."""
+    """Writes the roster. A fleet that has the members of its options needs none."""
     path = _path(settings.state)
     if settings.changed_members is None:
         path.unlink(missing_ok=True)

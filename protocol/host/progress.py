@@ -70,7 +70,10 @@ def _lines(label: str, in_bytes: bool) -> Iterator[Advance]:
 
 
 def _say(line: str) -> None:
-    """A program that has set a level for cachecast's logs, as the command does, gets a log line."""
+    """Shows a line of progress.
+
+    A program that has set a level for cachecast's logs, as the command does, gets a log line.
+    """
     if log.level or logging.getLogger("cachecast").level:
         log.info("%s", line)
     else:

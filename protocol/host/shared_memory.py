@@ -17,7 +17,7 @@ _TOKEN_BYTES = 16
 
 
 class SharedMemory:
-    """So many bytes, as `content`. Raises OSError where the system cannot share them."""
+    """A memory file, mapped as `content`. Raises OSError where the system cannot make one."""
 
     def __init__(self, size: int) -> None:
         if not hasattr(os, "memfd_create"):

@@ -93,7 +93,10 @@ class Caches(ABC):
 
 
 def check_cached(chunk: Chunk, part: Part, share: float | None) -> None:
-    """A file that is cached in another share has other subfiles, or none."""
+    """Raises `NotCached` unless users cache this share of the part's file.
+
+    A file that is cached in another share has other subfiles, or none.
+    """
     if share is not None and not math.isclose(chunk.shares.get(part.digest, share), share, abs_tol=_SAME_SHARE):
         raise NotCached("users do not cache this file in the way that it is read")
 

@@ -136,7 +136,7 @@ class CodedReceivers:
 
 
 def _hear_broadcast(interval: Interval, reception: Reception, sinr: FloatArray) -> None:
-    """A repeat is only for those who lack it."""
+    """Fills in the soft bits of a broadcast's listeners. A repeat is only for those who lack it."""
     equalisers = equaliser(reception.gains[0])
     for users, bursts in groupby(interval.bursts[0], lambda burst: burst.word.users):
         rows = _rows_of(users, interval.users)

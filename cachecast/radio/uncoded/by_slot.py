@@ -104,7 +104,7 @@ def _stretches(sending: Sending, caches: Caches, most_bytes: int, slot: Slot) ->
 
 
 def _batches(stretches: Iterable[_StreamsOnAir], most_bytes: int) -> Iterator[list[_StreamsOnAir]]:
-    """An order has one length for all its stretches, so the longest counts for each."""
+    """The stretches of each order. An order has one length for all its stretches, so the longest counts for each."""
     batch: list[_StreamsOnAir] = []
     longest = 0
     for stretch in stretches:

@@ -48,7 +48,10 @@ class Uncoded:
         self._radio = radio
 
     def usable(self, user: int, holders: list[int]) -> list[int]:
-        """A holder that the user does not hear gives its stream no room for another null."""
+        """The holders that the user hears.
+
+        A holder that the user does not hear gives its stream no room for another null.
+        """
         if self._radio.fading.is_even:
             return holders
         power = self._radio.fading.power[user]

@@ -215,7 +215,10 @@ class _Chooser:
         return time
 
     def _drop_dates_of_files(self, name: int | None) -> None:
-        """A date that belongs to the file, such as that of its upload, would group the requests by title."""
+        """Rules out time columns that describe the file and not the request.
+
+        A date that belongs to the file, such as that of its upload, would group the requests by title.
+        """
         names = [name] if name is not None else self._headed_names(timed=True)[:1]
         names = names or [at for at in self.free if at not in self.numeric and not self.values[at].are_dates][:1]
         for at in [at for at in self.free if self.values[at].are_dates or self.values[at].are_epochs]:

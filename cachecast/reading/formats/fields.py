@@ -256,7 +256,10 @@ def _are_titles(lines: list[str]) -> bool:
 
 
 def _is_prose(row: list[str]) -> bool:
-    """Some word is capitalised or there are several, and nothing looks like a path, a file or a code."""
+    """Whether the text reads as words.
+
+    Some word is capitalised or there are several, and nothing looks like a path, a file or a code.
+    """
     words = [word for word in row if re.fullmatch(r"\W*[^\W\d_]+(['’&.-][^\W\d_]*)*\W*", word)]
     has_code = any(re.search(r"[/_=]\w*[a-z]|\w\.[a-z]\w{1,3}$|^[a-z]+\d+$", word) for word in row)
     return not has_code and (len(words) > 1 or any(not word.islower() for word in words) or len(row) == 1)

@@ -114,7 +114,10 @@ def _without_later_comments(content: str) -> str:
 
 
 def _without_opening_comments(content: str) -> str:
-    """A header that is written as a comment, as NumPy and gnuplot write theirs, becomes a header."""
+    """The text without the comments at its start.
+
+    A header that is written as a comment, as NumPy and gnuplot write theirs, becomes a header.
+    """
     lines = content.split("\n", _SAMPLE_LINES)
     end = next(
         (at for at, line in enumerate(lines) if line.strip() and not _OPENING_COMMENT.match(line)), len(lines) - 1

@@ -51,7 +51,7 @@ class _RoundRows:
         self._refilled_before = 0
 
     def _add_row(self, time: float, figures: _Figures, *, requests: int, failed: int) -> dict[str, Any]:
-        """A round that served nobody has no time."""
+        """Records a round. A round that served nobody has no time."""
         view = self._view
         status = view.status
         has_served = failed < requests

@@ -98,7 +98,10 @@ class VirtualHost(Host):
 
 
 class VirtualLauncher(Launcher):
-    """A member that fails stays down, and the next wait or `advance` raises its error."""
+    """Runs a fleet's members on the virtual clock.
+
+    A member that fails stays down, and the next wait or `advance` raises its error.
+    """
 
     client: VirtualClient
     host: VirtualHost

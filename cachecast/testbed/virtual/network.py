@@ -46,7 +46,7 @@ class MemoryPort(Port):
 
 
 class VirtualNetwork:
-    """Each byte of a file stands for `byte_scale` bytes on a link."""
+    """The links of a fleet, in memory. Each byte of a file stands for `byte_scale` bytes on a link."""
 
     def __init__(self, byte_scale: float) -> None:
         self.byte_scale = byte_scale
@@ -184,7 +184,7 @@ class MemoryLine:
         return True
 
     async def keep(self, awake: asyncio.Event) -> None:
-        """No handshake is ever refused, so there is nothing to try again."""
+        """Does nothing, since no handshake is ever refused here."""
 
     def set_retired(self, is_retired: bool) -> None:
         pass

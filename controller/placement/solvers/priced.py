@@ -125,7 +125,10 @@ class Pricer:
             successor = np.where(better, choice, successor)
 
     def peak(self, paths: Sequence[Cells]) -> Peak:
-        """No price can prove more than the peak's value while these paths are allowed."""
+        """The peak of these paths' bound.
+
+        No price can prove more than the peak's value while these paths are allowed.
+        """
         problem = self.problem
         starts = np.concatenate([path.high for path in paths])
         ends = np.concatenate([np.append(path.low[1:], problem.files) for path in paths])
