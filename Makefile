@@ -81,6 +81,7 @@ sanitize: .venv/tools
 	KERNEL_CFLAGS='-g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(cc -print-file-name=libasan.so) $$(cc -print-file-name=libstdc++.so.6)" \
 	$(BIN)/pytest --numprocesses 2 -m "not slow" tests/cachecast/radio tests/controller/delivery tests/protocol \
+		tests/controller/placement/test_spread.py \
 		tests/transmitter_agent/test_antenna.py tests/cachecast/reading/test_reader.py tests/cachecast/reading/test_limits.py
 
 # As an install would, so that no process pays for compiling where Python is told not to cache.
