@@ -1,6 +1,5 @@
 """Judge an experiment's rounds on what live agents hold, and report their requests to the controller."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,15 +10,13 @@ from cachecast.demand.timed import TimedDemand
 from cachecast.demand.workload import Workload
 from cachecast.studies.experiments.fleet_view import UNKNOWN, FleetView
 from cachecast.studies.experiments.outcome import Outcome
-from controller.delivery.placement import uniform_placement
+from cachecast.studies.experiments.references import References
 from controller.delivery.requests import NOTHING
-from controller.delivery.rules import PAPER_DELIVERY
 from controller.evaluation.as_held import HeldPlacement, RoundTimes
 from controller.evaluation.stopwatch import Stopwatch
 from controller.network import caching
 from protocol.array_types import IntArray
 
-_REQUESTS_AT_ONCE = 200_000
 # With timed demand, the fleet is looked at this often while it changes, and otherwise.
 _SECONDS_BETWEEN_LOOKS = 1.0
 _SECONDS_BETWEEN_LOOKS_AT_REST = 5.0
@@ -41,6 +38,11 @@ class _Figures(NamedTuple):
     def of(cls, times: RoundTimes) -> "_Figures":
         seconds = None if times.seconds is None else times.seconds.item()
         return cls(times.airtime.item(), seconds, times.misses.item(), round(times.backhaul_bytes.item()))
+
+
+def _failed_users(times: RoundTimes, files: IntArray) -> set[int]:
+    """The users whom one round fails, where each has asked for its entry in `files`."""
+    return set(np.flatnonzero(times.is_failed[0] | (files == UNKNOWN)).tolist())
 
 
 class _RoundRows:
@@ -88,17 +90,11 @@ class _RoundRows:
 
 
 class LockStepCollector(_RoundRows):
-    """Beside each round's time, it has those of uniform placement and of the first one, for the requests it served."""
+    """Judges rounds in which every user asks for a whole file."""
 
     def __init__(self, view: FleetView, outcome: Outcome) -> None:
         super().__init__(view, outcome)
-        first = view.planned
-        self._first_file_of = view.file_of
-        copies = min(first.network.mean_copies, len(view.members))
-        equal = uniform_placement(first.sizes.astype(float), first.placement.ranks(), copies)
-        uniform = dataclasses.replace(first, delivery=PAPER_DELIVERY, placement=equal)
-        self._references = {name: (each, each.stopwatch()) for name, each in (("uniform", uniform), ("first", first))}
-        self._waiting: list[tuple[dict[str, Any], IntArray]] = []
+        self._references = References(view, segment_bytes=None)
 
     def on_round(self, time: float, requests: Workload) -> None:
         view = self._view
@@ -107,34 +103,17 @@ class LockStepCollector(_RoundRows):
         if view.status is None:
             self._add_row(time, _Figures(), requests=len(names), failed=len(names))
             return
-        files = self._by_user(requests, view.file_of)
+        files = np.full(view.held.network.users, NOTHING)
+        files[requests.users] = list(map(view.file_of.__getitem__, names))
         times = view.held.time(files.clip(NOTHING)[None], view.stopwatch)
-        is_failed = times.is_failed[0] | (files == UNKNOWN)
-        row = self._add_row(time, _Figures.of(times), requests=len(names), failed=int(is_failed.sum()))
+        failed = _failed_users(times, files)
+        row = self._add_row(time, _Figures.of(times), requests=len(names), failed=len(failed))
         row["airtime_unit_bytes"] = view.held.mean_bytes
         view.report(names)
-        if row["airtime"] is not None:
-            at_first = files if view.file_of is self._first_file_of else self._by_user(requests, self._first_file_of)
-            self._waiting.append((row, np.where(is_failed, NOTHING, at_first.clip(NOTHING))))
-        if len(self._waiting) * len(files) >= _REQUESTS_AT_ONCE:
-            self._time_references()
-
-    def _by_user(self, requests: Workload, file_of: dict[str, int]) -> IntArray:
-        files = np.full(self._view.held.network.users, NOTHING)
-        files[requests.users] = list(map(file_of.__getitem__, requests.requested_names()))
-        return files
-
-    def _time_references(self) -> None:
-        files = np.array([asked for _, asked in self._waiting])
-        for name, (placement, stopwatch) in self._references.items() if self._waiting else ():
-            times = placement.time(files, stopwatch)
-            for number, (row, _) in enumerate(self._waiting):
-                row[f"{name}_airtime"] = times.airtime.item(number) * placement.mean_bytes / row["airtime_unit_bytes"]
-                row[f"{name}_seconds"] = None if times.seconds is None else times.seconds.item(number)
-        self._waiting = []
+        self._references.add(row, requests, failed_users=failed, airtime_unit_bytes=view.held.mean_bytes)
 
     def finish(self) -> None:
-        self._time_references()
+        self._references.finish()
         outcome = self._outcome
         failed = sum(row["failed"] for row in outcome.rounds)
         outcome.totals = self._totals(failed=failed, requests=sum(row["requests"] for row in outcome.rounds))
@@ -169,6 +148,7 @@ class TimedCollector(_RoundRows):
         self._stopwatch: Stopwatch
         self._states = 1
         self._known: dict[object, _Figures] = {}
+        self._references = References(view, segment_bytes=demand.segment_bytes)
 
     def look_soon(self) -> None:
         self._next_look = 0.0
@@ -182,7 +162,8 @@ class TimedCollector(_RoundRows):
         elif users:
             figures, failed = self._time(requests)
             seconds = figures.seconds or 0.0
-            self._add_row(time, figures, requests=len(users), failed=len(failed))
+            row = self._add_row(time, figures, requests=len(users), failed=len(failed))
+            self._references.add(row, requests, failed_users=failed, airtime_unit_bytes=self._demand.segment_bytes)
             self._busy_seconds += max(0.0, min(seconds, self._duration - time))
             self._demand.finish_round(seconds, failed)
         if self._demand.next_time() >= self._next_look and self._reported < len(self._demand.requests):
@@ -222,7 +203,7 @@ class TimedCollector(_RoundRows):
         sizes[requests.users] = requests.sizes
         library, segments = view.held.in_segments(files.clip(NOTHING), starts, sizes, unit=self._demand.segment_bytes)
         times = library.time(segments[None], self._stopwatch)
-        failed = set(np.flatnonzero(times.is_failed[0] | (files == UNKNOWN)).tolist())
+        failed = _failed_users(times, files)
         found = _Figures.of(times)
         if key and not failed and len(self._known) < _ROUNDS_REMEMBERED:
             self._known[key] = found
@@ -239,6 +220,7 @@ class TimedCollector(_RoundRows):
         return "alike", *sorted(zip(states, map(held.placement.groups.item, files), sizes, strict=True))
 
     def finish(self) -> None:
+        self._references.finish()
         outcome = self._outcome
         requests = self._demand.requests
         outcome.requests = requests

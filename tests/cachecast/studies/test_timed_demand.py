@@ -93,6 +93,24 @@ def test_a_blackout_fails_viewers_and_counts_as_stalls(tmp_path):
     assert dark["failed_requests"] > 24
 
 
+def test_each_round_has_the_time_of_uniform_placement_and_of_the_first_one(tmp_path):
+    viewers = '[experiment]\nduration = "2m"\n[viewers]\nbitrate = "2Mbit/s"\nidle = "5s"\n'
+    kill = '[[event]]\nat = "1m"\nkill = "tx-0"\n'
+    run(tmp_path, f'{SMALL}scheme = "uniform"\n{viewers}{kill}')
+    rows = rows_of(tmp_path / "out/rounds.csv")
+    rounds = [{name: float(value) for name, value in row.items()} for row in rows]
+    # Until the loss, all three placements are the same one.
+    for each in (each for each in rounds if each["time"] < 60):
+        assert each["uniform_seconds"] == pytest.approx(each["seconds"])
+        assert each["first_airtime"] == pytest.approx(each["airtime"])
+    after = [each for each in rounds if 60 <= each["time"] < 80]
+    assert sum(each["seconds"] for each in after) > 1.05 * sum(each["first_seconds"] for each in after)
+    # A lone user lacks two thirds of its segment, and every file here is five whole segments.
+    lone = [each["uniform_airtime"] for each in rounds if each["requests"] == 1]
+    assert lone
+    assert lone == pytest.approx([2 / 3] * len(lone))
+
+
 def test_viewers_outlast_a_restart_of_the_controller_and_their_recipe_runs_again(tmp_path, cli):
     events = '[[event]]\nat = 30\nkill = "controller"\n[[event]]\nat = 35\nrestart = "controller"\n'
     text = f'{SMALL}[experiment]\nduration = 90\n[viewers]\nbitrate = "500kbit/s"\nidle = "5s"\n{events}'
