@@ -13,6 +13,7 @@ from pathlib import Path
 from tests.helpers import COMMAND, ROOT, eventually, make_library
 
 BASE = "localhost/cachecast-base:local"
+GATEWAY = "http://127.0.0.1:8080"
 FILES = {f"video-{number}": 1_200_000 if number == 0 else 20_000 for number in range(60)}
 
 
@@ -47,6 +48,11 @@ def operate(command, *more):
     return json.loads(run(COMMAND, *command.split(), *more, *remote))
 
 
+def read_through_the_gateway(name):
+    run("curl", "--silent", "--show-error", "--fail", "--noproxy", "*", "-o", "read", f"{GATEWAY}/users/7/{name}")
+    return Path("read").read_bytes()
+
+
 def check(holds, what):
     print("ok:" if holds else "FAILED:", what, flush=True)
     if not holds:
@@ -57,7 +63,8 @@ def exercise(compose):
     status = operate("status --wait 120")
     stored = sum(agent["used_bytes"] for agent in status["agents"])
     check(status["served_bytes"] == 0 and status["origin_bytes"] == stored > 0, "three agents filled from nginx")
-    check(status["plan"]["scheme"] == "merged", "the scheme is merged")
+    check(status["plan"]["scheme"] == "fastest", "the scheme is fastest")
+    check(read_through_the_gateway("video-0") == Path("library/video-0").read_bytes(), "the gateway served a file")
 
     Path("views.csv").write_text("name,views\n" + "".join(f"{name},{1 + n**4}\n" for n, name in enumerate(FILES)))
     check(operate("update --popularity views.csv --force --wait 120")["replaced"], "an update re-placed the library")
@@ -67,6 +74,7 @@ def exercise(compose):
         run(*compose, "start", service)
         check(operate("status --wait 120")["epoch"] == epoch, f"{service} was killed, and resumed")
     check(operate("status")["agents"][1]["fetched_bytes"] == 0, "tx-1 kept its cache")
+    check(read_through_the_gateway("video-1") == Path("library/video-1").read_bytes(), "the gateway went on serving")
     check(operate("verify")["ok"], "every cache is sound")
     check(operate("deliver")["decoded"] == 60, "every user decoded its file")
 
