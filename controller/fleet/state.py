@@ -337,6 +337,9 @@ class FleetState:
         """Returns whether any transmitter has given something up."""
         if not self.target.earlier_versions or not self._is_idle() or self._has_other_members():
             return False
+        # An old version may look broken, and so worthless, only because a part of it is with one of these.
+        if any(tx.may_bring_bytes for tx in self.members):
+            return False
         for exchange in self._edits.exchanges(self._waited_for()):
             tx = exchange.tx
             self._set_safe(tx, ranges.difference(tx.safe, exchange.given_up))

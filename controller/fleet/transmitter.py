@@ -73,6 +73,11 @@ class Transmitter:
             self._move_bytes = ranges.total(ranges.difference(self.wanted, self.safe))
         return self._move_bytes
 
+    @property
+    def may_bring_bytes(self) -> bool:
+        """Whether it is away, though not for the whole grace yet, and is not known to be empty."""
+        return not (self.online or self.out) and (bool(self.held) or not self.has_been_online)
+
     def capacity(self, default: int) -> int:
         return default if self.own_capacity is None else self.own_capacity
 
