@@ -53,6 +53,30 @@ def stored_bytes(held_by: Holders) -> int:
     return sum([stop - start for held in held_by.values() for start, stop in held])
 
 
+def topped_up(
+    held: Assignment, sizes: Mapping[bytes, int], least: int, capacities: Mapping[int, int]
+) -> Assignment | None:
+    """What is held, and in the room that is free the copies that bytes lack of `least`. None if those do not fit.
+
+    A file of which anything is held gets at least one whole copy.
+    """
+    free = {tx: capacities[tx] - ranges.total(holdings) for tx, holdings in by_tx(held, capacities).items()}
+    found = {digest: dict(held_by) for digest, held_by in held.items()}
+    for digest, held_by in found.items():
+        wanted = max(least, bool(held_by))
+        for start, stop, holders in segments(held_by, (0, sizes[digest])):
+            lacking = wanted - len(holders)
+            if lacking <= 0:
+                continue
+            roomiest = sorted(free.keys() - holders, key=lambda tx: (-free[tx], tx))[:lacking]
+            if len(roomiest) < lacking or free[roomiest[-1]] < stop - start:
+                return None
+            for tx in roomiest:
+                held_by[tx] = ranges.merged([*held_by.get(tx, ()), (start, stop)])
+                free[tx] -= stop - start
+    return found if min(free.values()) >= 0 else None
+
+
 def movement(old: Assignment, new: Assignment) -> tuple[int, int]:
     """The bytes to fetch to get from one to the other, and the fewest that the change in copies needs."""
     moved = 0

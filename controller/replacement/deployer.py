@@ -20,7 +20,7 @@ from controller.evaluation import advice
 from controller.evaluation.traffic import Traffic
 from controller.fleet.target import EarlierVersion, Target
 from controller.placement import assignment
-from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes
+from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes, topped_up
 from controller.placement.problem import mean_request
 from controller.placement.spread import spread_for
 from controller.plan import Plan
@@ -265,10 +265,15 @@ class Deployer:
 
         Caches that are mostly empty are no guide.
         """
-        copies = self._copies_in(self._usable_copies())
+        held = self._usable_copies()
+        copies = self._copies_in(held)
         if copies @ self.catalog.sizes < _FULL_ENOUGH_TO_ADOPT * self.room:
             return None
-        completed = np.maximum(copies, np.maximum(copies > 0, self.placer().least_copies))
+        least = self.placer().least_copies
+        sizes = dict(zip(self.catalog.digests, self.catalog.sizes.tolist(), strict=True))
+        if dealt := topped_up(held, sizes, least, self.capacities):
+            return self.describe(self.placement_like(dealt), weights, epoch, dealt)
+        completed = np.maximum(copies, np.maximum(copies > 0, least))
         return self.deploy(from_copies(completed), weights, epoch, tidy=False)
 
     def placement_like(self, dealt: Assignment) -> Placement:
