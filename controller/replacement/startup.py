@@ -296,7 +296,7 @@ class Startup:
         for error in self._run(loop, loop.on_request(0, request, self.now)):
             if isinstance(error, FleetError) and isinstance(request, Change):
                 loop.postpone(request, f"What has changed since the last run must wait. {error}")
-            elif may_fail or self.given.is_restart:
+            elif isinstance(error, FleetError) or may_fail or self.given.is_restart:
                 self.warnings.append(f"ignored a change: {error}")
             else:
                 raise error
