@@ -18,6 +18,8 @@ class Membership(Struct, frozen=True):
 
     members: Members
     topology: TopologyRecord | None
+    # Those that agents have reported as their own. Without them, what is left of a fleet may seem too small to start.
+    capacities: dict[int, int] = {}
 
 
 def undone_by(backup: Members | None, later: Members) -> list[str]:

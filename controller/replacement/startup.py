@@ -91,7 +91,8 @@ class Startup:
         kept = self.roster.members if self.roster else self.past.members
         if kept and not self.given.fresh:
             members = kept.configured_for(self.settings.network.transmitters)
-            self.settings = dataclasses.replace(self.settings, changed_members=members)
+            capacities = {**(self.roster.capacities if self.roster else {}), **self.settings.capacities}
+            self.settings = dataclasses.replace(self.settings, changed_members=members, capacities=capacities)
 
     def _keep_tuning(self) -> None:
         """Keeps what `set` has changed. An older release may have journalled a value that cannot be used."""

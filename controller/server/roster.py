@@ -20,11 +20,11 @@ def read(state: Path | str) -> Membership | None:
         return None
 
 
-def write(settings: Settings) -> None:
+def write(settings: Settings, capacities: dict[int, int]) -> None:
     """Writes the roster. A fleet that has the members of its options needs none."""
     path = _path(settings.state)
     if settings.changed_members is None:
         path.unlink(missing_ok=True)
         return
     with replacing(path, durable=True) as draft:
-        draft.write_bytes(msgspec.msgpack.encode(Membership(settings.members, settings.topology)))
+        draft.write_bytes(msgspec.msgpack.encode(Membership(settings.members, settings.topology, capacities)))

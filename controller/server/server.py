@@ -247,7 +247,8 @@ class Server:
         settings = self.runner.loop.settings
         members = settings.members
         present = [tx.number for tx in self.fleet.members]
-        if (present, members) == self._recorded_members:
+        capacities = {tx.number: tx.own_capacity for tx in self.fleet.members if tx.own_capacity}
+        if (present, members, capacities) == self._recorded_members:
             return
         self.connections.grow()
         if self.admission.allowed:
@@ -255,5 +256,5 @@ class Server:
         # A full disk must not end the controller, and the next tick tries again.
         with contextlib.suppress(OSError):
             addresses.record_members(settings.state, {agent_name(tx): members.capacities.get(tx) for tx in present})
-            roster.write(settings)
-            self._recorded_members = (present, members)
+            roster.write(settings, capacities)
+            self._recorded_members = (present, members, capacities)
