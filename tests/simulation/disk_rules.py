@@ -23,6 +23,7 @@ class DiskRules:
         self.wipes = 0
         # The names that must be readable in some version. Only a loss, a pin or a named gap takes one out.
         self.promised = set()
+        self.gone = set()
 
     def copies(self, holdings, digest):
         """Of each byte of one version of a file."""
@@ -56,6 +57,12 @@ class DiskRules:
     def on_gap(self, digest):
         self.promised.discard(self.files.names[digest])
 
+    def on_gone(self, tx):
+        """A retired agent's connection has ended, so what it still had must come from the library."""
+        if tx not in self.gone:
+            self.gone.add(tx)
+            self.promised -= {self.files.names[digest] for digest in self.held[tx]}
+
     def on_wiped(self, tx):
         self.held[tx] = {}
         self.epochs[tx] = 0
@@ -63,7 +70,9 @@ class DiskRules:
         self.promised.clear()
 
     def on_commit(self, tx, epoch, held):
-        is_in_order = self.epochs[tx] <= epoch <= self.target.epoch
+        # An empty store writes its own epoch again as it opens, which a new journal has yet to catch up with.
+        is_only_opened = epoch == self.epochs[tx] and not (held or self.held[tx])
+        is_in_order = is_only_opened or self.epochs[tx] <= epoch <= self.target.epoch
         self.verdict.require(is_in_order, f"{agent_name(tx)} went from epoch {self.epochs[tx]} to {epoch}")
         self.epochs[tx] = epoch
         self.held[tx] = held

@@ -70,7 +70,9 @@ class JournalRules:
 
     def check_succession(self, old, new, members):
         asked = set(map(type, self.open_requests))
-        keeps_pin = old.pinned_files in (None, new.pinned_files)
+        # A start on a library that shares no content with the last one releases a pin, and warns of that.
+        is_another_library = old.target.assignment.keys().isdisjoint(new.target.assignment)
+        keeps_pin = old.pinned_files in (None, new.pinned_files) or is_another_library
         self.require(new.target.epoch > old.target.epoch, "a stale plan replaced a newer one")
         self.require(keeps_pin or asked & {PinFiles, Unpin}, "a pin was given up unasked")
         self.require(old.target.drained == new.target.drained or asked & {Drain, Retire}, "a drain was changed unasked")

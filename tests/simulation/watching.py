@@ -124,6 +124,9 @@ class WatchedServer(Server):
         sends = on_tick(*arguments)
         if any(tx.out for tx in self.fleet.members):
             simulation.get().disks.promised.clear()
+        for tx in self.fleet.transmitters:
+            if tx.retired and not tx.online:
+                simulation.get().disks.on_gone(tx.number)
         for digest in self.fleet.gaps:
             simulation.get().disks.on_gap(digest)
         return sends
