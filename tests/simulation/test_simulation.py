@@ -29,6 +29,22 @@ def test_invariants_hold_and_the_fleet_converges_on_every_schedule(first):
     assert list(filter(None, map(failure_of, range(first, first + AT_ONCE)))) == []
 
 
+RARE_SCHEDULES = {
+    "a pin cannot be released at a start, for lack of room": 146,
+    "a drained agent is late with a part of an old version": 448,
+    "the journal of a shrunken fleet with one large agent is lost": 618,
+    "a drained agent is retired and lost before it is empty": 1169,
+    "an empty agent is ahead of a new journal": 1737,
+    "one byte is missing from what is adopted": 2005,
+    "every file has been edited under a pin": 2239,
+}
+
+
+@pytest.mark.parametrize("seed", RARE_SCHEDULES.values(), ids=RARE_SCHEDULES)
+def test_invariants_hold_on_a_rare_schedule(seed):
+    assert failure_of(seed) is None
+
+
 def without_new_tables(self, with_files=None, records=Demand.records):
     """Only start-up leaves `with_files` out."""
     return records(self) if with_files is None else {"observed": self.observed()}
