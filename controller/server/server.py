@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import secrets
 import threading
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -32,7 +33,7 @@ from protocol.host import clock
 from protocol.host.logs import MemberLogger
 from protocol.host.process import in_daemon_thread, run_together, wait_for_event
 from protocol.host.storage import FolderLock
-from protocol.messages import Ack, Fetch, FromAgent, Refusal, Report, agent_name
+from protocol.messages import MAX_AGENTS, Ack, Fetch, FromAgent, Refusal, Report, agent_name
 from protocol.port import Port
 from protocol.results import Decision
 
@@ -109,6 +110,8 @@ class Server:
         self.connections = Connections(self.fleet, lambda: self.runner.library, lambda: loop.settings.max_rate)
         self.operations = Operations(admission, self.runner, self.connections, events, self.historian)
         self._recorded_members: object = None
+        # The latest connections that have said who they are, and were not taken in.
+        self._turned_away: deque[bytes] = deque(maxlen=MAX_AGENTS)
         self._follow_members()
         self._changed = asyncio.Event()
         self._disconnected = asyncio.Event()
@@ -154,8 +157,12 @@ class Server:
         elif isinstance(message, Report):
             self._on_report(peer, tx, message)
             self.operations.followers.note(f"a report from {message.name}")
+            if peer.route not in self.connections.tx_of and peer.route not in self._turned_away:
+                self._turned_away.append(peer.route)
         elif tx is None:
-            peer.send(Ack(0, None, self.settings.heartbeat))
+            # An agent answers the question with a fetch as well, so to ask again would never end.
+            if peer.route not in self._turned_away:
+                peer.send(Ack(0, None, self.settings.heartbeat))
         elif isinstance(message, Fetch):
             self.fleet.on_heard(tx, clock.now())
             self.connections.on_fetch(tx, message)

@@ -1,11 +1,13 @@
 """The virtual clock's network, made worse than TCP ever is."""
 
 import asyncio
+from collections import Counter
 
 import msgspec
 
 from cachecast.testbed.virtual.network import VirtualNetwork
 from protocol import codec
+from protocol.host import clock
 from protocol.messages import Carry, Data, Manifest, ManifestPart, ToAgent
 
 USUAL_DELAY = 0.02
@@ -13,6 +15,8 @@ LONG_DELAY = 0.4
 LONG_SHARE = 0.1
 # A manifest's bytes count for this much of a file's.
 LISTING_WEIGHT = 1 / 16
+# Only two ends that answer each other for ever send more, and such a schedule would never end.
+MOST_MESSAGES_A_SECOND = 20_000
 
 
 def delay(random):
@@ -21,9 +25,11 @@ def delay(random):
 
 
 class UnreliableNetwork(VirtualNetwork):
-    def __init__(self, random):
+    def __init__(self, random, verdict):
         super().__init__(byte_scale=1)
         self.random = random
+        self.verdict = verdict
+        self.sent_by_second = Counter()
         self.loss = 0
         self.repetition = 0
         self.keeps_order = False
@@ -31,6 +37,10 @@ class UnreliableNetwork(VirtualNetwork):
 
     def hand_over(self, message, receive):
         self.connections_made += not message
+        second = int(clock.now())
+        self.sent_by_second[second] += 1
+        if self.sent_by_second[second] > MOST_MESSAGES_A_SECOND:
+            return self.verdict.fail("messages went back and forth without end")
         if self.keeps_order:
             return receive()
         copies = (self.random.random() >= self.loss) + (self.random.random() < self.repetition)

@@ -37,6 +37,7 @@ RARE_SCHEDULES = {
     "an empty agent is ahead of a new journal": 1737,
     "one byte is missing from what is adopted": 2005,
     "every file has been edited under a pin": 2239,
+    "an agent is refused while it waits for a fetch": 2605,
 }
 
 

@@ -57,7 +57,7 @@ class World:
         }
         self.with_origin = {tx for tx in range(transmitters) if seed % 2 and self.random.random() < 0.7}
 
-        self.network = UnreliableNetwork(self.random)
+        self.network = UnreliableNetwork(self.random, self.verdict)
         self.journal = JournalRules(self.settings, first, self.given.popularity.weights, self.verdict)
         self.origin = Origin(self.files, self.journal, self.random)
         self.disks = DiskRules(self.files, self.verdict)
