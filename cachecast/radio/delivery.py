@@ -128,8 +128,9 @@ class _Delivery:
     def _serve(self, radio: Radio, number: int, names: list[str | None]) -> RoundOutcome:
         """A round starts again if a file's new version takes over in its middle, so that nobody gets a mix."""
         outbox = FolderOutbox(self._options.out / str(number), names) if self._options.out else self._outbox
-        for _ in range(_VERSIONS_TRIED):
-            requests = self._served(names, self._agents.locate(names))
+        for attempt in range(_VERSIONS_TRIED):
+            located = self._agents.locate(names) if number or attempt else self._located[0]
+            requests = self._served(names, located)
             on_air = RoundOnAir(
                 radio, self._code, number=number, names=names, requests=requests, outbox=outbox, misses=self._misses()
             )
@@ -197,7 +198,8 @@ class _Delivery:
             return GivenGains(
                 options.gains, self._network, users=len(self._asked[0]), axes=options.axes
             ), options.snr_db
-        given = self._agents.topology() if options.topology is None else options.topology
+        asks_fleet = options.topology is None and self._status.has_topology
+        given = self._agents.topology() if asks_fleet else options.topology
         topology = topology_for(self._network, given, options.snr_db)
         if topology is None:
             return Rayleigh(self._network.transmitters), options.snr_db
