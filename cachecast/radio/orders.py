@@ -2,7 +2,7 @@
 
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import accumulate
 from typing import TypeVar
@@ -73,8 +73,7 @@ def radiate(
                     silent[tx] = "its signal is cut short"
 
     groups = [txs] if pool.are_agents_local and total <= _MOST_SAMPLES_A_CALL else _groups(lengths)
-    with ThreadPoolExecutor(agents.calls_at_once) as threads:
-        list(threads.map(call, groups) if len(groups) > 1 else map(call, groups))
+    call_for_each(agents, call, groups)
     pool.are_agents_local = not not_mailed
     if silent:
         raise Silence(dict(sorted(silent.items())))
@@ -100,9 +99,17 @@ def _groups(lengths: Mapping[int, int]) -> list[list[int]]:
     return groups
 
 
-def worked_ahead(items: Iterable[T], work: Callable[[T], R], *, lead: int = 1) -> Iterator[tuple[T, R]]:
+def call_for_each(agents: Antennas, call: Callable[[T], None], items: Sequence[T]) -> None:
+    """Makes as many of the calls at once as the fleet takes."""
+    with ThreadPoolExecutor(agents.calls_at_once) as threads:
+        list(threads.map(call, items) if len(items) > 1 else map(call, items))
+
+
+def worked_ahead(
+    items: Iterable[T], work: Callable[[T], R], *, lead: int = 1, threads: int = 1
+) -> Iterator[tuple[T, R]]:
     """Each item with its result. The agents work on the next `lead` items while the receivers decode this one."""
-    pool = ThreadPoolExecutor(1)
+    pool = ThreadPoolExecutor(threads)
     waiting: deque[tuple[T, Future[R]]] = deque()
     try:
         for item in items:

@@ -13,7 +13,7 @@ from cachecast.radio.caches.interface import recall_whole
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.code import Code
 from cachecast.radio.misses import RoundMisses
-from cachecast.radio.orders import Silence
+from cachecast.radio.orders import Silence, call_for_each
 from cachecast.radio.outbox import Outbox
 from cachecast.radio.radio import Radio
 from cachecast.radio.report import UserResult
@@ -21,6 +21,7 @@ from cachecast.radio.transmissions import Transmissions, Wanted, divide
 from controller.delivery.served import BROADCAST
 from controller.scheduling.pieces import chunk_bytes
 from protocol import ranges
+from protocol.array_types import ByteArray
 from protocol.control import Location
 from protocol.errors import FleetError
 from protocol.messages import NO_ANSWER, agent_name
@@ -129,11 +130,7 @@ class RoundOnAir:
         ends = {file.digest: min(stop, file.size) for file in files if file and file.size > start}
         offsets = accumulate((end - start for end in ends.values()), initial=0)
         library = np.empty(sum(ends.values()) - start * len(ends), dtype=np.uint8)
-        filled = 0
-        batches = ranges.batches(((digest, start, end) for digest, end in ends.items()), _READ_BYTES)
-        for content in map(self._read, batches):
-            library[filled : filled + len(content)] = np.frombuffer(content, np.uint8)
-            filled += len(content)
+        self._fill(library, [(digest, start, end) for digest, end in ends.items()])
         return Chunk(
             start=start,
             ends=ends,
@@ -143,6 +140,17 @@ class RoundOnAir:
             received_at=sizes.cumsum() - sizes,
             shares={file.digest: file.cached for file in files if file and file.cached is not None},
         )
+
+    def _fill(self, library: ByteArray, spans: list[ranges.Span]) -> None:
+        """Reads the spans into the array, end to end."""
+        batches = list(ranges.batches(spans, _READ_BYTES))
+        sizes = [sum(stop - start for _, start, stop in batch) for batch in batches]
+        rooms = np.split(library, list(accumulate(sizes)))
+
+        def read(number: int) -> None:
+            rooms[number][:] = np.frombuffer(self._read(batches[number]), np.uint8)
+
+        call_for_each(self._radio.agents, read, range(len(batches)))
 
     def _read(self, spans: list[ranges.Span]) -> bytes:
         """An edited file's old bytes come from the caches, where they may just be moving or giving way."""

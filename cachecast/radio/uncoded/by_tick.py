@@ -100,7 +100,10 @@ def send(sending: Sending, network: Network, passes: Sequence[Sequence[Job]]) ->
     caches = StateCaches(network)
     ticks = [tick for jobs in passes for tick in ticks_of(network, jobs)]
     chunk_bytes = max(job[-1].stop for jobs in passes for job in jobs) - sending.chunk.start
-    for burst, signals in worked_ahead(_bursts(sending, caches, ticks, chunk_bytes), radiate):
+    bursts = _bursts(sending, caches, ticks, chunk_bytes)
+    # Over a slow link, a second order would only make the first one late.
+    at_once = radio.agents.calls_at_once if radio.agents.sample_pool.are_agents_local else 1
+    for burst, signals in worked_ahead(bursts, radiate, lead=at_once, threads=at_once):
         hearing: Hearing
         if radio.air.needs_whole_signal:
             hearing = _WholeSignal(radio, burst, signals, sending.points.per_byte)
