@@ -8,19 +8,27 @@ from msgspec.structs import astuple
 from protocol import fec
 from protocol.array_types import ByteArray, ComplexArray
 from protocol.messages import CodeBlock, Stream, Transmit, TransmitCoded
-from protocol.ranges import Span
+from protocol.ranges import CHUNK_BYTES, Span
 from transmitter_agent import uncoded
 
 MAX_SAMPLES = 4_000_000
 _MOST_PAYLOAD_BYTES = 32 << 20
 _REMEMBERED_BYTES = 64 << 20
+# Whole pieces are remembered only for ranges of this size, or the many small ranges of one round would not fit.
+_LEAST_BYTES_TO_WIDEN = CHUNK_BYTES // 5
 
 
 class Antenna:
-    """Remembers what it has lately read and checked, since many orders in a row use the same bytes."""
+    """Remembers what it has lately read and checked, since many orders in a row use the same bytes.
 
-    def __init__(self, read: Callable[[bytes, int, int], bytes | None]) -> None:
+    `widened` gives the span that must be read anyway to check a span. A viewer's next segments are in it too.
+    """
+
+    def __init__(
+        self, read: Callable[[bytes, int, int], bytes | None], widened: Callable[[Span], Span] = lambda span: span
+    ) -> None:
         self._read = read
+        self._widened = widened
         self._recent: dict[Span, ByteArray] = {}
         self._recent_bytes = 0
 
@@ -60,7 +68,16 @@ class Antenna:
     def _content(self, wanted: Stream | CodeBlock) -> ByteArray:
         span = wanted.digest, wanted.start, wanted.stop
         if span not in self._recent:
-            content = self._read(*span) if wanted.stop - wanted.start <= 4 * _REMEMBERED_BYTES else None
+            size = wanted.stop - wanted.start
+            around = self._widened(span) if size >= _LEAST_BYTES_TO_WIDEN else span
+            content = self._remembered(around)
+            self._recent[span] = content[wanted.start - around[1] :][:size]
+        return self._recent[span]
+
+    def _remembered(self, span: Span) -> ByteArray:
+        if span not in self._recent:
+            _, start, stop = span
+            content = self._read(*span) if stop - start <= 4 * _REMEMBERED_BYTES else None
             if content is None:
                 raise ValueError("it does not hold those bytes")
             if self._recent_bytes > _REMEMBERED_BYTES:

@@ -384,7 +384,7 @@ class Runtime:
         # Imported late: numpy doubles the memory of an agent that may never transmit.
         from transmitter_agent.antenna import Antenna
 
-        antenna = self._antenna or Antenna(self._read)
+        antenna = self._antenna or Antenna(self._read, self._store.widened)
         self._antenna = antenna
         samples = antenna.signal(order)
         if order.mailbox and shared_memory.put(samples, order.mailbox):

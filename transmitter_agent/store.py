@@ -202,11 +202,21 @@ class Store:
 
     def read(self, digest: bytes, start: int, stop: int) -> bytes | None:
         """Checked bytes, or None if some of them are not held."""
-        rows = sorted(row for row in self._rows.get(digest, ()) if row.start < stop and start < row.stop)
-        if sum(min(stop, row.stop) - max(start, row.start) for row in rows) != stop - start:
+        rows = self._rows_covering(digest, start, stop)
+        if rows is None:
             return None
         with self._as_damage():
             return b"".join(self._content(row)[max(0, start - row.start) : stop - row.start] for row in rows)
+
+    def widened(self, span: Span) -> Span:
+        """The span with the rest of the stored pieces that it begins and ends in, if all of it is held."""
+        rows = self._rows_covering(*span)
+        return (span[0], rows[0].start, rows[-1].stop) if rows else span
+
+    def _rows_covering(self, digest: bytes, start: int, stop: int) -> list[_Row] | None:
+        rows = sorted(row for row in self._rows.get(digest, ()) if row.start < stop and start < row.stop)
+        covered = sum(min(stop, row.stop) - max(start, row.start) for row in rows)
+        return rows if covered == stop - start else None
 
     def audit(self, repair: bool) -> tuple[list[tuple[bytes, int, int, bytes]], list[str]]:
         """Re-read everything through a fresh handle. Returns the sound pieces, and what is wrong."""

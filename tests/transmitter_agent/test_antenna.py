@@ -124,3 +124,22 @@ def test_a_stream_outside_its_file_or_its_network_is_refused(state, offset):
     streams = [Stream(DIGEST, 0, 12, state, offset, 1, 0)]
     with pytest.raises(ValueError, match="outside"):
         signal(Transmit(states=3, states_per_subfile=1, first=0, last=3, length=1, modulation="qpsk", streams=streams))
+
+
+def test_the_segments_of_one_stored_piece_cost_one_read():
+    piece_bytes = 1 << 20
+    segment_bytes = piece_bytes // 4
+    content = np.random.default_rng(0).bytes(2 * piece_bytes)
+    reads = []
+
+    def read(digest, start, stop):
+        reads.append((start, stop))
+        return content[start:stop]
+
+    antenna = Antenna(read, lambda span: (DIGEST, piece_bytes, 2 * piece_bytes))
+    plain = Antenna(lambda digest, start, stop: content[start:stop])
+    for start in range(piece_bytes, 2 * piece_bytes, segment_bytes):
+        block = CodeBlock(DIGEST, start, start + segment_bytes, start + 1, 2, 140, "1/2", 2304)
+        order = TransmitCoded(length=384, blocks=[block], bursts=[CodeBurst(0, 0, 2304, 6, 1, 0, 1, 0)])
+        assert antenna.signal(order) == plain.signal(order)
+    assert reads == [(piece_bytes, 2 * piece_bytes)]

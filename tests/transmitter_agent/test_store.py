@@ -42,6 +42,12 @@ def test_a_reopened_store_has_what_was_kept(store, tmp_path):
         assert again.read(A, 40, 80) is None
 
 
+def test_a_span_is_widened_to_its_pieces_only_if_all_of_it_is_held(store):
+    store.write([piece(A, 10_000, 12_000), piece(A, 12_000, 13_000)])
+    assert store.widened((A, 9000, 10_001)) == (A, 0, 12_000)
+    assert store.widened((B, 14_000, 16_000)) == (B, 14_000, 16_000)
+
+
 def test_a_piece_with_the_wrong_hash_is_not_stored(store, tmp_path):
     assert store.write([Piece(B, 0, bytes(32), b"lie")]) == []
     assert len(on_disk(tmp_path)) == 2
