@@ -43,7 +43,7 @@ BENCHMARKS = {
     misses.plan_a_hundredth: (10**6,),
     gains.predictions: (40,),
     gains.headline: (4,),
-    viewers.gateway: (8,),
+    viewers.gateway: (8, 80),
     viewers.an_hour_of_viewers: (120, 2000),
     time_and_history.virtual_hours: (1, 10),
     time_and_history.experiment: (24,),

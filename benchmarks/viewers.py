@@ -44,7 +44,7 @@ def gateway(segments: int, scratch: Path) -> list[Result]:
         for (radio, rounds), baseline in zip(cases, delivering, strict=True):
             size = rounds * _SEGMENT_BYTES
             took, peak_mb = _through_a_gateway(scratch, names, size=size, fec=bool(radio))
-            name = f"the gateway {'with' if radio else 'without'} a code, over deliver"
+            name = f"the gateway {'with' if radio else 'without'} a code, {rounds} segments, over deliver"
             results.append(Result(name, took, baseline, limit=5 / 4, extra={"mbit_s": 8e-6 * size * len(names) / took}))
             results.append(Result(f"{name}: its memory", peak_mb, 1, "MB", _MOST_MB))
     return results
