@@ -58,13 +58,15 @@ def topped_up(
 ) -> Assignment | None:
     """What is held, and in the room that is free the copies that bytes lack of `least`. None if those do not fit.
 
-    A file of which anything is held gets at least one whole copy.
+    A file of which anything is held gets at least one whole copy. Bytes past a file's end fit nowhere.
     """
     free = {tx: capacities[tx] - ranges.total(holdings) for tx, holdings in by_tx(held, capacities).items()}
     found = {digest: dict(held_by) for digest, held_by in held.items()}
     for digest, held_by in found.items():
         wanted = max(least, bool(held_by))
         for start, stop, holders in segments(held_by, (0, sizes[digest])):
+            if stop > sizes[digest]:
+                return None
             lacking = wanted - len(holders)
             if lacking <= 0:
                 continue

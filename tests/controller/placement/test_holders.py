@@ -23,3 +23,7 @@ def test_with_misses_a_file_that_is_begun_is_finished_and_one_that_is_left_out_s
 
 def test_holdings_beyond_a_capacity_are_not_kept():
     assert topped_up({b"a": {0: ((0, 10),)}}, SIZES, least=1, capacities={0: 9, 1: 10}) is None
+
+
+def test_holdings_beyond_a_files_end_are_not_kept():
+    assert topped_up({b"a": {0: ((0, 11),)}}, SIZES, least=1, capacities={0: 99}) is None
