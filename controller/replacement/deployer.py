@@ -20,7 +20,7 @@ from controller.evaluation import advice
 from controller.evaluation.traffic import Traffic
 from controller.fleet.target import EarlierVersion, Target
 from controller.placement import assignment
-from controller.placement.holders import Assignment, by_file, by_tx, movement, segments, stored_bytes, topped_up
+from controller.placement.holders import Assignment, by_file, movement, stored_bytes, topped_up
 from controller.placement.problem import mean_request
 from controller.placement.spread import spread_for
 from controller.plan import Plan
@@ -30,7 +30,6 @@ from controller.replacement.placer import Placer, from_copies
 from controller.schemes.loaded import LoadedScheme
 from controller.schemes.solved import Sites
 from controller.settings import Settings
-from protocol import ranges
 from protocol.array_types import FloatArray, IntArray
 from protocol.errors import FleetError
 from protocol.ranges import Holdings
@@ -242,21 +241,14 @@ class Deployer:
         current = by_file({tx: held for tx, held in self.held.items() if tx in self.capacities})
         return {digest: current.get(digest, {}) for digest in self.catalog.digests}
 
+    def _topped_up(self, held: Assignment) -> Assignment | None:
+        sizes = dict(zip(self.catalog.digests, self.catalog.sizes.tolist(), strict=True))
+        return topped_up(held, sizes, self.placer().least_copies, self.capacities)
+
     def adopt(self, weights: FloatArray, epoch: int) -> Deployment | None:
         """What is held, as it is, if that covers the library and fits."""
-        catalog = self.catalog
-        least = self.placer().least_copies
         held = self._usable_copies()
-        loads = by_tx(held, self.capacities)
-        if not any(held.values()):
-            return None
-        for digest, size in zip(catalog.digests, catalog.sizes.tolist(), strict=True):
-            stretches = segments(held[digest], (0, size))
-            if stretches[-1][1] > size or any(len(holders) < least for _, _, holders in stretches):
-                return None
-            if held[digest] and not all(holders for _, _, holders in stretches):
-                return None
-        if any(ranges.total(loads[tx]) > capacity for tx, capacity in self.capacities.items()):
+        if not any(held.values()) or self._topped_up(held) != held:
             return None
         return self.describe(self.placement_like(held), weights, epoch, held)
 
@@ -269,11 +261,9 @@ class Deployer:
         copies = self._copies_in(held)
         if copies @ self.catalog.sizes < _FULL_ENOUGH_TO_ADOPT * self.room:
             return None
-        least = self.placer().least_copies
-        sizes = dict(zip(self.catalog.digests, self.catalog.sizes.tolist(), strict=True))
-        if dealt := topped_up(held, sizes, least, self.capacities):
+        if dealt := self._topped_up(held):
             return self.describe(self.placement_like(dealt), weights, epoch, dealt)
-        completed = np.maximum(copies, np.maximum(copies > 0, least))
+        completed = np.maximum(copies, np.maximum(copies > 0, self.placer().least_copies))
         return self.deploy(from_copies(completed), weights, epoch, tidy=False)
 
     def placement_like(self, dealt: Assignment) -> Placement:
