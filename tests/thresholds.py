@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 
 from cachecast.radio.fec import decoder
-from cachecast.radio.fec.demapper import demap
+from cachecast.radio.fec.demapper import Heard, demap
 from controller.scheduling.backlog import Burst, Codeword
 from protocol import fec, modes
 from protocol.ldpc import wimax
@@ -43,7 +43,7 @@ def frame_error_rate(code, bits, sinr_db, frames, iterations=decoder.ITERATIONS)
     noise *= np.float32(10 ** (-sinr_db / 20) / 2**0.5)
     as_one_word = Codeword(None, "1/2", words.size, users=[0])
     burst = Burst(as_one_word, 0, words.size, modes.Mode("1/2", bits, 1), 0, len(sent))
-    demap((sent + noise)[None], np.ones(1), np.array([10 ** (sinr_db / 10)]), [(0, burst)])
+    demap([Heard((sent + noise)[None], gains=np.ones(1), sinr=np.array([10 ** (sinr_db / 10)]), bursts=[[burst]])])
     decoded, sound = decoder.decode(code, [as_one_word.soft.reshape(frames, -1)], iterations)
     return np.mean(~sound | (decoded != messages).any(axis=1))
 

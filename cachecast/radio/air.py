@@ -1,12 +1,12 @@
 """What each user hears of the transmitters' samples: their sum and white noise, or what a user's own channel gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from cachecast.radio import pilots
-from cachecast.radio.mixing import Rows, add_sums
+from cachecast.radio.mixing import Rows, Sum, add_sums
 from cachecast.radio.noise import Noise
 from cachecast.radio.recording import Recorder
 from protocol.array_types import ComplexArray, FloatArray
@@ -29,11 +29,15 @@ class Radiated(NamedTuple):
 
 
 class Reception(NamedTuple):
-    """What users hear, by [user, time], and what they know: the gains by [stream, user], and perhaps their noise."""
+    """What users hear, by [user, time], and what they know: the gains by [stream, user], and perhaps their noise.
+
+    `pilot_symbols` is the time that counted pilots took before it.
+    """
 
     heard: ComplexArray
     gains: ComplexArray
     noise: FloatArray | None = None
+    pilot_symbols: int = 0
 
 
 class Air:
@@ -97,18 +101,36 @@ class Air:
         self._record(signal.txs, samples, users, heard, first=free)
         learned = np.zeros((len(signal.weights), len(users)), dtype=np.complex64)
         learned[is_sent], noise = pilots.learn(heard[:, :length], streams)
-        return Reception(heard[:, length:], learned, noise)
+        return Reception(heard[:, length:], learned, noise, pilot_symbols=length - free)
+
+    def carry_each(self, signals: Iterable[tuple[Radiated, list[int], ComplexArray]]) -> list[Reception]:
+        """What `carry` gives for each signal with its users and their gains, in less time."""
+        if self.needs_whole_signal:
+            return [self.carry(signal, users, gains) for signal, users, gains in signals]
+        sums = []
+        receptions = []
+        for signal, _, gains in signals:
+            heard = self._onto_noise(signal.txs, signal.samples, gains)
+            sums.append(heard)
+            receptions.append(Reception(heard.totals, signal.weights @ gains.T))
+        add_sums(sums)
+        return receptions
+
+    def _onto_noise(self, txs: list[int], samples: Rows, gains: ComplexArray) -> Sum:
+        """The sum that users hear, whose totals are only their noise until it is worked out."""
+        shape = len(gains), samples.length
+        noise = self.noise(len(gains) * samples.length)
+        totals = np.zeros(shape, dtype=np.complex64) if noise is None else noise.reshape(shape)
+        return Sum(totals, gains.take(txs, axis=1), samples)
 
     def _through(self, txs: list[int], samples: Rows, gains: ComplexArray) -> ComplexArray:
-        shape = len(gains), samples.length
         if self._channel is None:
-            noise = self.noise(len(gains) * samples.length)
-            heard = np.zeros(shape, dtype=np.complex64) if noise is None else noise.reshape(shape)
-            add_sums(heard, gains.take(txs, axis=1), samples)
-            return heard
+            heard = self._onto_noise(txs, samples, gains)
+            add_sums([heard])
+            return heard.totals
         everyone = np.zeros((gains.shape[1], samples.length), dtype=np.complex64)
         everyone[txs] = samples.stacked()
-        return _checked(self._channel(everyone, gains.copy()), shape)
+        return _checked(self._channel(everyone, gains.copy()), shape=(len(gains), samples.length))
 
     def _record(self, txs: list[int], samples: Rows, users: list[int], heard: ComplexArray, *, first: int = 0) -> None:
         """Records a signal from the `first` sample on."""

@@ -19,16 +19,30 @@ HELPER void add_groups(Complex *total, const Complex *gains, const Complex *cons
         ((Group *)(total + time))[at] += by_real[at] + times_i(by_imaginary[at]);
 }
 
-/* `totals` are by [output, time], and `gains` by [output, input]. */
-KERNEL mix(Complex *totals, int64_t outputs, int64_t length, const Complex *gains, const Complex *const *rows,
-           int64_t count) {
-    for (int64_t output = 0; output < outputs; output++, totals += length, gains += count) {
+/* `totals` are by [output, time]. */
+typedef struct {
+    Complex *totals;
+    int64_t outputs, inputs, length;
+} Sum;
+
+HELPER void add_sum(Sum sum, const Complex *gains, const Complex *const *rows) {
+    Complex *totals = sum.totals;
+    for (int64_t output = 0; output < sum.outputs; output++, totals += sum.length, gains += sum.inputs) {
         int64_t time = 0;
-        for (; time + SAMPLES_AT_ONCE <= length; time += SAMPLES_AT_ONCE)
-            add_groups(totals, gains, rows, count, time);
-        for (; time < length; time++)
-            for (int64_t input = 0; input < count; input++)
+        for (; time + SAMPLES_AT_ONCE <= sum.length; time += SAMPLES_AT_ONCE)
+            add_groups(totals, gains, rows, sum.inputs, time);
+        for (; time < sum.length; time++)
+            for (int64_t input = 0; input < sum.inputs; input++)
                 totals[time] += times(gains[input], rows[input][time]);
+    }
+}
+
+/* Each sum's `gains`, by [output, input], follow those of the sum before it, and so do its `rows`. */
+KERNEL mix(const Sum *sums, int64_t count, const Complex *gains, const Complex *const *rows) {
+    for (const Sum *sum = sums; sum < sums + count; sum++) {
+        add_sum(*sum, gains, rows);
+        gains += sum->outputs * sum->inputs;
+        rows += sum->inputs;
     }
     return 0;
 }

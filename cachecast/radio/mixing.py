@@ -1,7 +1,7 @@
 """Weighted sums of rows of samples. The rows are read where they lie, since to stack them would cost more."""
 
 import ctypes
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -25,6 +25,18 @@ class Rows(Struct, frozen=True):
         """The rows of an array by [row, time]."""
         samples = np.ascontiguousarray(samples, dtype=np.complex64)
         return cls(row_addresses(samples), samples.shape[1], samples)
+
+    @classmethod
+    def cut(cls, samples: ComplexArray, shapes: Iterable[tuple[int, ...]]) -> Iterator["Rows"]:
+        """The rows of arrays with these shapes, which lie end to end in the samples."""
+        address = address_of(samples)
+        end = address + samples.nbytes
+        for count, length in shapes:
+            row_bytes = length * SAMPLE_BYTES
+            if address + count * row_bytes > end:
+                raise ValueError("there are not so many samples left")
+            yield cls([address + row * row_bytes for row in range(count)], length, samples)
+            address += count * row_bytes
 
     def stacked(self) -> ComplexArray:
         samples = np.empty((len(self.addresses), self.length), dtype=np.complex64)
@@ -51,17 +63,28 @@ class Queues:
         return Rows(addresses, length, self._arrays)
 
 
-def add_sums(totals: ComplexArray, gains: ComplexArray, rows: Rows) -> None:
-    """Does `totals += gains @ rows`."""
-    outputs, inputs = gains.shape
-    if totals.shape != (outputs, rows.length) or totals.dtype != np.complex64 or inputs != len(rows.addresses):
-        raise ValueError("the totals, the gains and the rows do not match")
-    _KERNELS.call(
-        "mix",
-        totals=totals,
-        outputs=outputs,
-        length=rows.length,
-        gains=np.ascontiguousarray(gains, dtype=np.complex64),
-        rows=rows.addresses,
-        count=inputs,
-    )
+class Sum(Struct, frozen=True):
+    """Stands for `totals += gains @ rows`."""
+
+    totals: ComplexArray
+    gains: ComplexArray
+    rows: Rows
+
+
+def add_sums(sums: Sequence[Sum]) -> None:
+    """Works out many sums in one call, since a short one costs less than a call does."""
+    if not sums:
+        return
+    table: list[int] = []
+    addresses: list[int] = []
+    for each in sums:
+        totals = each.totals
+        rows = each.rows
+        outputs, inputs = each.gains.shape
+        is_writable = totals.dtype == np.complex64 and totals.flags.writeable
+        if totals.shape != (outputs, rows.length) or inputs != len(rows.addresses) or not is_writable:
+            raise ValueError("the totals, the gains and the rows do not match")
+        table += address_of(totals), outputs, inputs, rows.length
+        addresses += rows.addresses
+    gains = np.concatenate([each.gains for each in sums], axis=None, dtype=np.complex64)
+    _KERNELS.call("mix", sums=table, count=len(sums), gains=gains, rows=addresses)

@@ -78,11 +78,6 @@ class Burst(Struct, frozen=True):
     at: int
     symbols: int
 
-    @property
-    def is_last(self) -> bool:
-        """Whether it ends its codeword. A train's bits count on past the first."""
-        return self.stop >= self.word.length
-
     def singles(self) -> list["Burst"]:
         """The same signal, with a burst for each codeword."""
         if self.word.count == 1:

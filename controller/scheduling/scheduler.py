@@ -62,6 +62,10 @@ class Interval:
             self.weights[[not bursts for bursts in self.bursts]] = 0
         self.senders = np.nonzero(self.weights.any(axis=0))[0].tolist()
 
+    def ended_words(self) -> list[Codeword]:
+        """The codewords whose last bit is in it. A train's bits count on past its first codeword."""
+        return [burst.word for bursts in self.bursts for burst in bursts if burst.stop >= burst.word.length]
+
 
 class Scheduler:
     def __init__(self, channel: Channel, adaptation: LinkAdaptation, coherence: int) -> None:

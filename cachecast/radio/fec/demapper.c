@@ -7,9 +7,11 @@
 #define STEPS 4096
 typedef float Soft __attribute__((vector_size(4 * sizeof(float)), aligned(4), may_alias));
 
-/* `count` bits from sample `at`, for some users in a row. Each user's go `soft_stride` after the last one's. */
+/* `count` bits for some users in a row. Each user's samples and soft bits lie a stride after the last one's. */
 typedef struct {
-    int64_t first_user, users, at, count, bits, repeat;
+    int64_t first_user, users, count, bits, repeat;
+    const Complex *heard;
+    int64_t heard_stride;
     float *soft;
     int64_t soft_stride;
 } Burst;
@@ -44,15 +46,16 @@ HELPER void demap_burst(float *soft, const Complex *heard, Burst burst, Complex 
     }
 }
 
-/* `heard` is by [user, time], and `tables` by [bits an axis less one, step]. */
-KERNEL demap(const Complex *heard, int64_t length, const Complex *equalisers, const double *sinr, const Burst *bursts,
-             int64_t count, const Soft (*tables)[STEPS]) {
+/* `equalisers` and `sinr` are by user, and `tables` by [bits an axis less one, step]. */
+KERNEL demap(const Burst *bursts, int64_t count, const Complex *equalisers, const double *sinr,
+             const Soft (*tables)[STEPS]) {
     for (const Burst *its_burst = bursts; its_burst < bursts + count; its_burst++) {
         Burst burst = *its_burst;
         const Soft *table = tables[burst.bits / 2 - 1];
-        for (int64_t user = burst.first_user; user < burst.first_user + burst.users; user++) {
-            float *soft = burst.soft + (user - burst.first_user) * burst.soft_stride;
-            demap_burst(soft, heard + user * length + burst.at, burst, equalisers[user], sinr[user], table);
+        for (int64_t row = 0; row < burst.users; row++) {
+            int64_t user = burst.first_user + row;
+            const Complex *heard = burst.heard + row * burst.heard_stride;
+            demap_burst(burst.soft + row * burst.soft_stride, heard, burst, equalisers[user], sinr[user], table);
         }
     }
     return 0;

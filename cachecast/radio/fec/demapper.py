@@ -1,11 +1,14 @@
 """From noisy symbols to soft bits, by the nearest level with a 1 and the nearest with a 0."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import cache
 from typing import get_args
 
 import numpy as np
+from msgspec import Struct
 
+from cachecast.radio.air import equaliser
+from cachecast.radio.mixing import SAMPLE_BYTES
 from controller.scheduling.backlog import Burst
 from protocol import fec
 from protocol.array_types import ComplexArray, FloatArray, SoftBits
@@ -16,33 +19,60 @@ _KERNELS = Kernels(__file__)
 # As in the kernel.
 _AMPLITUDE = 4.0
 _STEPS = 4096
-_FIELDS_OF_A_BURST = 8
+_FIELDS_OF_A_BURST = 9
+_SOFT_BIT_BYTES = 4
 
 
-def demap(heard: ComplexArray, equalisers: ComplexArray, sinr: FloatArray, bursts: Iterable[tuple[int, Burst]]) -> None:
-    """Fills in the soft bits of each burst's codeword. A burst comes with the row at which its users begin."""
+class Heard(Struct, frozen=True):
+    """What some users hear in one interval, with each one's gain and SINR.
+
+    `bursts[i]` are for the users from row i of the `samples` on.
+    """
+
+    samples: ComplexArray
+    gains: ComplexArray
+    sinr: FloatArray
+    bursts: list[list[Burst]]
+
+
+def demap(intervals: Sequence[Heard]) -> None:
+    """Fills in the soft bits of each burst's codeword."""
+    if not intervals:
+        return
     table: list[int] = []
-    rows = min(len(heard), len(equalisers), len(sinr))
-    length = heard.shape[1]
-    for row, burst in bursts:
-        word = burst.word
-        if word.soft is None:
-            word.soft = np.empty((len(word.users), word.length * word.count), dtype=np.float32)
-        soft = word.soft
-        if row + len(soft) > rows or burst.at + burst.symbols > length:
-            raise ValueError("a burst is outside what was heard")
-        table += row, len(soft), burst.at, burst.stop - burst.start, burst.mode.bits, burst.mode.repeat
-        table += address_of(soft) + burst.start * soft.itemsize, soft.shape[1]
+    first_user = 0
+    for heard in intervals:
+        table += _kernel_bursts(heard, first_user)
+        first_user += len(heard.gains)
     _KERNELS.call(
         "demap",
-        heard=np.ascontiguousarray(heard, dtype=np.complex64),
-        length=length,
-        equalisers=np.ascontiguousarray(equalisers, dtype=np.complex64),
-        sinr=np.ascontiguousarray(sinr, dtype=np.float64),
         bursts=table,
         count=len(table) // _FIELDS_OF_A_BURST,
+        equalisers=equaliser(np.concatenate([heard.gains for heard in intervals], dtype=np.complex64)),
+        sinr=np.concatenate([heard.sinr for heard in intervals], dtype=np.float64),
         tables=_soft_tables(),
     )
+
+
+def _kernel_bursts(heard: Heard, first_user: int) -> list[int]:
+    """The fields of the kernel's bursts, end to end. A codeword gets room for its soft bits with its first burst."""
+    users, length = heard.samples.shape
+    if not users == len(heard.gains) == len(heard.sinr) or heard.samples.dtype != np.complex64:
+        raise ValueError("the samples, the gains and the SINRs do not match")
+    table: list[int] = []
+    first_sample = address_of(heard.samples)
+    for row, bursts in enumerate(heard.bursts):
+        for burst in bursts:
+            word = burst.word
+            if word.soft is None:
+                word.soft = np.empty((len(word.users), word.length * word.count), dtype=np.float32)
+            listeners, word_bits = word.soft.shape
+            if row + listeners > users or burst.at + burst.symbols > length:
+                raise ValueError("a burst is outside what was heard")
+            table += first_user + row, listeners, burst.stop - burst.start, burst.mode.bits, burst.mode.repeat
+            table += first_sample + (row * length + burst.at) * SAMPLE_BYTES, length
+            table += address_of(word.soft) + burst.start * _SOFT_BIT_BYTES, word_bits
+    return table
 
 
 @cache

@@ -1,26 +1,34 @@
 """How users receive through noise: they subtract what they cache, and keep the blocks that they can decode."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress, groupby
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from cachecast.radio.air import Reception, equaliser
+from cachecast.radio.air import Reception
 from cachecast.radio.caches.interface import Caches
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.fec.decoding import Decoding
-from cachecast.radio.fec.demapper import demap
-from cachecast.radio.mixing import Rows, add_sums
+from cachecast.radio.fec.demapper import Heard, demap
+from cachecast.radio.mixing import Rows, Sum, add_sums
 from controller.scheduling.backlog import Codeword
 from controller.scheduling.link_adaptation import bounded
 from controller.scheduling.scheduler import Interval
 from protocol import fec
-from protocol.array_types import BoolArray, ByteArray, ComplexArray, FloatArray
+from protocol.array_types import BoolArray, ByteArray, FloatArray
 
 # What users remember of failed blocks, to add to the repeats. Past this they start afresh.
 _SOFT_BITS_KEPT = 1 << 26
+
+
+class Received(NamedTuple):
+    """An interval, what its users received, and the SINR that those who are served take it to have."""
+
+    interval: Interval
+    reception: Reception
+    sinr: FloatArray
 
 
 class Decoded(NamedTuple):
@@ -66,17 +74,15 @@ class CodedReceivers:
         self._known_words = fec.encode(blocks)
         self._start_of = dict(zip(readers, self._known_words.starts, strict=True))
 
-    def hear(self, interval: Interval, reception: Reception, sinr: FloatArray) -> None:
-        if interval.can_cancel is None:
-            _hear_broadcast(interval, reception, sinr)
-        else:
-            heard = self._without_known_streams(interval, reception, interval.can_cancel)
-            bursts = [(row, burst) for row, of_stream in enumerate(interval.bursts) for burst in of_stream]
-            demap(heard, equaliser(reception.gains.diagonal()), sinr, bursts)
-        for of_stream in interval.bursts:
-            for burst in of_stream:
-                if burst.is_last:
-                    self.note_complete(burst.word)
+    def hear(self, receptions: Sequence[Received]) -> None:
+        """Fills in the soft bits of all bursts in some intervals."""
+        of_slots = [received for received in receptions if received.interval.can_cancel is not None]
+        heard = [_own_streams(received) for received in of_slots]
+        self._subtract_known_streams(of_slots, heard)
+        for received in receptions:
+            if received.interval.can_cancel is None:
+                heard += _by_audience(received)
+        demap(heard)
 
     def note_complete(self, word: Codeword) -> None:
         self._complete.append(word)
@@ -99,20 +105,25 @@ class CodedReceivers:
             delivered_bytes=tried_bytes - sum(len(word.users) * word.piece.size for word in failed),
         )
 
-    def _without_known_streams(self, interval: Interval, reception: Reception, can_cancel: BoolArray) -> ComplexArray:
-        served = len(can_cancel)
+    def _subtract_known_streams(self, receptions: Sequence[Received], heard: Sequence[Heard]) -> None:
         known_bursts: list[int] = []
-        for stream, bursts in enumerate(interval.bursts):
-            for burst in bursts:
-                if (start := self._start_of.get(burst.word)) is not None:
-                    at = stream * interval.length + burst.at
-                    known_bursts += start, burst.start, burst.stop, burst.mode.bits, burst.mode.repeat, at
+        end = 0
+        for interval, _, _ in receptions:
+            for bursts in interval.bursts:
+                for burst in bursts:
+                    if (start := self._start_of.get(burst.word)) is not None:
+                        mode = burst.mode
+                        known_bursts += start, burst.start, burst.stop, mode.bits, mode.repeat, end + burst.at
+                end += interval.length
         if not known_bursts:
-            return reception.heard
-        streams = fec.modulate(self._known_words.content, known_bursts, served * interval.length).reshape(served, -1)
-        heard = np.ascontiguousarray(reception.heard[:served])
-        add_sums(heard, -(reception.gains[:, :served] * can_cancel).T, Rows.of(streams))
-        return heard
+            return
+        streams = fec.modulate(self._known_words.content, known_bursts, end)
+        shapes = [each.samples.shape for each in heard]
+        sums = []
+        for (interval, reception, _), each, rows in zip(receptions, heard, Rows.cut(streams, shapes), strict=True):
+            known_gains = reception.gains[:, : len(each.samples)] * cast(BoolArray, interval.can_cancel)
+            sums.append(Sum(each.samples, -known_gains.T, rows))
+        add_sums(sums)
 
     def _accept(self, word: Codeword, payloads: ByteArray, is_right: list[bool]) -> list[Codeword]:
         """Takes the payloads that are right, by [user, codeword of a train], and gives the codewords that are left."""
@@ -135,12 +146,19 @@ class CodedReceivers:
         return [word] if lacking else []
 
 
-def _hear_broadcast(interval: Interval, reception: Reception, sinr: FloatArray) -> None:
-    """Fills in the soft bits of a broadcast's listeners. A repeat is only for those who lack it."""
-    equalisers = equaliser(reception.gains[0])
+def _own_streams(received: Received) -> Heard:
+    """What the users who are served in a slot hear. Each has its own stream."""
+    interval, reception, sinr = received
+    samples = np.ascontiguousarray(reception.heard[: len(interval.bursts)])
+    return Heard(samples, reception.gains.diagonal(), sinr, interval.bursts)
+
+
+def _by_audience(received: Received) -> Iterator[Heard]:
+    """What the listeners of a broadcast hear, for each run of bursts. A repeat is only for those who lack it."""
+    interval, reception, sinr = received
     for users, bursts in groupby(interval.bursts[0], lambda burst: burst.word.users):
         rows = _rows_of(users, interval.users)
-        demap(reception.heard[rows], equalisers[rows], sinr[rows], [(0, burst) for burst in bursts])
+        yield Heard(np.ascontiguousarray(reception.heard[rows]), reception.gains[0, rows], sinr[rows], [list(bursts)])
 
 
 def _rows_of(users: list[int], listeners: list[int]) -> slice | list[int]:

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Container, Hashable, Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from cachecast.radio.air import Radiated
+from cachecast.radio.air import Radiated, Reception
 from cachecast.radio.chunk import Chunk
 from cachecast.radio.code import NO_LINK
 from cachecast.radio.fec.orders import radiate_intervals, signals_of
-from cachecast.radio.fec.receivers import CodedReceivers, Decoded, measured_sinr
+from cachecast.radio.fec.receivers import CodedReceivers, Decoded, Received, measured_sinr
 from cachecast.radio.fec.usage import CodeUsage
 from cachecast.radio.mixing import Rows
 from cachecast.radio.orders import worked_ahead
@@ -31,6 +32,8 @@ _USUAL_SENDERS = 10
 _WORDS_AT_ONCE = 4000
 _SOFT_BITS_AT_ONCE = 1 << 23
 _FIRST_BATCH = 1 / 8
+# Intervals go through the air together until users have heard so many samples, which then stay in the cache.
+_HEARD_AT_ONCE = 1 << 17
 # Where this share of a batch fails, and it has enough codewords to judge by, later rates are more cautious.
 _MANY_FAILURES = 0.4
 _ENOUGH_WORDS = 8
@@ -123,9 +126,10 @@ class Sender:
         users = sorted(transmissions.users, key=lambda user: -self._radio.fading.power[user, part.holders].sum())
         interval = self._scheduler.sounding(part, users[:_SOUNDED_USERS])
         nothing = Rows.of(np.zeros((len(interval.senders), 0), dtype=np.complex64))
-        self._carry(
-            interval, Radiated(interval.senders, nothing, interval.weights), None, least_pilots=_SOUNDING_PILOTS
-        )
+        signal = Radiated(interval.senders, nothing, interval.weights)
+        reception = self._radio.air.carry(signal, interval.users, interval.gains, least_pilots=_SOUNDING_PILOTS)
+        self._measure(interval, reception)
+        self._count(interval, reception)
         self.adaptation.learn()
 
     def _check_hope(self) -> None:
@@ -184,8 +188,9 @@ class Sender:
         lead = 1 if self._radio.air.is_unknown else 2
         for batch, answers in worked_ahead(self._batches(intervals), radiate, lead=lead):
             receivers.rebuild(batch.intervals)
-            for interval, signal in zip(batch.intervals, signals_of(batch.intervals, answers), strict=True):
-                self._carry(interval, signal, receivers)
+            signals = signals_of(batch.intervals, answers)
+            for few in _few_at_a_time(batch.intervals):
+                self._carry(few, islice(signals, len(few)), receivers)
             decoded = receivers.decode()
             failed += decoded.failed
             self._usage.count_blocks(decoded, is_first=is_first)
@@ -193,25 +198,33 @@ class Sender:
             self._learn(batch, decoded, is_first=is_first)
         return failed
 
-    def _carry(
-        self, interval: Interval, signal: Radiated, receivers: CodedReceivers | None, *, least_pilots: int = 0
-    ) -> None:
-        air = self._radio.air
-        pilots_before = air.pilot_symbols
-        reception = air.carry(signal, interval.users, interval.gains, least_pilots=least_pilots)
-        self._usage.symbols += air.pilot_symbols - pilots_before
+    def _carry(self, intervals: list[Interval], signals: Iterable[Radiated], receivers: CodedReceivers) -> None:
+        receptions = self._radio.air.carry_each(
+            (signal, interval.users, interval.gains) for interval, signal in zip(intervals, signals, strict=True)
+        )
+        pairs = list(zip(intervals, receptions, strict=True))
+        receivers.hear([self._measure(interval, reception) for interval, reception in pairs])
+        for interval, reception in pairs:
+            now = self._count(interval, reception)
+            for word in interval.ended_words():
+                receivers.note_complete(word)
+                for user in word.users:
+                    self.finished_at[user] = now
+
+    def _measure(self, interval: Interval, reception: Reception) -> Received:
+        """On a user's own channel, receivers measure their SINR and report it. Otherwise it is as expected."""
+        sinr = measured_sinr(interval, reception) if self._radio.air.is_unknown else None
+        if sinr is None:
+            return Received(interval, reception, interval.sinr)
+        is_sent = interval.weights.any(axis=1)
+        self.adaptation.report(interval.signal * is_sent, interval.interference, sinr)
+        return Received(interval, reception, sinr)
+
+    def _count(self, interval: Interval, reception: Reception) -> int:
+        """Counts an interval's time on the air, and gives the symbols of this round so far."""
+        self._usage.symbols += reception.pilot_symbols
         self._usage.count_interval(interval)
-        sinr = measured_sinr(interval, reception) if air.is_unknown else None
-        if sinr is not None:
-            is_sent = interval.weights.any(axis=1)
-            self.adaptation.report(interval.signal * is_sent, interval.interference, sinr)
-        if receivers:
-            receivers.hear(interval, reception, interval.sinr if sinr is None else sinr)
-        now = self._usage.symbols - self._round_start
-        for bursts in interval.bursts:
-            for burst in bursts:
-                if burst.is_last:
-                    self.finished_at.update(dict.fromkeys(burst.word.users, now))
+        return self._usage.symbols - self._round_start
 
     def _learn(self, batch: _Intervals, decoded: Decoded, *, is_first: bool) -> None:
         self.adaptation.learn()
@@ -242,3 +255,17 @@ class Sender:
                 load = 0.0
         if batch.intervals:
             yield batch
+
+
+def _few_at_a_time(intervals: list[Interval]) -> Iterator[list[Interval]]:
+    few: list[Interval] = []
+    samples = 0
+    for interval in intervals:
+        few.append(interval)
+        samples += interval.length * len(interval.users)
+        if samples >= _HEARD_AT_ONCE:
+            yield few
+            few = []
+            samples = 0
+    if few:
+        yield few
