@@ -41,7 +41,7 @@ class Seat(NamedTuple):
 
 # A round makes tens of thousands of these and of bursts, and a struct is several times as quick to make as a dataclass.
 class Codeword(Struct, eq=False):
-    """One codeword on its way, or a train of `count` full ones that go to one user in one burst.
+    """One codeword on its way, or a train of `count` full ones for one user, whose bits are numbered through.
 
     `users` are those who still lack it, `soft` what each has heard of this sending, and `earlier` of the last.
     """
@@ -56,6 +56,10 @@ class Codeword(Struct, eq=False):
     sent_bits: int = 0
     soft: SoftBits | None = None
     earlier: SoftBits | None = None
+
+    @property
+    def bits(self) -> int:
+        return self.length * self.count
 
     def singles(self) -> list["Codeword"]:
         """The codewords of a train, with what has been heard of each."""
@@ -78,13 +82,26 @@ class Burst(Struct, frozen=True):
     at: int
     symbols: int
 
+    @property
+    def numbers(self) -> range:
+        """The codewords of its train that it has bits of."""
+        length = self.word.length
+        return range(self.start // length, -(-self.stop // length))
+
     def singles(self) -> list["Burst"]:
         """The same signal, with a burst for each codeword."""
         if self.word.count == 1:
             return [self]
-        symbols = self.symbols // self.word.count
-        words = enumerate(self.word.singles())
-        return [Burst(word, 0, word.length, self.mode, self.at + at * symbols, symbols) for at, word in words]
+        words = self.word.singles()
+        length = self.word.length
+        bursts = []
+        at = self.at
+        for number in self.numbers:
+            start = max(0, self.start - number * length)
+            stop = min(length, self.stop - number * length)
+            bursts.append(Burst(words[number], start, stop, self.mode, at, self.mode.symbols_for(stop - start)))
+            at += bursts[-1].symbols
+        return bursts
 
 
 def fitting_burst(word: Codeword, start: int, end: int, mode: Mode, *, at: int, room: int) -> Burst:
@@ -134,10 +151,10 @@ class Backlog:
             mode = modes.fastest(sinr_db, word.rate, word.length)
             if mode is None or room - at < mode.repeat:
                 break
-            burst = fitting_burst(word, word.sent_bits, word.length * word.count, mode, at=at, room=room)
+            burst = fitting_burst(word, word.sent_bits, word.bits, mode, at=at, room=room)
             bursts.append(burst)
             at += burst.symbols
-            word.sent_bits = burst.stop % word.length
+            word.sent_bits = burst.stop % word.bits
             if not word.sent_bits:
                 self._words.popleft()
         self._take_stock()
@@ -166,7 +183,7 @@ class Backlog:
         for word in self._words:
             if word.piece.part.holders != self.holders:
                 return
-            yield word.rate, word.length, word.length - word.sent_bits
+            yield word.rate, word.length, word.bits - word.sent_bits
         for piece in self._pieces:
             if piece.part.holders != self.holders:
                 return
@@ -177,10 +194,11 @@ class Backlog:
                 size -= fec.payload_bytes(new_rate, length)
 
     def _begin_word(self, mode: Mode, room: int) -> None:
-        """Takes as many full codewords as fit the room for a train, which saves the work of handling each."""
+        """Makes one train of all the full codewords that begin in the room, which saves the work of handling each."""
         piece = self._pieces.popleft()
         payload = fec.payload_bytes(mode.rate, fec.LONGEST)
-        count = min(piece.size // payload, room // mode.symbols_for(fec.LONGEST))
+        bits = room // mode.repeat * mode.bits
+        count = min(piece.size // payload, -(-bits // fec.LONGEST))
         if count:
             first, rest = piece.cut(count * payload)
             word = Codeword(first, mode.rate, fec.LONGEST, [self.user], self.seat, count)
@@ -198,7 +216,7 @@ class Backlog:
     def _take_stock(self) -> None:
         begun = 0.0
         for word in self._words:
-            begun += word.piece.size * (1 - word.sent_bits / word.length)
+            begun += word.piece.size * (word.bits - word.sent_bits) / word.bits
         self.size = begun + sum(map(_size_of, self._pieces))
         self.holders: tuple[int, ...] = self._next_holders() or ()
         # Those with the fewest holders go first, and among them those with the most left, so that all end together.

@@ -63,8 +63,8 @@ class Interval:
         self.senders = np.nonzero(self.weights.any(axis=0))[0].tolist()
 
     def ended_words(self) -> list[Codeword]:
-        """The codewords whose last bit is in it. A train's bits count on past its first codeword."""
-        return [burst.word for bursts in self.bursts for burst in bursts if burst.stop >= burst.word.length]
+        """The codewords whose last bit is in it."""
+        return [burst.word for bursts in self.bursts for burst in bursts if burst.stop == burst.word.bits]
 
 
 class Scheduler:

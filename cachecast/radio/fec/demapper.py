@@ -65,7 +65,7 @@ def _kernel_bursts(heard: Heard, first_user: int) -> list[int]:
         for burst in bursts:
             word = burst.word
             if word.soft is None:
-                word.soft = np.empty((len(word.users), word.length * word.count), dtype=np.float32)
+                word.soft = np.empty((len(word.users), word.bits), dtype=np.float32)
             listeners, word_bits = word.soft.shape
             if row + listeners > users or burst.at + burst.symbols > length:
                 raise ValueError("a burst is outside what was heard")

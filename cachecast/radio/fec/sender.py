@@ -245,7 +245,7 @@ class Sender:
             batch.intervals.append(interval)
             bursts = [burst for of_stream in interval.bursts for burst in of_stream]
             soft_bits = sum([(burst.stop - burst.start) * len(burst.word.users) for burst in bursts])
-            words = sum([burst.word.count for burst in bursts])
+            words = sum([len(burst.numbers) for burst in bursts])
             symbols = interval.length * max(1, len(interval.senders) / _USUAL_SENDERS)
             load += max(symbols / _SYMBOLS_AT_ONCE, words / _WORDS_AT_ONCE, soft_bits / _SOFT_BITS_AT_ONCE)
             if load >= full:

@@ -48,7 +48,7 @@ class CodeUsage:
             for burst in bursts:
                 word = burst.word
                 self.served_symbols += burst.symbols * len(word.users)
-                sent_bytes += word.piece.size * (burst.stop - burst.start) / (word.length * word.count)
+                sent_bytes += word.piece.size * (burst.stop - burst.start) / word.bits
             if bursts:
                 self._loads[group] += sent_bytes / on_air.count(group)
 
