@@ -6,48 +6,74 @@ from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from controller.delivery.link import check_power
 from controller.delivery.power_control import powers_by_price
 from protocol.array_types import BoolArray, ComplexArray, FloatArray, IntArray
 from protocol.errors import InputError
+from protocol.kernels import Kernels
 
 # Takes one stream's gains[user, holder], for its own user and then those who cannot cancel it. Gives weights[holder].
 OwnPrecoder: TypeAlias = Callable[[ComplexArray], Any]
-# The same for many streams, by [stream, user, transmitter] with zeros for what is not theirs, and each one's noise.
-_Directions: TypeAlias = Callable[[NDArray[np.complex128], FloatArray], NDArray[np.complex128]]
-
 # Takes gains and holds by [stream, transmitter], avoided[stream, user] and the noise. Gives weights[stream,
 # transmitter].
 SlotPrecoder: TypeAlias = Callable[[ComplexArray, BoolArray, BoolArray, float], Any]
 
-# Keeps a run with too many users solvable. It then leaks interference, as it would on the air.
-_RIDGE = 1e-13
+_KERNELS = Kernels(__file__)
 _NEARLY_NOTHING = 1e-100
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-def _regularised(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[np.complex128]:
-    adjoint = gains.conj().swapaxes(1, 2)
-    products = gains @ adjoint
-    diagonal = np.einsum("sii->si", products)
-    diagonal *= 1 + _RIDGE
-    diagonal += noise[:, None] + _NEARLY_NOTHING
-    only_first = np.eye(gains.shape[1], 1)[None]
-    directions: NDArray[np.complex128] = (adjoint @ np.linalg.solve(products, only_first))[..., 0]
-    return directions
+class _Aims(NamedTuple):
+    """Where some streams should go.
+
+    Stream i is for row `users[i]` of the estimate, leaves the transmitters in `holds[i]`, and should not reach the
+    rows in `avoided[i]`. `noise[i]` is the noise over its power.
+    """
+
+    estimate: ComplexArray
+    users: list[int]
+    holds: BoolArray
+    avoided: BoolArray
+    noise: FloatArray
 
 
-def _zero_forcing(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[np.complex128]:
-    return _regularised(gains, np.zeros(len(gains)))
+def _regularised(aims: _Aims) -> ComplexArray:
+    streams, transmitters = aims.holds.shape
+    users = aims.avoided.shape[1]
+    is_whole = len(aims.users) == len(aims.avoided) == len(aims.noise) == streams
+    is_in_estimate = min(aims.users) >= 0 and max(users - 1, *aims.users) < len(aims.estimate)
+    if not (is_whole and is_in_estimate and aims.estimate.shape[1] == transmitters):
+        raise ValueError("the streams do not match the estimate")
+    beams = np.empty((streams, transmitters), dtype=np.complex64)
+    rows = users + 1
+    _KERNELS.call(
+        "regularised",
+        beams=beams,
+        streams=streams,
+        users=users,
+        transmitters=transmitters,
+        estimate=np.ascontiguousarray(aims.estimate, dtype=np.complex64),
+        own_users=aims.users,
+        holds=aims.holds,
+        avoided=np.ascontiguousarray(aims.avoided),
+        noise=np.ascontiguousarray(aims.noise, dtype=np.float64),
+        scratch=np.empty((rows * (transmitters + rows + 1), 2)),
+    )
+    return beams
 
 
-def _maximum_ratio(gains: NDArray[np.complex128], noise: FloatArray) -> NDArray[np.complex128]:
-    return gains[:, 0].conj()
+def _zero_forcing(aims: _Aims) -> ComplexArray:
+    return _regularised(aims._replace(noise=np.zeros(len(aims.noise))))
 
 
-BUILT_IN: dict[str, _Directions] = {"zf": _zero_forcing, "rzf": _regularised, "mrt": _maximum_ratio}
+def _maximum_ratio(aims: _Aims) -> ComplexArray:
+    matched: ComplexArray = (aims.estimate.take(aims.users, axis=0) * aims.holds).conj()
+    return matched
+
+
+# Each gives beams by [stream, transmitter], of no set power.
+BUILT_IN: dict[str, Callable[[_Aims], ComplexArray]] = {"zf": _zero_forcing, "rzf": _regularised, "mrt": _maximum_ratio}
 
 
 def _at_unit_gain(matched: ComplexArray) -> ComplexArray:
@@ -165,20 +191,15 @@ class Precoder:
         Stream i is for row `users[i]` of the estimate, or row i, and should not reach the rows in `avoided[i]`.
         `noise[i]` is the noise over its power.
         """
-        users = np.arange(len(holders)) if users is None else users
+        own_users = list(range(len(holders))) if users is None else users.tolist()
         if callable(self._kind):
-            return self._own_beams(self._kind, estimate, holders, avoided, users)
-        holds = holding(holders, self._transmitters)
-        if not avoided.any():
-            # With nobody to avoid, all the built-in precoders point the same way.
-            matched: ComplexArray = (estimate.take(users, axis=0) * holds).conj()
-            return matched if noise.any() else _at_unit_gain(matched)
-        counts = avoided.sum(axis=1)
-        width = counts.max()
-        rows = np.column_stack([users, np.argsort(~avoided, axis=1, kind="stable")[:, :width]])
-        is_real = np.arange(width + 1) <= counts[:, None]
-        gains = (estimate.take(rows, axis=0) * (holds[:, None] & is_real[..., None])).astype(complex)
-        return BUILT_IN[self._kind](gains, noise).astype(np.complex64)
+            return self._own_beams(self._kind, estimate, holders, avoided, own_users)
+        aims = _Aims(estimate, own_users, holding(holders, self._transmitters), avoided, noise)
+        if np.count_nonzero(avoided):
+            return BUILT_IN[self._kind](aims)
+        # With nobody to avoid, all the built-in precoders point the same way.
+        matched = _maximum_ratio(aims)
+        return matched if noise.any() else _at_unit_gain(matched)
 
     def with_power(self, beams: ComplexArray, sharers: FloatArray | int) -> ComplexArray:
         """The beams as weights, where each stream gets one part in `sharers` of the total power."""
@@ -214,7 +235,7 @@ class Precoder:
         estimate: ComplexArray,
         holders: Sequence[Sequence[int]],
         avoided: BoolArray,
-        users: IntArray,
+        users: list[int],
     ) -> ComplexArray:
         beams = np.zeros((len(holders), self._transmitters), dtype=np.complex64)
         for stream, its_holders in enumerate(holders):

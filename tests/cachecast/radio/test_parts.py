@@ -122,6 +122,43 @@ def test_the_built_in_precoders_are_the_textbooks():
         assert found == pytest.approx(beams, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_beam_is_the_textbooks_for_any_holders_avoided_users_and_path_loss(seed):
+    random = np.random.default_rng(seed)
+    users, transmitters, streams = random.integers(2, 9, 3)
+    losses = 10 ** random.uniform(-3, 0, (users + 1, 1))
+    gains = (gaussian(users + 1, transmitters) * losses).astype(np.complex64)
+    own = random.integers(0, users, streams)
+    avoided = (random.random((streams, users)) < 0.6) & (np.arange(users) != own[:, None])
+    avoided[0, own[0] - 1] = True
+    holders = [sorted(random.choice(transmitters, random.integers(1, transmitters + 1), replace=False)) for _ in own]
+    noise = 10 ** random.uniform(-6, 0, streams)
+    found = Precoder("rzf", "total", transmitters).beams(gains, holders, avoided, noise, users=own)
+    for stream, its_holders in enumerate(holders):
+        rows = gains[np.ix_([own[stream], *np.flatnonzero(avoided[stream])], its_holders)].astype(complex)
+        adjoint = rows.conj().T
+        expected = np.zeros(transmitters, dtype=complex)
+        expected[its_holders] = (adjoint @ np.linalg.inv(rows @ adjoint + noise[stream] * np.eye(len(rows))))[:, 0]
+        assert found[stream] == pytest.approx(expected, abs=1e-5 * abs(expected).max())
+
+
+def test_with_more_users_than_holders_zero_forcing_leaks_as_little_as_it_can():
+    """It is then the least squares in which each user's leak counts against that user's own strength."""
+    gains = gaussian(5, 2).astype(np.complex64)
+    found = Precoder("zf", "total", 2).beams(gains, [range(2)] * 5, ~np.eye(5, dtype=bool), np.zeros(5))
+    strengths = np.linalg.norm(gains, axis=1, keepdims=True)
+    assert found == pytest.approx(np.linalg.pinv(gains / strengths).T / strengths, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("users", "avoided"), [([0, 3], (2, 3)), ([-1, 0], (2, 3)), ([0, 1], (2, 4)), ([0, 1], (1, 3))]
+)
+def test_streams_that_do_not_match_the_estimate_never_reach_the_kernel(users, avoided):
+    precoder = Precoder("zf", "total", 4)
+    with pytest.raises(ValueError, match="do not match"):
+        precoder.beams(gaussian(3, 4), [range(4)] * 2, np.ones(avoided, bool), np.zeros(2), users=np.array(users))
+
+
 def test_each_precoder_gets_every_file_through_and_nulling_wins_at_a_high_snr(bed):
     def own(gains):
         return np.linalg.pinv(gains)[:, 0]
