@@ -55,16 +55,16 @@ class Kernels:
 
     def call(self, name: str, /, **arguments: Argument) -> int:
         function = getattr(self._library, name)
-        values = []
+        values: list[object] = []
         for declared, value in _paired(self._declared.kernels[name], arguments):
             if not declared.stars:
-                values.append(_C_VALUES[declared.kind](value))
+                values.append(_VALUE_OF[declared.kind](value))
             elif isinstance(value, Record) and value.kind == declared.kind:
                 values.append(value.packed)
             elif isinstance(value, list) and declared.is_const and self._takes_words(declared, len(value)):
                 values.append(struct.pack(f"{len(value)}q", *value))
             else:
-                values.append(ctypes.c_void_p(self._address(declared, value)))
+                values.append(self._address(declared, value))
         result: int = function(*values)
         return result
 
@@ -73,7 +73,7 @@ class Kernels:
         values = []
         for declared, value in _paired(self._declared.structs[kind], fields):
             layout += "d" if _is_double(declared) else "q"
-            values.append(self._address(declared, value) if declared.stars else _C_VALUES[declared.kind](value).value)
+            values.append(self._address(declared, value) if declared.stars else _VALUE_OF[declared.kind](value))
         return Record(kind, struct.pack(layout, *values), fields)
 
     def dtype_of(self, kind: str) -> np.dtype[Any]:
@@ -128,13 +128,16 @@ class Kernels:
             library = ctypes.CDLL(str(path))
         except OSError as error:
             raise FleetError(f"Cannot load {path.name}: {error} Install cachecast again, with pip.") from None
-        for name in self._declared.kernels:
-            getattr(library, name).restype = ctypes.c_int64
+        for name, parameters in self._declared.kernels.items():
+            function = getattr(library, name)
+            function.argtypes = [ctypes.c_void_p if each.stars else _C_TYPES[each.kind] for each in parameters]
+            function.restype = ctypes.c_int64
         return library
 
 
 # The only types that are passed by value, or that a struct may have beside pointers.
-_C_VALUES: dict[str, Any] = {"int64_t": lambda value: ctypes.c_int64(operator.index(value)), "double": ctypes.c_double}
+_C_TYPES = {"int64_t": ctypes.c_int64, "double": ctypes.c_double}
+_VALUE_OF: dict[str, Any] = {"int64_t": operator.index, "double": float}
 
 
 def _is_double(declared: Declared) -> bool:
