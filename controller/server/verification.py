@@ -8,6 +8,7 @@ from functools import partial
 
 from controller.fleet.target import Target
 from controller.placement.holders import by_file, by_tx, least_copies
+from controller.server import damage
 from controller.server.connections import Connections
 from controller.server.library import Library
 from controller.server.loop_runner import LoopRunner
@@ -21,15 +22,18 @@ _AUDIT_SECONDS = 3600
 
 
 class Verifier:
-    """Remembers the damage that it finds. An agent that has stored something since is checked again, unasked."""
+    """Remembers the damage that it finds.
+
+    A damaged agent is checked again, unasked, once it has stored something or the controller has restarted.
+    """
 
     def __init__(self, connections: Connections, runner: LoopRunner) -> None:
         self._connections = connections
         self._runner = runner
         self._fleet = connections.fleet
         # By transmitter: what is wrong with its disk, and the state of its holdings when that was found.
-        self.damage: dict[int, str] = {}
-        self._found_at: dict[int, object] = {}
+        self.damage = damage.read(runner.loop.settings.state, len(self._fleet.transmitters))
+        self._found_at: dict[int, object] = dict.fromkeys(self.damage)
         self._may_be_mended = asyncio.Event()
 
     async def verify(self, *, repair: bool, patience: float) -> Verdict:
@@ -70,7 +74,10 @@ class Verifier:
         answers = await asyncio.gather(*(self._connections.ask(number, audit, seconds) for number in numbers))
         found = {tx: a if isinstance(a, Findings) else None for tx, a in zip(numbers, answers, strict=True)}
         verdict = await in_daemon_thread(partial(check.verdict, found, self._runner.loop.settings.min_copies))
-        self.damage = {tx: what for tx, what in self.damage.items() if not found.get(tx)} | check.damage
+        before = self.damage
+        self.damage = {tx: what for tx, what in before.items() if not found.get(tx)} | check.damage
+        if self.damage != before:
+            damage.write(self._runner.loop.settings.state, self.damage)
         return verdict
 
 

@@ -61,6 +61,30 @@ def test_a_failed_verify_degrades_the_health_until_the_damage_is_mended(mend):
         assert bed.wait_converged().health == "converged"
 
 
+def test_known_damage_outlives_a_restart_of_the_controller_and_so_does_its_repair():
+    with virtual() as bed:
+        bed.agents["tx-1"].corrupt()
+        assert not bed.verify().ok
+        bed.controller.restart()
+        status = bed.wait_converged()
+        assert status.health == "degraded"
+        assert "failed `verify`" in status.agents[1].trouble
+        assert bed.verify(repair=True).ok
+        bed.controller.restart()
+        assert bed.wait_converged().health == "converged"
+
+
+def test_damage_that_the_scrub_mends_while_the_controller_is_away_is_found_to_be_gone():
+    with virtual() as bed:
+        bed.agents["tx-1"].corrupt()
+        assert not bed.verify().ok
+        bed.controller.kill()
+        bed.advance(200)
+        bed.controller.restart()
+        bed.wait_until(lambda status: status.health == "converged")
+        assert bed.verify().ok
+
+
 @pytest.mark.parametrize("scheme", ["paper", "merged", "uniform"])
 def test_a_tiny_agent_is_named_and_is_no_worse_than_a_drained_one(scheme):
     table = cachecast.zipf(100, 1.0)
