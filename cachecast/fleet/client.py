@@ -58,11 +58,12 @@ class Client(Caller):
     def status(self, timeout: float = _STATUS_SECONDS) -> Status:
         return self.call(control.GetStatus(), min(timeout, _STATUS_SECONDS))
 
-    def topology(self) -> "Topology | None":
+    def topology(self, status: Status | None = None) -> "Topology | None":
+        """The fleet's topology, if it has one. A `status` that is at hand spares a call."""
         from controller.delivery.topology import topology_of
 
         # An older controller has none, and would refuse the question.
-        record = self.call(control.GetTopology()) if self.status().has_topology else None
+        record = self.call(control.GetTopology()) if (status or self.status()).has_topology else None
         return topology_of(record) if record else None
 
     def where(self, names: Iterable[str]) -> dict[str, Whereabouts]:

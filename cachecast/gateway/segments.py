@@ -115,7 +115,7 @@ class SegmentRadio:
         self._asked_at = clock.real()
         place = self._status.first_serial, self._status.slots
         if self._options.fec and place != self._topology_of:
-            self._topology = self._client.topology()
+            self._topology = self._client.topology(self._status)
             self._topology_of = place
 
     def _delivery_options(self) -> DeliveryOptions:
@@ -167,7 +167,7 @@ class _SegmentFiles:
     def status(self) -> Status:
         return self._status
 
-    def topology(self) -> Topology | None:
+    def topology(self, status: Status) -> Topology | None:
         return self._topology
 
     def pass_numbers(self, names: list[str | None], status: Status) -> list[int]:

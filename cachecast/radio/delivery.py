@@ -198,8 +198,7 @@ class _Delivery:
             return GivenGains(
                 options.gains, self._network, users=len(self._asked[0]), axes=options.axes
             ), options.snr_db
-        asks_fleet = options.topology is None and self._status.has_topology
-        given = self._agents.topology() if asks_fleet else options.topology
+        given = self._agents.topology(self._status) if options.topology is None else options.topology
         topology = topology_for(self._network, given, options.snr_db)
         if topology is None:
             return Rayleigh(self._network.transmitters), options.snr_db
