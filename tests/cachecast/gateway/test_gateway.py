@@ -142,11 +142,14 @@ def test_an_answer_outlives_an_agent_a_migration_and_the_controller_but_is_never
     with bed.gateway(segment=6000, bandwidth=2e5) as gateway:
         answer = ask(gateway.url, "/files/1")
         begun = answer.read(1)
-        bed.agents[bed.where("1").holders.popitem()[0]].kill()
+        holder = bed.agents[bed.where("1").holders.popitem()[0]]
+        holder.kill()
         bed.controller.restart()
         bed.update(popularity, force=True, wait=False)
         assert begun + answer.read() == content
 
+    # The edit would otherwise wait out the holder's whole grace.
+    holder.restart()
     with bed.gateway(segment=600, bandwidth=1e4) as gateway:
         answer = ask(gateway.url, "/files/1")
         answer.read(1)
