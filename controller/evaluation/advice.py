@@ -121,9 +121,9 @@ def on_segments(network: Network, segment_bytes: int) -> list[str]:
     if network.subfiles <= usable:
         return []
     return [
-        f"A segment of {segment_bytes:,} bytes has room for {usable:,} subfiles of {_PACKET_BYTES:,} bytes, and this "
-        f"network cuts it into {network.subfiles:,}. Real packets would be mostly padding. Use longer segments, or "
-        "fewer states."
+        f"This network cuts a segment of {segment_bytes:,} bytes into {network.subfiles:,} subfiles, each shorter than "
+        f"a packet of {_PACKET_BYTES:,} bytes. Real packets would be mostly padding. Use longer segments, or fewer "
+        "states."
     ]
 
 
