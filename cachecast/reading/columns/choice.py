@@ -9,10 +9,11 @@ from enum import IntEnum
 from itertools import pairwise
 from typing import TypeAlias
 
-from cachecast.reading.columns import log_columns, time_parts
+from cachecast.reading.columns import digit_times, log_columns, time_parts, zones
 from cachecast.reading.columns.cells import Cell, name_of, number_of
+from cachecast.reading.columns.digit_times import Spelling
 from cachecast.reading.columns.evidence import Values, follows_name
-from cachecast.reading.columns.headings import NAME_ROLES, find_header, is_weak_count, role_of, words_of
+from cachecast.reading.columns.headings import NAME_ROLES, find_header, is_weak_count, names_a_moment, role_of, words_of
 from cachecast.reading.columns.log_columns import LogColumns
 from cachecast.reading.columns.picking import position_of
 from cachecast.reading.columns.time_parts import Unit
@@ -68,6 +69,10 @@ class Columns:
     month_and_day: Sequence[int] = ()
     # Columns that count a unit of the time, such as its hour. `time` may be one of them.
     time_units: dict[int, Unit] = field(default_factory=dict)
+    # Where the time is local, and its zone has a column of its own.
+    zone: int | None = None
+    # For the columns of the time that are written as bare digits.
+    spellings: dict[int, Spelling] = field(default_factory=dict)
 
     @property
     def is_plain_trace(self) -> bool:
@@ -75,9 +80,14 @@ class Columns:
         return self.count is None and self.size is None and self.only is None and not self.log
 
     def time_in(self, cells: Sequence[Cell]) -> Cell:
-        columns = self.time, *self.month_and_day, self.time_of_day
-        parts = [cells[at] if at < len(cells) else "" for at in columns if at is not None]
+        columns = self.time, *self.month_and_day, self.time_of_day, self.zone
+        parts = [self._spelled(cells, at) for at in columns if at is not None]
         return parts[0] if len(parts) == 1 else " ".join(map(name_of, parts))
+
+    def _spelled(self, cells: Sequence[Cell], at: int) -> Cell:
+        if at >= len(cells):
+            return ""
+        return self.spellings[at](cells[at]) if at in self.spellings else cells[at]
 
     def seconds_in(self, cells: Sequence[Cell], clock: Clock) -> float | None:
         seconds = 0 if self.time in self.time_units else clock.seconds(self.time_in(cells))
@@ -91,7 +101,7 @@ class Columns:
     def described(self) -> dict[str, str]:
         chosen = {"name": self.name, "count": self.count, "time": self.time, "size": self.size}
         chosen |= dict(zip(("time's month", "time's day"), self.month_and_day, strict=False))
-        chosen |= {"time of day": self.time_of_day, "client": self.client, "only": self.only}
+        chosen |= {"time of day": self.time_of_day, "time zone": self.zone, "client": self.client, "only": self.only}
         chosen |= {f"time's {unit.name}": at for at, unit in self.time_units.items() if at != self.time}
         chosen |= {"method": self.log.method, "status": self.log.status, "host": self.log.host} if self.log else {}
         return {role: self.headings[at] for role, at in chosen.items() if at is not None}
@@ -131,6 +141,8 @@ def choose(
         only=chooser.only,
         month_and_day=chooser.month_and_day,
         time_units=chooser.time_units,
+        zone=chooser.zone,
+        spellings=chooser.spellings,
     )
 
 
@@ -158,6 +170,8 @@ class _Chooser:
         self.time_of_day: int | None = None
         self.month_and_day: list[int] = []
         self.time_units: dict[int, Unit] = {}
+        self.zone: int | None = None
+        self.spellings: dict[int, Spelling] = {}
         self.client: int | None = None
         self.only: int | None = None
         # pandas and R leave the heading of an index blank.
@@ -166,6 +180,17 @@ class _Chooser:
         self.notes: list[str] = []
         for at in self.free if len(self.free) > 2 else ():
             self.roles[at] = self.roles[at] or ("other" if self.values[at].are_operations else None)
+        self._recognise_times_among_counts()
+
+    def _recognise_times_among_counts(self) -> None:
+        """A heading like `watched_at` has a word for a count. In a table of counts, such a column is only a remark."""
+        counts = [at for at in self.free if self.roles[at] == "count"]
+        moments = [at for at in counts if self.values[at].are_epochs and names_a_moment(self.headings[at])]
+        times = moments + [at for at in counts if self.values[at].are_dates]
+        has_distinct_names = any(self.roles[at] in NAME_ROLES and not self.values[at].repeat for at in self.free)
+        if not (has_distinct_names and len(counts) > len(times)):
+            for at in times:
+                self.roles[at] = "time"
 
     def choose(self) -> tuple[int | None, int | None, int | None]:
         options = self.options
@@ -201,8 +226,11 @@ class _Chooser:
 
     def _settle_time(self, flagged: int | None, name: int | None) -> int | None:
         is_open = self.options.time_column is None
+        if self.trace and not self.options.time_format:
+            self._spell_out_digits(flagged)
         if is_open and self.trace:
             self._drop_dates_of_files(name)
+            self._drop_dates_of_clients()
             date = time_parts.date_columns({at: self.headings[at] for at in self.free if at in self.numeric})
             if date and not any(self.values[at].are_dates or self.values[at].are_epochs for at in self.free):
                 return self._join_year_month_and_day(date)
@@ -212,7 +240,46 @@ class _Chooser:
         time = self._join_date_and_time(time)
         finest = time if self.time_of_day is None else self.time_of_day
         self._take_finer_parts(time, time_parts.finest_in(self.headings[finest], self.values[finest]))
+        if self.trace and not self.options.time_format and self.values[finest].mostly(r".*\d:\d\d[\d:.,]*( ?[AP]M)?$"):
+            self._settle_zone(words_of(self.headings[time]) | words_of(self.headings[finest]))
         return time
+
+    def _spell_out_digits(self, flagged: int | None) -> None:
+        """From here on, dates and clock times that are bare digits are judged as if they had their separators."""
+        times = [at for at in self.free if self.roles[at] == "time"] + ([] if flagged is None else [flagged])
+        for at in times:
+            self._spell(at, digit_times.spelling_of_dates(self.headings[at], self.values[at]))
+        if any(self.values[at].are_days for at in times):
+            for at in times:
+                self._spell(at, digit_times.spelling_of_clocks(self.values[at]))
+
+    def _spell(self, at: int, spelling: Spelling | None) -> None:
+        if spelling:
+            self.spellings[at] = spelling
+            self.values[at] = Values(list(map(spelling, self.values[at].cells)))
+            self.numeric.discard(at)
+
+    def _settle_zone(self, words_of_time: set[str]) -> None:
+        """A column of zones may belong to the times, or only say where users are while the times are in UTC."""
+        found = [at for at in self.free if zones.is_column(words_of(self.headings[at]), self.values[at].cells)]
+        if not found or words_of_time & {"utc", "gmt"}:
+            return
+        if "local" in words_of_time:
+            self.zone = self._take(found[:1])
+        elif len(set(self.values[found[0]].cells)) > 1:
+            self.notes.append(
+                f"the zones in {self.headings[found[0]]!r} were not applied to the times; "
+                "if those are local times, put the word local in their heading"
+            )
+
+    def _drop_dates_of_clients(self) -> None:
+        """Rules out a date that belongs to the client, such as that of signing up, where another is the request's."""
+        clients = self._clients()
+        dated = [at for at in self.free if self.values[at].are_dates or self.values[at].are_epochs]
+        dated = [at for at in dated if self.roles[at] in ("time", None) and not self.values[at].are_times_of_day]
+        own = [at for at in dated if any(follows_name(self.rows, client, at) for client in clients)]
+        if any(self.roles[at] == "time" for at in dated if at not in own):
+            self._take(own)
 
     def _drop_dates_of_files(self, name: int | None) -> None:
         """Rules out time columns that describe the file and not the request.
@@ -266,7 +333,7 @@ class _Chooser:
     def _join_date_and_time(self, time: int) -> int:
         """A date and a time of day in two columns are one moment. Returns the date's column."""
         columns = [time, *self.free]
-        dates = [at for at in columns if self.values[at].are_dates and not self.values[at].mostly(r".*\d:\d\d")]
+        dates = [at for at in columns if self.values[at].are_days]
         clocks = [at for at in columns if self.values[at].are_times_of_day and self.roles[at] in ("time", None)]
         wants_date_alone = self.options.time_format and not re.search("%[HIXT]", self.options.time_format)
         if not (dates and clocks and time in (dates[0], clocks[0])) or wants_date_alone:

@@ -107,6 +107,11 @@ class Values:
         return bool(self.cells) and all(map(is_date, self.cells[:_TIMES_CHECKED]))
 
     @property
+    def are_days(self) -> bool:
+        """Whether the values are dates with no time of day."""
+        return self.are_dates and not self.mostly(r".*\d:\d\d")
+
+    @property
     def are_times_of_day(self) -> bool:
         return bool(self.cells) and all(CLOCK.fullmatch(name_of(cell)) for cell in self.cells[:_TIMES_CHECKED])
 

@@ -49,6 +49,12 @@ def is_weak_count(heading: Cell) -> bool:
     return len(words) == 1 and words <= _WEAK_COUNTS
 
 
+def names_a_moment(heading: Cell) -> bool:
+    """Whether a heading with a word for a count is one like `watched_at`, which says when."""
+    words = words_of(heading)
+    return bool(words & {"watched", "viewed"} and words & {"at", "timestamp", "ts"})
+
+
 def role_of(heading: Cell) -> str | None:
     words = words_of(heading)
     if is_weak_count(heading):

@@ -1,5 +1,7 @@
 """The names of time zones, as `date` and logs write them."""
 
+import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -40,6 +42,13 @@ _SHARED = {
 }
 _REGIONS = "Africa|America|Antarctica|Asia|Atlantic|Australia|Etc|Europe|Indian|Pacific|US"
 PATTERN = rf"(?-i:(?:{'|'.join(_HOURS)})\b|(?:{_REGIONS})(?:/[\w+-]+)+)"
+_ZONE_OR_OFFSET = re.compile(rf"{PATTERN}|Z|(?:UTC|GMT)?[-+]\d\d:?\d\d|UTC|GMT")
+_HEADING_WORDS = {"tz", "zone", "timezone", "offset"}
+
+
+def is_column(heading_words: set[str], cells: Sequence[object]) -> bool:
+    """Whether a column has only zones, by name or by offset."""
+    return bool(heading_words & _HEADING_WORDS and cells) and all(_ZONE_OR_OFFSET.fullmatch(str(c)) for c in cells)
 
 
 def seconds_ahead(name: str, local_time: float) -> float | None:

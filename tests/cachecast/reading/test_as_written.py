@@ -87,6 +87,14 @@ def test_an_experiment_runs_and_says_what_it_assumes(case, cli):
         ("date,hour", "%Y-%m-%d,%H", timedelta(hours=1)),
         ("date,hour,minute", "%d.%m.%Y,%H,%M", timedelta(minutes=7)),
         ("year,month,day,hour_of_day", "%Y,%m,%d,%H", timedelta(hours=50)),
+        ("date,hour", "%Y%m%d,%H", timedelta(hours=1)),
+        ("date,time", "%Y%m%d,%H%M%S", timedelta(seconds=427)),
+        ("date,time", "%Y-%m-%d,%H%M", timedelta(minutes=7)),
+        ("time,date", "%H:%M,%Y%m%d", timedelta(minutes=7)),
+        ("timestamp", "%Y%m%d%H%M%S", timedelta(seconds=427)),
+        ("date", "%Y%m%d", timedelta(days=1)),
+        ("watched_at", "%Y-%m-%d %H:%M", timedelta(minutes=7)),
+        ("viewed_at", "17000000%S", timedelta(seconds=1)),
         ("day,hour", "%j,%H", timedelta(hours=5)),
         ("sec,usec", "17000000%S,%f", timedelta(microseconds=77_777)),
         ("timestamp,microseconds", "%Y-%m-%d %H:%M:%S,%f", timedelta(microseconds=77_777)),
@@ -108,6 +116,55 @@ def test_every_part_of_a_moment_counts(file, headings, form, step):
 def test_a_spreadsheets_days_and_milliseconds_become_seconds(file, first, second):
     path = file("time,video\n" + "".join(f"{first + 7 * at * second},{name}\n" for at, name in enumerate(NAMES)))
     assert read_trace(path, Options()).times == pytest.approx(7 * np.arange(len(NAMES)))
+
+
+def test_clock_digits_that_are_stored_as_numbers_have_lost_their_leading_zeros(tmp_path):
+    moments = pd.date_range("2030-01-05 22:00", periods=len(NAMES), freq="427s")
+    table = pd.DataFrame({"date": moments.strftime("%Y%m%d"), "time": moments.strftime("%H%M%S")}).astype(int)
+    table.assign(video=NAMES)[::-1].to_parquet(tmp_path / "trace.parquet", index=False)
+    assert read_trace(tmp_path / "trace.parquet", Options()).times.tolist() == [427 * at for at in range(len(NAMES))]
+
+
+def test_a_counter_that_looks_like_dates_and_a_latency_that_looks_like_minutes_stay_what_they_are(file):
+    counter = file("time,video\n" + "".join(f"{20230101 + at // 2},{name}\n" for at, name in enumerate(NAMES)))
+    assert read_trace(counter, Options()).times[-1] == 19
+    rows = [f"2030-01-0{1 + at // 20},{59 - at},{name}\n" for at, name in enumerate(NAMES)]
+    assert names_in(file("date,time,video\n" + "".join(rows))) == NAMES
+
+
+def test_a_table_keeps_the_rows_that_lack_a_date_of_their_last_viewing(file):
+    path = file("title,views,last_viewed\na,3,2030-01-01\nb,2,\nc,1,2030-01-02\n")
+    trace = read_trace(path, Options(), needs_order=False)
+    assert [trace.names[at] for at in trace.requests] == list("aaabbc")
+
+
+def test_billions_of_views_are_no_times(file):
+    path = file("title,views at year end\n" + "".join(f"song{at},{3_000_000_000 - at}\n" for at in range(9)))
+    assert cachecast.read_popularity(path).weights[0] == 3e9
+
+
+@pytest.mark.parametrize("zone", ["%Z", "%z", "name"])
+def test_a_column_of_zones_is_applied_to_local_times_and_otherwise_named(file, caplog, zone):
+    moments = pd.date_range("2030-01-05 22:00", periods=len(NAMES), freq="5min", tz="UTC")
+    places = ["Europe/Paris", "America/New_York", "Asia/Tokyo"] * len(NAMES)
+    rows = [
+        f"{moment.tz_convert(place):%Y-%m-%d %H:%M,{place if zone == 'name' else zone}},{name}\n"
+        for moment, place, name in zip(moments, places, NAMES, strict=False)
+    ]
+    local = file("local_time,tz,video\n" + "".join(rows[::-1]))
+    assert np.diff(read_trace(local, Options()).times).tolist() == [300] * 39
+    assert names_in(local) == NAMES
+    names_in(file("time_utc,tz,video\n" + "".join(rows)))
+    assert "zones" not in caplog.text
+    names_in(file("time,tz,video\n" + "".join(rows)))
+    assert "the zones in 'tz' were not applied" in caplog.text
+
+
+@pytest.mark.parametrize(("headings", "form"), [("ts", "17000000%S"), ("time,date", "%H:%M:%S,%Y-%m-%d")])
+def test_the_time_of_a_request_wins_over_a_date_of_its_user(file, headings, form):
+    moments = pd.date_range("2030-01-05 23:59:00", periods=len(NAMES), freq="1s" if headings == "ts" else "1h")
+    rows = [f"u{at % 4},2019-03-1{at % 4},{moments[at]:{form}},{name}\n" for at, name in enumerate(NAMES)]
+    assert names_in(file(f"user,signup_date,{headings},video\n" + "".join(rows[::-1]))) == NAMES
 
 
 def test_a_latency_is_no_part_of_the_time(file):
@@ -147,6 +204,7 @@ def test_the_hour_that_comes_twice_in_autumn_keeps_its_order(file, caplog):
 def test_the_time_of_a_request_wins_over_a_date_of_its_file(file):
     rows = [f"2020-01-1{name[-1]},{name},2030-01-01 10:{at:02}\n" for at, name in enumerate(NAMES)]
     path = file("date,video,watched_at\n" + "".join(rows[::-1]))
+    assert names_in(path) == NAMES
     assert names_in(path, time_column="watched_at") == NAMES
     path = file("created,video,when\n" + "".join(rows[::-1]))
     assert names_in(path) == NAMES
