@@ -22,7 +22,8 @@ _UNITS_OF_TIME = {
     r"weeks?|w": 604_800,
 }
 _PART = rf"(\d+(?:\.\d+)?) ?({'|'.join(_UNITS_OF_TIME)})"
-_CLOCK = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+# Python and pandas write a length of time as `1 day, 2:00:00`.
+_CLOCK = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _PREFIXES = {"": 0, "k": 1, "kilo": 1, "m": 2, "mega": 2, "g": 3, "giga": 3, "t": 4, "tera": 4}
 _NUMBER = r"(?P<number>\d{1,19}(?:\.\d+)?(?:e\d\d?)?) ?"
 _RATE = re.compile(
@@ -38,7 +39,8 @@ def seconds_in(value: object) -> float | None:
     if re.fullmatch(r"\d+(\.\d+)?(e[+-]?\d+)?", text):
         return float(text) if math.isfinite(float(text)) else None
     if clock := _CLOCK.fullmatch(text):
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
+        days, hours, minutes, seconds = map(float, clock.groups("0"))
+        return 86_400 * days + 3600 * hours + 60 * minutes + seconds
     if not re.fullmatch(rf"(?:{_PART}(?:,? and |,? |))+", text):
         return None
     return sum(float(number) * _seconds_of(unit) for number, unit in re.findall(_PART, text))
