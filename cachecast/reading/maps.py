@@ -20,8 +20,9 @@ _WEB_MERCATOR = {3857, 3785, 900913, 102100, 102113}
 _IN_DEGREES = range(4000, 5000)
 _UTM_ZONES = (range(32601, 32761), range(25828, 25839), range(26901, 26924))
 _NUMBER = r"([-+]?[\d.]+(?:e[-+]?\d+)?)"
+_SRID = re.compile(r"SRID=(\d+);", re.I)
 _WKT_POINT = re.compile(
-    rf"(?:SRID=(\d+);)?\s*(?:MULTI)?POINT\s*Z?\s*\(+\s*{_NUMBER}\s+{_NUMBER}(?:\s+{_NUMBER})?\s*\)+", re.I
+    rf"(?:SRID=\d+;)?\s*(?:MULTI)?POINT\s*Z?\s*\(+\s*{_NUMBER}\s+{_NUMBER}(?:\s+{_NUMBER})?\s*\)+", re.I
 )
 
 
@@ -47,9 +48,10 @@ class MapPoints:
             flat = [degrees.of_web_mercator(x, y) for x, y in flat]
         # Older GeoJSON may be in a national grid, whose numbers are far larger.
         elif sum(max(map(abs, point)) > 360 for point in flat) >= len(flat) / 2:
-            if code and not any(code in zones for zones in _UTM_ZONES):
+            if not any(code in zones for zones in _UTM_ZONES):
                 self.notes.append(
-                    f"took the coordinates of {self.system} for metres; if they are feet, export them as WGS 84"
+                    f"took the coordinates of {self.system or 'a grid with no name'} for metres; if they are feet or "
+                    "of a Mercator map, export them as WGS 84"
                 )
             return [{"easting": x, "northing": y} for x, y in flat]
         return [{"longitude": x, "latitude": y} for x, y in flat]
@@ -127,8 +129,10 @@ def of_wkt(rows: Rows) -> tuple[MapPoints, list[int]] | None:
     found = MapPoints([])
     for line, row in rows[first:]:
         point = _WKT_POINT.fullmatch("".join(row[column : column + 1]).strip())
-        system, *numbers = point.groups() if point else (None, "nan", "nan")
-        found.system = system or found.system
+        numbers = point.groups() if point else ("nan", "nan")
+        # The semicolon after it may have been taken for the table's delimiter.
+        if system := _SRID.search(";".join(row[: column + 1])):
+            found.system = system[1]
         try:
             coordinates = [float(number) for number in numbers if number]
         except ValueError:

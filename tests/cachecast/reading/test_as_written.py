@@ -300,3 +300,15 @@ def test_an_agent_is_added_in_the_degrees_that_its_topology_was_made_from(cachec
     bed.add(position=[20, 30])
     expected = [*points["transmitters"][1:3], [20, 30]]
     assert bed._client.topology().transmitter_positions[4:] == pytest.approx(np.array(expected), abs=0.01)
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_the_system_of_extended_wkt_counts_though_it_ends_with_a_semicolon(file, quote):
+    points = ["SRID=3857;POINT({} {})".format(*mercator(*mast)) for mast in MASTS]
+    path = file("id,geom\n" + "".join(f"{at},{quote}{point}{quote}\n" for at, point in enumerate(points)))
+    assert first_two_apart(sites_in(path)) == pytest.approx(281, abs=1)
+
+
+def test_a_map_in_a_grid_with_no_name_gets_a_warning(file, caplog):
+    sites_in(file(geojson([mercator(*mast) for mast in MASTS])))
+    assert "a grid with no name for metres" in caplog.text
