@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 from cachecast.reading.columns import log_columns
@@ -66,14 +67,20 @@ class Columns:
         return self.count is None and self.size is None and self.only is None and not self.log
 
     def time_in(self, cells: Sequence[Cell]) -> Cell:
-        columns = self.time, *self.month_and_day, self.time_of_day, self.zone
-        parts = [self._spelled(cells, at) for at in columns if at is not None]
-        return parts[0] if len(parts) == 1 else " ".join(map(name_of, parts))
+        """A row's time as one cell, which is empty if the row lacks its date or has digits that are no time."""
+        parts = []
+        for at in self._time_columns:
+            part = cells[at] if at < len(cells) else ""
+            if at in self.spellings and not (part := self.spellings[at](part)):
+                return ""
+            parts.append(part)
+        if len(parts) == 1:
+            return parts[0]
+        return " ".join(map(name_of, parts)) if parts and name_of(parts[0]) else ""
 
-    def _spelled(self, cells: Sequence[Cell], at: int) -> Cell:
-        if at >= len(cells):
-            return ""
-        return self.spellings[at](cells[at]) if at in self.spellings else cells[at]
+    @cached_property
+    def _time_columns(self) -> list[int]:
+        return [at for at in (self.time, *self.month_and_day, self.time_of_day, self.zone) if at is not None]
 
     def seconds_in(self, cells: Sequence[Cell], clock: Clock) -> float | None:
         seconds = 0 if self.time in self.time_units else clock.seconds(self.time_in(cells))

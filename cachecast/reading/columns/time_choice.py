@@ -91,7 +91,7 @@ class TimeChooser:
     def _spell(self, at: int, spelling: Spelling | None) -> None:
         if spelling:
             self.spellings[at] = spelling
-            self._values[at] = Values(list(map(spelling, self._values[at].cells)))
+            self._values[at] = Values([text for text in map(spelling, self._values[at].cells) if text])
             self._table.numeric.discard(at)
 
     def _settle_zone(self, words_of_time: set[str]) -> None:

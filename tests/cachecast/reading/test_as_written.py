@@ -89,6 +89,7 @@ def test_an_experiment_runs_and_says_what_it_assumes(case, cli):
         ("year,month,day,hour_of_day", "%Y,%m,%d,%H", timedelta(hours=50)),
         ("date,hour", "%Y%m%d,%H", timedelta(hours=1)),
         ("date,time", "%Y%m%d,%H%M%S", timedelta(seconds=427)),
+        ("date,time", "%Y%m%d.0,%H%M%S.0", timedelta(seconds=427)),
         ("date,time", "%Y-%m-%d,%H%M", timedelta(minutes=7)),
         ("time,date", "%H:%M,%Y%m%d", timedelta(minutes=7)),
         ("timestamp", "%Y%m%d%H%M%S", timedelta(seconds=427)),
@@ -123,6 +124,17 @@ def test_clock_digits_that_are_stored_as_numbers_have_lost_their_leading_zeros(t
     table = pd.DataFrame({"date": moments.strftime("%Y%m%d"), "time": moments.strftime("%H%M%S")}).astype(int)
     table.assign(video=NAMES)[::-1].to_parquet(tmp_path / "trace.parquet", index=False)
     assert read_trace(tmp_path / "trace.parquet", Options()).times.tolist() == [427 * at for at in range(len(NAMES))]
+
+
+@pytest.mark.parametrize(
+    ("form", "stray"),
+    [("%Y%m%d,%H%M%S", f"{date},120000") for date in ("", "#VALUE!", "20301345")] + [("%F,%T", ",12:00:00")],
+)
+def test_a_row_with_no_date_beside_its_clock_time_is_named_and_left_out(file, caplog, form, stray):
+    moments = pd.date_range("2030-01-05 22:00", periods=len(NAMES), freq="427s")
+    rows = [f"{moment:{form}},{name}\n" for moment, name in zip(moments, NAMES, strict=True)]
+    assert names_in(file(f"date,time,video\n{stray},other\n" + "".join(rows[::-1]))) == NAMES
+    assert "line 2" in caplog.text
 
 
 def test_a_counter_that_looks_like_dates_and_a_latency_that_looks_like_minutes_stay_what_they_are(file):
