@@ -99,6 +99,13 @@ class Values:
         return self.rises and self.distinct_share() > ALL_BUT_STRAYS
 
     @property
+    def are_evenly_spaced(self) -> bool:
+        """Whether the numbers go up by one step, as hours do, though they may start again now and then."""
+        numbers = Values(list(filter(is_number, self.cells))).numbers
+        steps = [later - earlier for earlier, later in pairwise(numbers)]
+        return len(steps) > 1 and steps[0] > 0 and steps.count(steps[0]) >= _MOST * len(steps)
+
+    @property
     def is_row_number(self) -> bool:
         return self._steps.count(1) >= NEARLY_ALL * len(self._steps) > 0
 

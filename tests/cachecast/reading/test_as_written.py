@@ -232,11 +232,32 @@ def test_the_time_of_a_request_wins_over_a_date_of_its_file(file):
         ("rows", "video,0,1,2\na,1,2,4\nb,10,NA,20\n"),
         ("rows", "rank,title,2030-01-01,2030-01-02,Total\n1,b,10,20,30\n2,a,3,4,7\n"),
         ("rows", "a\t3\t4\nb\t10\t20\n"),
+        ("columns", "t,a,b\n0,1,10\n60,2,20\n120,4,0\n"),
+        ("columns", "Row Labels,a,b,Grand Total\n0,1,10,11\n1,2,20,22\n2,4,0,4\nGrand Total,7,30,37\n"),
+        ("columns", "hour,a,b,All\n0,1,10,11\n1,2,20,22\n2,4,0,4\nAll,7,30,37\n"),
+        ("columns", "hour,a,b\n0,1,10\n1,2,20\n2,4,0\nmean,2.33,10\nmax,4,20\n"),
+        ("rows", "video,0,1,2,All\na,1,2,4,7\nb,10,20,0,30\nAll,11,22,4,37\n"),
+        ("rows", "video,Jan,Feb,Mar,Average,%\na,1,2,4,2.33,18.9\nb,10,20,0,10,81.1\n"),
     ],
 )
 def test_a_wide_table_is_added_up(file, wide, text):
     popularity = cachecast.read_popularity(file(text), wide=wide)
     assert dict(zip(popularity.names, popularity.weights, strict=True)) == {"a": 7, "b": 30}
+
+
+@pytest.mark.parametrize(
+    ("wide", "text"), [("columns", "hour,Max,All\n0,3,10\n1,4,20\n"), ("rows", "video,0,1\nMax,3,4\nAll,10,20\n")]
+)
+def test_a_file_in_a_wide_table_may_be_named_like_a_summary(file, wide, text):
+    popularity = cachecast.read_popularity(file(text), wide=wide)
+    assert dict(zip(popularity.names, popularity.weights, strict=True)) == {"Max": 7, "All": 30}
+
+
+def test_a_first_column_that_is_only_guessed_to_be_the_time_is_named(file, caplog):
+    cachecast.read_popularity(file("hour,a,b\n0,1,10\n1,2,20\n2,4,0\n"), wide="columns")
+    assert not caplog.text
+    cachecast.read_popularity(file("slot,a,b\n0,1,10\n1,2,20\n2,4,0\n"), wide="columns")
+    assert "did not add up 'slot'" in caplog.text
 
 
 def test_a_wide_table_may_be_parquet_a_workbook_or_a_matrix(tmp_path):
