@@ -191,6 +191,11 @@ class TimeChooser:
             may_be_time = role is None and values.are_epochs and len(self._headings) > 2
             rises = may_be_time and (values.rises or unit == time_parts.SECOND)
             return _Certainty.BY_RISING if rises else _Certainty.NONE
+        return self._certainty_without_headings(at, name)
+
+    def _certainty_without_headings(self, at: int, name: int | None) -> _Certainty:
+        table = self._table
+        values = self._values[at]
         if not values.are_epochs:
             rises = name is not None and values.rises and self._values[name].repeat
             return _Certainty.BY_RISING if rises else _Certainty.NONE

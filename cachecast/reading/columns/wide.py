@@ -43,11 +43,14 @@ class WideTable:
         self._names = self._headings if has_header else {at: str(n) for n, at in enumerate(self._counted, 1)}
         self._rows = 0
         tally.columns |= {"wide": f"a file in each of its {tally.options.wide}"}
-        # Numbers under an unknown heading could have been a file's counts, so they are named even as the label.
+        self._note_unused(labels, columns)
+
+    def _note_unused(self, labels: list[int], columns: list[Values]) -> None:
+        """Numbers under an unknown heading could have been a file's counts, so they are named even as the label."""
         guesses = [at for at in labels if columns[at].is_numeric and not _is_known(self._headings[at])]
         unsure = [at for at in labels if at != self._label or at in guesses]
         if unused := [repr(self._headings[at]) for at in unsure if self._headings[at]]:
-            tally.notes.append(f"did not add up {', '.join(unused)}")
+            self._tally.notes.append(f"did not add up {', '.join(unused)}")
 
     def _is_label(self, at: int, values: Values, has_header: bool) -> bool:
         """Whether a column says something of its row, and holds no counts."""
