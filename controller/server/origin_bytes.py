@@ -1,12 +1,11 @@
 """Counts what agents have fetched from the origin. The count has a file, so that no restart makes it fall."""
 
-import contextlib
 from pathlib import Path
 
 import msgspec
 
+from controller.server import json_files
 from controller.server.addresses import controller_folder
-from protocol.host.storage import replacing
 from protocol.messages import Count, Report
 
 # The total must fit a message's integers, whatever agents report.
@@ -32,10 +31,7 @@ class OriginBytes:
     def __init__(self, state: Path | str) -> None:
         self._path = _path(state)
         self._is_saved = True
-        try:
-            self._counts = msgspec.json.decode(self._path.read_bytes(), type=_Counts)
-        except (OSError, msgspec.DecodeError):
-            self._counts = _Counts()
+        self._counts = json_files.read(self._path, _Counts) or _Counts()
 
     def on_report(self, report: Report) -> None:
         session, counted = self._counts.counted.get(report.name, ("", 0))
@@ -48,7 +44,6 @@ class OriginBytes:
     def saved_total(self) -> int:
         """The total, which is saved before anyone sees it."""
         if not self._is_saved:
-            with contextlib.suppress(OSError), replacing(self._path) as draft:
-                draft.write_bytes(msgspec.json.encode(self._counts))
+            json_files.write(self._path, self._counts)
             self._is_saved = True
         return self._counts.total

@@ -8,7 +8,8 @@ from functools import partial
 
 from controller.fleet.target import Target
 from controller.placement.holders import by_file, by_tx, least_copies
-from controller.server import damage
+from controller.server import json_files
+from controller.server.addresses import controller_folder
 from controller.server.connections import Connections
 from controller.server.library import Library
 from controller.server.loop_runner import LoopRunner
@@ -31,8 +32,10 @@ class Verifier:
         self._connections = connections
         self._runner = runner
         self._fleet = connections.fleet
+        self._path = controller_folder(runner.loop.settings.state) / "damage"
+        saved = json_files.read(self._path, dict[int, str]) or {}
         # By transmitter: what is wrong with its disk, and the state of its holdings when that was found.
-        self.damage = damage.read(runner.loop.settings.state, len(self._fleet.transmitters))
+        self.damage = {tx: what for tx, what in saved.items() if 0 <= tx < len(self._fleet.transmitters)}
         self._found_at: dict[int, object] = dict.fromkeys(self.damage)
         self._may_be_mended = asyncio.Event()
 
@@ -77,7 +80,7 @@ class Verifier:
         before = self.damage
         self.damage = {tx: what for tx, what in before.items() if not found.get(tx)} | check.damage
         if self.damage != before:
-            damage.write(self._runner.loop.settings.state, self.damage)
+            json_files.write(self._path, self.damage)
         return verdict
 
 
