@@ -29,14 +29,13 @@ class Rows(Struct, frozen=True):
     @classmethod
     def cut(cls, samples: ComplexArray, shapes: Iterable[tuple[int, ...]]) -> Iterator["Rows"]:
         """The rows of arrays with these shapes, which lie end to end in the samples."""
-        address = address_of(samples)
-        end = address + samples.nbytes
+        start = 0
         for count, length in shapes:
-            row_bytes = length * SAMPLE_BYTES
-            if address + count * row_bytes > end:
+            stop = start + count * length
+            if stop > len(samples):
                 raise ValueError("there are not so many samples left")
-            yield cls([address + row * row_bytes for row in range(count)], length, samples)
-            address += count * row_bytes
+            yield cls.of(samples[start:stop].reshape(count, length))
+            start = stop
 
     def stacked(self) -> ComplexArray:
         samples = np.empty((len(self.addresses), self.length), dtype=np.complex64)
@@ -64,7 +63,7 @@ class Queues:
 
 
 class Sum(Struct, frozen=True):
-    """Stands for `totals += gains @ rows`."""
+    """The operands of `totals += gains @ rows`, which `add_sums` works out."""
 
     totals: ComplexArray
     gains: ComplexArray

@@ -20,7 +20,6 @@ _KERNELS = Kernels(__file__)
 _AMPLITUDE = 4.0
 _STEPS = 4096
 _FIELDS_OF_A_BURST = 9
-_SOFT_BIT_BYTES = 4
 
 
 class Heard(Struct, frozen=True):
@@ -71,7 +70,7 @@ def _kernel_bursts(heard: Heard, first_user: int) -> list[int]:
                 raise ValueError("a burst is outside what was heard")
             table += first_user + row, listeners, burst.stop - burst.start, burst.mode.bits, burst.mode.repeat
             table += first_sample + (row * length + burst.at) * SAMPLE_BYTES, length
-            table += address_of(word.soft) + burst.start * _SOFT_BIT_BYTES, word_bits
+            table += address_of(word.soft) + burst.start * word.soft.itemsize, word_bits
     return table
 
 
