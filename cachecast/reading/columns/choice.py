@@ -165,7 +165,7 @@ class _Chooser(Candidates):
         self._recognise_times_among_counts()
 
     def _recognise_times_among_counts(self) -> None:
-        """A heading like `watched_at` has a word for a count. In a table of counts, such a column is only a remark."""
+        """Gives the role of a time to columns like `watched_at`, unless they stand beside a table's counts."""
         counts = [at for at in self.free if self.roles[at] == "count"]
         moments = [at for at in counts if self.values[at].are_epochs and names_a_moment(self.headings[at])]
         times = moments + [at for at in counts if self.values[at].are_dates]
@@ -190,7 +190,8 @@ class _Chooser(Candidates):
         if log and log.target is not None and name is None and self._is_log(log.target):
             name = self.take([log.target])
         likely_names = self._headed_names(timed=True)[:1] if name is None else [name]
-        time = self.times.choose(time, name, likely_names=likely_names, clients=self._clients())
+        clients = self._clients() if self.trace else []
+        time = self.times.choose(time, name, likely_names=likely_names, clients=clients)
         if name is None and count is None and self._is_counts_by_index():
             return 0, 1, None
         if name is None:
