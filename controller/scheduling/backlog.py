@@ -59,6 +59,7 @@ class Codeword(Struct, eq=False):
 
     @property
     def bits(self) -> int:
+        """The coded bits of the whole train."""
         return self.length * self.count
 
     def singles(self) -> list["Codeword"]:
@@ -84,7 +85,7 @@ class Burst(Struct, frozen=True):
 
     @property
     def numbers(self) -> range:
-        """The codewords of its train that it has bits of."""
+        """The positions, in its train, of the codewords that this burst has bits of."""
         length = self.word.length
         return range(self.start // length, -(-self.stop // length))
 

@@ -25,7 +25,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class _Aims(NamedTuple):
-    """Where some streams should go.
+    """The inputs of a built-in precoder: the channel, and whom each stream should reach and avoid.
 
     Stream i is for row `users[i]` of the estimate, leaves the transmitters in `holds[i]`, and should not reach the
     rows in `avoided[i]`. `noise[i]` is the noise over its power.

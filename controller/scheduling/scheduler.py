@@ -63,7 +63,7 @@ class Interval:
         self.senders = np.nonzero(self.weights.any(axis=0))[0].tolist()
 
     def ended_words(self) -> list[Codeword]:
-        """The codewords whose last bit is in it."""
+        """The codewords whose last bit is sent in this interval."""
         return [burst.word for bursts in self.bursts for burst in bursts if burst.stop == burst.word.bits]
 
 

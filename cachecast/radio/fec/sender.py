@@ -212,7 +212,10 @@ class Sender:
                     self.finished_at[user] = now
 
     def _measure(self, interval: Interval, reception: Reception) -> Received:
-        """On a user's own channel, receivers measure their SINR and report it. Otherwise it is as expected."""
+        """The reception with the SINR that its users decode by.
+
+        On a user's own channel they measure that, and report it to the transmitters. Otherwise it is the expected one.
+        """
         sinr = measured_sinr(interval, reception) if self._radio.air.is_unknown else None
         if sinr is None:
             return Received(interval, reception, interval.sinr)

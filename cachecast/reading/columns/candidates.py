@@ -1,4 +1,4 @@
-"""A table's columns, as far as they have yet to be given a part."""
+"""A table's columns while they are being chosen as the name, the count or the time."""
 
 from collections.abc import Sequence
 

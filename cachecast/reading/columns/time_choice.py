@@ -78,7 +78,7 @@ class TimeChooser:
         return any(follows_name(self._table.rows, owner, at) for owner in owners)
 
     def _spell_out_digits(self, flagged: int | None) -> None:
-        """From here on, dates and clock times that are bare digits are judged as if they had their separators."""
+        """Gives columns of bare digits the separators of dates and clock times, so that they are judged as those."""
         times = [at for at in self._table.free if self._roles[at] == "time"]
         if flagged is not None:
             times.append(flagged)
@@ -95,7 +95,10 @@ class TimeChooser:
             self._table.numeric.discard(at)
 
     def _settle_zone(self, words_of_time: set[str]) -> None:
-        """A column of zones may belong to the times, or only say where users are while the times are in UTC."""
+        """Takes a column of zones for times that are headed as local, and warns of one beside times that may be.
+
+        Such a column may only say where users are, while the times are in UTC.
+        """
         found = [at for at in self._table.free if zones.is_column(words_of(self._headings[at]), self._values[at].cells)]
         if not found or words_of_time & {"utc", "gmt"}:
             return

@@ -46,7 +46,7 @@ class WideTable:
         self._note_unused(labels, columns)
 
     def _note_unused(self, labels: list[int], columns: list[Values]) -> None:
-        """Numbers under an unknown heading could have been a file's counts, so they are named even as the label."""
+        """Warns of the columns that are not added up. The label is among them if it could be a file's counts."""
         guesses = [at for at in labels if columns[at].is_numeric and not _is_known(self._headings[at])]
         unsure = [at for at in labels if at != self._label or at in guesses]
         if unused := [repr(self._headings[at]) for at in unsure if self._headings[at]]:
