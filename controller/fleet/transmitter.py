@@ -44,7 +44,7 @@ class Transmitter:
     # When it last had nothing to do or got somewhere, and what it has stored since.
     progressed_at: float = math.inf
     stored_since: int = 0
-    is_stalled: bool = False
+    _is_overdue: bool = False
 
     revision: int | None = None
     held: Holdings = field(default_factory=dict)
@@ -121,11 +121,21 @@ class Transmitter:
         return self.parts.next(self.manifest, self.report) if self.parts and self._goes_in_parts else self.manifest
 
     def note_progress(self, now: float, grace: float) -> None:
-        has_work = self.report and self.is_usable and not (self.is_done or self.has_refused or self.state == "drained")
-        if not has_work or self.stored_since >= _REAL_PROGRESS_BYTES or now < self.progressed_at:
+        if not self._owes_progress or now < self.progressed_at:
             self.progressed_at = now
             self.stored_since = 0
-        self.is_stalled = now > self.progressed_at + grace
+        self._is_overdue = now > self.progressed_at + grace
+
+    @property
+    def _owes_progress(self) -> bool:
+        """Whether it has work, and has stored next to nothing since it last got somewhere."""
+        has_work = self.report and self.is_usable and not (self.is_done or self.has_refused or self.state == "drained")
+        return bool(has_work) and self.stored_since < _REAL_PROGRESS_BYTES
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether it has owed progress for a whole grace. A report can end that between two ticks."""
+        return self._is_overdue and self._owes_progress
 
     def note_disk(self, report: Report, last: Report | None, now: float) -> None:
         """Keeps track of how long its disk has taken nothing.

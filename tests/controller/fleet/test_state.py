@@ -172,3 +172,18 @@ def test_a_start_waits_a_moment_for_an_agent_that_was_out(was_heard):
         fleet.on_tick(now)
         converged.append(fleet.converged)
     assert converged == [was_heard, was_heard, True, True]
+
+
+def test_a_stalled_agent_that_finishes_is_cleared_by_its_report_and_not_only_by_the_next_tick():
+    fleet = FleetState(Members(2, 2), Identity("fleet"), on(0), 0, heartbeat=1, grace=3)
+    slow = Agent(fleet, 0, {})
+    idle = Agent(fleet, 1, {})
+    holder = fleet.transmitters[0]
+    for second in range(1, 10):
+        slow.report(second, missing=9)
+        idle.report(second)
+        fleet.on_tick(second)
+    assert holder.is_stalled
+    slow.report(9, step=holder.manifest.step, epoch=1, held=WHOLE, missing=0, used=9)
+    assert holder.is_done
+    assert not holder.is_stalled
